@@ -1,0 +1,1 @@
+"""The numerical core. It uses NumPy and SciPy only."""
