@@ -17,6 +17,9 @@ from .linalg import Array
 NORMAL_DF = 1e50
 # The random effects have a mean only for ν > 1, so estimates stop just above.
 MIN_DF = 1.0001
+# Beyond this the score of ν is lost in rounding; a fit that ends here has ν = ∞.
+MAX_DF = 1e7
+HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ def variance(scale: Array, shape: Array, df: float) -> Array:
     inflation = df / (df - 2)
     total = shape.sum(axis=1)
     common = 2 / np.pi * inflation - centring(df)[0] ** 2
-    spread = scale + (1 - 2 / np.pi) * shape @ shape.T
+    spread = scale + HALF_NORMAL_VARIANCE * shape @ shape.T
     return inflation * spread + common * np.outer(total, total)
 
 

@@ -97,7 +97,7 @@ def group_qr(columns: Array) -> tuple[Array, Array]:
 
 def symmetric_root(matrix: Array) -> Array:
     """Return the symmetric square roots of (..., k, k) semidefinite matrices."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ flip(vectors)
 
 
@@ -114,3 +114,26 @@ def each(function: Any, matrices: Array) -> Array:
         if len(matrices) == 1:
             return np.full_like(matrices, np.nan)
         return np.concatenate([each(function, m[None]) for m in matrices])
+
+
+def triangle(matrix: Array) -> Array:
+    """Return the square R of a tall matrix's QR, a few rows at a time."""
+    k = matrix.shape[1]
+    upper = np.zeros((k, k))
+    step = max(200_000 // max(k, 1), 4 * k)
+    for start in range(0, len(matrix) if k else 0, step):
+        upper = np.linalg.qr(np.vstack([upper, matrix[start : start + step]]), "r")
+    return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
+
+
+def upper_inverse(upper: Array) -> Array:
+    """Invert a triangular matrix whose columns may have very unequal sizes."""
+    size = np.linalg.norm(upper, axis=0)
+    return np.linalg.inv(upper / size) / size[:, None]
+
+
+def matrix_power(matrix: Array, power: float) -> Array:
+    """Raise (..., k, k) positive definite matrices to a power."""
+    values, vectors = np.linalg.eigh(matrix)
+    values = np.maximum(values, 1e-15 * values[..., -1:] + 1e-150)
+    return (vectors * values[..., None, :] ** power) @ flip(vectors)

@@ -1,0 +1,101 @@
+"""The last steps to a maximum, and the test that it is one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .chart import Chart
+from .climb import Climbers, climb, rounding
+from .linalg import Array
+from .quadrature import FINE
+from .search import Log, objective
+
+_STEP = 1e-4  # of the central differences, in coordinates of order 1
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """A point with the curvature there, in a chart's coordinates."""
+
+    chart: Chart
+    x: Array  # (size,)
+    value: float
+    gradient: Array
+    curvatures: Array  # the eigenvalues of minus the Hessian, ascending
+    axes: Array  # its eigenvectors, in columns
+
+    @classmethod
+    def at(cls, chart: Chart, x: Array) -> Summit:
+        """Difference the analytic score on both sides of x, all in one batch."""
+        steps = _STEP * np.eye(len(x))
+        value, gradient, _ = chart.evaluate(np.vstack([x, x + steps, x - steps]))
+        ahead, behind = np.split(gradient[1:], 2)
+        curvature = (behind - ahead) / (2 * _STEP) * np.isfinite(value).all()
+        values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        return cls(chart, x, float(value[0]), gradient[0], values, axes)
+
+    @property
+    def flat(self) -> float:
+        """The curvature below which the differences cannot tell its sign."""
+        return 1e-4 + 1e-7 * self.chart.problem.n_groups
+
+    @property
+    def inverse(self) -> Array:
+        """The inverse curvature, made positive definite."""
+        size = np.maximum(np.abs(self.curvatures), self.flat)
+        return self.axes / size @ self.axes.T
+
+    @property
+    def gain(self) -> float:
+        """What a Newton step expects to add to the log-likelihood."""
+        return float(self.gradient @ self.inverse @ self.gradient / 2)
+
+    def is_maximum(self, tol: float) -> bool:
+        """Whether the gradient vanishes and no direction curves upward."""
+        measured = np.isfinite(self.value) and self.curvatures.any()
+        return bool(measured and self.gain <= tol and self.curvatures[0] > -10 * self.flat)
+
+
+def _escape(summit: Summit) -> Array | None:
+    """Look for higher ground along the directions that do not curve down."""
+    weak = summit.axes.T[summit.curvatures < 10 * summit.flat][:3]
+    lengths = np.outer([1, -1], [0.01, 0.05, 0.15, 0.4]).ravel()
+    trial = (summit.x + lengths[:, None, None] * weak).reshape(-1, len(summit.x))
+    if len(trial) == 0:
+        return None
+    values = summit.chart.evaluate(trial).value
+    higher = values.max() > summit.value + 1e-7 + rounding(summit.value)
+    return trial[values.argmax()] if higher else None
+
+
+def _restart(chart: Chart, x: Array, inverse: Array) -> Climbers:
+    value, gradient, _ = chart.evaluate(x)
+    return Climbers(x.copy(), value, gradient, inverse.copy())
+
+
+def finish(chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float) -> Summit:
+    """Polish the leaders at full accuracy, and take the best to its maximum."""
+    function = objective(chart, FINE, log, "Newton")
+    close = leaders[np.flatnonzero(leaders.value >= leaders.value[0] - 0.05)[:3]]
+    state, steps = _restart(chart, close.x, close.inverse), 0
+    for _ in range(12):
+        steps += climb(function, state, tol / 100, min(maxiter - steps, 60))
+        x = state.x[state.value.argmax()]
+        # S has one sign of each eigenvalue to choose. Opposite signs of equal size
+        # would make the chart singular, so take them all positive.
+        layout, x = chart.problem.layout, x.copy()
+        values, axes = np.linalg.eigh(layout.full_d(x[layout.at["D"]]))
+        x[layout.at["D"]] = layout.free_d(axes * np.abs(values) @ axes.T)
+        summit = Summit.at(chart, x)
+        higher = _escape(summit)
+        if steps >= maxiter or (higher is None and summit.gain <= tol):
+            break
+        if higher is None:
+            state = _restart(chart, x[None], summit.inverse[None])
+        else:
+            size = np.maximum(np.abs(summit.curvatures), 1.0)
+            state = _restart(chart, higher[None], (summit.axes / size @ summit.axes.T)[None])
+    log.record("Newton", chart.problem, np.array([summit.value]), steps, gain=summit.gain)
+    return summit
