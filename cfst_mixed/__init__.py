@@ -1,1 +1,27 @@
+"""Canonical fundamental skew-t linear mixed models for statsmodels."""
+
+from . import datasets
+from .core.correlation import AR, CAR1, DEC, Exchangeable
+from .distributions import cfusn, cfust
+from .inference.comparison import compare
+from .model import CFSTMixedLM
+from .results import CFSTMixedLMResults
+from .selection import select
+
+mixedlm = CFSTMixedLM.from_formula
+
 __version__ = "0.1.0"
+__all__ = [
+    "AR",
+    "CAR1",
+    "DEC",
+    "CFSTMixedLM",
+    "CFSTMixedLMResults",
+    "Exchangeable",
+    "cfusn",
+    "cfust",
+    "compare",
+    "datasets",
+    "mixedlm",
+    "select",
+]

@@ -103,6 +103,11 @@ class Block:
             "jacobian", lambda b: np.log(b.root_weight + ~b.present).sum(axis=0)
         )
 
+    def take(self, places: Array) -> Block:
+        """Return the groups at these places; they may repeat."""
+        arrays = {n: a for n, a in vars(self).items() if isinstance(a, np.ndarray)}
+        return replace(self, cache={}, **{n: a[..., places] for n, a in arrays.items()})
+
     def gather(self, values: Array) -> Array:
         """Pack a value for each row, weighted like the data."""
         return values[self.index] * self.root_weight

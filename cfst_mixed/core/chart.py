@@ -52,7 +52,7 @@ class Chart:
         """Scale the coordinates to suit the first member of ``params``."""
         first, count = params[0], problem.n_groups
         total = total_scale(first)
-        plain = replace(first, root=symmetric_root(total), Delta=first.Delta[..., :0], sign=None)
+        plain = replace(first.symmetric(), root=symmetric_root(total), sign=None)
         on_beta, on_effects = 0.0 * np.eye(problem.layout.p), 0.0 * total[0]
         for _, post in posteriors(problem.symmetric(), plain):
             on_beta += post.beta_information(marginal=True)[0] / count
@@ -74,7 +74,10 @@ class Chart:
     @cached_property
     def to_skew(self) -> Array:
         """The map from coordinates to the free entries of Δ."""
-        precision, columns = self.whitener @ self.whitener, self.problem.layout.skew_mask.T
+        precision, columns = (
+            self.whitener @ self.whitener,
+            self.problem.layout.skew_mask.T,
+        )
         roots = [_masked_root(precision, np.outer(c, c))[np.ix_(c, c)] for c in columns]
         return block_diag(np.zeros((0, 0)), *roots)
 
@@ -128,7 +131,9 @@ class Chart:
         shift, along = self._drift(params)
         root = np.linalg.solve(self.to_root, params.root)
         parts = [
-            np.linalg.solve(self.to_beta, (params.beta + shift * along - self.origin).T).T,
+            np.linalg.solve(
+                self.to_beta, (params.beta + shift * along - self.origin).T
+            ).T,
             np.log(params.sigma2)[:, None] / (2 * self._row_step),
             layout.free_d(symmetric_root(root @ flip(root) * layout.d_mask)),
             np.linalg.solve(self.to_skew, layout.free_skew(params.Delta).T).T,
@@ -136,6 +141,24 @@ class Chart:
             np.arcsin(np.sqrt(inverse_nu))[:, None],
         ]
         return np.concatenate(parts, axis=1)[:, : layout.size]
+
+    def lifted(self, x: Array) -> Array:
+        """Move points a little off any limit, where the gradient is always zero."""
+        layout, at, x = self.problem.layout, self.problem.layout.at, x.copy()
+        least = min(0.02, 0.3 / np.sqrt(self.problem.n_groups))
+        values, axes = np.linalg.eigh(layout.full_d(np.nan_to_num(x[:, at["D"]])))
+        x[:, at["D"]] = layout.free_d(
+            axes * np.maximum(np.abs(values), least)[:, None] @ flip(axes)
+        )
+        gone = np.linalg.norm(layout.full_skew(x[:, at["Delta"]]), axis=1) < least
+        x[:, at["Delta"]] += least * gone[:, layout.skew_index[1]]
+        edges = (
+            layout.errors.edges(self._row_step * x[:, at["errors"]]) / self._row_step
+        )
+        near = np.abs(x[:, at["errors"]] - edges) < least
+        x[:, at["errors"]] = np.where(near, edges + least, x[:, at["errors"]])
+        x[:, at["nu"]] = np.clip(np.arcsin(np.abs(np.sin(x[:, at["nu"]]))), least, None)
+        return x
 
     def pull(self, x: Array, params: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into gradients in the coordinates."""
@@ -157,7 +180,9 @@ class Chart:
             parts.append((scores[..., -1:] - drift) * slope[:, None, None])
         return np.concatenate(parts, axis=2)
 
-    def evaluate(self, x: Array, rule: Rule = FINE, products: bool = False) -> Evaluation:
+    def evaluate(
+        self, x: Array, rule: Rule = FINE, products: bool = False
+    ) -> Evaluation:
         """Return the log-likelihood and its gradient; -inf where they fail."""
         params = self.parameters(x)
         value, score, squares = evaluate(self.problem, params, rule, products)

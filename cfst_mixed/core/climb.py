@@ -80,7 +80,9 @@ def climb(
     return maxiter
 
 
-def _update(state: Climbers, ids: Array, move: Array, t: Array, gradient: Array) -> None:
+def _update(
+    state: Climbers, ids: Array, move: Array, t: Array, gradient: Array
+) -> None:
     """Apply Powell's damped BFGS update, which also lengthens steps on a ramp."""
     expected, change = t * state.gradient[ids], state.gradient[ids] - gradient
     planned, seen = (move * expected).sum(axis=1), (move * change).sum(axis=1)

@@ -171,7 +171,9 @@ class AR(Correlation):
         The order. Above 1, a group may have at most 1,000 rows.
     """
 
+    p: int
     whole_times = True
+    signed = True
 
     def __init__(self, p: int = 1) -> None:
         if isinstance(p, bool) or not isinstance(p, Integral) or p < 1:
@@ -314,6 +316,7 @@ class Exchangeable(Correlation):
     """
 
     names: ClassVar[list[str]] = ["phi1"]
+    signed = True
     uses_time = False
     dense = False
 

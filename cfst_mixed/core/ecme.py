@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -99,7 +100,7 @@ def _error_step(problem: Problem, old: Parameters, new: Parameters) -> Parameter
         parts = [errors.whiten(psi[None], block, columns) for block, columns in factors]
         return parts, sum(over_rows(w.columns, w.columns).sum() for w in parts) / n
 
-    def loss(psi: Array) -> tuple[float, Array]:
+    def loss(psi: Array) -> tuple[Any, Any]:
         parts, sigma2 = white(psi)
         value = (np.log(sigma2) + sum(w.logdet.sum() for w in parts) / n) / 2
         slope = sum(w.pullback(-w.columns / sigma2)[1].sum(axis=(1, 2)) for w in parts)
@@ -109,7 +110,9 @@ def _error_step(problem: Problem, old: Parameters, new: Parameters) -> Parameter
     return replace(new, psi=psi[None], sigma2=np.array([white(psi)[1]]))
 
 
-def _nu_step(problem: Problem, params: Parameters, integer: bool) -> tuple[Parameters, float]:
+def _nu_step(
+    problem: Problem, params: Parameters, integer: bool
+) -> tuple[Parameters, float]:
     """Maximise the marginal likelihood over ν, walking from its current value."""
     nu, width = float(params.nu[0]), 1.0 if integer else 0.02
     for _ in range(200):
@@ -118,7 +121,9 @@ def _nu_step(problem: Problem, params: Parameters, integer: bool) -> tuple[Param
             trial = np.clip(nu + steps, 2, MAX_INTEGER_DF)
         else:
             trial = np.clip(1 + (nu - 1) * np.exp(steps), MIN_DF, MAX_DF)
-        values = np.nan_to_num(loglike(problem, replace(params.repeat(3), nu=trial)), nan=-np.inf)
+        values = np.nan_to_num(
+            loglike(problem, replace(params.repeat(3), nu=trial)), nan=-np.inf
+        )
         nu, value = trial[values.argmax()], values.max()
         if values.argmax():
             width = min(2 * width, np.inf if integer else 2.0)
@@ -135,7 +140,9 @@ def _nu_step(problem: Problem, params: Parameters, integer: bool) -> tuple[Param
     return replace(params, nu=np.array([nu])), value
 
 
-def plain_step(problem: Problem, params: Parameters, integer: bool = False) -> tuple[Parameters, float]:
+def plain_step(
+    problem: Problem, params: Parameters, integer: bool = False
+) -> tuple[Parameters, float]:
     """Take one iteration of the paper's algorithm; return its log-likelihood too."""
     layout = problem.layout
     sums = _e_step(problem, params, FINE, marginal=False)

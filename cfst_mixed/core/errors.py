@@ -43,7 +43,9 @@ class Scales(Stage):
 
     def whiten(self, psi: Array, block: Block, columns: Array) -> Whitened:
         others = np.arange(1, len(self.levels))[:, None, None]
-        member = block.remember("levels", lambda b: (b.level == others) * b.root_weight > 0)
+        member = block.remember(
+            "levels", lambda b: (b.level == others) * b.root_weight > 0
+        )
         gain = self.sd(-psi, block.level)
         out = columns * gain
 
@@ -190,7 +192,9 @@ class ErrorModel:
     def whiten(self, psi: Array, block: Block, *columns: Array) -> Whitened:
         """Stack and whiten columns, each (columns, batch or 1, rows, groups)."""
         shape = (len(psi), *block.y.shape)
-        wide = [np.broadcast_to(a, (len(a), *shape)) for a in (*columns, block.V[:, None])]
+        wide = [
+            np.broadcast_to(a, (len(a), *shape)) for a in (*columns, block.V[:, None])
+        ]
         out = np.concatenate(wide)
         count = len(out) - len(block.V)
         logdet = np.zeros((len(psi), len(block.size)))
@@ -244,8 +248,12 @@ class ErrorModel:
             lags = np.abs(block.time - new.time)
             fresh = (lags == 0).any(axis=0)
             lags[:, fresh] = self.correlation.shortest
-            rho = self.correlation.correlation(self.of("correlation", psi), lags.ravel())
+            rho = self.correlation.correlation(
+                self.of("correlation", psi), lags.ravel()
+            )
             sd = self.row_sd(psi, block.level) * self.row_sd(psi, new.level)
             weight = 1.0 if new.weights is None else new.weights
-            out += rho.reshape(lags.shape) * block.present * ~fresh * sd / np.sqrt(weight)
+            out += (
+                rho.reshape(lags.shape) * block.present * ~fresh * sd / np.sqrt(weight)
+            )
         return out

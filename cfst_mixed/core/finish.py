@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,12 @@ from .linalg import Array
 from .quadrature import FINE
 from .search import Log, objective
 
-_STEP = 1e-4  # of the central differences, in coordinates of order 1
+STEP = 1e-4  # of the central differences, in coordinates of order 1
+
+
+def flat_curvature(n_groups: int) -> float:
+    """Return the curvature below which the differences cannot tell its sign."""
+    return 1e-4 + 1e-7 * n_groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +34,39 @@ class Summit:
     @classmethod
     def at(cls, chart: Chart, x: Array) -> Summit:
         """Difference the analytic score on both sides of x, all in one batch."""
-        steps = _STEP * np.eye(len(x))
+        steps = STEP * np.eye(len(x))
         value, gradient, _ = chart.evaluate(np.vstack([x, x + steps, x - steps]))
         ahead, behind = np.split(gradient[1:], 2)
-        curvature = (behind - ahead) / (2 * _STEP) * np.isfinite(value).all()
+        curvature = (behind - ahead) / (2 * STEP) * np.isfinite(value).all()
         values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         return cls(chart, x, float(value[0]), gradient[0], values, axes)
 
+    def moved_to(self, x: Array) -> Summit:
+        """Return the summit at x, which is this one up to a relabelling or a snap.
+
+        Swapped columns of Δ and mirrored coordinates only permute the curvature
+        and change its signs, so it need not be measured again.
+        """
+        layout = self.chart.problem.layout
+        skew, order = layout.at["Delta"], np.arange(len(x))
+        places = layout.full_skew(order[skew]).astype(int)
+        sign = np.ones(len(x))
+        if layout.nu is None:
+            sign[-1] = np.copysign(1.0, self.x[-1])
+        for columns in layout.relabellings:
+            order[skew] = layout.free_skew(places[:, columns])
+            if np.abs(sign * self.x[order] - x).max() < 1e-4:
+                gradient, axes = (
+                    sign * self.gradient[order],
+                    sign[:, None] * self.axes[order],
+                )
+                return replace(self, x=x, gradient=gradient, axes=axes)
+        return Summit.at(self.chart, x)
+
     @property
     def flat(self) -> float:
-        """The curvature below which the differences cannot tell its sign."""
-        return 1e-4 + 1e-7 * self.chart.problem.n_groups
+        """The curvature that counts as none."""
+        return flat_curvature(self.chart.problem.n_groups)
 
     @property
     def inverse(self) -> Array:
@@ -55,7 +82,9 @@ class Summit:
     def is_maximum(self, tol: float) -> bool:
         """Whether the gradient vanishes and no direction curves upward."""
         measured = np.isfinite(self.value) and self.curvatures.any()
-        return bool(measured and self.gain <= tol and self.curvatures[0] > -10 * self.flat)
+        return bool(
+            measured and self.gain <= tol and self.curvatures[0] > -10 * self.flat
+        )
 
 
 def _escape(summit: Summit) -> Array | None:
@@ -75,7 +104,9 @@ def _restart(chart: Chart, x: Array, inverse: Array) -> Climbers:
     return Climbers(x.copy(), value, gradient, inverse.copy())
 
 
-def finish(chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float) -> Summit:
+def finish(
+    chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float
+) -> Summit:
     """Polish the leaders at full accuracy, and take the best to its maximum."""
     function = objective(chart, FINE, log, "Newton")
     close = leaders[np.flatnonzero(leaders.value >= leaders.value[0] - 0.05)[:3]]
@@ -96,6 +127,10 @@ def finish(chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float) 
             state = _restart(chart, x[None], summit.inverse[None])
         else:
             size = np.maximum(np.abs(summit.curvatures), 1.0)
-            state = _restart(chart, higher[None], (summit.axes / size @ summit.axes.T)[None])
-    log.record("Newton", chart.problem, np.array([summit.value]), steps, gain=summit.gain)
+            state = _restart(
+                chart, higher[None], (summit.axes / size @ summit.axes.T)[None]
+            )
+    log.record(
+        "Newton", chart.problem, np.array([summit.value]), steps, gain=summit.gain
+    )
     return summit

@@ -122,7 +122,9 @@ def triangle(matrix: Array) -> Array:
     upper = np.zeros((k, k))
     step = max(200_000 // max(k, 1), 4 * k)
     for start in range(0, len(matrix) if k else 0, step):
-        upper = np.linalg.qr(np.vstack([upper, matrix[start : start + step]]), "r")
+        upper = np.asarray(
+            np.linalg.qr(np.vstack([upper, matrix[start : start + step]]), "r")
+        )
     return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
 
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -131,7 +131,7 @@ def _corner_kernel(h: Array, k: Array, t: Array, m: Array, rule: Rule) -> Array:
     return np.array([scale, weights @ angle, weights @ d_df])
 
 
-def _add(inside: Array, signs: Array, pieces: Array) -> tuple[Array, Array, Array]:
+def _add(inside: Any, signs: Array, pieces: Array) -> tuple[Array, Array, Array]:
     """Sum signed pieces, each with its own log scale, and 1 where ``inside``.
 
     Returns log P, its m-derivative, and each piece's signed unit divided by P.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .errors import ErrorModel
-from .families import NORMAL_DF, centring
+from .families import NORMAL_DF, centring, variance
 from .linalg import Array, flip
 
 _FIELDS = ("beta", "sigma2", "root", "Delta", "psi", "nu")
@@ -49,6 +49,10 @@ class Parameters:
     def repeat(self, count: int) -> Parameters:
         """Return each member ``count`` times."""
         return self[np.repeat(np.arange(len(self)), count)]
+
+    def symmetric(self) -> Parameters:
+        """Return the members with no Δ."""
+        return replace(self, Delta=self.Delta[..., :0])
 
     @property
     def D(self) -> Array:
@@ -117,6 +121,22 @@ class Layout:
         """The number of free parameters."""
         return self.at["nu"].stop
 
+    @property
+    def signed(self) -> Array:
+        """Which parameters can be negative, so that 0 is a null value to test."""
+        out = np.ones(self.size, bool)
+        out[self.at["sigma2"]] = out[self.at["nu"]] = False
+        out[self.at["D"]] = self.d_index[0] != self.d_index[1]
+        out[self.at["errors"]] = [
+            s.signed for s, _ in self.errors.parts.values() for _ in s.names
+        ]
+        return out
+
+    def holds_skew(self, mask: Array) -> list[int] | None:
+        """Return columns of Δ that have room for this pattern, if there are any."""
+        choices = map(list, permutations(range(self.r), mask.shape[1]))
+        return next((c for c in choices if (self.skew_mask[:, c] >= mask).all()), None)
+
     def free_d(self, matrices: Array) -> Array:
         """Return the free entries of (..., q, q) matrices."""
         return matrices[..., self.d_index[0], self.d_index[1]]
@@ -170,6 +190,24 @@ class Layout:
             nu=np.minimum(nu, NORMAL_DF),
             sign=np.where(values < 0, -1.0, 1.0) if (values < 0).any() else None,
         )
+
+    def effect_variance(self, vector: Array) -> tuple[Array, Array]:
+        """Return Var(b), and its derivatives (size, q, q) in one vector."""
+
+        def at(v: Array) -> Array:
+            nu = v[-1] if self.nu is None else self.nu
+            D, Delta = self.full_d(v[self.at["D"]]), self.full_skew(v[self.at["Delta"]])
+            return variance(D, Delta, nu)
+
+        slopes = np.zeros((self.size, self.q, self.q))
+        # It is quadratic in D and Δ, so that there a step of any size is exact.
+        sizes = np.where(vector == 0, 1.0, vector)
+        sizes[self.at["nu"]] = 1e-5 * (vector[self.at["nu"]] - 2)
+        for j in range(self.at["D"].start, self.size):
+            if np.isfinite(sizes[j]) and sizes[j] != 0:
+                step = sizes[j] * (np.arange(self.size) == j)
+                slopes[j] = (at(vector + step) - at(vector - step)) / (2 * sizes[j])
+        return at(vector), slopes
 
     @cached_property
     def relabellings(self) -> Array:

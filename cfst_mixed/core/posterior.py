@@ -13,12 +13,24 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .blocks import Block
 from .families import log_t_constant
-from .linalg import Array, diagonal, dot, group_qr, mm, mv, outer, over_rows, ridge_factor, tr
+from .linalg import (
+    Array,
+    diagonal,
+    dot,
+    group_qr,
+    mm,
+    mv,
+    outer,
+    over_rows,
+    ridge_factor,
+    tr,
+)
 from .orthant import scaled_orthant
 from .parameters import Parameters
 from .problem import Problem
@@ -37,7 +49,9 @@ class SkewMoments:
     uss: Array  # E[U (S - q)(S - q)'], (r, r, ...)
 
 
-def skew_moments(q: Array, Lambda: Array, m: Array, k: Array, rule: Rule) -> SkewMoments:
+def skew_moments(
+    q: Array, Lambda: Array, m: Array, k: Array, rule: Rule
+) -> SkewMoments:
     """Return the moments from one t probability, with m = ν + n and k = ν + d."""
     if len(q) == 0:
         zero = np.zeros(k.shape)
@@ -55,7 +69,9 @@ def skew_moments(q: Array, Lambda: Array, m: Array, k: Array, rule: Rule) -> Ske
 class Posterior:
     """One block of groups under a batch of inner parameters."""
 
-    def __init__(self, problem: Problem, block: Block, params: Parameters, rule: Rule) -> None:
+    def __init__(
+        self, problem: Problem, block: Block, params: Parameters, rule: Rule
+    ) -> None:
         self.problem, self.block, self.params, self.rule = problem, block, params, rule
         self.sigma = np.sqrt(params.sigma2)[:, None]
         self.root = params.root.transpose(1, 2, 0)[..., None] / self.sigma
@@ -137,7 +153,9 @@ class Posterior:
             pieces = [X - self.to_rows(along), np.moveaxis(mm(self.unmix, along), 0, 2)]
         out = np.zeros((len(weight), len(X), len(X)))
         for piece in pieces:
-            flat = (piece * weight[:, None]).reshape(len(X), len(weight), piece.shape[2] * piece.shape[3])
+            flat = (piece * weight[:, None]).reshape(
+                len(X), len(weight), piece.shape[2] * piece.shape[3]
+            )
             out += flat.transpose(1, 0, 2) @ flat.transpose(1, 2, 0)
         return out
 
@@ -148,6 +166,12 @@ class Posterior:
         centre, loading, spread = self.regression()
         mean = centre + mv(loading, shift)
         return mean, spread + mm(mm(loading, scatter), tr(loading))
+
+    def regress(self, columns: Array, places: Any = slice(None)) -> tuple[Array, Array]:
+        """Return the inner products of whitened columns with e / σ and with Z."""
+        on_q = over_rows(columns[:, None], self.Q[..., places])
+        on_e = over_rows(columns, self.remainder[..., places])
+        return on_e + mv(on_q, self.along[..., places]), mm(on_q, self.R[..., places])
 
     def regression(self) -> tuple[Array, Array, Array]:
         """Return c, A and M in (b | S, U, y) ~ N(c + A (S - q), M / U), over σ."""

@@ -41,6 +41,13 @@ def _graded(n: int, c: float, d: float, power: int) -> tuple[Array, Array]:
     return root**2, w * 2 * root * (2 * near + power * far) / x * np.exp(-(root**2))
 
 
+def _double_exponential(step: float) -> tuple[Array, Array]:
+    """Return the exp-sinh rule, which copes with a tail of any power."""
+    t = np.arange(-3.75, 3.75 + step, step)
+    nodes = np.exp(np.pi / 2 * np.sinh(t))
+    return nodes, step * np.pi / 2 * np.cosh(t) * nodes
+
+
 def _rule(tail: tuple[Array, Array], decay: tuple[Array, Array]) -> Rule:
     powers = np.column_stack([tail[0], tail[0] ** 2])
     return Rule(powers, tail[1], decay[0][:, None], decay[1])
@@ -49,3 +56,10 @@ def _rule(tail: tuple[Array, Array], decay: tuple[Array, Array]) -> Rule:
 # Every reported number uses FINE. COARSE only steers the search between starts.
 FINE = _rule(_mapped(24, 8.25, 5.0, 6), _graded(40, 0.6, 4.9, 6))
 COARSE = _rule(_mapped(10, 4.5, 0.7, 4), _graded(12, 1.5, 2.1, 4))
+# Predictions and the moments of b can need fewer than 2 degrees of freedom.
+WIDE = _rule(_double_exponential(1 / 16), _graded(120, 0.6, 4.9, 6))
+
+
+def rule_for(df: Array) -> Rule:
+    """Return the cheapest rule that is accurate at these degrees of freedom."""
+    return FINE if df.min() >= 2 else WIDE

@@ -108,7 +108,9 @@ def evaluate(
     """Sum the log-likelihood and score over all groups."""
     batch, size = len(params), problem.layout.size
     wide = size if products else 0
-    out = Evaluation(np.zeros(batch), np.zeros((batch, size)), np.zeros((batch, wide, wide)))
+    out = Evaluation(
+        np.zeros(batch), np.zeros((batch, size)), np.zeros((batch, wide, wide))
+    )
     for members, post in posteriors(problem, params, rule):
         out.value[members] += post.loglike.sum(axis=1)
         if products:

@@ -17,7 +17,21 @@ from .quadrature import COARSE, Rule
 
 SUBSAMPLE = 3000  # groups enough to tell the maxima apart
 RIVAL_MARGIN = 4.0  # a lower maximum is kept if it comes this close
-K = dict(pool=4000, lo=16, keep=1200, klo=4, c=3.0, m0=3.0, m1=0.5, dec=0.85, merge=0.15, tol=1e-3, ridge=0.5, steps=1, second=1)
+K = dict(
+    pool=4000,
+    lo=16,
+    keep=1200,
+    klo=4,
+    c=3.0,
+    m0=3.0,
+    m1=0.5,
+    dec=0.85,
+    merge=0.15,
+    tol=1e-3,
+    ridge=0.5,
+    steps=1,
+    second=1,
+)
 
 
 @dataclass
@@ -32,11 +46,15 @@ class Log:
         if self.watcher is not None:
             self.watcher(stage, float(value))
 
-    def record(self, stage: str, problem: Problem, values: Array, steps: int, **more: object) -> None:
+    def record(
+        self, stage: str, problem: Problem, values: Array, steps: int, **more: object
+    ) -> None:
         """Note the end of a stage, with the value that each start reached."""
         self.tick(stage, np.max(values))
         entry = {"stage": stage, "groups": problem.n_groups, "starts": len(values)}
-        self.stages.append({**entry, "iterations": steps, "llf": float(np.max(values)), **more})
+        self.stages.append(
+            {**entry, "iterations": steps, "llf": float(np.max(values)), **more}
+        )
 
 
 def set_out(chart: Chart, x: Array, rule: Rule) -> Climbers:
@@ -76,7 +94,14 @@ def _shadowed(chart: Chart, state: Climbers, radius: float) -> Array:
     return ((apart < radius**2) & (rank < rank[:, None])).any(axis=1)
 
 
-def race(chart: Chart, params: Parameters, log: Log, maxiter: int, ahead: Climbers | None = None, prune: bool = True) -> Climbers:
+def race(
+    chart: Chart,
+    params: Parameters,
+    log: Log,
+    maxiter: int,
+    ahead: Climbers | None = None,
+    prune: bool = True,
+) -> Climbers:
     """Climb from each start, dropping the hopeless and the redundant.
 
     Returns the distinct leaders, best first.
@@ -93,7 +118,10 @@ def race(chart: Chart, params: Parameters, log: Log, maxiter: int, ahead: Climbe
 
     stage = "quasi-Newton"
     steps = climb(
-        objective(chart, COARSE, log, stage), state, K["tol"], maxiter,
+        objective(chart, COARSE, log, stage),
+        state,
+        K["tol"],
+        maxiter,
         give_up if prune and len(state.x) > 1 else None,
     )
     log.record(stage, chart.problem, state.value, steps)
@@ -106,7 +134,9 @@ def symmetric_fit(problem: Problem, log: Log) -> Parameters:
     """Bring the symmetric model near its maximum by ECME; best start first."""
     plain = problem.symmetric()
     tol = 0.005 * problem.n_groups
-    found, values, steps = ecme.accelerated(plain, starts.symmetric_starts(plain), tol, 40)
+    found, values, steps = ecme.accelerated(
+        plain, starts.symmetric_starts(plain), tol, 40
+    )
     log.record("ECME, symmetric", problem, values, steps)
     return starts.embed(problem.layout, found[np.argsort(-values)])
 
@@ -124,7 +154,9 @@ def _skewed_starts(chart: Chart, base: Parameters, log: Log) -> Parameters:
     return pool[np.argsort(-values, kind="stable")[:keep]]
 
 
-def search(problem: Problem, given: list[Parameters], log: Log, maxiter: int) -> tuple[Chart, Climbers]:
+def search(
+    problem: Problem, given: list[Parameters], log: Log, maxiter: int
+) -> tuple[Chart, Climbers]:
     """Return a chart and the leading maxima, found roughly, best first."""
     if problem.n_groups > 2 * SUBSAMPLE:
         size = max(SUBSAMPLE, problem.n_groups // 12)

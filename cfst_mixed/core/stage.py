@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,9 @@ class Stage(ABC):
 
     The optimiser sees unconstrained working values ψ, (batch, k).
     """
+
+    # Whether the parameters can be negative, so that a z test of 0 makes sense.
+    signed: ClassVar[bool] = False
 
     @property
     @abstractmethod

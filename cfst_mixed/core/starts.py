@@ -41,7 +41,9 @@ def embed(layout: Layout, params: Parameters) -> Parameters:
     return replace(params, Delta=Delta * layout.skew_mask, nu=nu)
 
 
-def with_skew(chart: Chart, base: Parameters, W: Array, share: Array | float = _SKEW_SHARE) -> Parameters:
+def with_skew(
+    chart: Chart, base: Parameters, W: Array, share: Array | float = _SKEW_SHARE
+) -> Parameters:
     """Point Δ along each W (starts, q, r), keeping about the spread of ``base``."""
     layout = chart.problem.layout
     total = total_scale(base)[0] + 0.05 * chart.noise
@@ -78,18 +80,26 @@ def directions(layout: Layout, count: int) -> Array:
     if layout.skew_mask.sum(axis=0).max() == 1:
         # Each column has only a sign. Unequal sizes let each one lead in turn.
         signs = np.array(list(product([1.0, -1.0], repeat=r)))
-        sizes = np.vstack([np.ones(r), 0.3 + 0.7 * np.eye(r)])[int(q == 1) : 1 if r == 1 and q > 1 else None]
+        sizes = np.vstack([np.ones(r), 0.3 + 0.7 * np.eye(r)])[
+            int(q == 1) : 1 if r == 1 and q > 1 else None
+        ]
         return (sizes[:, None] * signs).reshape(-1, 1, r) * layout.skew_mask
     if q > 2 or r > 2:
         return _spread_out(q, r, count if r > 1 else min(count, 6 * q))
     angles = np.arange(8) * np.pi / 4
-    apart = np.pi / 2 * np.array([1.0, 0.4, 1.6, 0.1])[: 1 if r == 1 else max(count // 8, 1)]
+    apart = (
+        np.pi
+        / 2
+        * np.array([1.0, 0.4, 1.6, 0.1])[: 1 if r == 1 else max(count // 8, 1)]
+    )
     turns = (angles + np.arange(len(apart))[:, None] * np.pi / 8)[..., None]
     turns = (turns + apart[:, None, None] * np.arange(r)).reshape(-1, r)
     return np.stack([np.cos(turns), np.sin(turns)], axis=1)
 
 
-def random_starts(chart: Chart, base: Parameters, count: int, rng: np.random.Generator) -> Parameters:
+def random_starts(
+    chart: Chart, base: Parameters, count: int, rng: np.random.Generator
+) -> Parameters:
     """Draw the direction and strength of the skewness, ν, and the error model."""
     layout = chart.problem.layout
     if layout.r:

@@ -99,10 +99,12 @@ class Units:
 
     def user_scores(self, layout: Layout, inner: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into those for the user's vector."""
-        out = scores @ self._linear(layout, self.from_x / self.scale, self.from_z / self.scale)
+        out = scores @ self._linear(
+            layout, self.from_x / self.scale, self.from_z / self.scale
+        )
         places, curved = self._curved(layout, inner)
         # A correlation that has underflowed to 0 has no slope, and so no score.
-        stuck = ~curved.any(axis=2)
+        stuck = np.abs(curved).sum(axis=2) == 0
         curved += stuck[:, :, None] * np.eye(len(places))
         solved = scores[:, :, places] @ np.linalg.inv(curved)
         out[:, :, places] = np.where(stuck[:, None], np.nan, solved)

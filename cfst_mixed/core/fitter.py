@@ -1,0 +1,244 @@
+"""One fit from start to end: the choice of method, and the record of the result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from . import ecme, starts
+from .boundary import Boundary, exact_groups, snap
+from .chart import Chart
+from .families import NORMAL_DF
+from .finish import Summit, finish
+from .information import covariance
+from .linalg import Array
+from .parameters import Parameters
+from .posterior import loglike
+from .problem import Problem
+from .search import Log, race, search
+
+PAPER_STARTS = ("normal", "skew-normal", "mixed", "paper")
+TOL = {"auto": 1e-8, "ecme": 1e-6}
+MAXITER = {"auto": 1000, "ecme": 5000}
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """How to fit."""
+
+    method: str = "auto"
+    starts: str = "auto"  # or "none", or one of PAPER_STARTS
+    given: tuple[Parameters, ...] = ()  # more starts, in the caller's units
+    random: int = 0
+    rng: np.random.Generator | None = None
+    integer: bool = False  # whether ν is a whole number
+    cov_type: str | None = "observed"  # None skips the standard errors
+    maxiter: int = MAXITER["auto"]
+    tol: float = TOL["auto"]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The outcome, in the caller's units."""
+
+    params: Parameters
+    vector: Array
+    cov: Array
+    llf: float
+    converged: bool
+    on_boundary: tuple[str, ...]
+    exact_groups: int  # above 0 if the likelihood is unbounded
+    gain: float  # what a Newton step would still add
+    rivals: Parameters  # lower local maxima
+    method: str
+    cov_type: str | None
+    history: list[dict[str, object]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class _End:
+    """Where a method stopped, in inner units."""
+
+    summit: Summit
+    params: Parameters
+    value: float
+    converged: bool
+    rivals: Parameters
+
+
+def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
+    """Maximise the likelihood, or evaluate the first start if ``maxiter`` is 0."""
+    log, units = log or Log(), problem.units
+    with np.errstate(all="ignore"):
+        given = [units.to_inner(params) for params in options.given]
+        if options.maxiter == 0:
+            end = _stay(problem, given[0], log)
+        elif options.method == "ecme":
+            end = _by_ecme(problem, given, options, log)
+        else:
+            end = _by_search(problem, given, options, log)
+            if options.integer and end.params.nu[0] < NORMAL_DF:
+                end = _round_nu(problem, end, options, log)
+        return _report(problem, end, options, log)
+
+
+def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
+    layout, units, params, summit = (
+        problem.layout,
+        problem.units,
+        end.params,
+        end.summit,
+    )
+    boundary = Boundary.of(replace(summit.chart, problem=problem), params)
+    cov = np.full((layout.size, layout.size), np.nan)
+    exact = exact_groups(problem, params, end.converged)
+    if options.cov_type is not None and np.isfinite(end.value):
+        size = layout.size - options.integer
+        if options.integer:
+            summit = _hold_nu(summit, params)
+        cov[:size, :size] = covariance(
+            summit, params, boundary.fixed[:size], options.cov_type
+        )
+    user = units.to_user(params)
+    return Fit(
+        params=user,
+        vector=layout.pack(user)[0],
+        cov=cov,
+        llf=end.value,
+        converged=end.converged and not exact,
+        on_boundary=boundary.kinds,
+        exact_groups=exact,
+        gain=summit.gain,
+        rivals=units.to_user(end.rivals),
+        method=options.method,
+        cov_type=options.cov_type,
+        history=log.stages,
+    )
+
+
+def _summit(problem: Problem, params: Parameters) -> Summit:
+    chart = Chart.around(problem, params)
+    return Summit.at(chart, chart.coordinates(params)[0])
+
+
+def _hold_nu(summit: Summit, params: Parameters) -> Summit:
+    problem = summit.chart.problem
+    return (
+        summit if problem.layout.nu else _summit(problem.with_nu(params.nu[0]), params)
+    )
+
+
+def _stay(problem: Problem, params: Parameters, log: Log) -> _End:
+    params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
+    summit, value = _summit(problem, params), loglike(problem, params)
+    log.record("start", problem, value, 0)
+    return _End(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
+
+
+def _by_search(
+    problem: Problem, given: list[Parameters], options: Options, log: Log
+) -> _End:
+    limit = min(options.maxiter, 200)
+    if options.starts == "auto":
+        chart, leaders = search(problem, given, log, limit)
+    else:
+        begin = Parameters.join([*given, *_paper_starts(problem, options.starts, log)])
+        chart = Chart.around(problem, begin)
+        leaders = race(chart, begin, log, limit, prune=False)
+    if options.random:
+        best = chart.parameters(leaders.x[:1])
+        more = starts.random_starts(
+            chart, best, options.random, np.random.default_rng(options.rng)
+        )
+        leaders = race(chart, more, log, limit, ahead=leaders, prune=False)
+    summit = finish(chart, leaders, log, options.maxiter, options.tol)
+    found = summit.chart.parameters(summit.x[None])
+    params, value = snap(summit.chart, found, summit.value)
+    params = problem.layout.sort_columns(params, problem.units.z_size)
+    x = summit.chart.coordinates(params)[0]
+    converged = summit.is_maximum(options.tol)
+    if options.cov_type is not None:
+        summit = summit.moved_to(x)
+    return _End(summit, params, value, converged, chart.parameters(leaders.x)[1:4])
+
+
+def _round_nu(problem: Problem, real: _End, options: Options, log: Log) -> _End:
+    """Refit at the whole numbers on both sides of the best real ν."""
+    nu, ends = real.params.nu[0], []
+    again = replace(
+        options, random=0, starts="auto" if options.starts == "auto" else "none"
+    )
+    for whole in sorted({max(np.floor(nu), 2.0), max(np.ceil(nu), 2.0)}):
+        start = replace(real.params, nu=np.array([whole]))
+        ends.append(_by_search(problem.with_nu(float(whole)), [start], again, log))
+    return max(ends, key=lambda end: end.value)
+
+
+def _paper_starts(problem: Problem, which: str, log: Log) -> list[Parameters]:
+    """Return the paper's starts (b), (c) or (d), or all three for (e)."""
+    if which == "none":
+        return []
+    gaussian = problem.with_nu(NORMAL_DF)
+    normal = _by_search(gaussian.symmetric(), [], Options(cov_type=None), Log()).params
+    found = {"normal": starts.paper_grid(problem, normal)}
+    if which != "normal":
+        skewed, trace, _ = ecme.plain(
+            gaussian,
+            starts.paper_grid(gaussian, normal),
+            False,
+            100,
+            TOL["ecme"],
+            lambda value: log.tick("ECME, skew-normal", value),
+        )
+        log.record("ECME, skew-normal", problem, np.array(trace[-1:]), len(trace) - 1)
+        found["skew-normal"] = replace(skewed, nu=found["normal"].nu)
+        found["mixed"] = replace(found["normal"], root=skewed.root, Delta=skewed.Delta)
+    return list(found.values()) if which == "paper" else [found[which]]
+
+
+def _by_ecme(
+    problem: Problem, given: list[Parameters], options: Options, log: Log
+) -> _End:
+    which = options.starts
+    if which == "auto":
+        which = "none" if given else "paper"
+    begin = [*given, *_paper_starts(problem, which, log)]
+    names = ["given"] * len(given) + (
+        list(PAPER_STARTS[:3]) if which == "paper" else [which]
+    )
+    if options.random:
+        rng, chart = np.random.default_rng(options.rng), Chart.around(problem, begin[0])
+        more = starts.random_starts(chart, begin[0], options.random, rng)
+        names = names[: len(begin)] + ["random"] * len(more)
+        begin += [more[j] for j in range(len(more))]
+    runs = []
+    for name, start in zip(names, begin, strict=False):
+        if options.integer:
+            start = replace(
+                start, nu=np.clip(np.rint(start.nu), 2, ecme.MAX_INTEGER_DF)
+            )
+        params, trace, met = ecme.plain(
+            problem,
+            replace(start, sign=None),
+            options.integer,
+            options.maxiter,
+            options.tol,
+            lambda value: log.tick("ECME", value),
+        )
+        log.record(
+            "ECME",
+            problem,
+            np.array(trace[-1:]),
+            len(trace) - 1,
+            start=name,
+            trace=trace,
+        )
+        runs.append((trace[-1], met, params))
+    value, met, params = max(runs, key=lambda run: np.nan_to_num(run[0], nan=-np.inf))
+    if problem.layout.nu is None and params.nu[0] >= ecme.MAX_INTEGER_DF:
+        limit = replace(params, nu=np.array([NORMAL_DF]))
+        if (at_limit := float(loglike(problem, limit)[0])) >= value:
+            params, value = limit, at_limit
+    params = problem.layout.sort_columns(params, problem.units.z_size)
+    return _End(_summit(problem, params), params, value, met, params[:0])

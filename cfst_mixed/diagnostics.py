@@ -1,0 +1,189 @@
+"""Checks of a fit: distances, outliers, residuals and their autocorrelation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from . import options
+from .core.effects import standardised_residuals
+from .core.linalg import Array
+from .core.simulate import simulate
+from .estimates import Estimates
+from .inputs import columns
+
+
+def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
+    """Return each group's squared Mahalanobis distance from the fitted location.
+
+    With n rows it is n times an F(n, ν) variable, whatever the skewness, and
+    chi-squared for the normal families.
+
+    Parameters
+    ----------
+    alpha : float
+        The share of groups that the model expects above the cut-off.
+
+    Returns
+    -------
+    DataFrame
+        ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (E[U | y]),
+        with a row for each group.
+    """
+    size, distance = self._design.sizes, self._per_group("distance")
+    sizes, place = np.unique(size, return_inverse=True)
+
+    def law(n: Array) -> Any:
+        return stats.chi2(n) if self.nu > 1e7 else stats.f(n, self.nu, scale=n)
+
+    table = {
+        "size": size,
+        "distance": distance,
+        "cutoff": law(sizes).isf(options.level(alpha))[place],
+        "pvalue": law(size).sf(distance),
+        "weight": self._per_group("weight"),
+    }
+    return pd.DataFrame(table, self._groups)
+
+
+def outliers(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
+    """List the groups whose distance is above its cut-off, the most extreme first.
+
+    Heavy tails expect large distances, so these are the groups that surprise even
+    the fitted model. `mixing_weights` shows the ones that it discounts.
+
+    Parameters
+    ----------
+    alpha : float
+        As for `mahalanobis`.
+
+    Returns
+    -------
+    DataFrame
+        Those rows of `mahalanobis`.
+    """
+    table = mahalanobis(self, alpha)
+    return table[table["distance"] > table["cutoff"]].sort_values(
+        "pvalue", kind="stable"
+    )
+
+
+def residuals(self: Estimates, kind: str = "conditional") -> Any:
+    """Return residuals, in the caller's row order.
+
+    Parameters
+    ----------
+    kind : {"conditional", "marginal", "standardised"}
+        The response less `fittedvalues`; less the fixed part alone; or the
+        conditional ones with the errors' scale, correlation and heavy tails taken
+        out. Those are about normal, with a spread a little under 1.
+
+    Returns
+    -------
+    Series or ndarray
+    """
+    kind = "standardised" if kind == "standardized" else kind
+    options.choice(kind, ("conditional", "marginal", "standardised"), "kind")
+    rows = self._design.require_rows()
+    if kind == "conditional":
+        return self.resid.copy()
+    if kind == "marginal":
+        return self._by_row(rows.y - rows.X @ self._fit.params.beta[0])
+    with np.errstate(all="ignore"):
+        return self._by_row(standardised_residuals(self._problem, self._inner))
+
+
+def variable(self: Estimates, values: Any, what: str) -> pd.Series:
+    """Return a value for each row of the fit, given as such or as a column name."""
+    design = self._design
+    if design.frame is None and isinstance(values, str):
+        design.require_rows()
+        raise ValueError(
+            f"{what}={values!r} names a column, but the model has no data frame. Give "
+            "the values."
+        )
+    frame = (
+        pd.DataFrame(index=range(self.nobs)) if design.frame is None else design.frame
+    )
+    if (
+        isinstance(values, pd.Series)
+        and len(values) > len(frame)
+        and values.index.is_unique
+        and design.index is not None
+    ):
+        values = values.loc[design.index]  # some rows were dropped
+    return columns.lookup(frame, values, what)
+
+
+def residual_acf(
+    self: Estimates,
+    nlags: int | None = None,
+    time: Any = None,
+    nrep: int = 200,
+    alpha: float = 0.05,
+    rng: Any = 0,
+) -> pd.DataFrame:
+    """Return the autocorrelation of the standardised residuals within groups.
+
+    Predicted random effects make residuals correlate even under a correct model,
+    so the bands come from data simulated from the fit, and need not hold 0.
+
+    Parameters
+    ----------
+    nlags : int, optional
+        The longest lag, counted in rows. The default is up to 10.
+    time : str or array_like, optional
+        What orders a group's rows. The default is the model's ``time``, and else
+        the order of the data.
+    nrep : int
+        The number of simulated data sets.
+    alpha : float
+        Each band has level 1 - alpha.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``acf``, ``lower``, ``upper`` and ``pairs``, with a row for each lag.
+    """
+    rows, problem, inner = self._design.require_rows(), self._problem, self._inner
+    if time is not None:
+        rows = replace(rows, time=columns.times(variable(self, time, "time")))
+    longest = int(rows.sizes.max()) - 1
+    lags = np.arange(
+        1, min(10 if nlags is None else options.count(nlags, "nlags"), longest) + 1
+    )
+    order, group = rows.order, rows.group[rows.order]
+    pairs = [group[lag:] == group[:-lag] for lag in lags]
+
+    def acf(values: Array) -> list[float]:
+        e = values[order]
+        return [
+            (e[lag:] * e[:-lag])[same].mean() / (e * e).mean()
+            for lag, same in zip(lags, pairs, strict=True)
+        ]
+
+    rng, tail = np.random.default_rng(rng), options.level(alpha) / 2
+    with np.errstate(all="ignore"):
+        responses = (
+            simulate(problem, self._fit.params, rng)
+            for _ in range(options.count(nrep, "nrep"))
+        )
+        draws = [
+            acf(standardised_residuals(problem.with_response(y), inner))
+            for y in responses
+        ]
+        seen = acf(standardised_residuals(problem, inner))
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    table = {
+        "acf": seen,
+        "lower": lower,
+        "upper": upper,
+        "pairs": [same.sum() for same in pairs],
+    }
+    return pd.DataFrame(table, pd.Index(lags, name="lag"))

@@ -1,0 +1,287 @@
+"""Tables of criteria, and likelihood-ratio tests between nested fits."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from .. import options
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..core.simulate import simulate
+from ..estimates import Estimates
+from ..progress import replicate
+from .nesting import irregularities, same_design
+from .resampling import refit, warn_of_failures
+
+
+def _check_comparable(fits: Mapping[Any, Any]) -> None:
+    """Refuse fits whose likelihoods are not of the same data."""
+    seen: dict[Any, Any] = {}
+    for name, fit in fits.items():
+        if not hasattr(fit, "llf"):
+            raise ValueError(
+                f"{name!r} is a {type(fit).__name__}, not a fitted result. Call fit()."
+            )
+        if getattr(fit, "reml", False):
+            raise ValueError(
+                f"{name!r} was fitted by REML, whose likelihood cannot be compared. "
+                "Refit with reml=False."
+            )
+        if fit.model.endog is None:
+            raise ValueError(
+                f"{name!r} has had its data removed, so its rows cannot be checked."
+            )
+        y = np.sort(np.asarray(fit.model.endog, float))
+        first, other = next(iter(seen.items()), (name, y))
+        if len(y) != len(other) or not np.allclose(y, other, rtol=1e-13, atol=0):
+            how = (
+                f"{len(other)} and {len(y)} rows"
+                if len(y) != len(other)
+                else "the responses differ"
+            )
+            raise ValueError(
+                f"{first!r} and {name!r} are fits to different rows ({how}). Drop the "
+                "rows with missing values first, and use one response."
+            )
+        seen[name] = y
+
+
+def _label(fit: Any) -> str:
+    if not isinstance(fit, Estimates):
+        return type(fit.model).__name__
+    structure = fit.model.cov_struct
+    return fit.model._spec.label + ("" if structure is None else f", {structure!r}")
+
+
+def _count(fit: Any) -> int:
+    """Count the parameters, with the scale that statsmodels leaves out of params."""
+    if isinstance(fit, Estimates):
+        return fit.df_modelwc
+    if hasattr(fit, "freepat"):
+        return round(fit.aic / 2 + fit.llf)
+    return len(fit.params) + 1
+
+
+def compare(results: Any, *more: Any) -> pd.DataFrame:
+    """Tabulate fits to the same rows by their information criteria.
+
+    Parameters
+    ----------
+    results : list or dict
+        Fits of this package, or MixedLM's with ``reml=False``, or OLS fits. The
+        keys of a dict name the rows.
+    *more
+        Further fits, so that ``compare(a, b)`` works too.
+
+    Returns
+    -------
+    DataFrame
+        ``npar``, ``llf``, ``aic``, ``bic`` and ``converged``, in the order given.
+
+    Raises
+    ------
+    ValueError
+        If a fit is by REML, or the fits are to different rows.
+    """
+    if isinstance(results, Mapping):
+        fits = dict(results)
+    else:
+        fits = {}
+        for fit in [results, *more] if more or hasattr(results, "llf") else results:
+            label = _label(fit) if hasattr(fit, "llf") else str(len(fits))
+            fits[f"{label} [{len(fits)}]" if label in fits else label] = fit
+    if not fits:
+        raise ValueError("compare needs at least one fit.")
+    _check_comparable(fits)
+    rows = [
+        (_count(f), f.llf, f.nobs, bool(getattr(f, "converged", True)))
+        for f in fits.values()
+    ]
+    npar, llf, nobs, converged = map(np.array, zip(*rows, strict=True))
+    table = {
+        "npar": npar,
+        "llf": llf,
+        "aic": 2 * (npar - llf),
+        "bic": np.log(nobs) * npar - 2 * llf,
+        "converged": converged,
+    }
+    return pd.DataFrame(table, pd.Index(list(fits), name="model", tupleize_cols=False))
+
+
+class LRTestResult(tuple):
+    """The tuple ``(lr_stat, p_value, df_diff)``, as in statsmodels.
+
+    Attributes
+    ----------
+    lr_stat, p_value, df_diff : float
+        The statistic, its p-value, and the difference in parameters.
+    method : {"chi2", "bootstrap"}
+        Where the p-value comes from.
+    reason : str
+        Why the statistic is not chi-squared, or an empty string.
+    draws : ndarray
+        The bootstrap's statistics.
+    n_failed : int
+        The bootstrap samples that are left out because a refit failed.
+    """
+
+    method = "chi2"
+    reason = ""
+    draws = np.zeros(0)
+    n_failed = 0
+    lr_stat = property(lambda self: self[0])
+    p_value = property(lambda self: self[1])
+    df_diff = property(lambda self: self[2])
+
+    def __repr__(self) -> str:
+        head = (
+            f"LRTestResult(lr_stat={self[0]:.4f}, p_value={self[1]:.4g}, "
+            f"df_diff={self[2]:g})"
+        )
+        if self.method == "chi2":
+            return f"{head}\np-value from the chi-squared distribution."
+        source = (
+            f"a parametric bootstrap ({len(self.draws)} draws, {self.n_failed} failed)"
+        )
+        return (
+            f"{head}\np-value from {source}."
+            + f" Not chi-squared: {self.reason}." * bool(self.reason)
+        )
+
+
+def _as_ours(self: Estimates, other: Any) -> Estimates:
+    """Refit a MixedLM or OLS result as the normal family."""
+    if isinstance(other, Estimates):
+        return other
+    model = other.model
+    if hasattr(other, "freepat"):
+        ours = type(self.model)(
+            model.endog,
+            model.exog,
+            model.groups,
+            model.exog_re,
+            model.exog_vc,
+            family="normal",
+        )
+        return ours.fit(free=other.freepat)
+    if type(model).__name__ != "OLS":
+        raise ValueError(
+            "The restricted fit must be ours, MixedLM's or OLS, not "
+            f"{type(model).__name__}."
+        )
+    none = np.zeros((len(model.endog), 0))
+    return type(self.model)(
+        model.endog, model.exog, self.model.groups, none, family="normal"
+    ).fit()
+
+
+def warm_start(
+    larger: Problem, smaller: Problem, params: Parameters
+) -> tuple[Parameters, ...]:
+    """Return a smaller model's estimates as a start for a larger one, if they fit."""
+    big, small = larger.layout, smaller.layout
+    if (
+        not same_design(larger, smaller)
+        or (columns := big.holds_skew(small.skew_mask)) is None
+    ):
+        return ()
+    Delta = np.zeros((1, big.q, big.r))
+    Delta[..., columns] = params.Delta
+    return (
+        replace(
+            params, Delta=Delta, nu=params.nu if big.nu is None else np.array([big.nu])
+        ),
+    )
+
+
+def _null_statistic(
+    larger: Problem,
+    smaller: Problem,
+    params: Parameters,
+    integer: list[bool],
+    rng: np.random.Generator,
+) -> float:
+    y = simulate(smaller, params, rng)
+    null = refit(smaller.with_response(y), (params,), integer[1])
+    if null is None:
+        return np.nan
+    full = refit(
+        larger.with_response(y), warm_start(larger, smaller, null.params), integer[0]
+    )
+    return np.nan if full is None else max(2 * (full.llf - null.llf), 0.0)
+
+
+def compare_lr_test(
+    self: Estimates,
+    restricted: Any,
+    *,
+    method: str = "auto",
+    nrep: int = 199,
+    n_jobs: int | None = None,
+    rng: Any = None,
+    progress: bool | None = None,
+) -> LRTestResult:
+    """Test a restricted model against this one by the likelihood ratio.
+
+    The statistic is not chi-squared when the restricted model has less skewness,
+    an infinite ν, or fewer variances. The p-value then comes from a parametric
+    bootstrap, and the result's ``method`` and printed form say so.
+
+    Parameters
+    ----------
+    restricted : results
+        A fit to the same rows that is nested in this one: ours, MixedLM's with
+        ``reml=False``, or OLS.
+    method : {"auto", "bootstrap"}
+        ``"bootstrap"`` uses it even where chi-squared holds.
+    nrep, n_jobs, rng, progress
+        As for `bootstrap`.
+
+    Returns
+    -------
+    LRTestResult
+        The tuple ``(lr_stat, p_value, df_diff)``.
+    """
+    options.choice(method, ("auto", "bootstrap"), "method")
+    _check_comparable({"this fit": self, "restricted": restricted})
+    null = _as_ours(self, restricted)
+    reasons = irregularities(self._problem, null._problem)
+    statistic, df = 2 * (self.llf - null.llf), float(self.df_modelwc - null.df_modelwc)
+    if df <= 0:
+        raise ValueError(
+            "restricted must have fewer parameters than this fit. Call the method on "
+            "the larger model."
+        )
+    if not (self.converged and null.converged) or statistic < -1e-3:
+        warnings.warn(
+            "A fit is not at its maximum, so the test is not valid. Refit it, with "
+            "starts=100.",
+            stacklevel=2,
+        )
+    statistic = max(statistic, 0.0)
+    if method == "auto" and not reasons:
+        return LRTestResult((statistic, float(chdtrc(df, statistic)), df))
+    integer = [fit.model._spec.nu == "integer" for fit in (self, null)]
+    task = partial(
+        _null_statistic, self._problem, null._problem, null._fit.params, integer
+    )
+    draws = np.array(
+        replicate(
+            task, options.count(nrep, "nrep"), rng, n_jobs, progress, "Bootstrap test"
+        )
+    )
+    draws = draws[np.isfinite(draws)]
+    warn_of_failures(nrep - len(draws), nrep)
+    p_value = float((1 + np.sum(draws >= statistic - 1e-6)) / (1 + len(draws)))
+    out = LRTestResult((statistic, p_value, df))
+    out.method, out.reason = "bootstrap", "; ".join(reasons)
+    out.draws, out.n_failed = draws, nrep - len(draws)
+    return out

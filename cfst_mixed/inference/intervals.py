@@ -1,0 +1,218 @@
+"""Wald and profile-likelihood intervals."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .. import options
+from ..core import fitter
+from ..core.chart import Chart
+from ..core.linalg import Array
+from ..core.parameters import Parameters
+from ..core.profile import Quantity, Tracks, find_ends, profile_at
+from ..estimates import Estimates
+
+
+def conf_int(
+    self: Estimates, alpha: float = 0.05, cols: Any = None, method: str = "wald"
+) -> Any:
+    """Return confidence intervals.
+
+    Parameters
+    ----------
+    alpha : float
+        The intervals have level 1 - alpha.
+    cols : str, int or list of them, optional
+        The parameters, by name or position. The default is all.
+    method : {"wald", "profile"}
+        Wald intervals hold their level for β, and not for D and Δ. Profile
+        intervals invert the likelihood-ratio test, and may end at 0 or infinity.
+
+    Returns
+    -------
+    DataFrame or ndarray
+        The lower ends in column 0 and the upper ends in column 1.
+    """
+    z = float(-ndtri(options.level(alpha) / 2))
+    keys = (
+        range(len(self._names))
+        if cols is None
+        else [cols]
+        if np.ndim(cols) == 0
+        else cols
+    )
+    at = np.array([self._place(key) for key in keys], int)
+    if options.choice(method, ("wald", "profile"), "method") == "wald":
+        ends = self._fit.vector[at, None] + np.outer(np.asarray(self.bse)[at], [-z, z])
+    else:
+        with np.errstate(all="ignore"):
+            ends = _profile_intervals(self, at, z)
+    return self._square(ends, [self._names[j] for j in at], [0, 1])
+
+
+def _modes(self: Estimates, depth: float) -> tuple[Chart, Parameters, float]:
+    """Return the maximum and the rivals within ``depth`` of it, and its height."""
+    problem, fit = self._problem, self._fit
+    if fit.converged and (fit.method == "ecme" or self.model._spec.nu == "integer"):
+        fit = fitter.fit(
+            problem, fitter.Options(starts="none", given=(fit.params,), cov_type=None)
+        )
+    if not fit.converged:
+        raise ValueError(
+            "A profile starts from the maximum, and this fit did not converge."
+        )
+    modes = problem.units.to_inner(Parameters.join([fit.params, fit.rivals]))
+    chart = Chart.around(problem, modes)
+    modes = problem.layout.align(modes, modes.Delta[0], chart.whitener)
+    close = chart.evaluate(chart.coordinates(modes)).value > fit.llf - depth
+    return chart, modes[np.union1d([0], np.flatnonzero(close))], fit.llf
+
+
+def _entries(free_nu: bool) -> Quantity:
+    """Return the quantity that picks an entry of the vector, with -1/ν for ν."""
+
+    def entry(vectors: Array, which: Array) -> tuple[Array, Array]:
+        value = vectors[np.arange(len(which)), which]
+        is_nu = free_nu & (which == vectors.shape[1] - 1)
+        slope = np.where(is_nu, value**-2.0, 1.0)
+        return np.where(is_nu, -1 / value, value), np.eye(vectors.shape[1])[
+            which
+        ] * slope[:, None]
+
+    return entry
+
+
+def _profile_intervals(self: Estimates, at: Array, z: float) -> Array:
+    chart, modes, llf = _modes(self, z * z / 2)
+    layout = self._layout
+    grid = np.meshgrid(np.arange(len(modes)), at, [-1.0, 1.0], indexing="ij")
+    mode, which, sign = (a.ravel() for a in grid)
+    tracks = Tracks(chart, modes, mode, _entries(layout.nu is None), which, sign)
+    # β runs off as ν falls to 1, where the random effects have no mean.
+    ends = find_ends(tracks, llf, z, np.where(which < layout.p, 300.0, 1e7))
+    # Ranges end at whole numbers, which a climb only comes near.
+    whole = np.rint(ends.value) * (
+        (which >= layout.at["errors"].start) & (np.abs(ends.value) < 2.1)
+    )
+    value = np.where(
+        ends.at_limit
+        & (np.abs(ends.value - whole) < 0.01 * tracks.se + 2e-4 * np.abs(whole)),
+        whole + 0.0,
+        ends.value,
+    )
+    value = np.where(ends.at_limit & (which < layout.p), sign * np.inf, value).reshape(
+        len(modes), -1, 2
+    )
+    out = np.column_stack(
+        [np.fmin.reduce(value[..., 0]), np.fmax.reduce(value[..., 1])]
+    )
+    out[np.isnan(value[0])] = np.nan
+    is_nu = at >= layout.at["nu"].start
+    out[is_nu] = np.where(out[is_nu] > -2e-7, np.inf, -1 / out[is_nu])
+    if np.isnan(out).any():
+        failed = [self._names[j] for j in at[np.isnan(out).any(axis=1)]]
+        warnings.warn(
+            f"The profile of {failed} did not reach its end, which is NaN.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if ends.top > llf + 0.01:
+        warnings.warn(
+            f"The profile found a higher log-likelihood, {ends.top:.3f}. Refit with "
+            "starts=100.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return out
+
+
+def profile_re(
+    self: Estimates,
+    re_ix: int | str,
+    vtype: str,
+    num_low: int = 5,
+    dist_low: float = 1.0,
+    num_high: int = 5,
+    dist_high: float = 1.0,
+    **fit_kwargs: Any,
+) -> Array:
+    """Profile the likelihood of a random effect's variance or a variance component.
+
+    Parameters
+    ----------
+    re_ix : int or str
+        The position of a random effect, or the name of a variance component.
+    vtype : {"re", "vc"}
+        Whether to profile a diagonal entry of `cov_re` or an entry of `vcomp`.
+    num_low, num_high : int
+        The number of points below and above the estimate.
+    dist_low, dist_high : float
+        How far the points reach below and above it.
+    **fit_kwargs
+        MixedLM's optimiser settings. They have no effect.
+
+    Returns
+    -------
+    ndarray
+        The values in column 0, and the profile log-likelihood in column 1.
+    """
+    options.accept_mixedlm(
+        False,
+        None,
+        None,
+        {k: v for k, v in fit_kwargs.items() if k not in ("method", "maxiter")},
+    )
+    layout, is_re = self._layout, options.choice(vtype, ("re", "vc"), "vtype") == "re"
+    known: list[Any] = (
+        list(range(self.k_re))
+        if is_re
+        else [part.name for part in self._design.components]
+    )
+    if re_ix not in known:
+        raise ValueError(
+            f"re_ix must be one of {known} for vtype={vtype!r}, not {re_ix!r}."
+        )
+
+    def variance(vectors: Array, which: Array) -> tuple[Array, Array]:
+        found = [layout.effect_variance(v) for v in vectors]
+        j = known.index(re_ix)
+        return np.array([v[j, j] for v, _ in found]), np.array(
+            [s[:, j, j] for _, s in found]
+        )
+
+    quantity = variance if is_re else _entries(False)
+    place = np.array([0 if is_re else self._vc_places[known.index(re_ix)]])
+    with np.errstate(all="ignore"):
+        centre = float(quantity(self._fit.vector[None], place)[0][0])
+    if np.isnan(centre):
+        raise ValueError(
+            f"nu = {self.nu:.2f} leaves the random effects no variance. Use "
+            "conf_int(method='profile') for D."
+        )
+    if centre - dist_low <= 0 and num_low:
+        raise ValueError(
+            f"dist_low is too large: the estimate is {centre:g}, and a variance must "
+            "be positive."
+        )
+    low = np.linspace(
+        centre - dist_low, centre, options.count(num_low, "num_low", 0) + 1
+    )[:-1]
+    values = np.r_[
+        low,
+        np.linspace(
+            centre, centre + dist_high, options.count(num_high, "num_high", 0) + 1
+        ),
+    ]
+    with np.errstate(all="ignore"):
+        chart, modes, _ = _modes(self, np.inf)
+        mode = np.repeat(np.arange(len(modes)), len(values))
+        tracks = Tracks(
+            chart, modes, mode, quantity, place.repeat(len(mode)), np.ones(len(mode))
+        )
+        llf = profile_at(tracks, np.tile(values, len(modes)))
+    return np.column_stack([values, np.fmax.reduce(llf.reshape(len(modes), -1))])

@@ -1,0 +1,190 @@
+"""Predictions for new rows, with intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .. import options
+from ..core import effects, predictive
+from ..core.linalg import Array
+from ..estimates import Estimates
+from ..inputs.new_rows import NewRows
+
+
+def _labelled(values: Array, new: NewRows) -> Any:
+    return values if new.index is None else pd.Series(values, new.index)
+
+
+def predict(
+    self: Estimates,
+    exog: Any = None,
+    transform: bool = True,
+    *,
+    random_effects: bool = False,
+    **columns: Any,
+) -> Any:
+    """Predict the response.
+
+    Parameters
+    ----------
+    exog : DataFrame or array_like, optional
+        New rows: data for a formula's model, and else a design matrix. The
+        default is the rows of the fit.
+    transform : bool
+        False takes ``exog`` as a design matrix even for a formula's model.
+    random_effects : bool
+        False gives the fixed part, as MixedLM does. True adds each known group's
+        effects and what its residuals say of a correlated error, and adds 0 for a
+        new group.
+    **columns
+        ``groups``, ``exog_re``, ``time``, ``weights`` and ``var_groups`` for the
+        new rows, where the model did not take them from named columns.
+
+    Returns
+    -------
+    Series or ndarray
+        With the index of ``exog``, and NaN where a row has a missing value.
+    """
+    new = NewRows(self._design, exog, transform, columns)
+    fixed = new.X @ self._fit.params.beta[0]
+    if not random_effects:
+        return _labelled(fixed, new)
+    if exog is None:
+        return self.fittedvalues.copy()
+    serial = self._layout.errors.correlation
+    rows, complete, _ = new.rows(True, serial, scales=serial is not None)
+    out = np.full(len(fixed), np.nan)
+    if serial is None:
+        mean = self._per_group("mean")
+        padded = np.vstack([mean, np.zeros(mean.shape[1])])  # for the code -1
+        out[complete] = fixed[complete] + effects.group_part(rows, padded)
+    else:
+        with np.errstate(all="ignore"):
+            out[complete] = predictive.law(self._problem, self._inner, rows).mean
+    return _labelled(out, new)
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionResults:
+    """Predictions with their uncertainty.
+
+    For a known group the mean is that group's own, and its interval allows for
+    what is not known of the group's effects. Otherwise it is the population's.
+    Intervals allow for the error in β, and take the other parameters as known.
+
+    Attributes
+    ----------
+    row_labels : Index or None
+        The index of the new rows.
+    """
+
+    row_labels: pd.Index | None
+    _law: predictive.Law
+    _variance: Array  # from the error in β
+    _known: Array
+    _complete: Array
+
+    def _all_rows(self, values: Array) -> Array:
+        out = np.full((len(self._complete), *values.shape[1:]), np.nan)
+        out[self._complete] = values
+        return out
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The predictions."""
+        return self._all_rows(self._law.mean)
+
+    @property
+    def se_mean(self) -> Array:
+        """The standard errors of the means."""
+        variance = self._variance.copy()
+        if self._known.any():
+            with np.errstate(all="ignore"):
+                variance[self._known] += self._law[self._known].variance()
+        return self._all_rows(np.sqrt(variance))
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Return intervals (rows, 2) for the mean, or with ``obs`` for a new value.
+
+        Each tail holds alpha / 2, so a skewed law gives a lopsided interval.
+        """
+        levels = np.array([options.level(alpha) / 2, 1 - alpha / 2])
+        ends = self._law.mean[:, None] + np.outer(
+            np.sqrt(self._variance), ndtri(levels)
+        )
+        exact = (self._known | obs) & np.isfinite(self._variance)
+        if exact.any():
+            with np.errstate(all="ignore"):
+                found = [
+                    self._law[exact].quantile(p, self._variance[exact], obs)
+                    for p in levels
+                ]
+            ends[exact] = np.column_stack(found)
+        return self._all_rows(ends)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the means and both intervals, in the columns that OLS uses."""
+        values = [
+            self.predicted_mean,
+            self.se_mean,
+            self.conf_int(False, alpha),
+            self.conf_int(True, alpha),
+        ]
+        names = [
+            "mean",
+            "mean_se",
+            "mean_ci_lower",
+            "mean_ci_upper",
+            "obs_ci_lower",
+            "obs_ci_upper",
+        ]
+        return pd.DataFrame(np.column_stack(values), self.row_labels, names)
+
+
+def get_prediction(
+    self: Estimates,
+    exog: Any = None,
+    transform: bool = True,
+    *,
+    random_effects: bool = False,
+    **columns: Any,
+) -> PredictionResults:
+    """Predict the response, with intervals for the mean and for a new observation.
+
+    Parameters
+    ----------
+    exog, transform, **columns
+        As for `predict`.
+    random_effects : bool
+        False treats every row as from a new group. True conditions on the data of
+        each known group.
+
+    Returns
+    -------
+    PredictionResults
+    """
+    new = NewRows(self._design, exog, transform, columns)
+    rows, complete, unseen = new.rows(
+        random_effects, self._layout.errors.correlation, scales=True
+    )
+    problem, inner, cov = (
+        self._problem,
+        self._inner,
+        self._fit.cov[: self.k_fe, : self.k_fe],
+    )
+    known = rows.group >= 0
+    variance = np.einsum("np,np->n", rows.X @ cov, rows.X)
+    with np.errstate(all="ignore"):
+        law = predictive.law(problem, inner, rows)
+        if known.any() and np.isfinite(cov).all():
+            own = rows.take(known, rows.group[known])
+            variance[known] = predictive.estimation_variance(
+                problem, inner, own, law.mean[known], cov
+            )
+    law = replace(law, noise=law.noise + unseen @ self.vcomp)
+    return PredictionResults(new.index, law, variance, known, complete)

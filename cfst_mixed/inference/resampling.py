@@ -1,0 +1,207 @@
+"""Simulation from a fit, and the bootstrap."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from .. import options
+from ..core import fitter
+from ..core.linalg import Array, triangle
+from ..core.parameters import Parameters
+from ..core.problem import Problem
+from ..core.simulate import simulate as draw_response
+from ..estimates import Estimates
+from ..inputs.checks import first_dependent
+from ..progress import replicate
+
+_HUGE = 1e300  # stands for an infinite ν while quantiles are interpolated
+
+
+def simulate(self: Estimates, nsim: int | None = None, rng: Any = None) -> Any:
+    """Draw responses from the fitted model, with new random effects.
+
+    Parameters
+    ----------
+    nsim : int, optional
+        The number of responses. The default is one, as a vector.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    Series, DataFrame or ndarray
+        A row for each row of the fit, and with ``nsim`` a column for each draw.
+    """
+    rng, count = (
+        np.random.default_rng(rng),
+        1 if nsim is None else options.count(nsim, "nsim"),
+    )
+    draws = np.column_stack(
+        [draw_response(self._problem, self._fit.params, rng) for _ in range(count)]
+    )
+    if nsim is None:
+        return self._by_row(draws[:, 0])
+    return pd.DataFrame(draws, self._design.index) if self._design.labelled else draws
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapResults:
+    """The refits of a bootstrap.
+
+    Attributes
+    ----------
+    draws : DataFrame
+        A row for each refit that converged, and a column for each parameter.
+    params : Series
+        The original estimates.
+    kind : str
+        ``"parametric"`` or ``"groups"``.
+    nrep, n_failed : int
+        The number of refits that were tried, and of those that failed.
+    """
+
+    draws: pd.DataFrame
+    params: pd.Series
+    kind: str
+    nrep: int
+    n_failed: int
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the draws; inf if a draw of ν is infinite."""
+        finite = np.isfinite(self.draws)
+        return self.draws.where(finite).std().where(finite.all(), np.inf)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals of level 1 - alpha, in columns 0 and 1."""
+        tail = options.level(alpha) / 2
+        ends = (
+            self.draws.clip(upper=_HUGE)
+            .quantile([tail, 1 - tail])
+            .T.set_axis([0, 1], axis=1)
+        )
+        return ends.mask(ends > 1e-20 * _HUGE, np.inf)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates with their bootstrap errors and intervals."""
+        ends = self.conf_int(alpha)
+        return pd.DataFrame(
+            {
+                "estimate": self.params,
+                "std_err": self.bse,
+                "ci_lower": ends[0],
+                "ci_upper": ends[1],
+            }
+        )
+
+    def __repr__(self) -> str:
+        head = f"Bootstrap ({self.kind}): {self.nrep} refits, {self.n_failed} failed"
+        return f"{head}\n{self.summary_frame().to_string()}"
+
+
+def refit(
+    problem: Problem, starts: tuple[Parameters, ...], integer: bool
+) -> fitter.Fit | None:
+    """Run the default search with these starts too; None if it fails."""
+    try:
+        found = fitter.fit(
+            problem, fitter.Options(given=starts, integer=integer, cov_type=None)
+        )
+    except np.linalg.LinAlgError:
+        return None
+    return found if found.converged else None
+
+
+def _estimable(sample: Problem, original: Problem) -> bool:
+    """Whether a sample of groups still has every column and every level."""
+    rows, levels = sample.rows, original.rows.level
+    if levels is not None and not np.isin(levels, np.asarray(rows.level)).all():
+        return False
+    return all(first_dependent(triangle(a)) is None for a in (rows.X, rows.Z))
+
+
+def _one_draw(
+    problem: Problem,
+    params: Parameters,
+    kind: str,
+    integer: bool,
+    rng: np.random.Generator,
+) -> Array | None:
+    if kind == "parametric":
+        sample = problem.with_response(draw_response(problem, params, rng))
+    else:
+        sample = problem.with_groups(
+            rng.integers(problem.n_groups, size=problem.n_groups)
+        )
+        if not _estimable(sample, problem):
+            return None
+    if (found := refit(sample, (params,), integer)) is None:
+        return None
+    metric = problem.units.z_size @ problem.units.from_z
+    return problem.layout.pack(
+        problem.layout.align(found.params, params.Delta[0], metric)
+    )[0]
+
+
+def bootstrap(
+    self: Estimates,
+    nrep: int = 100,
+    kind: str = "parametric",
+    n_jobs: int | None = None,
+    rng: Any = None,
+    progress: bool | None = None,
+) -> BootstrapResults:
+    """Refit the model to resampled data, each time by the default search.
+
+    Parameters
+    ----------
+    nrep : int
+        The number of refits.
+    kind : {"parametric", "groups"}
+        Simulate from the fit, or draw whole groups with replacement.
+    n_jobs : int, optional
+        The number of joblib workers; -1 is all. It does not change the draws.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+    progress : bool, optional
+        Whether to show a bar. The default shows one in a terminal or notebook.
+
+    Returns
+    -------
+    BootstrapResults
+        The columns of Δ are ordered in each draw to lie nearest to the fit's.
+    """
+    options.choice(kind, ("parametric", "groups"), "kind")
+    task = partial(
+        _one_draw,
+        self._problem,
+        self._fit.params,
+        kind,
+        self.model._spec.nu == "integer",
+    )
+    done = replicate(
+        task, options.count(nrep, "nrep"), rng, n_jobs, progress, "Bootstrap"
+    )
+    kept = [j for j, vector in enumerate(done) if vector is not None]
+    warn_of_failures(nrep - len(kept), nrep)
+    draws = pd.DataFrame([done[j] for j in kept], kept, self._names, dtype=float)
+    return BootstrapResults(
+        draws, pd.Series(self._fit.vector, self._names), kind, nrep, nrep - len(kept)
+    )
+
+
+def warn_of_failures(failed: int, nrep: int) -> None:
+    """Tell the caller how many refits are left out."""
+    if failed:
+        warnings.warn(
+            f"{failed} of {nrep} bootstrap refits failed and are left out.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,244 @@
+"""Wald tests, with statsmodels' arguments and result classes."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.stats import contrast
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from ..core.linalg import Array
+from ..estimates import Estimates
+
+
+def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
+    """Return R, R params, and the value of each row under the null."""
+    words = isinstance(r_matrix, list | tuple) and all(
+        isinstance(r, str) for r in r_matrix
+    )
+    values: Any = 0.0
+    if words or isinstance(r_matrix, str | dict | patsy.LinearConstraint):
+        try:
+            found = patsy.DesignInfo(self._names).linear_constraint(
+                list(r_matrix) if words else r_matrix
+            )
+        except patsy.PatsyError as error:
+            raise ValueError(
+                f"Cannot read the hypothesis: {error}\nThe names are {self._names}."
+            ) from error
+        r_matrix, values = found.coefs, found.constants
+    elif isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]):
+        r_matrix, values = r_matrix
+    R = self._widen(r_matrix)
+    if np.size(values) not in (1, len(R)):
+        raise ValueError(
+            f"The hypothesis has {len(R)} rows but {np.size(values)} values."
+        )
+    effect = (R * np.where(R != 0, self._fit.vector, 0.0)).sum(axis=1)
+    return R, effect, np.ravel(values) + np.zeros(len(R))
+
+
+def t_test(
+    self: Estimates, r_matrix: Any, use_t: bool | None = None, cov_p: Any = None
+) -> Any:
+    """Test each linear hypothesis on its own.
+
+    Parameters
+    ----------
+    r_matrix : str, array_like or tuple
+        Hypotheses such as ``"x = 0, z = 1"``; a matrix as wide as the fixed
+        effects or as all parameters; or that matrix with its null values.
+    use_t : bool, optional
+        Whether to use a t distribution instead of the normal.
+    cov_p : array_like, optional
+        A covariance to use instead of the fit's.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.ContrastResults
+    """
+    R, effect, null = _constraints(self, r_matrix)
+    cov = self.cov_params(R, cov_p=cov_p)
+    sd = np.sqrt(np.diag(cov) if len(R) > 1 else cov)
+    with np.errstate(all="ignore"):
+        z = (effect - null) / sd
+    if self.use_t if use_t is None else use_t:
+        return contrast.ContrastResults(
+            effect=effect, t=z, sd=sd, df_denom=self.df_resid
+        )
+    return contrast.ContrastResults(
+        effect=effect, statistic=z, sd=sd, df_denom=self.df_resid, distribution="norm"
+    )
+
+
+def wald_test(
+    self: Estimates,
+    r_matrix: Any,
+    cov_p: Any = None,
+    invcov: Any = None,
+    use_f: bool | None = None,
+    df_constraints: int | None = None,
+    scalar: bool | None = True,
+) -> Any:
+    """Test linear hypotheses jointly.
+
+    Parameters
+    ----------
+    r_matrix : str, array_like or tuple
+        As for `t_test`.
+    cov_p, invcov, use_f, df_constraints, scalar
+        As in statsmodels.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.ContrastResults
+    """
+    R, effect, null = _constraints(self, r_matrix)
+    miss, df = effect - null, len(R)
+    if invcov is None:
+        cov = self.cov_params(R, cov_p=cov_p)
+        if np.isnan(cov).any():
+            lacking = [
+                n
+                for n, c, e in zip(self._names, R.T, self.bse, strict=True)
+                if c.any() and np.isnan(e)
+            ]
+            raise ValueError(
+                f"{lacking} has no standard error, so no Wald test. Use "
+                "compare_lr_test."
+            )
+        # As correlations, so that the rank does not depend on the units.
+        sd = np.sqrt(np.diag(cov)) + 1e-300
+        miss, cov = miss / sd, cov / sd / sd[:, None]
+        invcov, df = (
+            np.linalg.pinv(cov, 1e-14),
+            int(np.linalg.matrix_rank(cov, 1e-14 * np.linalg.norm(cov, 2))),
+        )
+        if df < len(R):
+            warnings.warn(
+                f"The {len(R)} constraints have rank {df}.", ValueWarning, stacklevel=2
+            )
+    df = df if df_constraints is None else df_constraints
+    value: Any = float(miss @ invcov @ miss)
+    value = np.array([[value]]) if scalar is False else value
+    if self.use_t if use_f is None else use_f:
+        return contrast.ContrastResults(F=value / df, df_denom=self.df_resid, df_num=df)
+    return contrast.ContrastResults(
+        chi2=value, df_denom=df, statistic=value, distribution="chi2", distargs=(df,)
+    )
+
+
+def wald_test_terms(
+    self: Estimates,
+    skip_single: bool = False,
+    extra_constraints: Any = None,
+    combine_terms: Any = None,
+    scalar: bool | None = True,
+) -> Any:
+    """Test each term of the fixed effects.
+
+    Parameters
+    ----------
+    skip_single : bool
+        Whether to leave out terms with one column.
+    extra_constraints : list of (name, hypothesis), optional
+        More rows for the table.
+    combine_terms : list of str, optional
+        For each, test together all terms whose names contain it.
+    scalar : bool
+        As for `wald_test`.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.WaldTestResults
+    """
+    formulas, unit = self._design.formulas, np.eye(self.k_fe)
+    slices = (
+        formulas.fixed.term_name_slices
+        if formulas
+        else {n: [j] for j, n in enumerate(self._design.x_names)}
+    )
+    tests = [(n, unit[at]) for n, at in slices.items() if len(unit[at]) > skip_single]
+    for word in combine_terms or []:
+        if not (parts := [unit[at] for name, at in slices.items() if word in name]):
+            raise ValueError(
+                f"No term contains {word!r}. The terms are {list(slices)}."
+            )
+        tests.append((word, np.vstack(parts)))
+    tests += list(extra_constraints or [])
+    done = [wald_test(self, R, use_f=False, scalar=scalar) for _, R in tests]
+    rows = [(t.statistic, float(t.pvalue), int(t.df_denom)) for t in done]
+    table = pd.DataFrame(
+        rows, [name for name, _ in tests], ["statistic", "pvalue", "df_constraint"]
+    )
+    return contrast.WaldTestResults(None, "chi2", None, table=table)
+
+
+def t_test_pairwise(
+    self: Estimates,
+    term_name: str,
+    method: Any = "hs",
+    alpha: float = 0.05,
+    factor_labels: Any = None,
+) -> Any:
+    """Compare all pairs of levels of a categorical term.
+
+    Parameters
+    ----------
+    term_name : str
+        The term, as in the formula.
+    method : str or list of str
+        The correction for many tests, as in statsmodels' ``multipletests``.
+    alpha : float
+        The level of the corrected tests.
+    factor_labels : list of str, optional
+        Names for the levels.
+
+    Returns
+    -------
+    statsmodels.stats.contrast.MultiCompResult
+    """
+    info = self._design.formulas.fixed if self._design.formulas else None
+    coded = (
+        {}
+        if info is None
+        else {
+            t.name(): (t, s[0])
+            for t, s in info.term_codings.items()
+            if len(t.factors) == 1 and s and s[0].contrast_matrices
+        }
+    )
+    if info is None or term_name not in coded:
+        raise ValueError(
+            f"{term_name!r} is not a categorical main effect. Those are {list(coded)}."
+        )
+    term, coding = coded[term_name]
+    encoding = coding.contrast_matrices[term.factors[0]].matrix
+    labels = (
+        info.factor_infos[term.factors[0]].categories
+        if factor_labels is None
+        else factor_labels
+    )
+    if len(labels) != len(encoding):
+        raise ValueError(
+            f"factor_labels must have length {len(encoding)}, not {len(labels)}."
+        )
+    first, second = np.triu_indices(len(encoding), 1)
+    R = (encoding[second] - encoding[first]) @ np.eye(len(self._names))[
+        info.term_slices[term]
+    ]
+    names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
+    frame = contrast.t_test_multi(
+        self, R, method=method, alpha=alpha, contrast_names=names
+    )
+    return contrast.MultiCompResult(
+        result_frame=frame,
+        contrasts=R,
+        term=term,
+        contrast_labels=names,
+        term_encoding_matrix=encoding,
+    )

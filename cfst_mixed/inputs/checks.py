@@ -1,0 +1,166 @@
+"""Data that no model of this shape can be fitted to, each with its way out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..core.blocks import Rows
+from ..core.correlation import MAX_DENSE_ROWS, Correlation
+from ..core.linalg import Array, triangle
+from .columns import few
+from .design import Design
+
+_COLLINEAR = 1e-10  # what is left of a column of length 1 beside the ones before it
+
+
+def check_rows(design: Design) -> None:
+    """Refuse rows that are not finite, too few, collinear or fitted exactly."""
+    rows = design.require_rows()
+    _check_finite(design, rows)
+    _check_groups(design, rows)
+    upper = _check_rank(rows.X, design.x_names, "fixed effects")
+    _check_rank(rows.Z, design.z_names, "random effects")
+    _check_response(design.y_name, rows, upper)
+    for part in design.components:
+        if not part.used.any():
+            raise ValueError(
+                f"Variance component {part.name!r} is zero in every row. Drop it."
+            )
+
+
+def _where(design: Design, row: int) -> str:
+    label = design.labels[design.require_rows().group[[row]]]
+    place = row if design.index is None else few(design.index[[row]])
+    return f"row {place} (group {few(label)})"
+
+
+def _check_finite(design: Design, rows: Rows) -> None:
+    owners = [part.name for part in design.components for _ in range(part.used.sum())]
+    named = [
+        (rows.y[:, None], [design.y_name]),
+        (rows.X, design.x_names),
+        (rows.Z, design.z_names),
+        (rows.V, owners),
+    ]
+    for values, names in named:
+        bad = ~(np.abs(values) < 1e150)
+        if bad.any():
+            # An infinite covariate spreads NaN to its interactions; name the source.
+            infinite = np.isinf(values)
+            row, j = np.argwhere(infinite if infinite.any() else bad)[0]
+            raise ValueError(
+                f"{names[j]!r} is {values[row, j]} in {_where(design, row)}. The data "
+                "must be finite: correct the value, or make it NaN to drop the row."
+            )
+    if rows.weights is not None:
+        bad = ~((rows.weights > 0) & np.isfinite(rows.weights))
+        if bad.any():
+            row = int(bad.argmax())
+            raise ValueError(
+                f"weights must be positive and finite, but {_where(design, row)} has "
+                f"{rows.weights[row]}. Drop a row instead of giving it no weight."
+            )
+    if rows.time is not None and not np.isfinite(rows.time).all():
+        row = int(np.isfinite(rows.time).argmin())
+        raise ValueError(
+            f"time is missing or infinite in {_where(design, row)}. Fill it in, or "
+            "drop the row."
+        )
+
+
+def _check_groups(design: Design, rows: Rows) -> None:
+    longest, q = rows.sizes.max(), rows.Z.shape[1]
+    if len(rows.sizes) < 2:
+        raise ValueError(
+            f"groups has only one group ({few(design.labels)}), and a mixed model "
+            "needs at least two. Crossed effects inside one group are not offered."
+        )
+    if longest == 1:
+        raise ValueError(
+            "Every group has one row, so the random effects and sigma2 cannot be told "
+            "apart. Check groups, or fit a regression without groups."
+        )
+    if longest <= q:
+        raise ValueError(
+            f"The model has {q} random effects, but no group has more than {longest} "
+            "rows, so D and sigma2 cannot be told apart. Drop a term of re_formula."
+        )
+
+
+def first_dependent(upper: Array) -> int | None:
+    """Return the first column of a QR's R that the ones before it explain."""
+    lost = np.abs(np.diag(upper)) <= _COLLINEAR * np.linalg.norm(upper, axis=0)
+    return int(lost.argmax()) if lost.any() else None
+
+
+def _check_rank(matrix: Array, names: list[str], what: str) -> Array:
+    upper = triangle(matrix)
+    if (j := first_dependent(upper)) is None:
+        return upper
+    size = np.linalg.norm(upper, axis=0)
+    if size[j] == 0:
+        raise ValueError(
+            f"The {what} are collinear: column {names[j]!r} is zero in every row. "
+            "Drop it."
+        )
+    shares = np.linalg.solve(upper[:j, :j] / size[:j], upper[:j, j] / size[j])
+    others = [names[i] for i in np.flatnonzero(np.abs(shares) > 1e-7)]
+    raise ValueError(
+        f"The {what} are collinear: {names[j]!r} is a linear combination of "
+        f"{few(others, 10)}. Drop one of them, or centre a covariate that is far from "
+        "0."
+    )
+
+
+def _check_response(name: str, rows: Rows, upper: Array) -> None:
+    y, X = rows.y, rows.X
+    if np.ptp(y) == 0:
+        raise ValueError(
+            f"The response {name!r} is constant ({y[0]}), so there is nothing to fit. "
+            "Check the column."
+        )
+    size, left, total = np.linalg.norm(upper, axis=0), y, np.zeros(X.shape[1])
+    for _ in range(3):  # the normal equations, refined
+        step = np.linalg.solve((upper / size).T, left @ X / size)
+        total += np.linalg.solve(upper / size, step) / size
+        left = y - X @ total
+    # Rounding in the terms of Xβ, which may be far larger than their sum.
+    noise = 1e-14 * (np.abs(y).max() + np.abs(total) @ size / np.sqrt(len(y)))
+    if np.abs(left).max() <= noise:
+        raise ValueError(
+            f"The fixed effects fit the response {name!r} perfectly, so there is no "
+            "variance to estimate. Drop the term that determines it."
+        )
+
+
+def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
+    """Refuse times and group sizes that a correlation structure cannot use."""
+    assert rows.time is not None
+    if structure.dense and rows.sizes.max() > MAX_DENSE_ROWS:
+        raise ValueError(
+            f"Group {few(design.labels[[rows.sizes.argmax()]])} has "
+            f"{rows.sizes.max()} rows, but {structure!r} needs dense algebra and "
+            f"allows at most {MAX_DENSE_ROWS} in a group. AR(1) and CAR1() have no "
+            "limit."
+        )
+    order = rows.order
+    gaps, same = np.diff(rows.time[order]), np.diff(rows.group[order]) == 0
+    if (repeated := same & (gaps == 0)).any():
+        row = order[1:][repeated.argmax()]
+        raise ValueError(
+            f"time {rows.time[row]:g} is repeated in {_where(design, row)}, and "
+            f"{structure!r} needs distinct times in a group. Drop or average the "
+            "duplicate."
+        )
+    if (
+        structure.whole_times
+        and (
+            broken := same & (np.abs(gaps - np.rint(gaps)) > 1e-8) | same & (gaps < 0.5)
+        ).any()
+    ):
+        row = order[1:][broken.argmax()]
+        raise ValueError(
+            f"{structure!r} needs whole-number times, but {_where(design, row)} has "
+            f"the fractional time {rows.time[row]:g}. Give visit numbers, or use "
+            "CAR1()."
+        )

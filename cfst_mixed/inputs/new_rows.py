@@ -1,0 +1,192 @@
+"""New rows, coded as the rows of the fit were."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.blocks import Rows
+from ..core.correlation import Correlation
+from ..core.linalg import Array
+from . import columns, formulas
+from .design import ROLES, Design, as_matrix
+from .factors import places
+
+
+class NewRows:
+    """The rows to predict; ``exog=None`` stands for those of the fit."""
+
+    def __init__(
+        self, design: Design, exog: Any, transform: bool, given: dict[str, Any]
+    ) -> None:
+        if unknown := sorted(set(given) - {*ROLES, "exog_re"}):
+            raise TypeError(
+                f"Unknown keyword for a prediction: {columns.few(unknown)}."
+            )
+        self.design, self.own = design, exog is None
+        self.given = {
+            role: values for role, values in given.items() if values is not None
+        }
+        self.frame: pd.DataFrame | None = None
+        if exog is None:
+            if self.given:
+                raise ValueError(
+                    f"{columns.few(list(self.given))} describes new rows, so give "
+                    "exog too."
+                )
+            self.X, self.index = design.require_rows().X, design.index
+        elif design.formulas is not None and transform:
+            if isinstance(exog, pd.Series) and any(
+                exog.name in f.columns for f in design.formulas.fixed.factor_infos
+            ):
+                exog = exog.to_frame()
+            self.frame = columns.as_frame(exog)
+            self.X, self.index = (
+                formulas.new_matrix(design.formulas.fixed, self.frame),
+                self.frame.index,
+            )
+        else:
+            self.X = _matrix(exog, design.x_names, "exog")
+            labelled = isinstance(exog, pd.DataFrame | pd.Series) and len(exog) == len(
+                self.X
+            )
+            self.index = exog.index if labelled else None
+
+    def _column(self, role: str) -> pd.Series:
+        """Find a role's values among the keywords, or in its column of the data."""
+        source: Any = self.given.get(role, self.design.sources.get(role))
+        if (
+            isinstance(source, str)
+            and self.frame is not None
+            and columns.has_column(self.frame, source)
+        ):
+            return columns.column(self.frame, source)
+        if role not in self.given:
+            named = f"a column {source!r} or " if source else ""
+            raise ValueError(
+                f"This prediction needs the new rows' {role}: give {named}the keyword "
+                f"{role}=."
+            )
+        values = (
+            source
+            if np.ndim(source) or isinstance(source, list)
+            else [source] * len(self.X)
+        )
+        return columns.lookup(
+            pd.DataFrame(
+                index=self.index if self.index is not None else range(len(self.X))
+            ),
+            values,
+            role,
+        )
+
+    def _random(self) -> Array:
+        design, count = self.design, len(self.X)
+        if "exog_re" in self.given:
+            Z = _matrix(self.given["exog_re"], design.z_names, "exog_re")
+            if len(Z) != count:
+                raise ValueError(f"exog_re has {len(Z)} rows, but exog has {count}.")
+            return Z
+        if self.frame is not None and design.formulas is not None:
+            return formulas.new_matrix(design.formulas.random, self.frame)
+        if (
+            design.z_names not in ([], ["Group Var"])
+            and not (design.require_rows().Z == 1).all()
+        ):
+            raise ValueError(
+                "This prediction needs the new rows' random-effects design: give "
+                "exog_re=."
+            )
+        return np.ones((count, len(design.z_names)))
+
+    def _times(self, group: Array, serial: Correlation) -> Array:
+        """Return the times; without any, new rows follow their group's last."""
+        if "time" not in self.design.given or not serial.uses_time:
+            return self.design.sizes[group] + pd.Series(group).groupby(
+                group
+            ).cumcount().to_numpy(float)
+        time, fitted = columns.times(self._column("time")), self.design.require_rows()
+        assert fitted.time is not None
+        lag = time - fitted.time[fitted.order[fitted.first]][group]
+        if (
+            serial.whole_times
+            and (broken := (np.abs(lag - np.rint(lag)) > 1e-8) & (group >= 0)).any()
+        ):
+            raise ValueError(
+                f"{serial!r} needs whole-number times, not {time[broken][0]:g}."
+            )
+        return time
+
+    def rows(
+        self, by_group: bool, serial: Correlation | None, scales: bool
+    ) -> tuple[Rows, Array, Array]:
+        """Return the complete rows, their mask, and their unseen subgroups.
+
+        The last holds, for each variance component, the squares of the columns
+        that belong to no subgroup of the fit. A new group has the code -1, as has
+        every row unless ``by_group``. ``scales`` asks for weights and levels.
+        """
+        design, count = self.design, len(self.X)
+        if self.own:
+            rows = design.timed_rows(serial)
+            rows = rows if by_group else replace(rows, group=np.full(count, -1))
+            return rows, np.ones(count, bool), np.zeros((count, len(design.components)))
+        group, gaps, more = np.full(count, -1), np.zeros(count, bool), dict[str, Any]()
+        if by_group:
+            labels = self._column("groups")
+            group, gaps = _group_codes(labels, design.labels), labels.isna().to_numpy()
+            if serial is not None:
+                more["time"] = self._times(group, serial)
+        if scales and "weights" in design.given:
+            more["weights"] = columns.numbers(self._column("weights"), "weights")
+            if (more["weights"] <= 0).any():
+                raise ValueError("weights must be positive.")
+        if scales and design.levels is not None:
+            more["level"] = places(
+                self._column("var_groups"), design.levels, "var_groups"
+            )
+            gaps = gaps | (more["level"] < 0)
+        parts = [part.new_columns(self.frame, group) for part in design.components]
+        V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
+        unseen = np.column_stack([np.zeros((count, 0)), *(new for _, new in parts)])
+        rows = Rows(np.zeros(count), self.X, self._random(), V, group, **more)
+        complete = ~gaps & np.isfinite(
+            np.column_stack([rows.X, rows.Z, V, *more.values()])
+        ).all(axis=1)
+        return rows.take(complete, group[complete]), complete, unseen[complete]
+
+
+def _group_codes(labels: pd.Series, known: pd.Index) -> Array:
+    """Find the groups, and refuse labels that differ from them only in type."""
+    found = places(labels, known)
+    new = labels[(found < 0) & labels.notna()].unique()
+    if (
+        len(new)
+        and not (found >= 0).any()
+        and (alike := pd.Index(new).astype(str).isin(known.astype(str))).any()
+    ):
+        raise ValueError(
+            f"The group {columns.few(new[alike], 1)} has another type than the fit's "
+            f"labels, such as {columns.few(known, 1)}. Convert the column."
+        )
+    return found
+
+
+def _matrix(values: Any, names: list[str], what: str) -> Array:
+    if (
+        isinstance(values, pd.DataFrame)
+        and sorted(map(str, values.columns)) == sorted(names)
+        and len(set(names)) == len(names)
+    ):
+        values = values.rename(columns=str)[names]
+    found = as_matrix(values, what)[0]
+    found = found.T if np.ndim(values) == 1 and len(names) > 1 else found
+    if found.shape[1] != len(names):
+        raise ValueError(
+            f"{what} has {found.shape[1]} columns, but the model has {len(names)}: "
+            f"{columns.few(names, 10)}."
+        )
+    return found

@@ -1,0 +1,518 @@
+"""CFSTMixedLM, the statsmodels face of the package."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from . import options, saving, specification
+from .core import fitter, information
+from .core.effects import by_group
+from .core.linalg import Array
+from .core.parameters import Layout, Parameters
+from .core.problem import Problem
+from .core.score import evaluate, group_scores
+from .core.simulate import simulate
+from .inputs import checks, design
+from .inputs.columns import few
+from .progress import fit_log
+from .results import CFSTMixedLMResults
+from .specification import Specification
+from .summary import failure
+
+_SPEC_KEYS = ("family", "skew", "nu", "re_cov", "cov_struct")
+
+
+def _not_offered(name: str, instead: str) -> Any:
+    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+        raise NotImplementedError(f"MixedLM's {name} is not offered. {instead}")
+
+    method.__doc__ = f"Raise NotImplementedError. {instead}"
+    return method
+
+
+def _by_group(name: str) -> Any:
+    return property(
+        lambda self: self.group_list(getattr(self, name)),
+        doc=f"The rows of ``{name}``, as a list with an array for each group.",
+    )
+
+
+class CFSTMixedLM(LikelihoodModel):
+    """A linear mixed model with canonical fundamental skew-t random effects.
+
+    For group i, y = Xβ + Zb + ε. The effects b have mean 0, scale matrix D and
+    skewness matrix Δ. The errors are symmetric, and share ν with b. Use
+    `from_formula`, which is ``cfst_mixed.mixedlm``, for data frames.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The fixed effects' design, X. No intercept is added.
+    groups : array_like
+        Each row's group. Groups are independent.
+    exog_re : array_like, optional
+        The random effects' design, Z. The default is an intercept, or nothing
+        if there are variance components.
+    exog_vc : VCSpec, optional
+        Symmetric variance components nested in the groups, as for MixedLM.
+    use_sqrt : bool
+        Accepted for MixedLM's sake. It has no effect.
+    missing : {"none", "drop", "raise"}
+        ``"drop"`` leaves out rows with a missing value; the others refuse them.
+    family : {"skew-t", "skew-normal", "t", "normal"}
+        The joint law of the random effects and the errors.
+    skew : int, "diag" or array_like of bool, optional
+        The number r of columns of Δ, from 1 to 4 (default ``min(q, 2)``);
+        ``"diag"`` for a diagonal Δ; or a q x r mask of its free entries.
+    nu : None, "integer" or float
+        Estimate a real ν, estimate a whole ν, or hold ν at a value above 1.
+    re_cov : {"full", "diag"}
+        The structure of D.
+    cov_struct : AR, CAR1, DEC or Exchangeable, optional
+        The correlation of the errors within a group.
+    time : array_like, optional
+        Numbers or dates, which count in days. The default is the order of a
+        group's rows.
+    weights : array_like, optional
+        Known positive weights: a row's error scale is σ² / weight.
+    var_groups : array_like, optional
+        Labels. Each level gets its own error scale.
+
+    Attributes
+    ----------
+    param_names : list of str
+        The order of every parameter vector: β, ``sigma2``, D's lower triangle by
+        rows, Δ by columns, the error structure's parameters, and ``nu``.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        exog_vc: Any = None,
+        use_sqrt: bool = True,
+        missing: str = "none",
+        *,
+        family: str = "skew-t",
+        skew: Any = None,
+        nu: float | str | None = None,
+        re_cov: str = "full",
+        cov_struct: Any = None,
+        time: Any = None,
+        weights: Any = None,
+        var_groups: Any = None,
+    ) -> None:
+        roles = _roles(
+            {
+                "groups": groups,
+                "time": time,
+                "weights": weights,
+                "var_groups": var_groups,
+            }
+        )
+        found = design.from_arrays(endog, exog, exog_re, exog_vc, missing, roles)
+        checks.check_rows(found)
+        self._set_up(
+            found,
+            Specification.of(len(found.z_names), family, skew, nu, re_cov, cov_struct),
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        re_formula: str | None = None,
+        vc_formula: dict[str, str] | None = None,
+        subset: Any = None,
+        use_sparse: bool = False,
+        missing: str = "drop",
+        *,
+        groups: Any = None,
+        eval_env: Any = None,
+        **keywords: Any,
+    ) -> CFSTMixedLM:
+        """Build the model from formulas, with the arguments of ``smf.mixedlm``.
+
+        Parameters
+        ----------
+        formula : str
+            The response and the fixed effects, in patsy's language. A formula
+            runs as Python code, so it must be trusted.
+        data : DataFrame
+            A pandas or polars frame, a pyarrow table, or a dict of columns.
+        re_formula : str, optional
+            The random effects. The default is an intercept, or nothing if there
+            are variance components.
+        vc_formula : dict, optional
+            A formula for each variance component nested in the groups.
+        subset : array_like, optional
+            A mask of the rows to use, or their index labels.
+        use_sparse : bool
+            Accepted for MixedLM's sake. It has no effect.
+        missing : {"drop", "none", "raise"}
+            ``"drop"`` leaves out rows with a missing value; the others refuse them.
+        groups : str or array_like
+            Each row's group.
+        eval_env : int, dict or patsy.EvalEnvironment, optional
+            Where names that are not columns are found: the caller's frame, one
+            further up, or -1 for none.
+        **keywords
+            ``family``, ``skew``, ``nu``, ``re_cov``, ``cov_struct``, ``time``,
+            ``weights`` and ``var_groups``, as for `CFSTMixedLM`. The last three
+            may be column names.
+
+        Returns
+        -------
+        CFSTMixedLM
+
+        Examples
+        --------
+        >>> import cfst_mixed as cm
+        >>> data = cm.datasets.study1(rng=0)
+        >>> res = cm.mixedlm("y ~ x", data, groups="id", re_formula="~x").fit()
+        """
+        keywords.pop("use_sqrt", None)
+        if unknown := sorted(set(keywords) - {*_SPEC_KEYS, *design.ROLES}):
+            raise UnknownKeyword(f"mixedlm() got an unknown keyword: {few(unknown)}.")
+        roles = _roles({"groups": groups, **keywords})
+        env = environment(eval_env)
+        found = design.from_formula(
+            formula, data, re_formula, vc_formula, subset, missing, env, roles
+        )
+        checks.check_rows(found)
+        chosen = {key: keywords[key] for key in _SPEC_KEYS if key in keywords}
+        return cls._of(found, Specification.of(len(found.z_names), **chosen))
+
+    @classmethod
+    def _of(
+        cls, found: design.Design, spec: Specification, layout: Layout | None = None
+    ) -> CFSTMixedLM:
+        model = cls.__new__(cls)
+        model._set_up(found, spec, layout)
+        return model
+
+    def _set_up(
+        self, found: design.Design, spec: Specification, layout: Layout | None = None
+    ) -> None:
+        self._design, self._spec = found, spec
+        if layout is None:
+            self.__dict__["_problem"] = specification.problem(found, spec)
+        self._layout = layout or self._problem.layout
+        self._attach_data(found)
+        self.param_names = self.data.param_names = specification.names(
+            found, self._layout
+        )
+        self.family, self.cov_struct = spec.family, spec.cov_struct
+        self.nobs = self.n_totobs = int(found.sizes.sum())
+        self.n_groups, self.k_params = len(found.sizes), self._layout.size
+        self.k_fe, self.k_re, self.k_vc = (
+            self._layout.p,
+            self._layout.q,
+            len(found.components),
+        )
+        self.k_re2 = len(self._layout.d_index[0])
+        self.reml, self.use_sqrt = False, True
+
+    def _attach_data(self, found: design.Design) -> None:
+        """Fill the attributes that statsmodels and its neighbours read."""
+        rows = found.rows
+        y, X = (
+            (np.zeros(0), np.zeros((0, len(found.x_names))))
+            if rows is None
+            else (rows.y, rows.X)
+        )
+        if found.labelled:
+            y = pd.Series(y, found.index, name=found.y_name, copy=False)
+            X = pd.DataFrame(X, found.index, found.x_names, copy=False)
+        LikelihoodModel.__init__(self, y, X, hasconst=False)
+        self.data.ynames, self.data.xnames = found.y_name, list(found.x_names)
+        self.data.exog_re_names, self.data.frame = list(found.z_names), found.frame
+        self.k_constant = self.data.k_constant = int(
+            bool({"Intercept", "const"} & set(found.x_names))
+        )
+        self.exog_re = None if rows is None or not found.z_names else rows.Z
+        if rows is None:
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+        if found.formulas is not None:
+            self.formula = self.data.formula = found.formulas.text
+            self.data.design_info = self.data.model_spec = found.formulas.fixed
+
+    def _variant(self, spec: Specification) -> CFSTMixedLM:
+        """Return the model of the same rows with another specification."""
+        return self._of(self._design, spec)
+
+    def _without_data(self) -> CFSTMixedLM:
+        return self._of(self._design.without_data(), self._spec, self._layout)
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return Problem.of(self._design.timed_rows(self.cov_struct), self._layout)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return saving.dump_model(self._design, self._spec, self._layout)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set_up(*saving.load_model(state))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CFSTMixedLM:
+        return self.__copy__()
+
+    def __copy__(self) -> CFSTMixedLM:
+        return self._of(self._design, self._spec, self._layout)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        reml: bool = False,
+        niter_sa: int = 0,
+        do_cg: bool = True,
+        fe_pen: Any = None,
+        cov_pen: Any = None,
+        free: Any = None,
+        full_output: bool = False,
+        method: Any = "auto",
+        *,
+        starts: str | int = "auto",
+        rng: Any = None,
+        cov_type: str = "observed",
+        maxiter: int | None = None,
+        tol: float | None = None,
+        disp: bool = False,
+        **steering: Any,
+    ) -> CFSTMixedLMResults:
+        """Fit the model by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            A value for each of `param_names`. With ``method="auto"`` it joins the
+            other starts, and with ``method="ecme"`` it replaces the default ones.
+        reml : bool
+            True only warns, since the fit is always by maximum likelihood.
+        niter_sa, do_cg, full_output, **steering
+            MixedLM's optimiser settings. They have no effect.
+        fe_pen, cov_pen : None
+            Penalties are not offered.
+        free : MixedLMParams, optional
+            MixedLM's pattern of zeros in D. It must be block diagonal.
+        method : {"auto", "ecme"}
+            Accelerated ECME finished by Newton-type steps, or the paper's plain
+            ECME. The names of MixedLM's optimisers mean ``"auto"``.
+        starts : str or int
+            ``"auto"``; the paper's ``"normal"`` (b), ``"skew-normal"`` (c),
+            ``"mixed"`` (d) or ``"paper"`` (e); ``"none"`` for ``start_params``
+            alone; or a number of random starts to add to the default ones.
+        rng : int or numpy.random.Generator, optional
+            The seed of the random starts.
+        cov_type : {"observed", "empirical", "sandwich"}
+            The observed information, the paper's sum of outer products (which
+            leaves out ν), or the sandwich of the two.
+        maxiter : int, optional
+            The most steps in a stage. 0 gives results at ``start_params``.
+        tol : float, optional
+            For ``"auto"``, the gain that a Newton step may still expect (1e-8).
+            For ``"ecme"``, the relative change in the log-likelihood (1e-6).
+        disp : bool
+            Whether to show progress.
+
+        Returns
+        -------
+        CFSTMixedLMResults
+            If ``converged`` is false, a ConvergenceWarning gives the cause.
+        """
+        options.accept_mixedlm(reml, fe_pen, cov_pen, steering)
+        model = self if free is None else self._variant(self._spec.with_free(free))
+        given: tuple[Parameters, ...] = ()
+        # A MixedLMParams has no sigma2, and the search needs no such hint.
+        if start_params is not None and not hasattr(start_params, "get_packed"):
+            vector = options.vector(start_params, model.param_names, "start_params")
+            given = (options.start(vector, model._layout, model.param_names),)
+        chosen = options.fit_options(
+            given,
+            method,
+            starts,
+            rng,
+            cov_type,
+            maxiter,
+            tol,
+            self._spec.nu == "integer",
+        )
+        with fit_log(disp) as log:
+            found = fitter.fit(model._problem, chosen, log)
+        if chosen.maxiter == 0:
+            found = replace(found, vector=vector)
+        elif not found.converged:
+            warnings.warn(failure(found), ConvergenceWarning, stacklevel=2)
+        return CFSTMixedLMResults(model, found)
+
+    def _evaluate(self, params: Any, function: Any) -> Any:
+        """Apply ``function(problem, inner parameters)`` at the caller's vector."""
+        vector = options.vector(params, self.param_names, "params")
+        user = options.parameters(vector, self._layout, self.param_names, "params")
+        with np.errstate(all="ignore"):
+            out = function(self._problem, self._problem.units.to_inner(user))
+        if user.sign is not None and np.isnan(out).any():
+            raise ValueError("params has a D that is not positive semidefinite.")
+        return out
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Return each group's log-likelihood, in the order of `group_labels`."""
+        return self._evaluate(
+            params, lambda problem, at: by_group(problem, at)["loglike"]
+        )
+
+    def loglike(self, params: Any, profile_fe: bool = False) -> float:
+        """Return the log-likelihood at a vector in the order of `param_names`."""
+        if profile_fe:
+            raise NotImplementedError(
+                "MixedLM's profile_fe is not offered. Give every parameter."
+            )
+        return float(self.loglikeobs(params).sum())
+
+    def score_obs(self, params: Any) -> Array:
+        """Return each group's score, with a row for each of `group_labels`."""
+        return self._evaluate(
+            params,
+            lambda p, at: p.units.user_scores(p.layout, at, group_scores(p, at))[0],
+        )
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of the log-likelihood."""
+        return self._evaluate(
+            params,
+            lambda p, at: p.units.user_scores(
+                p.layout, at, evaluate(p, at).score[:, None]
+            )[0, 0],
+        )
+
+    def hessian(self, params: Any) -> Array:
+        """Return the Hessian, from central differences of the analytic score."""
+        return self._evaluate(params, information.hessian)
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, which is minus the Hessian."""
+        return -self.hessian(params)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Return ``exog @ β``; ``params`` is β, a whole vector or MixedLMParams."""
+        beta = np.asarray(getattr(params, "fe_params", params), float)[: self.k_fe]
+        return np.dot(self._design.require_rows().X if exog is None else exog, beta)
+
+    def get_distribution(self, params: Any, scale: Any = None, exog: Any = None) -> Any:
+        """Return an object whose ``rvs(n=None, rng=None)`` draws one response.
+
+        ``exog`` replaces the fixed effects' design. ``scale`` is not used, since
+        ``params`` holds σ².
+        """
+        user = options.start(
+            options.vector(params, self.param_names, "params"),
+            self._layout,
+            self.param_names,
+        )
+        shift = self.predict(params, exog) - self.predict(params)
+
+        def rvs(n: Any = None, rng: Any = None) -> Array:
+            return shift + simulate(self._problem, user, np.random.default_rng(rng))
+
+        return SimpleNamespace(rvs=rvs)
+
+    @cached_property
+    def group_labels(self) -> list[Any]:
+        """The groups, sorted."""
+        return self._design.labels.tolist()
+
+    @property
+    def groups(self) -> Array:
+        """Each row's group."""
+        return self._design.labels.to_numpy()[self._design.require_rows().group]
+
+    @cached_property
+    def row_indices(self) -> dict[Any, list[int]]:
+        """The positions of each group's rows."""
+        rows = self._design.require_rows()
+        pieces = np.split(np.argsort(rows.group, kind="stable"), rows.first[1:])
+        return {g: at.tolist() for g, at in zip(self.group_labels, pieces, strict=True)}
+
+    def group_list(self, array: Any) -> list[Array] | None:
+        """Split an array with an entry for each row into a list by group."""
+        return (
+            None
+            if array is None
+            else [np.asarray(array)[at] for at in self.row_indices.values()]
+        )
+
+    @cached_property
+    def exog_vc(self) -> Any:
+        """The variance components, as a statsmodels VCSpec."""
+        from statsmodels.regression.mixed_linear_model import VCSpec
+
+        parts, start = self._design.components, 0
+        spec = VCSpec([part.name for part in parts], [], [])
+        by_group = self.group_list(self._design.require_rows().V) if parts else None
+        for part in parts:
+            labels = [part.labels(g) for g in range(self.n_groups)]
+            spec.colnames.append([list(own.values()) for own in labels])
+            spec.mats.append(
+                [
+                    V[:, start:][:, list(own)]
+                    for V, own in zip(by_group or [], labels, strict=True)
+                ]
+            )
+            start += part.used.sum()
+        return spec
+
+    endog_li = _by_group("endog")
+    exog_li = _by_group("exog")
+    exog_re_li = _by_group("exog_re")
+    fit_regularized = _not_offered(
+        "fit_regularized", "Choose terms with cfst_mixed.compare."
+    )
+    get_fe_params = _not_offered(
+        "get_fe_params", "β has no closed form here: use fit()."
+    )
+    get_scale = _not_offered("get_scale", "σ² has no closed form here: use fit().")
+    score_full = _not_offered("score_full", "Use score().")
+    score_sqrt = _not_offered("score_sqrt", "Use score().")
+
+
+class UnknownKeyword(TypeError, ValueError):
+    """A keyword that does not exist; Python and MixedLM raise different bases."""
+
+
+def _roles(keywords: dict[str, Any]) -> dict[str, Any]:
+    if keywords["groups"] is None:
+        raise ValueError(
+            "groups is required: give a column name or a label for each row."
+        )
+    return {
+        role: keywords[role] for role in design.ROLES if keywords.get(role) is not None
+    }
+
+
+def environment(eval_env: Any) -> patsy.EvalEnvironment:
+    """Return the names that a formula may use, as seen by our caller's caller."""
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env
+    if eval_env is None or (isinstance(eval_env, int) and eval_env >= 0):
+        try:
+            return patsy.EvalEnvironment.capture(eval_env or 0, reference=2)
+        except ValueError:
+            raise ValueError(
+                f"eval_env={eval_env} is deeper than the call stack."
+            ) from None
+    return patsy.EvalEnvironment([{} if isinstance(eval_env, int) else eval_env])

@@ -1,0 +1,133 @@
+"""A formula's coding as plain data, since patsy's objects cannot be pickled."""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+import sys
+import sysconfig
+from collections import OrderedDict
+from contextlib import ExitStack, suppress
+from types import ModuleType
+from typing import Any
+
+import patsy
+
+from ..inputs.factors import Factor
+
+_PYTHON = tuple(sys.version_info[:2])
+
+
+def _is_installed(module: ModuleType) -> bool:
+    path = getattr(module, "__file__", None) or sysconfig.get_path("stdlib")
+    return "-packages" in path or path.startswith(sysconfig.get_path("stdlib"))
+
+
+def _dump_variable(value: Any) -> dict[str, Any]:
+    """Save one of the caller's names: by reference, and own code by value too."""
+    import cloudpickle
+
+    if isinstance(value, ModuleType):
+        return {"module": value.__name__}
+    state: dict[str, Any] = {"python": _PYTHON}
+    with suppress(pickle.PicklingError, AttributeError, TypeError):
+        state["reference"] = pickle.dumps(value, 4)
+    home = sys.modules.get(getattr(value, "__module__", None) or "")
+    if callable(value) or "reference" not in state:
+        with ExitStack() as stack, suppress(pickle.PicklingError, TypeError):
+            if (
+                home
+                and not _is_installed(home)
+                and home.__name__ not in cloudpickle.list_registry_pickle_by_value()
+            ):
+                cloudpickle.register_pickle_by_value(home)
+                stack.callback(cloudpickle.unregister_pickle_by_value, home)
+            state["code"] = cloudpickle.dumps(value, 4)
+    return state
+
+
+def _load_variables(states: dict[str, Any]) -> dict[str, Any]:
+    """Restore what can be; a name that cannot fails only if a prediction needs it."""
+    found = {}
+    for name, state in states.items():
+        # Byte code runs only on the Python that made it.
+        ways = ["module", *["code"] * (state.get("python") == _PYTHON), "reference"]
+        for way in (w for w in ways if w in state):
+            with suppress(ImportError, AttributeError):
+                found[name] = (
+                    importlib.import_module if way == "module" else pickle.loads
+                )(state[way])
+                break
+    return found
+
+
+def _dump_factor(about: patsy.FactorInfo) -> dict[str, Any]:
+    factor = about.factor
+    return {
+        "columns": factor.columns,
+        "variables": {
+            name: _dump_variable(value) for name, value in factor.variables.items()
+        },
+        "transforms": [dict(vars(t)) for t in factor.state["transforms"].values()],
+        "num_columns": about.num_columns,
+        "categories": about.categories,
+    }
+
+
+def _load_factor(code: str, state: dict[str, Any]) -> patsy.FactorInfo:
+    factor = Factor(code, patsy.EvalEnvironment([_load_variables(state["variables"])]))
+    factor.columns = state["columns"]
+    for transform, learnt in zip(
+        factor.state["transforms"].values(), state["transforms"], strict=False
+    ):
+        vars(transform).update(learnt)
+    kind = "numerical" if state["categories"] is None else "categorical"
+    return patsy.FactorInfo(
+        factor, kind, factor.state, state["num_columns"], state["categories"]
+    )
+
+
+def dump_terms(info: patsy.DesignInfo) -> dict[str, Any]:
+    """Return the column names, what each factor learnt, and each term's contrasts."""
+
+    def part(sub: patsy.SubtermInfo) -> tuple[Any, ...]:
+        contrasts = {
+            f.code: (m.matrix, m.column_suffixes)
+            for f, m in sub.contrast_matrices.items()
+        }
+        return [f.code for f in sub.factors], contrasts, sub.num_columns
+
+    return {
+        "column_names": info.column_names,
+        "factors": {
+            f.code: _dump_factor(about) for f, about in info.factor_infos.items()
+        },
+        "terms": [
+            ([f.code for f in term.factors], [part(s) for s in subs])
+            for term, subs in info.term_codings.items()
+        ],
+    }
+
+
+def load_terms(state: dict[str, Any]) -> patsy.DesignInfo:
+    """Invert ``dump_terms``."""
+    infos = {
+        code: _load_factor(code, saved) for code, saved in state["factors"].items()
+    }
+    factors = {code: about.factor for code, about in infos.items()}
+    codings = OrderedDict()
+    for codes, parts in state["terms"]:
+        codings[patsy.Term([factors[c] for c in codes])] = [
+            patsy.SubtermInfo(
+                [factors[c] for c in own],
+                {
+                    factors[c]: patsy.ContrastMatrix(*saved)
+                    for c, saved in contrasts.items()
+                },
+                width,
+            )
+            for own, contrasts, width in parts
+        ]
+    return patsy.DesignInfo(
+        state["column_names"], {a.factor: a for a in infos.values()}, codings
+    )

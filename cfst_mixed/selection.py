@@ -1,0 +1,126 @@
+"""The paper's choice among families and patterns of skewness."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from . import options
+from .core import fitter
+from .inference.comparison import compare, warm_start
+from .model import CFSTMixedLM, environment
+from .results import CFSTMixedLMResults
+from .specification import MAX_SKEW, Specification
+from .summary import failure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The outcome of `select`. Indexing it by a model's name gives that fit.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``npar``, ``llf``, ``aic``, ``bic`` and ``converged`` for each model.
+    fits : dict
+        The results, by the names in the table.
+    criterion : str
+        ``"aic"`` or ``"bic"``.
+    """
+
+    table: pd.DataFrame
+    fits: dict[str, CFSTMixedLMResults]
+    criterion: str
+
+    @property
+    def best_name(self) -> str:
+        """The name of the converged fit with the lowest criterion."""
+        if not self.table["converged"].any():
+            raise ValueError("No fit converged, so there is no best one.")
+        return self.table.loc[self.table["converged"], self.criterion].idxmin()
+
+    @property
+    def best(self) -> CFSTMixedLMResults:
+        """That fit."""
+        return self.fits[self.best_name]
+
+    def __getitem__(self, name: str) -> CFSTMixedLMResults:
+        return self.fits[name]
+
+    def __repr__(self) -> str:
+        best = self.best_name if self.table["converged"].any() else "none converged"
+        return (
+            f"{self.table.to_string(float_format='%.2f')}\nBest by "
+            f"{self.criterion.upper()}: {best}"
+        )
+
+
+def select(
+    formula: str,
+    data: Any,
+    re_formula: str | None = None,
+    *,
+    criterion: str = "aic",
+    **keywords: Any,
+) -> Selection:
+    """Fit the normal, the t and the paper's six skewed models, and compare them.
+
+    The six are the skew-normal and the skew-t, each with r = 1, a diagonal Δ and
+    r = 2. The diagonal ones are left out with one random effect, where they equal
+    r = 1, and with more than four. Each fit also starts from the fits nested in it.
+
+    Parameters
+    ----------
+    formula, data, re_formula, **keywords
+        As for `mixedlm`, without ``family`` and ``skew``. ``nu`` applies to the t
+        families.
+    criterion : {"aic", "bic"}
+        What chooses the best model.
+
+    Returns
+    -------
+    Selection
+    """
+    options.choice(criterion, ("aic", "bic"), "criterion")
+    if "family" in keywords or "skew" in keywords:
+        raise ValueError(
+            "select tries every family and skew, so leave those keywords out."
+        )
+    keywords["eval_env"] = environment(keywords.get("eval_env"))
+    base = CFSTMixedLM.from_formula(formula, data, re_formula, family="t", **keywords)
+    q, nu = base.k_re, base._spec.nu
+    skews = [1, *["diag"] * (1 < q <= MAX_SKEW), 2] if q else []
+    models = [
+        ("normal", None),
+        ("t", None),
+        *((f, s) for f in ("skew-normal", "skew-t") for s in skews),
+    ]
+    fits: dict[str, CFSTMixedLMResults] = {}
+    for family, skew in models:
+        spec = Specification.of(
+            q,
+            family,
+            skew,
+            nu if family.endswith("t") else None,
+            cov_struct=base.cov_struct,
+        )
+        model = base._variant(replace(spec, d_mask=base._spec.d_mask))
+        given = [
+            s
+            for fit in fits.values()
+            for s in warm_start(model._problem, fit._problem, fit._fit.params)
+        ]
+        found = fitter.fit(
+            model._problem,
+            fitter.Options(given=tuple(given), integer=spec.nu == "integer"),
+        )
+        if not found.converged:
+            warnings.warn(
+                f"{spec.label}: {failure(found)}", ConvergenceWarning, stacklevel=2
+            )
+        fits[spec.label] = CFSTMixedLMResults(model, found)
+    return Selection(compare(fits), fits, criterion)
