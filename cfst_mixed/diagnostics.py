@@ -12,6 +12,7 @@ from scipy import stats
 from . import options
 from .core.effects import standardised_residuals
 from .core.linalg import Array
+from .core.problem import Problem
 from .core.simulate import simulate
 from .estimates import Estimates
 from .inputs import columns
@@ -67,9 +68,15 @@ def outliers(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
         Those rows of `mahalanobis`.
     """
     table = mahalanobis(self, alpha)
-    return table[table["distance"] > table["cutoff"]].sort_values(
-        "pvalue", kind="stable"
-    )
+    return table.iloc[beyond_cutoff(table)]
+
+
+def beyond_cutoff(table: pd.DataFrame) -> Array:
+    """Return the places of the outliers in `mahalanobis`, the most extreme first."""
+    excess = (table["distance"] / table["cutoff"]).to_numpy()
+    # Far out in normal tails the p-values all round to 0.
+    order = np.lexsort((-excess, table["pvalue"]))
+    return order[excess[order] > 1]
 
 
 def residuals(self: Estimates, kind: str = "conditional") -> Any:
@@ -99,23 +106,29 @@ def residuals(self: Estimates, kind: str = "conditional") -> Any:
 
 def variable(self: Estimates, values: Any, what: str) -> pd.Series:
     """Return a value for each row of the fit, given as such or as a column name."""
-    design = self._design
-    if design.frame is None and isinstance(values, str):
-        design.require_rows()
-        raise ValueError(
-            f"{what}={values!r} names a column, but the model has no data frame. Give "
-            "the values."
+    design, rows = self._design, self._design.require_rows()
+    frame = design.frame
+    if frame is None:
+        frame = pd.DataFrame(
+            index=range(self.nobs) if design.index is None else design.index
         )
-    frame = (
-        pd.DataFrame(index=range(self.nobs)) if design.frame is None else design.frame
-    )
+    if isinstance(values, str) and not columns.has_column(frame, values):
+        for names, matrix in ((design.x_names, rows.X), (design.z_names, rows.Z)):
+            if values in names:
+                return pd.Series(matrix[:, names.index(values)], name=values)
+        if design.frame is None:
+            raise ValueError(
+                f"{what}={values!r} names a column, but the model has no data frame. "
+                "Give the values."
+            )
     if (
         isinstance(values, pd.Series)
+        and design.index is not None
         and len(values) > len(frame)
         and values.index.is_unique
-        and design.index is not None
+        and design.index.isin(values.index).all()
     ):
-        values = values.loc[design.index]  # some rows were dropped
+        values = values.loc[design.index]  # some rows were left out of the fit
     return columns.lookup(frame, values, what)
 
 
@@ -151,35 +164,57 @@ def residual_acf(
     DataFrame
         ``acf``, ``lower``, ``upper`` and ``pairs``, with a row for each lag.
     """
+    return acf_table(self, nlags, time, nrep, alpha, rng, self.model.n_groups)
+
+
+def acf_table(
+    self: Estimates,
+    nlags: int | None,
+    time: Any,
+    nrep: int,
+    alpha: float,
+    rng: Any,
+    most: int,
+) -> pd.DataFrame:
+    """Return `residual_acf` from at most this many groups, taken at random."""
     rows, problem, inner = self._design.require_rows(), self._problem, self._inner
+    nlags = 10 if nlags is None else options.count(nlags, "nlags")
+    nrep, tail = options.count(nrep, "nrep"), options.level(alpha) / 2
+    rng = np.random.default_rng(rng)
     if time is not None:
         rows = replace(rows, time=columns.times(variable(self, time, "time")))
-    longest = int(rows.sizes.max()) - 1
-    lags = np.arange(
-        1, min(10 if nlags is None else options.count(nlags, "nlags"), longest) + 1
-    )
+    if rows.time is not None and (gaps := np.isnan(rows.time).sum()):
+        raise ValueError(
+            f"time has {gaps} missing value(s), so those rows have no place in their "
+            "groups. Give a complete time."
+        )
+    if problem.n_groups > most:
+        # A group of one row has no pairs, so it is taken last.
+        chosen = np.argsort(rng.random(problem.n_groups) + (rows.sizes == 1))[:most]
+        index = np.flatnonzero(np.isin(rows.group, chosen))
+        codes = np.unique(rows.group[index], return_inverse=True)[1]
+        rows, taken = rows.take(index, codes), problem.rows.take(index, codes)
+        problem = Problem.of(taken, problem.layout, problem.units)
+    lags = np.arange(1, min(nlags, rows.sizes.max() - 1) + 1)
     order, group = rows.order, rows.group[rows.order]
     pairs = [group[lag:] == group[:-lag] for lag in lags]
 
-    def acf(values: Array) -> list[float]:
-        e = values[order]
+    def acf(data: Problem) -> list[float]:
+        e = standardised_residuals(data, inner)[order]
+        variance = (e * e).mean()
         return [
-            (e[lag:] * e[:-lag])[same].mean() / (e * e).mean()
+            (e[lag:] * e[:-lag])[same].mean() / variance
             for lag, same in zip(lags, pairs, strict=True)
         ]
 
-    rng, tail = np.random.default_rng(rng), options.level(alpha) / 2
     with np.errstate(all="ignore"):
-        responses = (
-            simulate(problem, self._fit.params, rng)
-            for _ in range(options.count(nrep, "nrep"))
-        )
+        seen = acf(problem)
         draws = [
-            acf(standardised_residuals(problem.with_response(y), inner))
-            for y in responses
+            acf(problem.with_response(simulate(problem, self._fit.params, rng)))
+            for _ in range(nrep)
         ]
-        seen = acf(standardised_residuals(problem, inner))
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
+    # The k-th of n draws has k / (n + 1) below it; the default rule gives less cover.
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
     table = {
         "acf": seen,
         "lower": lower,
