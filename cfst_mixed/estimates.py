@@ -11,7 +11,9 @@ import pandas as pd
 from scipy.special import ndtr
 from statsmodels.base.model import LikelihoodModelResults
 
+from .compatibility import ResultsNames
 from .core import effects
+from .core.blocks import Rows
 from .core.families import NORMAL_DF
 from .core.fitter import Fit
 from .core.linalg import Array
@@ -28,10 +30,8 @@ def sandwich(left: Array, cov: Array, right: Array) -> Array:
     return np.where(touched, np.nan, left @ np.where(unknown, 0.0, cov) @ right.T)
 
 
-class Estimates(LikelihoodModelResults):
+class Estimates(ResultsNames, LikelihoodModelResults):
     """The part of the results that inference, tables and plots build on."""
-
-    method, reml, use_sqrt, freepat, cov_pen = "ML", False, True, None, None
 
     def __init__(
         self, model: Any, fit: Fit, stored: dict[str, Array] | None = None
@@ -50,12 +50,8 @@ class Estimates(LikelihoodModelResults):
         self.fit_history = self.hist = fit.history
         self.nobs, self.df_modelwc = model.nobs, self._layout.size
         self.df_resid = self.nobs - model.k_fe
-        self.k_fe, self.k_re, self.k_re2, self.k_vc = (
-            model.k_fe,
-            model.k_re,
-            model.k_re2,
-            model.k_vc,
-        )
+        self.k_fe, self.k_re = model.k_fe, model.k_re
+        self.k_re2, self.k_vc = model.k_re2, model.k_vc
 
     def _series(self, values: Array, names: list[str]) -> Any:
         values = np.array(values)
@@ -148,15 +144,14 @@ class Estimates(LikelihoodModelResults):
             return out[0, 0] if np.ndim(r_matrix) == 1 and other is None else out
         if column is None:
             return self._square(cov, self._names)
-        at = [self._place(key) for key in np.atleast_1d(column).tolist()]
+        at = [self._place(key) for key in (column if np.ndim(column) else [column])]
         return cov[np.ix_(at, at)] if np.ndim(column) else cov[at[0], at[0]]
 
     def _place(self, key: Any) -> int:
         """Return the position of a parameter, given by name or by position."""
-        if isinstance(key, int | np.integer) and -len(self._names) <= key < len(
-            self._names
-        ):
-            return int(key) % len(self._names)
+        size = len(self._names)
+        if isinstance(key, int | np.integer) and -size <= key < size:
+            return int(key) % size
         if key not in self._names:
             raise ValueError(
                 f"There is no parameter {key!r}. The names are {self._names}."
@@ -171,6 +166,8 @@ class Estimates(LikelihoodModelResults):
                 f"r_matrix has shape {matrix.shape}, but must have {self.k_fe} "
                 f"columns (the fixed effects) or {size} (all parameters)."
             )
+        if not np.isfinite(matrix).all():
+            raise ValueError("r_matrix must be finite.")
         return np.pad(matrix, [(0, 0), (0, size - matrix.shape[1])])
 
     @property
@@ -222,9 +219,8 @@ class Estimates(LikelihoodModelResults):
 
     @property
     def _vc_places(self) -> Array:
-        return np.arange(self._layout.at["errors"].stop)[self._layout.at["errors"]][
-            self._layout.errors.relative
-        ]
+        places = np.arange(self._layout.size)[self._layout.at["errors"]]
+        return places[self._layout.errors.relative]
 
     @property
     def vcomp(self) -> Array:
@@ -266,13 +262,10 @@ class Estimates(LikelihoodModelResults):
             )
         params = self._fit.params
         Delta = params.Delta[0] if self._layout.r else np.zeros((self.k_re, 1))
-        loc, D = (
-            params.centring[0] * Delta.sum(axis=1),
-            params.root[0] @ params.root[0].T,
-        )
-        return (
-            cfusn(loc, D, Delta) if np.isinf(self.nu) else cfust(loc, D, Delta, self.nu)
-        )
+        loc, D = params.centring[0] * Delta.sum(axis=1), params.D[0]
+        if np.isinf(self.nu):
+            return cfusn(loc, D, Delta)
+        return cfust(loc, D, Delta, self.nu)
 
     @property
     def mixing_weights(self) -> pd.Series:
@@ -295,12 +288,10 @@ class Estimates(LikelihoodModelResults):
         for g, label in enumerate(self.model.group_labels):
             at, own, start = places, names, self.k_re
             for part in self._design.components:
-                more = part.labels(g)
-                at, own = (
-                    at + [start + j for j in more],
-                    own.append(pd.Index(list(more.values()))),
-                )
-                start += part.used.sum()
+                more = part.columns(g)
+                at = at + [start + j for j in more]
+                own = own.append(pd.Index([f"{part.name}[{c}]" for c in more.values()]))
+                start += part.width
             out[label] = make(g, at, own)
         return out
 
@@ -323,15 +314,15 @@ class Estimates(LikelihoodModelResults):
         """The fixed part plus each group's effects, in the caller's row order."""
         if (rows := self._design.rows) is None:
             return None
-        own = effects.group_part(rows, self._per_group("mean"))
-        return self._by_row(rows.X @ self._fit.params.beta[0] + own)
+        return self._by_row(self._fitted(rows))
 
     @cached_property
     def resid(self) -> Any:
         """The response less `fittedvalues`."""
-        rows = self._design.rows
-        return (
-            None
-            if rows is None
-            else self._by_row(rows.y - np.asarray(self.fittedvalues))
-        )
+        if (rows := self._design.rows) is None:
+            return None
+        return self._by_row(rows.y - self._fitted(rows))
+
+    def _fitted(self, rows: Rows) -> Array:
+        own = effects.group_part(rows, self._per_group("mean"))
+        return rows.X @ self._fit.params.beta[0] + own

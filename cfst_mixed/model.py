@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -10,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 from statsmodels.base.model import LikelihoodModel
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from . import options, saving, specification
+from .caller import UnknownKeyword, environment
+from .compatibility import ModelNames
 from .core import fitter, information
 from .core.effects import by_group
 from .core.linalg import Array
@@ -24,30 +23,17 @@ from .core.score import evaluate, group_scores
 from .core.simulate import simulate
 from .inputs import checks, design
 from .inputs.columns import few
+from .inputs.from_arrays import from_arrays
+from .inputs.from_formula import from_formula
 from .progress import fit_log
 from .results import CFSTMixedLMResults
 from .specification import Specification
-from .summary import failure
+from .summary import warn_about
 
 _SPEC_KEYS = ("family", "skew", "nu", "re_cov", "cov_struct")
 
 
-def _not_offered(name: str, instead: str) -> Any:
-    def method(self: Any, *args: Any, **kwargs: Any) -> Any:
-        raise NotImplementedError(f"MixedLM's {name} is not offered. {instead}")
-
-    method.__doc__ = f"Raise NotImplementedError. {instead}"
-    return method
-
-
-def _by_group(name: str) -> Any:
-    return property(
-        lambda self: self.group_list(getattr(self, name)),
-        doc=f"The rows of ``{name}``, as a list with an array for each group.",
-    )
-
-
-class CFSTMixedLM(LikelihoodModel):
+class CFSTMixedLM(ModelNames, LikelihoodModel):
     """A linear mixed model with canonical fundamental skew-t random effects.
 
     For group i, y = Xβ + Zb + ε. The effects b have mean 0, scale matrix D and
@@ -116,20 +102,11 @@ class CFSTMixedLM(LikelihoodModel):
         weights: Any = None,
         var_groups: Any = None,
     ) -> None:
-        roles = _roles(
-            {
-                "groups": groups,
-                "time": time,
-                "weights": weights,
-                "var_groups": var_groups,
-            }
-        )
-        found = design.from_arrays(endog, exog, exog_re, exog_vc, missing, roles)
+        roles = _roles(groups=groups, time=time, weights=weights, var_groups=var_groups)
+        found = from_arrays(endog, exog, exog_re, exog_vc, missing, roles)
         checks.check_rows(found)
-        self._set_up(
-            found,
-            Specification.of(len(found.z_names), family, skew, nu, re_cov, cov_struct),
-        )
+        q = len(found.z_names)
+        self._set_up(found, Specification.of(q, family, skew, nu, re_cov, cov_struct))
 
     @classmethod
     def from_formula(
@@ -189,9 +166,9 @@ class CFSTMixedLM(LikelihoodModel):
         keywords.pop("use_sqrt", None)
         if unknown := sorted(set(keywords) - {*_SPEC_KEYS, *design.ROLES}):
             raise UnknownKeyword(f"mixedlm() got an unknown keyword: {few(unknown)}.")
-        roles = _roles({"groups": groups, **keywords})
+        roles = _roles(groups=groups, **keywords)
         env = environment(eval_env)
-        found = design.from_formula(
+        found = from_formula(
             formula, data, re_formula, vc_formula, subset, missing, env, roles
         )
         checks.check_rows(found)
@@ -220,31 +197,24 @@ class CFSTMixedLM(LikelihoodModel):
         self.family, self.cov_struct = spec.family, spec.cov_struct
         self.nobs = self.n_totobs = int(found.sizes.sum())
         self.n_groups, self.k_params = len(found.sizes), self._layout.size
-        self.k_fe, self.k_re, self.k_vc = (
-            self._layout.p,
-            self._layout.q,
-            len(found.components),
-        )
-        self.k_re2 = len(self._layout.d_index[0])
-        self.reml, self.use_sqrt = False, True
+        self.k_fe, self.k_re = self._layout.p, self._layout.q
+        self.k_re2, self.k_vc = len(self._layout.d_index[0]), len(found.components)
 
     def _attach_data(self, found: design.Design) -> None:
         """Fill the attributes that statsmodels and its neighbours read."""
         rows = found.rows
-        y, X = (
-            (np.zeros(0), np.zeros((0, len(found.x_names))))
-            if rows is None
-            else (rows.y, rows.X)
-        )
+        y, X = np.zeros(0), np.zeros((0, len(found.x_names)))
+        if rows is not None:
+            y, X = rows.y, rows.X
         if found.labelled:
             y = pd.Series(y, found.index, name=found.y_name, copy=False)
             X = pd.DataFrame(X, found.index, found.x_names, copy=False)
         LikelihoodModel.__init__(self, y, X, hasconst=False)
         self.data.ynames, self.data.xnames = found.y_name, list(found.x_names)
         self.data.exog_re_names, self.data.frame = list(found.z_names), found.frame
-        self.k_constant = self.data.k_constant = int(
-            bool({"Intercept", "const"} & set(found.x_names))
-        )
+        self.data.vcomp_names = [part.name for part in found.components]
+        constant = bool({"Intercept", "const"} & set(found.x_names))
+        self.k_constant = self.data.k_constant = int(constant)
         self.exog_re = None if rows is None or not found.z_names else rows.Z
         if rows is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
@@ -333,7 +303,8 @@ class CFSTMixedLM(LikelihoodModel):
         Returns
         -------
         CFSTMixedLMResults
-            If ``converged`` is false, a ConvergenceWarning gives the cause.
+            If ``converged`` is false, a ConvergenceWarning gives the cause. An
+            EstimationWarning says that ν is 1, so that skewed effects have no mean.
         """
         options.accept_mixedlm(reml, fe_pen, cov_pen, steering)
         model = self if free is None else self._variant(self._spec.with_free(free))
@@ -342,23 +313,17 @@ class CFSTMixedLM(LikelihoodModel):
         if start_params is not None and not hasattr(start_params, "get_packed"):
             vector = options.vector(start_params, model.param_names, "start_params")
             given = (options.start(vector, model._layout, model.param_names),)
+        integer = self._spec.nu == "integer"
         chosen = options.fit_options(
-            given,
-            method,
-            starts,
-            rng,
-            cov_type,
-            maxiter,
-            tol,
-            self._spec.nu == "integer",
+            given, method, starts, rng, cov_type, maxiter, tol, integer
         )
         with fit_log(disp) as log:
             found = fitter.fit(model._problem, chosen, log)
         if chosen.maxiter == 0:
-            found = replace(found, vector=vector)
-        elif not found.converged:
-            warnings.warn(failure(found), ConvergenceWarning, stacklevel=2)
-        return CFSTMixedLMResults(model, found)
+            return CFSTMixedLMResults(model, replace(found, vector=vector))
+        results = CFSTMixedLMResults(model, found)
+        warn_about(results)
+        return results
 
     def _evaluate(self, params: Any, function: Any) -> Any:
         """Apply ``function(problem, inner parameters)`` at the caller's vector."""
@@ -378,10 +343,7 @@ class CFSTMixedLM(LikelihoodModel):
 
     def loglike(self, params: Any, profile_fe: bool = False) -> float:
         """Return the log-likelihood at a vector in the order of `param_names`."""
-        if profile_fe:
-            raise NotImplementedError(
-                "MixedLM's profile_fe is not offered. Give every parameter."
-            )
+        _refuse_profile(profile_fe)
         return float(self.loglikeobs(params).sum())
 
     def score_obs(self, params: Any) -> Array:
@@ -391,8 +353,9 @@ class CFSTMixedLM(LikelihoodModel):
             lambda p, at: p.units.user_scores(p.layout, at, group_scores(p, at))[0],
         )
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Any, profile_fe: bool = False) -> Array:
         """Return the gradient of the log-likelihood."""
+        _refuse_profile(profile_fe)
         return self._evaluate(
             params,
             lambda p, at: p.units.user_scores(
@@ -419,11 +382,8 @@ class CFSTMixedLM(LikelihoodModel):
         ``exog`` replaces the fixed effects' design. ``scale`` is not used, since
         ``params`` holds σ².
         """
-        user = options.start(
-            options.vector(params, self.param_names, "params"),
-            self._layout,
-            self.param_names,
-        )
+        vector = options.vector(params, self.param_names, "params")
+        user = options.start(vector, self._layout, self.param_names)
         shift = self.predict(params, exog) - self.predict(params)
 
         def rvs(n: Any = None, rng: Any = None) -> Array:
@@ -431,88 +391,17 @@ class CFSTMixedLM(LikelihoodModel):
 
         return SimpleNamespace(rvs=rvs)
 
-    @cached_property
-    def group_labels(self) -> list[Any]:
-        """The groups, sorted."""
-        return self._design.labels.tolist()
 
-    @property
-    def groups(self) -> Array:
-        """Each row's group."""
-        return self._design.labels.to_numpy()[self._design.require_rows().group]
-
-    @cached_property
-    def row_indices(self) -> dict[Any, list[int]]:
-        """The positions of each group's rows."""
-        rows = self._design.require_rows()
-        pieces = np.split(np.argsort(rows.group, kind="stable"), rows.first[1:])
-        return {g: at.tolist() for g, at in zip(self.group_labels, pieces, strict=True)}
-
-    def group_list(self, array: Any) -> list[Array] | None:
-        """Split an array with an entry for each row into a list by group."""
-        return (
-            None
-            if array is None
-            else [np.asarray(array)[at] for at in self.row_indices.values()]
+def _refuse_profile(profile_fe: bool) -> None:
+    if profile_fe:
+        raise NotImplementedError(
+            "MixedLM's profile_fe is not offered. Give every parameter."
         )
 
-    @cached_property
-    def exog_vc(self) -> Any:
-        """The variance components, as a statsmodels VCSpec."""
-        from statsmodels.regression.mixed_linear_model import VCSpec
 
-        parts, start = self._design.components, 0
-        spec = VCSpec([part.name for part in parts], [], [])
-        by_group = self.group_list(self._design.require_rows().V) if parts else None
-        for part in parts:
-            labels = [part.labels(g) for g in range(self.n_groups)]
-            spec.colnames.append([list(own.values()) for own in labels])
-            spec.mats.append(
-                [
-                    V[:, start:][:, list(own)]
-                    for V, own in zip(by_group or [], labels, strict=True)
-                ]
-            )
-            start += part.used.sum()
-        return spec
-
-    endog_li = _by_group("endog")
-    exog_li = _by_group("exog")
-    exog_re_li = _by_group("exog_re")
-    fit_regularized = _not_offered(
-        "fit_regularized", "Choose terms with cfst_mixed.compare."
-    )
-    get_fe_params = _not_offered(
-        "get_fe_params", "β has no closed form here: use fit()."
-    )
-    get_scale = _not_offered("get_scale", "σ² has no closed form here: use fit().")
-    score_full = _not_offered("score_full", "Use score().")
-    score_sqrt = _not_offered("score_sqrt", "Use score().")
-
-
-class UnknownKeyword(TypeError, ValueError):
-    """A keyword that does not exist; Python and MixedLM raise different bases."""
-
-
-def _roles(keywords: dict[str, Any]) -> dict[str, Any]:
+def _roles(**keywords: Any) -> dict[str, Any]:
     if keywords["groups"] is None:
         raise ValueError(
             "groups is required: give a column name or a label for each row."
         )
-    return {
-        role: keywords[role] for role in design.ROLES if keywords.get(role) is not None
-    }
-
-
-def environment(eval_env: Any) -> patsy.EvalEnvironment:
-    """Return the names that a formula may use, as seen by our caller's caller."""
-    if isinstance(eval_env, patsy.EvalEnvironment):
-        return eval_env
-    if eval_env is None or (isinstance(eval_env, int) and eval_env >= 0):
-        try:
-            return patsy.EvalEnvironment.capture(eval_env or 0, reference=2)
-        except ValueError:
-            raise ValueError(
-                f"eval_env={eval_env} is deeper than the call stack."
-            ) from None
-    return patsy.EvalEnvironment([{} if isinstance(eval_env, int) else eval_env])
+    return {r: keywords[r] for r in design.ROLES if keywords.get(r) is not None}

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .caller import UnknownKeyword, warn
 from .core.fitter import MAXITER, PAPER_STARTS, TOL, Options
 from .core.information import COV_TYPES
 from .core.linalg import Array
@@ -17,40 +17,19 @@ from .inputs.columns import few
 
 # These only steer MixedLM's optimiser, so they are accepted and have no effect.
 _OPTIMISERS = {
-    "bfgs",
-    "lbfgs",
-    "cg",
-    "powell",
-    "nm",
-    "newton",
-    "ncg",
-    "basinhopping",
-    "minimize",
+    *("bfgs", "lbfgs", "cg", "powell", "nm"),
+    *("newton", "ncg", "basinhopping", "minimize"),
 }
 _STEERING = {
-    "gtol",
-    "eps",
-    "epsilon",
-    "maxcor",
-    "ftol",
-    "xtol",
-    "maxls",
-    "maxfun",
-    "pgtol",
-    "factr",
-    "m",
-    "norm",
-    "retall",
-    "skip_hessian",
+    *("gtol", "ftol", "xtol", "pgtol", "factr", "eps", "epsilon", "norm"),
+    *("m", "maxcor", "maxls", "maxfun", "retall", "skip_hessian"),
 }
 
 
 def vector(values: Any, names: list[str], what: str) -> Array:
     """Return one value for each parameter; a Series goes by its labels if it can."""
-    if isinstance(values, pd.Series) and sorted(map(str, values.index)) == sorted(
-        names
-    ):
-        values = values if list(values.index) == names else values[names]
+    if isinstance(values, pd.Series) and set(values.index) == set(names):
+        values = values[names]
     try:
         found = np.array(values, float)
     except (TypeError, ValueError):
@@ -89,12 +68,12 @@ def start(values: Array, layout: Layout, names: list[str]) -> Parameters:
     """Unpack start values, whose D must be positive semidefinite."""
     params = parameters(values, layout, names, "start_params")
     D = layout.full_d(values[layout.at["D"]])
-    sd = np.sqrt(np.abs(np.diag(D)))
-    sd = np.where(sd > 0, sd, max(sd.max(initial=0) * 1e-7, 1e-150))
-    # Rounding in stored values can leave a singular D with a tiny negative variance.
-    tiny = np.abs(np.diag(D)) < 1e-14 * max(np.abs(D).max(initial=0), params.sigma2[0])
-    scaled = D / sd / sd[:, None] + np.diag(2.0 * (tiny & (np.diag(D) < 0)))
-    if np.linalg.eigvalsh(scaled).min(initial=0) < -1e-6 and not tiny.all():
+    # As correlations, since the effects may have very unequal units. The floor is
+    # for rounding, which can leave a singular D with a tiny negative variance.
+    floor = 1e-14 * max(np.abs(D).max(initial=0), params.sigma2[0])
+    sd = np.sqrt(np.abs(np.diag(D)) + floor)
+    scaled = (D + floor * np.eye(len(D))) / sd / sd[:, None]
+    if np.linalg.eigvalsh(scaled).min(initial=0) < -1e-6:
         raise ValueError(
             f"start_params has a D that is not positive semidefinite: {D.tolist()}. "
             "The vector holds D's lower triangle by rows, after sigma2."
@@ -104,7 +83,8 @@ def start(values: Array, layout: Layout, names: list[str]) -> Parameters:
 
 def count(value: Any, what: str, least: int = 1) -> int:
     """Return a whole number that is at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+    whole = isinstance(value, Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole or value < least:
         raise ValueError(
             f"{what} must be a whole number of at least {least}, not {value!r}."
         )
@@ -126,13 +106,7 @@ def choice(value: Any, allowed: tuple[str, ...], what: str) -> str:
 
 
 def _method(method: Any) -> str:
-    listed = (
-        []
-        if method is None
-        else list(method)
-        if isinstance(method, list | tuple)
-        else [method]
-    )
+    listed = method if isinstance(method, list | tuple) else [method or "auto"]
     words = {str(word).lower() for word in listed}
     if not (words == {"ecme"} or words <= _OPTIMISERS | {"auto"}):
         raise ValueError(f"Unknown method {method!r}. Use 'auto' or 'ecme'.")
@@ -144,14 +118,13 @@ def accept_mixedlm(
 ) -> None:
     """Deal with the keywords that only MixedLM's ``fit`` has a use for."""
     if unknown := sorted(set(others) - _STEERING):
-        raise TypeError(f"fit() got an unknown keyword: {few(unknown)}.")
+        raise UnknownKeyword(f"fit() got an unknown keyword: {few(unknown)}.")
     if fe_pen is not None or cov_pen is not None:
         raise NotImplementedError("Penalties (fe_pen, cov_pen) are not offered.")
     if reml:
-        warnings.warn(
+        warn(
             "REML is not defined for this model, so the fit is by maximum likelihood. "
-            "Pass reml=False to silence this.",
-            stacklevel=3,
+            "Pass reml=False to silence this."
         )
 
 

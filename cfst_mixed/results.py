@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 from statsmodels.base.wrapper import ResultsWrapper
 
 from . import diagnostics, plots, saving
+from .core.fitter import Fit
+from .core.linalg import Array
 from .estimates import Estimates
 from .inference import comparison, intervals, prediction, resampling, wald
 from .summary import summary
@@ -67,6 +70,13 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     plot_acf = plots.plot_acf
     plot_diagnostics = plots.plot_diagnostics
 
+    def __init__(
+        self, model: Any, fit: Fit, stored: dict[str, Array] | None = None
+    ) -> None:
+        super().__init__(model, fit, stored)
+        if (stargazer := sys.modules.get("stargazer.translators")) is not None:
+            stargazer.register_class(CFSTMixedLMResults, _for_stargazer)
+
     @property
     def _results(self) -> Any:
         """The unlabelled estimates, which statsmodels' MICE pools."""
@@ -93,4 +103,11 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         return saving.dump_results(self.model, self._fit, stored)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Estimates.__init__(self, *saving.load_results(state))
+        CFSTMixedLMResults.__init__(self, *saving.load_results(state))
+
+
+def _for_stargazer(results: CFSTMixedLMResults) -> dict[str, Any]:
+    """Keep stargazer from giving three stars to a p-value that is NaN."""
+    from stargazer.translators.statsmodels import extract_model_data
+
+    return extract_model_data(results) | {"p_values": results.pvalues.fillna(1.0)}

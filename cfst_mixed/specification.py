@@ -18,7 +18,7 @@ from .core.parameters import Layout
 from .core.problem import Problem
 from .inputs.checks import check_times, first_dependent
 from .inputs.columns import few
-from .inputs.design import Design
+from .inputs.design import Design, distinct
 
 MAX_SKEW = 4
 
@@ -72,9 +72,7 @@ class Specification:
         """The family with its pattern of skewness."""
         mask = self.skew_mask
         if mask.size == 0:
-            return {"skew-t": "t", "skew-normal": "normal"}.get(
-                self.family, self.family
-            )
+            return self.family.removeprefix("skew-")
         if mask.all():
             return f"{self.family} (r={mask.shape[1]})"
         diagonal = np.array_equal(mask, np.eye(len(mask)))
@@ -173,7 +171,7 @@ def problem(design: Design, spec: Specification) -> Problem:
     if design.levels is not None and len(design.levels) > 1:
         scales = Scales(tuple(map(str, design.levels)))
     if design.components:
-        widths = [part.used.sum() for part in design.components]
+        widths = [part.width for part in design.components]
         owner = np.repeat(np.arange(len(widths)), widths)
         components = Components.of(
             tuple(p.name for p in design.components), owner, rows.V
@@ -194,10 +192,8 @@ def problem(design: Design, spec: Specification) -> Problem:
 
 
 def _refuse_intercept(rows: Rows, correlation: Correlation) -> None:
-    if (
-        first_dependent(triangle(np.column_stack([rows.Z, np.ones(len(rows.y))])))
-        is not None
-    ):
+    with_ones = np.column_stack([rows.Z, np.ones(len(rows.y))])
+    if first_dependent(triangle(with_ones)) is not None:
         raise ValueError(
             f"{correlation!r} errors cannot be identified beside a random intercept, "
             "which gives the same correlation. Drop one of them, as with "
@@ -215,9 +211,4 @@ def names(design: Design, layout: Layout) -> list[str]:
         *layout.errors.names,
         *["nu"] * (layout.nu is None),
     ]
-    found = list(design.x_names)
-    for name in own:
-        while name in found:
-            name += "_"
-        found.append(name)
-    return found
+    return distinct([*design.x_names, *own])

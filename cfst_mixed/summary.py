@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
+from .caller import warn
 from .core.fitter import Fit
 from .estimates import Estimates
 from .inference.intervals import conf_int
@@ -22,6 +24,12 @@ _BLOCKS = {
     "errors": "Structure within groups",
     "nu": "Degrees of freedom",
 }
+_NO_MEAN = (
+    "nu is at its lower limit of 1, where skewed random effects have no mean, so the "
+    "fixed effects that they share cannot be estimated. Hold nu, as with nu=2.5, or "
+    "use family='t'."
+)
+_ORDINARY = " This is an ordinary result."
 _USE_PROFILE = "For the rest use conf_int(method='profile')."
 # statsmodels' tables escape the other special characters themselves.
 _LATEX_CELL = {
@@ -58,13 +66,8 @@ class Summary(summary2.Summary):
         out.tables = list(self.tables)
         table = self.tables[1]
         for row, heading in sorted(self.headings.items(), reverse=True):
-            table = pd.concat(
-                [
-                    table.iloc[:row],
-                    pd.DataFrame("", [heading], table.columns),
-                    table.iloc[row:],
-                ]
-            )
+            line = pd.DataFrame("", [heading], table.columns)
+            table = pd.concat([table.iloc[:row], line, table.iloc[row:]])
         out.tables[1] = table
 
         def escape(value: Any) -> Any:
@@ -74,10 +77,8 @@ class Summary(summary2.Summary):
             t.apply(lambda c: c.map(escape)).rename(index=escape, columns=escape)
             for t in out.tables
         ]
-        out.title, out.extra_txt = (
-            text(self.title),
-            [text(line) for line in self.extra_txt],
-        )
+        out.title = text(self.title)
+        out.extra_txt = [text(line) for line in self.extra_txt]
         return out
 
     def as_html(self) -> str:
@@ -110,10 +111,24 @@ def failure(fit: Fit) -> str:
     )
 
 
-def _number(value: float) -> str:
+def warn_about(results: Estimates, prefix: str = "") -> None:
+    """Warn if the estimates of a fit cannot be taken as they are."""
+    if not results.converged:
+        warn(prefix + failure(results._fit), ConvergenceWarning)
+    elif _has_no_mean(results):
+        warn(prefix + _NO_MEAN, EstimationWarning)
+
+
+def _has_no_mean(results: Estimates) -> bool:
+    lowest = "nu" in results.on_boundary and np.isfinite(results.nu)
+    return bool(lowest and results._fit.params.Delta.any())
+
+
+def _number(value: float, digits: int = 3) -> str:
     if np.isnan(value):
         return ""
-    return f"{value:.3f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.2e}"
+    fixed = value == 0 or 1e-3 <= abs(value) < 1e7
+    return f"{value:.{digits}f}" if fixed else f"{value:.{digits - 1}e}"
 
 
 def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
@@ -131,9 +146,7 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
         "Errors:": ", ".join(errors) or "independent",
         "Dependent Variable:": design.y_name if yname is None else yname,
         "Method:": "ML (plain ECME)" if self._fit.method == "ecme" else "ML",
-        "Scale:": f"{self.scale:.4f}"
-        if 1e-3 <= self.scale < 1e7
-        else f"{self.scale:.3e}",
+        "Scale:": _number(self.scale, 4),
         "Log-Likelihood:": f"{self.llf:.4f}",
         "Converged:": "Yes" if self.converged else "No",
         "AIC:": f"{self.aic:.4f}",
@@ -146,20 +159,11 @@ def _boundary(self: Estimates) -> str:
     words = {
         "D": "D is singular",
         "Delta": "a column of Delta is 0",
-        "nu": "nu is infinite"
-        if np.isinf(self.nu)
-        else "nu is at its lower limit of 1",
+        "nu": f"nu is {'infinite' if np.isinf(self.nu) else 1}",
     }
-    found = "; ".join(
-        words.get(kind, f"{kind} is at the end of its range")
-        for kind in self.on_boundary
-    )
-    if "nu" in self.on_boundary and np.isfinite(self.nu):
-        return (
-            f"On the boundary: {found}. The random effects then have no mean, so with "
-            "skewness the coefficients that they share are not estimable."
-        )
-    return f"On the boundary: {found}. This is an ordinary result."
+    found = [words.get(k, f"{k} is at the end of its range") for k in self.on_boundary]
+    ordinary = self.converged and not _has_no_mean(self)
+    return f"On the boundary: {'; '.join(found)}." + ordinary * _ORDINARY
 
 
 def _notes(self: Estimates) -> list[str]:
@@ -173,6 +177,7 @@ def _notes(self: Estimates) -> list[str]:
         (dropped, f"Rows dropped for missing values: {dropped}."),
         (isinstance(spec.nu, float), f"nu is held at {self.nu:g}."),
         (fit.on_boundary, _boundary(self)),
+        (_has_no_mean(self), _NO_MEAN),
         (names, f"No standard error can be given for {', '.join(names)}."),
         (short, "Plain ECME has stopped short of the maximum: use method='auto'."),
         (layout.q, "Wald intervals suit only the fixed effects. " + _USE_PROFILE),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,10 @@ import patsy
 from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..caller import warn
 from ..core.linalg import Array
 from ..estimates import Estimates
+from ..inputs.columns import few
 
 
 def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
@@ -34,6 +35,8 @@ def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
     elif isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]):
         r_matrix, values = r_matrix
     R = self._widen(r_matrix)
+    if not R.any():
+        raise ValueError("The hypothesis involves no parameter: r_matrix is all zeros.")
     if np.size(values) not in (1, len(R)):
         raise ValueError(
             f"The hypothesis has {len(R)} rows but {np.size(values)} values."
@@ -102,26 +105,20 @@ def wald_test(
     if invcov is None:
         cov = self.cov_params(R, cov_p=cov_p)
         if np.isnan(cov).any():
-            lacking = [
-                n
-                for n, c, e in zip(self._names, R.T, self.bse, strict=True)
-                if c.any() and np.isnan(e)
+            lacking = np.array(self._names)[
+                R.any(axis=0) & np.isnan(self._fit.cov.diagonal())
             ]
             raise ValueError(
-                f"{lacking} has no standard error, so no Wald test. Use "
+                f"{few(lacking)} has no standard error, so no Wald test. Use "
                 "compare_lr_test."
             )
         # As correlations, so that the rank does not depend on the units.
         sd = np.sqrt(np.diag(cov)) + 1e-300
         miss, cov = miss / sd, cov / sd / sd[:, None]
-        invcov, df = (
-            np.linalg.pinv(cov, 1e-14),
-            int(np.linalg.matrix_rank(cov, 1e-14 * np.linalg.norm(cov, 2))),
-        )
+        invcov = np.linalg.pinv(cov, 1e-14)
+        df = int(np.linalg.matrix_rank(cov, 1e-14 * np.linalg.norm(cov, 2)))
         if df < len(R):
-            warnings.warn(
-                f"The {len(R)} constraints have rank {df}.", ValueWarning, stacklevel=2
-            )
+            warn(f"The {len(R)} constraints have rank {df}.", ValueWarning)
     df = df if df_constraints is None else df_constraints
     value: Any = float(miss @ invcov @ miss)
     value = np.array([[value]]) if scalar is False else value
@@ -157,11 +154,9 @@ def wald_test_terms(
     statsmodels.stats.contrast.WaldTestResults
     """
     formulas, unit = self._design.formulas, np.eye(self.k_fe)
-    slices = (
-        formulas.fixed.term_name_slices
-        if formulas
-        else {n: [j] for j, n in enumerate(self._design.x_names)}
-    )
+    slices = {name: [j] for j, name in enumerate(self._design.x_names)}
+    if formulas is not None:
+        slices = formulas.fixed.term_name_slices
     tests = [(n, unit[at]) for n, at in slices.items() if len(unit[at]) > skip_single]
     for word in combine_terms or []:
         if not (parts := [unit[at] for name, at in slices.items() if word in name]):
@@ -203,34 +198,26 @@ def t_test_pairwise(
     statsmodels.stats.contrast.MultiCompResult
     """
     info = self._design.formulas.fixed if self._design.formulas else None
-    coded = (
-        {}
-        if info is None
-        else {
-            t.name(): (t, s[0])
-            for t, s in info.term_codings.items()
-            if len(t.factors) == 1 and s and s[0].contrast_matrices
-        }
-    )
+    coded = {
+        term.name(): (term, parts[0])
+        for term, parts in (info.term_codings.items() if info else ())
+        if len(term.factors) == 1 and parts and parts[0].contrast_matrices
+    }
     if info is None or term_name not in coded:
         raise ValueError(
             f"{term_name!r} is not a categorical main effect. Those are {list(coded)}."
         )
     term, coding = coded[term_name]
     encoding = coding.contrast_matrices[term.factors[0]].matrix
-    labels = (
-        info.factor_infos[term.factors[0]].categories
-        if factor_labels is None
-        else factor_labels
-    )
+    levels = info.factor_infos[term.factors[0]].categories
+    labels = levels if factor_labels is None else list(factor_labels)
     if len(labels) != len(encoding):
         raise ValueError(
             f"factor_labels must have length {len(encoding)}, not {len(labels)}."
         )
     first, second = np.triu_indices(len(encoding), 1)
-    R = (encoding[second] - encoding[first]) @ np.eye(len(self._names))[
-        info.term_slices[term]
-    ]
+    R = np.zeros((len(first), len(self._names)))
+    R[:, info.term_slices[term]] = encoding[second] - encoding[first]
     names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
     frame = contrast.t_test_multi(
         self, R, method=method, alpha=alpha, contrast_names=names

@@ -11,6 +11,7 @@ from .columns import few
 from .design import Design
 
 _COLLINEAR = 1e-10  # what is left of a column of length 1 beside the ones before it
+_HUGE = 1e150  # a larger value has no finite sum of squares
 
 
 def check_rows(design: Design) -> None:
@@ -35,7 +36,7 @@ def _where(design: Design, row: int) -> str:
 
 
 def _check_finite(design: Design, rows: Rows) -> None:
-    owners = [part.name for part in design.components for _ in range(part.used.sum())]
+    owners = [part.name for part in design.components for _ in range(part.width)]
     named = [
         (rows.y[:, None], [design.y_name]),
         (rows.X, design.x_names),
@@ -43,8 +44,8 @@ def _check_finite(design: Design, rows: Rows) -> None:
         (rows.V, owners),
     ]
     for values, names in named:
-        bad = ~(np.abs(values) < 1e150)
-        if bad.any():
+        if not -_HUGE < values.min(initial=0) <= values.max(initial=0) < _HUGE:
+            bad = ~(np.abs(values) < _HUGE)
             # An infinite covariate spreads NaN to its interactions; name the source.
             infinite = np.isinf(values)
             row, j = np.argwhere(infinite if infinite.any() else bad)[0]
@@ -79,6 +80,11 @@ def _check_groups(design: Design, rows: Rows) -> None:
         raise ValueError(
             "Every group has one row, so the random effects and sigma2 cannot be told "
             "apart. Check groups, or fit a regression without groups."
+        )
+    if design.levels is not None and len(design.levels) > len(rows.y) / 2:
+        raise ValueError(
+            f"var_groups has {len(design.levels)} levels in {len(rows.y)} rows, too "
+            "many to give each a scale. Merge levels, or give known weights."
         )
     if longest <= q:
         raise ValueError(
@@ -126,11 +132,18 @@ def _check_response(name: str, rows: Rows, upper: Array) -> None:
         left = y - X @ total
     # Rounding in the terms of Xβ, which may be far larger than their sum.
     noise = 1e-14 * (np.abs(y).max() + np.abs(total) @ size / np.sqrt(len(y)))
-    if np.abs(left).max() <= noise:
+    if np.abs(left).max() <= noise + _stored_error(y):
         raise ValueError(
             f"The fixed effects fit the response {name!r} perfectly, so there is no "
             "variance to estimate. Drop the term that determines it."
         )
+
+
+def _stored_error(y: Array) -> float:
+    """Return the rounding in a response that was once kept in single precision."""
+    with np.errstate(over="ignore"):
+        single = (y.astype(np.float32) == y).all() and (y != np.rint(y)).any()
+    return float(np.finfo(np.float32).eps * np.abs(y).max()) if single else 0.0
 
 
 def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
@@ -152,12 +165,8 @@ def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
             f"{structure!r} needs distinct times in a group. Drop or average the "
             "duplicate."
         )
-    if (
-        structure.whole_times
-        and (
-            broken := same & (np.abs(gaps - np.rint(gaps)) > 1e-8) | same & (gaps < 0.5)
-        ).any()
-    ):
+    broken = same & ((np.abs(gaps - np.rint(gaps)) > 1e-8) | (gaps < 0.5))
+    if structure.whole_times and broken.any():
         row = order[1:][broken.argmax()]
         raise ValueError(
             f"{structure!r} needs whole-number times, but {_where(design, row)} has "

@@ -3,29 +3,47 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Set
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ..caller import warn
 from ..core.linalg import Array
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_EXACT = 2.0**53  # floats hold every whole number below this
+
+
+def _from_arrow(data: Any) -> Any:
+    """Convert a polars or pyarrow object; long integers beside a gap stay exact."""
+    if type(data).__module__.split(".")[0] not in ("polars", "pyarrow"):
+        return data.to_pandas()
+    try:
+        return data.to_pandas(integer_object_nulls=True)
+    except ImportError:  # polars without pyarrow
+        if hasattr(data, "columns"):
+            return pd.DataFrame({c.name: _from_arrow(c) for c in data})
+        if data.null_count():
+            return pd.Series(data.to_list(), dtype=object, name=data.name)
+        return pd.Series(data.to_numpy(), name=data.name)
+
+
+def as_pandas(values: Any) -> Any:
+    """Convert another library's frame or column, and leave anything else as it is."""
+    ours = isinstance(values, pd.DataFrame | pd.Series)
+    return _from_arrow(values) if not ours and hasattr(values, "to_pandas") else values
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas view of a data frame of any common kind."""
+    data = as_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data
-    if hasattr(data, "to_pandas"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # polars without pyarrow
-            return pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
     if isinstance(data, Mapping):
-        lengths = {name: len(a) for name, a in data.items() if np.ndim(a)}
+        lengths = {name: len(a) for name, a in data.items() if types.is_list_like(a)}
         if len(set(lengths.values())) > 1:
             raise ValueError(f"The columns of data differ in length: {lengths}.")
         return pd.DataFrame(dict(data) if lengths else [dict(data)])
@@ -35,6 +53,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     raise ValueError(
         f"data must be a data frame or a dict of columns, not {type(data).__name__}."
+        + " Call its collect() first." * hasattr(data, "collect")
     )
 
 
@@ -44,7 +63,7 @@ def has_column(frame: pd.DataFrame, name: Any) -> bool:
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
-    """Return a column or an index level, numbered from 0, in a NumPy type."""
+    """Return a column or an index level, numbered from 0 and made `plain`."""
     if name in frame.columns:
         found = frame[name]
     elif has_column(frame, name):
@@ -59,52 +78,81 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """Return 64-bit numbers with NaN for gaps, NumPy times, categories or objects."""
+    """Return 64-bit numbers, booleans, NumPy times, categories or objects.
+
+    Integers and booleans with a gap take pandas' nullable types, so that they are
+    what they were once `take` has dropped the gaps.
+    """
     kind = values.dtype
     if isinstance(kind, pd.CategoricalDtype | pd.DatetimeTZDtype):
         return values
-    if types.is_bool_dtype(kind):
-        return values.astype(object if values.hasnans else bool)
-    if types.is_integer_dtype(kind) and not values.hasnans:
-        return values if kind == np.uint64 else values.astype(np.int64)
-    if kind.kind in "iuf":
-        return pd.Series(
-            values.to_numpy(float, na_value=np.nan), name=values.name, copy=False
+    if isinstance(kind, pd.SparseDtype):
+        return plain(values.sparse.to_dense())
+    if kind.kind == "f":
+        found = values.to_numpy(float, na_value=np.nan)
+        return pd.Series(found, name=values.name, copy=False)
+    if kind.kind in "biu":
+        wide = "UInt64" if kind.kind == "u" and kind.itemsize == 8 else "Int64"
+        nullable, full = (
+            ("boolean", "bool") if kind.kind == "b" else (wide, wide.lower())
         )
+        wanted = nullable if values.hasnans else full
+        return values if kind == wanted else values.astype(wanted)
     if isinstance(kind, np.dtype) and kind.kind in "mMc":
         return values
-    values = values.astype(object)
+    if str(kind).startswith("dictionary") and hasattr(kind, "pyarrow_dtype"):
+        return values.array.__arrow_array__().to_pandas().rename(values.name)
+    return _from_objects(values.astype(object))
+
+
+def _from_objects(values: pd.Series) -> pd.Series:
+    """Give Python objects the type that they share, if there is one."""
     found = types.infer_dtype(values, skipna=True)
-    if found in _NUMBERS:
-        whole = found == "integer" and not values.hasnans
-        return (
-            pd.to_numeric(values)
-            if whole
-            else values.where(values.notna(), np.nan).astype(float)
-        )
-    if found in ("datetime", "date", "timedelta"):
-        return (pd.to_timedelta if found == "timedelta" else pd.to_datetime)(values)
+    if found == "decimal" and (values.dropna() % 1 == 0).all():
+        whole = [None if pd.isna(value) else int(value) for value in values]
+        values, found = pd.Series(whole, dtype=object, name=values.name), "integer"
+    if found in ("integer", "boolean"):
+        try:
+            return plain(values.astype("Int64" if found == "integer" else "boolean"))
+        except (OverflowError, TypeError):  # too long for 64 bits, so they are labels
+            return values
+    if found in ("floating", "mixed-integer-float", "decimal", "empty"):
+        return values.where(values.notna(), np.nan).astype(float)
+    if found == "timedelta":
+        return pd.to_timedelta(values)
+    if found in ("datetime", "date"):
+        aware = getattr(values.dropna().iloc[0], "tzinfo", None) is not None
+        return pd.to_datetime(values, utc=aware)
     return values
+
+
+def take(values: pd.Series, keep: Array) -> pd.Series:
+    """Return the rows that a mask keeps, numbered from 0."""
+    return values if keep.all() else plain(values[keep].reset_index(drop=True))
 
 
 def vector(values: Any, what: str) -> pd.Series:
     """Return one value a row, numbered from 0, from any one-dimensional container."""
-    if hasattr(values, "to_pandas"):
-        values = values.to_numpy() if hasattr(values, "to_list") else values.to_pandas()
+    values = as_pandas(values)
     if isinstance(values, pd.MultiIndex):
         values = values.to_numpy()
     if isinstance(values, pd.DataFrame | np.ndarray) and values.ndim == 2:
         if values.shape[1] != 1:
             raise ValueError(_too_many(what, values.shape[1]))
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values[:, 0]
-    if not types.is_list_like(values) or getattr(values, "ndim", 1) != 1:
-        raise ValueError(f"{what} must have one value for each row, not {values!r}.")
     if (
-        isinstance(values, list | tuple)
-        and values
-        and isinstance(values[0], list | np.ndarray | pd.Series)
+        not types.is_list_like(values)
+        or isinstance(values, Set | Mapping)
+        or getattr(values, "ndim", 1) != 1
     ):
-        raise ValueError(_too_many(what, min(len(values), len(values[0]))))
+        raise ValueError(
+            f"{what} must have one value for each row, in a list, an array or a "
+            f"Series, not {type(values).__name__}."
+        )
+    if isinstance(values, list | tuple):
+        if values and isinstance(values[0], list | np.ndarray | pd.Series):
+            raise ValueError(_too_many(what, min(len(values), len(values[0]))))
+        values = pd.Series(values, dtype=object)
     return plain(pd.Series(values).reset_index(drop=True))
 
 
@@ -116,53 +164,60 @@ def _too_many(what: str, count: int) -> str:
     return f"{what} must be one column, not {count}." + advice * (what == "groups")
 
 
+def _named(frame: pd.DataFrame, values: Any) -> list[Any]:
+    """Return the columns that a keyword names; none if it gives values."""
+    if isinstance(values, str):
+        parts = [part.strip() for part in re.split("[+/:,*]", values)]
+        several = all(has_column(frame, part) for part in parts) and len(parts) > 1
+        return parts if several and not has_column(frame, values) else [values]
+    if isinstance(values, int):
+        return [values]
+    if isinstance(values, list | tuple) and len(values) != len(frame):
+        names = all(isinstance(v, str) and has_column(frame, v) for v in values)
+        return list(values) if names else []
+    return []
+
+
 def lookup(frame: pd.DataFrame, values: Any, what: str) -> pd.Series:
     """Return the column that a keyword names or gives."""
-    if isinstance(values, list | tuple) and 0 < len(values) != len(frame):
-        if all(isinstance(v, str) and has_column(frame, v) for v in values):
-            if len(values) > 1:
-                raise ValueError(_too_many(what, len(values)))
-            values = values[0]
-    if isinstance(values, str):
-        parts = values.replace("/", "+").replace(":", "+").replace(",", "+").split("+")
-        if not has_column(frame, values) and all(
-            has_column(frame, p.strip()) for p in parts
-        ):
-            if len(parts) > 1:
-                raise ValueError(_too_many(what, len(parts)))
-        return column(frame, values)
-    if isinstance(values, pd.Series):
-        values = _in_row_order(frame, values, what)
+    if len(names := _named(frame, values)) > 1:
+        raise ValueError(_too_many(what, len(names)))
+    if names:
+        return column(frame, names[0])
     found = vector(values, what)
     if len(found) != len(frame):
         raise ValueError(
-            f"{what} has length {len(found)}, but data has {len(frame)} rows."
+            f"{what} has length {len(found)}, but the data have {len(frame)} rows."
         )
-    return found
+    if not reordered(values, frame.index):
+        return found
+    by_label = vector(values.reindex(frame.index), what)
+    if by_label.equals(found):
+        return found
+    # If the values are one of the columns, that settles what was meant.
+    for name in frame.columns.drop_duplicates(keep=False):
+        own = column(frame, name)
+        if own.equals(found) or own.equals(by_label):
+            return own
+    raise ValueError(ambiguous_order(what))
 
 
-def _in_row_order(frame: pd.DataFrame, values: pd.Series, what: str) -> pd.Series:
-    """Settle whether a Series whose index is in another order goes by position."""
-    ours, theirs = frame.index, values.index
-    if ours.equals(theirs) or not (ours.is_unique and theirs.is_unique):
-        return values
-    if (
-        len(ours) != len(theirs)
-        or ours.nlevels != theirs.nlevels
-        or not ours.isin(theirs).all()
-    ):
-        return values
-    by_label = values.reindex(ours)
-    readings = [vector(a, what) for a in (values, by_label)]
-    if readings[0].equals(readings[1]):
-        return values
-    for name in frame.columns.unique():
-        for reading in readings:
-            if frame[name].ndim == 1 and column(frame, name).equals(reading):
-                return reading
-    raise ValueError(
-        f"{what} is a Series whose index is in another order than data's. Give its "
-        "values (.to_numpy()) to go by position, or .loc[data.index] to go by label."
+def reordered(values: Any, index: pd.Index) -> bool:
+    """Whether a pandas object has these labels, but in another order."""
+    if not isinstance(values, pd.Series | pd.DataFrame) or index.equals(values.index):
+        return False
+    return (
+        (len(index), index.nlevels) == (len(values), values.index.nlevels)
+        and index.is_unique
+        and index.isin(values.index).all()
+    )
+
+
+def ambiguous_order(what: str) -> str:
+    """Say that rows could be matched by position or by label."""
+    return (
+        f"{what} has the data's index in another order. Give its values (.to_numpy()) "
+        "to go by position, or .loc[data.index] to go by label."
     )
 
 
@@ -170,31 +225,37 @@ def numbers(values: pd.Series, what: str) -> Array:
     """Return floats, or say which entries are text."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = plain(values.astype(object))
-    if values.dtype.kind in "biuf":
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         return values.to_numpy(float)
-    if types.infer_dtype(values, skipna=True) == "boolean":
-        return values.where(values.notna(), np.nan).to_numpy(float)
-    present = values.dropna()
-    if values.dtype.kind != "O":
+    if values.dtype.kind in "biu":
+        return values.to_numpy(float, na_value=np.nan)
+    if values.dtype != object:
         raise ValueError(f"{what} must be real numbers, not {values.dtype}.")
-    unread = present[pd.to_numeric(present, errors="coerce").isna()]
-    raise ValueError(
-        f"{what} holds text, such as "
-        f"{few((unread if len(unread) else present).unique(), 3)}. Convert it to "
-        "numbers first, for example with pd.to_numeric or read_csv(decimal=',')."
+    raise ValueError(holds_text(values, what))
+
+
+def holds_text(values: pd.Series, what: str) -> str:
+    """Show the entries that keep a column from being numbers."""
+    text = pd.Series(values.dropna().astype(str).unique())
+    unread = text[pd.to_numeric(text, errors="coerce").isna()]
+    return (
+        f"{what} holds text, such as {few(list(unread if len(unread) else text), 3)}; "
+        "convert it to numbers first, as with pd.to_numeric or read_csv(decimal=',')."
     )
 
 
 def times(values: pd.Series) -> Array:
     """Return times as numbers; dates and durations count in days."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = plain(values.astype(object))
     if values.dtype.kind == "M":
         values = values - pd.Timestamp(0, tz=values.dt.tz and datetime.timezone.utc)
     if values.dtype.kind == "m":
         values = values / pd.Timedelta(days=1)
-    if values.dtype == object and len(values.dropna()):
+    if values.dtype == object:
         raise ValueError(
-            f"time holds text, such as {few(values.dropna().unique(), 3)}. Convert it "
-            "with pd.to_numeric or pd.to_datetime."
+            f"time must be numbers or dates, not {few(values.dropna().unique(), 3)}. "
+            "Convert it with pd.to_numeric or pd.to_datetime."
         )
     return numbers(values, "time")
 
@@ -218,7 +279,34 @@ def codes(values: pd.Series, keep_order: bool = False) -> tuple[Array, pd.Index]
     return np.append(np.argsort(order), -1)[found], labels[order]
 
 
+def check_labels(labels: pd.Index, what: str) -> None:
+    """Catch labels that an accident of reading a file has merged or split."""
+    if labels.dtype.kind == "f":
+        size = np.abs(labels.to_numpy(float))
+        if (size[np.isfinite(size)] >= _EXACT).any():
+            raise ValueError(
+                f"{what} holds floats as large as {size.max():.3g}, where different "
+                "identifiers round to the same number. Read the column as text or as "
+                "Int64."
+            )
+    if labels.inferred_type not in ("string", "mixed", "mixed-integer"):
+        return
+    text = labels if labels.inferred_type == "string" else labels.map(str)
+    text = text.str.strip()
+    if (text == "").any():
+        warn(
+            f"{what} has a blank label, which counts as a level like any other. Make "
+            "it NaN to drop those rows."
+        )
+    if (twice := text.duplicated(keep=False)).any():
+        alike = labels[text == text[twice][0]]
+        warn(
+            f"{what} has the labels {few(alike)}, which count as different. To make "
+            "them one, use .astype(str).str.strip()."
+        )
+
+
 def few(values: Any, limit: int = 5) -> str:
     """List the first few values, for a message."""
     shown = [repr(v.item() if isinstance(v, np.generic) else v) for v in values[:limit]]
-    return ", ".join(shown) + (", ..." if len(values) > limit else "")
+    return ", ".join(shown) + (" and more" if len(values) > limit else "")

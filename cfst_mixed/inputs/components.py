@@ -56,17 +56,21 @@ class Component:
     nestings: dict[str, Nesting] | None = None
     colnames: list[list[str]] | None = None  # of each group, when given as matrices
 
-    def labels(self, group: int) -> dict[int, str]:
-        """Name the columns that one group has, as MixedLM does."""
+    @property
+    def width(self) -> int:
+        """The number of columns that the groups share."""
+        return int(self.used.sum())
+
+    def columns(self, group: int) -> dict[int, str]:
+        """Name the columns that one group has, by their places."""
         if self.colnames is not None:
-            return {j: f"{self.name}[{c}]" for j, c in enumerate(self.colnames[group])}
+            return dict(enumerate(self.colnames[group]))
         assert self.info is not None
         levels = [nesting.of_group(group) for nesting in (self.nestings or {}).values()]
         found = {}
         for j, name in enumerate(np.array(self.info.column_names, object)[self.used]):
             if all(int(k) < len(levels[int(f)]) for f, k in _SLOT.findall(name)):
-                name = _SLOT.sub(lambda m: str(levels[int(m[1])][int(m[2])]), name)
-                found[j] = f"{self.name}[{name}]"
+                found[j] = _SLOT.sub(lambda m: str(levels[int(m[1])][int(m[2])]), name)
         return found
 
     def new_columns(
@@ -78,13 +82,8 @@ class Component:
                 "The variance components were given as matrices, so new rows cannot be "
                 "placed in them. Use vc_formula."
             )
-        nestings, spare = (
-            self.nestings,
-            {
-                f.code: len(a.categories or ()) - 1
-                for f, a in self.info.factor_infos.items()
-            },
-        )
+        nestings, about = self.nestings, self.info.factor_infos
+        spare = {f.code: len(a.categories or ()) - 1 for f, a in about.items()}
 
         def recode(code: str, labels: pd.Series, keep: Array) -> Array:
             found = nestings[code].within(
@@ -110,7 +109,7 @@ def from_terms(
     """Return the component of one entry of ``vc_formula``, and its columns."""
     ready, nestings = Ready(), dict[str, Nesting]()
     for code in dict.fromkeys(f.code for term in terms for f in term.factors):
-        value = ready[code] = values[code]
+        value = values[code]
         if not value.categorical:
             ready[code] = value.data
             continue
@@ -119,14 +118,13 @@ def from_terms(
                 f"vc_formula {name!r} gives {code} a contrast. Drop it, or use exog_vc."
             )
         level, levels = columns.codes(value.data, keep_order=True)
+        columns.check_labels(levels, code)
         nesting = Nesting(levels, np.unique(group * len(levels) + level))
         within = nesting.within(group, level)
         _check_width(name, within.max() + 1)
         slots = [f"\0{len(nestings)}:{k}\0" for k in range(within.max() + 2)]
-        ready[code], nestings[code] = (
-            pd.Categorical.from_codes(within, pd.Index(slots, dtype=object)),
-            nesting,
-        )
+        ready[code] = pd.Categorical.from_codes(within, pd.Index(slots, dtype=object))
+        nestings[code] = nesting
     info = formulas.learn(terms, ready)
     full = formulas.matrix(info, ready, len(group))
     used = (full != 0).any(axis=0)

@@ -7,7 +7,8 @@ included. Here a fit to data with gaps equals the fit to its complete rows.
 from __future__ import annotations
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,13 @@ import patsy
 from ..core.linalg import Array
 from . import columns
 
-_SEES_GAPS = ("isna", "isnull", "notna", "notnull", "fillna", "isfinite", "nan_to_num")
+# Code that uses one of these has its own plan for gaps, or needs every row in place.
+_SEES_GAPS = {
+    *("isna", "isnull", "isnan", "notna", "notnull", "isfinite", "nan_to_num"),
+    *("fillna", "ffill", "bfill", "interpolate", "shift", "diff"),
+}
+_GROWS = {"Pow", "Mult", "power", "square", "pow"}
+_BY_ROW = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
 _Box = type(patsy.builtins.C([]))
 
 
@@ -25,46 +32,73 @@ class Ready(dict):
     """The values of factors by their code, in place of data."""
 
 
+def _syntax(code: str) -> ast.expr:
+    try:
+        tree = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        tree = None
+    bar = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
+    if bar or (tree is None and "|" in code):
+        raise FormulaError(
+            f"{code!r} is a term of lme4's. Write (1 + t | id) as groups='id', "
+            "re_formula='~t'. For 'a or b', write I(a | b)."
+        )
+    if tree is None:
+        raise FormulaError(
+            f"{code!r} in the formula is not a Python expression. Write an awkward "
+            'column name as Q("a name").'
+        )
+    return tree
+
+
 class Factor(patsy.EvalFactor):
-    """A patsy factor that keeps its own state, and accepts `Ready` values."""
+    """A patsy factor that keeps its own state, and accepts `Ready` values.
+
+    Attributes
+    ----------
+    columns : list
+        The columns of the data that the code reads.
+    variables : dict
+        The caller's names that it reads, such as functions and knots.
+    outside : dict
+        The caller's names that hold a value for each row of the fit.
+    passes : int
+        How often its stateful transforms must see the data; 0 if it has none.
+    """
 
     def __init__(
         self, code: str, env: patsy.EvalEnvironment, frame: pd.DataFrame | None = None
     ) -> None:
         super().__init__(code)
-        try:
-            nodes = list(ast.walk(ast.parse(self.code, mode="eval")))
-        except SyntaxError:
-            raise ValueError(
-                f"{code!r} in the formula is not a Python expression. Write an awkward "
-                'column name as Q("a name").'
-            ) from None
-        names = [node.id for node in nodes if isinstance(node, ast.Name)]
-        for node in nodes:
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Q":
-                names += [
-                    str(a.value) for a in node.args if isinstance(a, ast.Constant)
-                ]
-        called = {getattr(n.func, "id", "") for n in nodes if isinstance(n, ast.Call)}
-        self.names = list(dict.fromkeys(names))
+        tree = _syntax(self.code)
+        nodes = list(ast.walk(tree))
+        calls = [
+            (getattr(n.func, "id", ""), n) for n in nodes if isinstance(n, ast.Call)
+        ]
+        called = {name for name, _ in calls}
+        names: list[Any] = [node.id for node in nodes if isinstance(node, ast.Name)]
+        for arguments in (call.args for name, call in calls if name == "Q"):
+            names += [a.value for a in arguments if isinstance(a, ast.Constant)]
+        names = list(dict.fromkeys(names))
         self.columns = [
             n
-            for n in self.names
+            for n in names
             if frame is not None and n not in called and columns.has_column(frame, n)
         ]
         space = env.namespace
+        others = {n: space[n] for n in names if n not in self.columns and n in space}
+        self.outside = {n: v for n, v in others.items() if _by_row(v, frame)}
         self.variables = {
-            n: space[n] for n in self.names if n not in self.columns and n in space
+            n: _snapshot(v) for n, v in others.items() if n not in self.outside
         }
         self.state: dict[str, Any] = {}
         self.passes = super().memorize_passes_needed(
             self.state, patsy.EvalEnvironment([self.variables])
         )
-        # NaN > 0 is False, and a spline cannot learn from NaN.
-        compares = any(isinstance(node, ast.Compare) for node in nodes)
-        self.hides_gaps = bool(self.passes or compares) and not any(
-            w in code for w in _SEES_GAPS
-        )
+        words = {*called, *(getattr(n, "attr", type(n).__name__) for n in nodes)}
+        self._bare, self._sees_gaps = isinstance(tree, ast.Name), words & _SEES_GAPS
+        # The cube of a date in seconds wraps round in 64-bit integers.
+        self._as_floats = bool(words & _GROWS) and "C" not in called
 
     def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
         state.update(self.state)
@@ -75,33 +109,45 @@ class Factor(patsy.EvalFactor):
             return data[self.code]
         return super().eval(memorize_state, data)
 
-    def inputs(self, frame: pd.DataFrame) -> dict[str, Any]:
-        """Return the columns that the code reads."""
-        return {name: columns.column(frame, name) for name in self.columns}
+    @property
+    def needs_its_columns(self) -> bool:
+        """Whether the code must be kept from gaps: NaN > 0, for one, is False."""
+        return bool(self.columns) and not (self._bare or self._sees_gaps)
 
-    def gaps(self, frame: pd.DataFrame) -> Array:
-        """Mark the rows where a column that the code reads is missing."""
-        found = [values.isna().to_numpy() for values in self.inputs(frame).values()]
-        return np.any([np.zeros(len(frame), bool), *found], axis=0)
+    def present(self, frame: pd.DataFrame) -> Array:
+        """Mark the rows on which the code may be run."""
+        found = np.ones(len(frame), bool)
+        for name in self.columns if self.needs_its_columns else ():
+            found &= columns.column(frame, name).notna().to_numpy()
+        return found
 
-    def value(
-        self, frame: pd.DataFrame, keep: Array | None = None, learn: bool = False
-    ) -> Value:
+    def _inputs(self, frame: pd.DataFrame, keep: Array) -> dict[Any, Any]:
+        """Return the kept rows of all that has a value for each row."""
+        data = {name: self._column(frame, name, keep) for name in self.columns}
+        for name, values in self.outside.items():
+            if columns.has_column(frame, name) or not _by_row(values, frame):
+                data[name] = self._column(frame, name, keep)  # for new rows
+            elif columns.reordered(values, frame.index):
+                raise ValueError(columns.ambiguous_order(f"{name} in the formula"))
+            elif isinstance(values, pd.Series | pd.DataFrame):
+                data[name] = values[keep].reset_index(drop=True)
+            elif isinstance(values, list):
+                data[name] = list(compress(values, keep))
+            else:
+                data[name] = values[keep]
+        return data
+
+    def _column(self, frame: pd.DataFrame, name: Any, keep: Array) -> pd.Series:
+        values = columns.take(columns.column(frame, name), keep)
+        kind = values.dtype.kind
+        gappy = kind in "biu" and not self._bare and values.hasnans
+        if gappy or (kind in "iu" and self._as_floats):
+            return pd.Series(columns.numbers(values, name), name=name)
+        return values
+
+    def value(self, frame: pd.DataFrame, keep: Array, learn: bool = False) -> Value:
         """Evaluate the code on the rows to keep; ``learn`` fits its transforms."""
-        data, count = self.inputs(frame), len(frame)
-        if keep is not None and not keep.all():
-            data |= {
-                n: v
-                for n, v in self.variables.items()
-                if np.shape(v)[:1] == (count,) and hasattr(v, "dtype")
-            }
-            data = {
-                n: v[keep].reset_index(drop=True)
-                if isinstance(v, pd.Series)
-                else v[keep]
-                for n, v in data.items()
-            }
-            count = int(keep.sum())
+        data = self._inputs(frame, keep)
         try:
             with np.errstate(all="ignore"):
                 for step in range(self.passes * learn):
@@ -109,21 +155,39 @@ class Factor(patsy.EvalFactor):
                     self.memorize_finish(self.state, step)
                 result = self.eval(self.state, data)
         except patsy.PatsyError as error:
-            raise self._failure(error, data) from error
-        return Value.of(result, self.code, count)
+            raise self._failure(error, data, frame) from error
+        return Value.of(result, self.code, int(keep.sum()))
 
-    def _failure(self, error: Exception, data: dict[str, Any]) -> Exception:
+    def _failure(
+        self, error: Exception, data: dict[Any, Any], frame: pd.DataFrame
+    ) -> Exception:
         cause = error.__cause__ or error
-        advice = ""
-        if isinstance(cause, NameError):
-            advice = " No column of data and no variable of the caller has that name."
-        for name in self.columns:
-            if data[name].dtype == object:
-                shown = columns.few(data[name].dropna().unique(), 3)
-                advice += f" Column {name!r} holds text, such as {shown}: convert it to numbers."
-        return FormulaError(
-            f"Cannot evaluate {self.code} in the formula: {cause}.{advice}"
-        )
+        lines = [f"Cannot evaluate {self.code} in the formula: {cause}."]
+        if isinstance(cause, NameError) or "no data named" in str(cause):
+            lines.append(
+                "No variable of the caller has that name, and the columns of data are "
+                f"{columns.few(frame.columns, 12)}."
+            )
+        elif "outermost knots" in str(cause):
+            lines = [
+                f"{self.code} has values outside its outermost knots. Fit it with a "
+                "wider lower_bound and upper_bound."
+            ]
+        else:
+            text = (name for name in self.columns if data[name].dtype == object)
+            lines += [columns.holds_text(data[n], f"Column {n!r}") for n in text]
+        return FormulaError(" ".join(lines))
+
+
+def _by_row(value: Any, frame: pd.DataFrame | None) -> bool:
+    """Whether one of the caller's variables has an entry for each of these rows."""
+    sized = isinstance(value, _BY_ROW) and getattr(value, "ndim", 1) > 0
+    return frame is not None and sized and len(value) == len(frame)
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy knots, levels and tables, which the caller may change after the fit."""
+    return value.copy() if type(value) in (list, dict, np.ndarray) else value
 
 
 class FormulaError(patsy.PatsyError, ValueError):
@@ -137,23 +201,26 @@ class Value:
     data: Any
     contrast: Any = None
     levels: Any = None
+    declared: bool = False  # whether C() or a Categorical made them labels
 
     @classmethod
     def of(cls, result: Any, code: str, count: int) -> Value:
         """Sort out what a factor's code returned."""
         boxed = isinstance(result, _Box)
-        data = result.data if boxed else result
+        data = columns.as_pandas(result.data if boxed else result)
         if np.shape(data)[:1] != (count,):
             raise ValueError(
-                f"{code} in the formula has shape {np.shape(data)}, but data has "
-                f"{count} rows."
+                f"{code} in the formula has shape {np.shape(data)}, but must have a "
+                f"value for each of {count} rows. Make it a column of data."
             )
         if np.ndim(data) == 2 and not boxed:
             return cls(np.asarray(data, float))
         data = columns.vector(data, code)
         if boxed:
-            return cls(data, result.contrast, result.levels)
-        return cls(data.to_numpy(float)[:, None] if data.dtype.kind in "iuf" else data)
+            return cls(data, result.contrast, result.levels, declared=True)
+        if data.dtype.kind in "iufc":
+            return cls(columns.numbers(data, code)[:, None])
+        return cls(data, declared=isinstance(data.dtype, pd.CategoricalDtype))
 
     @property
     def categorical(self) -> bool:
@@ -163,35 +230,40 @@ class Value:
     @property
     def gaps(self) -> Array:
         """The rows with a missing value."""
+        if self.categorical:
+            return self.data.isna().to_numpy()
+        return np.isnan(self.data).any(axis=1)
+
+    @property
+    def labels(self) -> pd.Series:
+        """The values as labels, where the fit took them so."""
+        return self.data if self.categorical else pd.Series(self.data[:, 0])
+
+    def numbers(self, what: str) -> Array:
+        """Return the values as numbers (rows, columns), where labels will not do."""
         return (
-            self.data.isna().to_numpy()
-            if self.categorical
-            else np.isnan(self.data).any(axis=1)
+            columns.numbers(self.data, what)[:, None] if self.categorical else self.data
         )
 
     def take(self, keep: Array) -> Value:
         """Return the rows to keep."""
-        return (
-            self if keep.all() else Value(self.data[keep], self.contrast, self.levels)
-        )
+        if self.categorical:
+            return replace(self, data=columns.take(self.data, keep))
+        return self if keep.all() else Value(self.data[keep])
 
-    def coded(self, code: str, whole: bool) -> Any:
-        """Return what patsy should see, with only the levels that occur.
-
-        ``whole`` says that levels such as 1.0 were integers before a gap made
-        them floats.
-        """
+    def coded(self, code: str) -> Any:
+        """Return what patsy should see, with only the levels that occur."""
         if not self.categorical:
             return self.data
         found, levels = columns.codes(self.data, keep_order=True)
+        columns.check_labels(levels, code)
         if self.levels is not None:
             given = pd.Index(list(self.levels), tupleize_cols=False)
-            places(self.data, given, code)
+            places(pd.Series(levels), given, code)
+            # A contrast matrix has a row for every level, used or not.
             by_matrix = np.ndim(getattr(self.contrast, "matrix", self.contrast)) > 0
             levels = given if by_matrix else given[given.isin(levels)]
-            found = places(self.data, levels, code)
-        if whole and levels.dtype.kind == "f" and (levels == np.rint(levels)).all():
-            levels = levels.astype(np.int64)
+            found = places(self.data, levels)
         return patsy.builtins.C(pd.Categorical.from_codes(found, levels), self.contrast)
 
 

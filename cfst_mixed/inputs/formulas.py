@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,41 +10,48 @@ import pandas as pd
 import patsy
 
 from ..core.linalg import Array
-from . import columns
 from .factors import Factor, FormulaError, Ready, Value, places
 
 _KEEP_ALL = patsy.NAAction(NA_types=[])
 
 
-def parse(
-    text: Any, what: str, env: Any, frame: pd.DataFrame, known: dict[str, Factor]
-) -> list[list[patsy.Term]]:
-    """Return the terms on each side of a formula; ``known`` gathers the factors."""
-    if not isinstance(text, str):
-        raise ValueError(f"{what} must be a string, not {type(text).__name__}.")
-    if re.search(
-        r"\([^()]*\|[^()]*\)", re.sub(r"[\w.]\((?:[^()]|\([^()]*\))*\)", "f", text)
-    ):
-        raise ValueError(
-            f"{what} has an lme4 term with '|'. Write (1 + t | id) as groups='id', "
-            "re_formula='~t'."
-        )
-    try:
-        parsed = patsy.ModelDesc.from_formula(text)
-    except patsy.PatsyError as error:
-        raise FormulaError(f"Cannot read {what}: {error}") from error
-    sides = []
-    for terms in (parsed.lhs_termlist, parsed.rhs_termlist):
-        for factor in (f for term in terms for f in term.factors):
-            if factor.code not in known:
-                known[factor.code] = Factor(factor.code, env, frame)
-        sides.append(
-            [patsy.Term([known[f.code] for f in term.factors]) for term in terms]
-        )
-    if bool(sides[0]) != (what == "formula") or len(sides[0]) > 1:
-        wanted = "one response" if what == "formula" else "nothing"
-        raise ValueError(f"{what} must have {wanted} left of '~', not {text!r}.")
-    return sides
+class Parser:
+    """Reads a model's formulas, which share their factors."""
+
+    def __init__(self, env: patsy.EvalEnvironment, frame: pd.DataFrame) -> None:
+        self._env, self._frame = env, frame
+        self.factors: dict[str, Factor] = {}
+
+    def both_sides(self, text: Any) -> tuple[patsy.Term, list[patsy.Term]]:
+        """Return the response and the terms of the main formula."""
+        left, right = self._sides(text, "formula")
+        if len(left) != 1:
+            raise ValueError(f"formula must have one response left of '~': {text!r}.")
+        return left[0], right
+
+    def right_side(self, text: Any, what: str) -> list[patsy.Term]:
+        """Return the terms of a formula with no response."""
+        left, right = self._sides(text, what)
+        if left:
+            raise ValueError(f"{what} must have nothing left of '~': {text!r}.")
+        return right
+
+    def _sides(self, text: Any, what: str) -> list[list[patsy.Term]]:
+        if not isinstance(text, str):
+            raise ValueError(f"{what} must be a string, not {type(text).__name__}.")
+        try:
+            parsed = patsy.ModelDesc.from_formula(text)
+        except patsy.PatsyError as error:
+            raise FormulaError(f"Cannot read {what}: {error}") from error
+        return [
+            [patsy.Term([self._factor(f.code) for f in term.factors]) for term in terms]
+            for terms in (parsed.lhs_termlist, parsed.rhs_termlist)
+        ]
+
+    def _factor(self, code: str) -> Factor:
+        if code not in self.factors:
+            self.factors[code] = Factor(code, self._env, self._frame)
+        return self.factors[code]
 
 
 def learn(terms: list[patsy.Term], ready: Ready) -> patsy.DesignInfo:
@@ -62,28 +68,19 @@ def matrix(info: patsy.DesignInfo, ready: Ready, count: int) -> Array:
     """Return the design matrix."""
     if not info.factor_infos:
         return np.ones((count, len(info.column_names)))
-    return np.asarray(patsy.build_design_matrices([info], ready, _KEEP_ALL)[0])
+    with np.errstate(invalid="ignore"):  # inf * 0, which the checks report
+        return np.asarray(patsy.build_design_matrices([info], ready, _KEEP_ALL)[0])
 
 
 def _on_new_rows(factor: Factor, frame: pd.DataFrame) -> tuple[Value | None, Array]:
     """Evaluate a factor where its inputs are present; return those rows too."""
-    keep = ~factor.gaps(frame) if factor.hides_gaps else np.ones(len(frame), bool)
+    keep = factor.present(frame)
     if not keep.any():
         return None, keep
     value = factor.value(frame, keep)
     present = ~value.gaps
-    keep[keep] = present
+    keep[keep.copy()] = present
     return value.take(present), keep
-
-
-def _as_numbers(value: Value, code: str) -> Array:
-    return (
-        columns.numbers(value.data, code)[:, None] if value.categorical else value.data
-    )
-
-
-def _as_labels(value: Value) -> pd.Series:
-    return value.data if value.categorical else pd.Series(value.data[:, 0])
 
 
 def new_matrix(
@@ -101,17 +98,16 @@ def new_matrix(
         if about.type == "numerical":
             ready[factor.code] = np.zeros((count, about.num_columns))
             if value is not None and keep.any():
-                ready[factor.code][keep] = _as_numbers(value, factor.code)
+                ready[factor.code][keep] = value.numbers(factor.code)
             continue
         found = np.zeros(count, int)
         if value is not None and recode is not None:
-            found[keep] = recode(factor.code, _as_labels(value), keep)
+            found[keep] = recode(factor.code, value.labels, keep)
         elif value is not None:
-            found[keep] = places(_as_labels(value), about.categories, factor.code)
+            found[keep] = places(value.labels, about.categories, factor.code)
         levels = pd.Index(list(about.categories), tupleize_cols=False)
         ready[factor.code] = pd.Categorical.from_codes(found, levels)
-    with np.errstate(invalid="ignore"):
-        return np.where(complete[:, None], matrix(info, ready, count), np.nan)
+    return np.where(complete[:, None], matrix(info, ready, count), np.nan)
 
 
 @dataclass(frozen=True, eq=False)

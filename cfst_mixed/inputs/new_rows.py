@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ..core.blocks import Rows
 from ..core.correlation import Correlation
 from ..core.linalg import Array
 from . import columns, formulas
-from .design import ROLES, Design, as_matrix
+from .design import ROLES, Design
 from .factors import places
+from .from_arrays import as_matrix
 
 
 class NewRows:
@@ -39,49 +41,34 @@ class NewRows:
                 )
             self.X, self.index = design.require_rows().X, design.index
         elif design.formulas is not None and transform:
-            if isinstance(exog, pd.Series) and any(
-                exog.name in f.columns for f in design.formulas.fixed.factor_infos
-            ):
-                exog = exog.to_frame()
-            self.frame = columns.as_frame(exog)
-            self.X, self.index = (
-                formulas.new_matrix(design.formulas.fixed, self.frame),
-                self.frame.index,
-            )
+            self.frame = _frame(exog, design.formulas.fixed)
+            self.X = formulas.new_matrix(design.formulas.fixed, self.frame)
+            self.index = self.frame.index
         else:
             self.X = _matrix(exog, design.x_names, "exog")
-            labelled = isinstance(exog, pd.DataFrame | pd.Series) and len(exog) == len(
-                self.X
-            )
-            self.index = exog.index if labelled else None
+            labelled = isinstance(exog, pd.DataFrame | pd.Series)
+            self.index = exog.index if labelled and len(exog) == len(self.X) else None
 
     def _column(self, role: str) -> pd.Series:
         """Find a role's values among the keywords, or in its column of the data."""
         source: Any = self.given.get(role, self.design.sources.get(role))
-        if (
-            isinstance(source, str)
-            and self.frame is not None
-            and columns.has_column(self.frame, source)
-        ):
-            return columns.column(self.frame, source)
+        frame, count = self.frame, len(self.X)
+        if frame is None:
+            frame = pd.DataFrame(
+                index=range(count) if self.index is None else self.index
+            )
+        if isinstance(source, str) and columns.has_column(frame, source):
+            return columns.column(frame, source)
         if role not in self.given:
             named = f"a column {source!r} or " if source else ""
             raise ValueError(
                 f"This prediction needs the new rows' {role}: give {named}the keyword "
                 f"{role}=."
             )
-        values = (
-            source
-            if np.ndim(source) or isinstance(source, list)
-            else [source] * len(self.X)
-        )
-        return columns.lookup(
-            pd.DataFrame(
-                index=self.index if self.index is not None else range(len(self.X))
-            ),
-            values,
-            role,
-        )
+        if not pd.api.types.is_list_like(source):
+            return columns.vector([source] * count, role)
+        values = columns.vector(source, role) if self.index is None else source
+        return columns.lookup(frame, values, role)
 
     def _random(self) -> Array:
         design, count = self.design, len(self.X)
@@ -92,10 +79,10 @@ class NewRows:
             return Z
         if self.frame is not None and design.formulas is not None:
             return formulas.new_matrix(design.formulas.random, self.frame)
-        if (
-            design.z_names not in ([], ["Group Var"])
-            and not (design.require_rows().Z == 1).all()
-        ):
+        intercept = design.z_names in ([], ["Group Var"]) or (
+            design.rows is not None and (design.rows.Z == 1).all()
+        )
+        if not intercept:
             raise ValueError(
                 "This prediction needs the new rows' random-effects design: give "
                 "exog_re=."
@@ -105,16 +92,13 @@ class NewRows:
     def _times(self, group: Array, serial: Correlation) -> Array:
         """Return the times; without any, new rows follow their group's last."""
         if "time" not in self.design.given or not serial.uses_time:
-            return self.design.sizes[group] + pd.Series(group).groupby(
-                group
-            ).cumcount().to_numpy(float)
+            place = pd.Series(group).groupby(group).cumcount()
+            return self.design.sizes[group] + place.to_numpy(float)
         time, fitted = columns.times(self._column("time")), self.design.require_rows()
         assert fitted.time is not None
         lag = time - fitted.time[fitted.order[fitted.first]][group]
-        if (
-            serial.whole_times
-            and (broken := (np.abs(lag - np.rint(lag)) > 1e-8) & (group >= 0)).any()
-        ):
+        broken = (np.abs(lag - np.rint(lag)) > 1e-8) & (group >= 0)
+        if serial.whole_times and broken.any():
             raise ValueError(
                 f"{serial!r} needs whole-number times, not {time[broken][0]:g}."
             )
@@ -153,26 +137,42 @@ class NewRows:
         V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
         unseen = np.column_stack([np.zeros((count, 0)), *(new for _, new in parts)])
         rows = Rows(np.zeros(count), self.X, self._random(), V, group, **more)
-        complete = ~gaps & np.isfinite(
-            np.column_stack([rows.X, rows.Z, V, *more.values()])
-        ).all(axis=1)
+        complete = ~gaps
+        for values in (rows.X, rows.Z, V, *(a[:, None] for a in more.values())):
+            complete &= np.isfinite(values).all(axis=1)
         return rows.take(complete, group[complete]), complete, unseen[complete]
+
+
+def _frame(exog: Any, info: patsy.DesignInfo) -> pd.DataFrame:
+    """Return the new data; a Series is one row, unless it is named as a column."""
+    if isinstance(exog, pd.Series):
+        is_column = any(exog.name in factor.columns for factor in info.factor_infos)
+        return exog.to_frame() if is_column else columns.as_frame(exog)
+    if isinstance(exog, list | np.ndarray) and not np.asarray(exog).dtype.names:
+        raise ValueError(
+            "The model has a formula, so exog must be a data frame or a dict of "
+            "columns. For a design matrix, pass transform=False."
+        )
+    return columns.as_frame(exog)
 
 
 def _group_codes(labels: pd.Series, known: pd.Index) -> Array:
     """Find the groups, and refuse labels that differ from them only in type."""
     found = places(labels, known)
     new = labels[(found < 0) & labels.notna()].unique()
-    if (
-        len(new)
-        and not (found >= 0).any()
-        and (alike := pd.Index(new).astype(str).isin(known.astype(str))).any()
-    ):
-        raise ValueError(
-            f"The group {columns.few(new[alike], 1)} has another type than the fit's "
-            f"labels, such as {columns.few(known, 1)}. Convert the column."
-        )
+    if len(new):
+        alike = _as_text(pd.Index(new, tupleize_cols=False)).isin(_as_text(known))
+        if alike.any():
+            raise ValueError(
+                f"The group {columns.few(new[alike][:1])} differs from one of the "
+                "fit's only in type or in spaces. Convert the column, so that its "
+                f"labels are like {columns.few(known[:1])}."
+            )
     return found
+
+
+def _as_text(labels: pd.Index) -> pd.Index:
+    return labels.map(str).str.strip().str.removesuffix(".0")
 
 
 def _matrix(values: Any, names: list[str], what: str) -> Array:

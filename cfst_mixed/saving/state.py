@@ -136,11 +136,8 @@ def load_model(state: State) -> tuple[Design, Specification, Layout]:
         state["component_units"] and Components(**state["component_units"]),
     )
     spec = Specification(cov_struct=errors.correlation, **state["spec"])
-    return (
-        design,
-        spec,
-        Layout(len(design.x_names), spec.d_mask, spec.skew_mask, errors, spec.held_nu),
-    )
+    p = len(design.x_names)
+    return design, spec, Layout(p, spec.d_mask, spec.skew_mask, errors, spec.held_nu)
 
 
 def _dump_correlation(structure: correlation.Correlation) -> State:
@@ -155,9 +152,8 @@ def _dump_correlation(structure: correlation.Correlation) -> State:
 
 def _load_correlation(state: State) -> correlation.Correlation:
     kind = state["kind"]
-    structure = (getattr(correlation, kind) if isinstance(kind, str) else kind)(
-        *state["arguments"]
-    )
+    kind = getattr(correlation, kind) if isinstance(kind, str) else kind
+    structure = kind(*state["arguments"])
     vars(structure).update({name: state[name] for name in _SPACING})
     return structure
 

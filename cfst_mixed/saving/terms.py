@@ -7,6 +7,7 @@ import pickle
 import sys
 import sysconfig
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from types import ModuleType
 from typing import Any
@@ -14,6 +15,7 @@ from typing import Any
 import patsy
 
 from ..inputs.factors import Factor
+from .frames import dump_label, load_label
 
 _PYTHON = tuple(sys.version_info[:2])
 
@@ -35,11 +37,8 @@ def _dump_variable(value: Any) -> dict[str, Any]:
     home = sys.modules.get(getattr(value, "__module__", None) or "")
     if callable(value) or "reference" not in state:
         with ExitStack() as stack, suppress(pickle.PicklingError, TypeError):
-            if (
-                home
-                and not _is_installed(home)
-                and home.__name__ not in cloudpickle.list_registry_pickle_by_value()
-            ):
+            listed = cloudpickle.list_registry_pickle_by_value()
+            if home and not _is_installed(home) and home.__name__ not in listed:
                 cloudpickle.register_pickle_by_value(home)
                 stack.callback(cloudpickle.unregister_pickle_by_value, home)
             state["code"] = cloudpickle.dumps(value, 4)
@@ -50,13 +49,13 @@ def _load_variables(states: dict[str, Any]) -> dict[str, Any]:
     """Restore what can be; a name that cannot fails only if a prediction needs it."""
     found = {}
     for name, state in states.items():
-        # Byte code runs only on the Python that made it.
-        ways = ["module", *["code"] * (state.get("python") == _PYTHON), "reference"]
-        for way in (w for w in ways if w in state):
+        loaders: dict[str, Callable[[Any], Any]] = {"module": importlib.import_module}
+        if state.get("python") == _PYTHON:  # byte code runs only where it was made
+            loaders["code"] = pickle.loads
+        loaders["reference"] = pickle.loads
+        for way in (way for way in loaders if way in state):
             with suppress(ImportError, AttributeError):
-                found[name] = (
-                    importlib.import_module if way == "module" else pickle.loads
-                )(state[way])
+                found[name] = loaders[way](state[way])
                 break
     return found
 
@@ -64,27 +63,27 @@ def _load_variables(states: dict[str, Any]) -> dict[str, Any]:
 def _dump_factor(about: patsy.FactorInfo) -> dict[str, Any]:
     factor = about.factor
     return {
-        "columns": factor.columns,
+        # What the caller held outside the frame is data, which new rows must bring.
+        "columns": [*factor.columns, *factor.outside],
         "variables": {
             name: _dump_variable(value) for name, value in factor.variables.items()
         },
         "transforms": [dict(vars(t)) for t in factor.state["transforms"].values()],
         "num_columns": about.num_columns,
-        "categories": about.categories,
+        "categories": dump_label(about.categories),
     }
 
 
 def _load_factor(code: str, state: dict[str, Any]) -> patsy.FactorInfo:
     factor = Factor(code, patsy.EvalEnvironment([_load_variables(state["variables"])]))
     factor.columns = state["columns"]
-    for transform, learnt in zip(
-        factor.state["transforms"].values(), state["transforms"], strict=False
-    ):
+    # A transform of the caller's that could not be restored fails when it is used.
+    transforms = factor.state["transforms"].values()
+    for transform, learnt in zip(transforms, state["transforms"], strict=False):
         vars(transform).update(learnt)
-    kind = "numerical" if state["categories"] is None else "categorical"
-    return patsy.FactorInfo(
-        factor, kind, factor.state, state["num_columns"], state["categories"]
-    )
+    levels = load_label(state["categories"])
+    kind = "numerical" if levels is None else "categorical"
+    return patsy.FactorInfo(factor, kind, factor.state, state["num_columns"], levels)
 
 
 def dump_terms(info: patsy.DesignInfo) -> dict[str, Any]:

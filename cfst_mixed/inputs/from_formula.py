@@ -1,0 +1,207 @@
+"""The design of a model that is given as formulas and a data frame."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..caller import warn
+from ..core.linalg import Array
+from . import columns, components, formulas
+from .design import Design, assemble, complete
+from .factors import Factor, Ready, Value
+
+_MANY_LEVELS = 10
+_NUMBER = r"[<>$€£]?\s*[-+−]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?\s*[%€]?"
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    re_formula: str | None,
+    vc_formula: Mapping[str, str] | None,
+    subset: Any,
+    missing: str,
+    env: patsy.EvalEnvironment,
+    given: dict[str, Any],
+) -> Design:
+    """Build the design of ``mixedlm``; ``given`` holds its keywords of `ROLES`."""
+    if vc_formula is not None and not isinstance(vc_formula, Mapping):
+        raise ValueError(
+            "vc_formula must be a dict of formulas, as in {'site': '0 + C(site)'}."
+        )
+    if re_formula is None:
+        re_formula = "0" if vc_formula else "1"
+    frame, roles = _select(columns.as_frame(data), subset, given)
+    parser = formulas.Parser(env, frame)
+    response, fixed = parser.both_sides(formula)
+    random = parser.right_side(re_formula, "re_formula")
+    nested = {
+        name: parser.right_side(text, f"vc_formula {name!r}")
+        for name, text in sorted((vc_formula or {}).items())
+    }
+    values, keep = _evaluate(parser.factors, frame, roles, missing)
+    y = _response(response.name(), values.get(response.name()))
+    ready = _coded(fixed + random, values)
+    x_info, z_info = formulas.learn(fixed, ready), formulas.learn(random, ready)
+    intercept = given["groups"] if isinstance(given["groups"], str) else "Group"
+    kept = frame.copy(deep=not _COPIES_ON_WRITE) if keep.all() else frame[keep]
+    design = assemble(
+        y,
+        formulas.matrix(x_info, ready, len(y)),
+        formulas.matrix(z_info, ready, len(y)),
+        roles,
+        keep,
+        index=kept.index,
+        y_name=response.name(),
+        x_names=x_info.column_names,
+        z_names=[intercept if n == "Intercept" else n for n in z_info.column_names],
+        labelled=True,
+        sources=_sources(frame, given, roles),
+        formulas=formulas.Formulas(formula, x_info, z_info),
+        frame=kept,
+    )
+    group = design.require_rows().group
+    return design.with_components(
+        [components.from_terms(n, terms, values, group) for n, terms in nested.items()]
+    )
+
+
+def _select(
+    whole: pd.DataFrame, subset: Any, given: dict[str, Any]
+) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    """Return the subset's rows and roles; a role may be given for all rows."""
+    if len(whole) == 0:
+        raise ValueError("The data have no rows.")
+    if subset is None:
+        return whole, {r: columns.lookup(whole, v, r) for r, v in given.items()}
+    chosen, roles = _positions(whole, subset), {}
+    if len(chosen) == 0:
+        raise ValueError("The data have no rows in this subset.")
+    frame = whole.iloc[chosen]
+    for role, values in given.items():
+        if pd.api.types.is_list_like(values) and len(values) == len(whole):
+            found = columns.lookup(whole, values, role).iloc[chosen]
+            roles[role] = columns.vector(found, role)
+        else:
+            roles[role] = columns.lookup(frame, values, role)
+    return frame, roles
+
+
+def _positions(frame: pd.DataFrame, subset: Any) -> Array:
+    """Return the positions that ``data.loc[subset]`` would take."""
+    subset = subset(frame) if callable(subset) else subset
+    if (converted := columns.as_pandas(subset)) is not subset:
+        subset = columns.plain(converted).array
+    if np.shape(subset) == (len(frame),):
+        mask = np.asarray(subset)
+        if len(mask) > 2 and mask.dtype.kind in "iuf" and np.isin(mask, [0, 1]).all():
+            raise ValueError(
+                "subset holds zeros and ones, which would be read as index labels. "
+                "Make it a mask with .astype(bool)."
+            )
+    positions = pd.Series(np.arange(len(frame)), frame.index)
+    try:
+        return np.atleast_1d(positions.loc[subset])
+    except (LookupError, TypeError, ValueError, pd.errors.IndexingError) as error:
+        raise ValueError(
+            f"subset must be a mask of data's rows, or labels of its index: {error}"
+        ) from error
+
+
+def _sources(
+    frame: pd.DataFrame, given: dict[str, Any], roles: dict[str, pd.Series]
+) -> dict[str, Any]:
+    """Return the column that gave each role, so that new rows can give it too."""
+    unique, found = frame.columns.drop_duplicates(keep=False), {}
+    for role, values in roles.items():
+        name = values.name
+        if isinstance(given[role], str) or (
+            isinstance(name, str)
+            and name in unique
+            and columns.column(frame, name).equals(values)
+        ):
+            found[role] = name
+    return found
+
+
+def _evaluate(
+    factors: dict[str, Factor],
+    frame: pd.DataFrame,
+    roles: dict[str, pd.Series],
+    missing: str,
+) -> tuple[dict[str, Value], Array]:
+    """Return every factor's value on the complete rows, and mark those rows."""
+    early, gaps = {}, {}
+    for code, factor in factors.items():
+        present = factor.present(frame)
+        gap = gaps[repr(code)] = ~present
+        if not factor.passes and present.any():
+            early[code] = factor.value(frame, present), present
+            gap[present] = early[code][0].gaps
+            _warn_of_lost_rows(factor, int(gap[present].sum()), missing)
+    keep, values = complete(gaps, roles, missing), {}
+    for code, factor in factors.items():
+        if code in early:
+            value, present = early.pop(code)
+            values[code] = value.take(keep[present])
+            continue
+        values[code] = factor.value(frame, keep, learn=True)
+        if values[code].gaps.any():
+            raise ValueError(
+                f"{code} in the formula is NaN, since a value inside it is NaN or "
+                "infinite. Compute that value as a column of data, with NaN in the "
+                "rows to drop."
+            )
+    return values, keep
+
+
+def _warn_of_lost_rows(factor: Factor, count: int, missing: str) -> None:
+    if count and missing == "drop" and factor.needs_its_columns:
+        warn(
+            f"{factor.code} is NaN in {count} row(s) where its columns have values, "
+            "and those rows are dropped."
+        )
+
+
+def _response(name: str, value: Value | None) -> Array:
+    if value is None or (not value.categorical and value.data.shape[1] != 1):
+        raise ValueError(f"The response {name} must be one column.")
+    return value.numbers(f"The response {name!r}")[:, 0]
+
+
+def _coded(terms: list[patsy.Term], values: dict[str, Value]) -> Ready:
+    ready = Ready()
+    for code in dict.fromkeys(f.code for term in terms for f in term.factors):
+        value = values[code]
+        ready[code] = value.coded(code)
+        if value.categorical and not value.declared:
+            _check_category(code, ready[code].data.categories, len(value.data))
+    return ready
+
+
+def _check_category(code: str, levels: pd.Index, count: int) -> None:
+    """Catch numbers and dates that became a category without being asked to."""
+    if levels.dtype.kind in "mM":
+        kind, suspect = "dates or durations", len(levels) > _MANY_LEVELS
+        advice = "Convert it to a number, as with (t - t.min()).dt.days"
+    else:
+        text = pd.Series(levels[:1000].map(str), dtype=object).str.strip()
+        decimals = text.str.contains(r"\d[.,]\d").any()
+        kind = "numbers as text" if text.str.fullmatch(_NUMBER).mean() > 0.7 else "text"
+        suspect = kind != "text" and (decimals or len(levels) > _MANY_LEVELS)
+        advice = "Convert it with pd.to_numeric or read_csv(decimal=',')"
+    message = (
+        f"{code} holds {kind}, such as {columns.few(levels, 3)}, so it is a category "
+        f"with {len(levels)} levels. {advice}, or write C({code}) if that is meant."
+    )
+    # Its design matrix would be nearly square, and may not fit in memory.
+    if len(levels) > max(count / 2, _MANY_LEVELS):
+        raise ValueError(message)
+    if suspect:
+        warn(message)
