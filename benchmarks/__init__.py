@@ -1,0 +1,1 @@
+"""Measurements and Monte Carlo studies. Run each as ``python -m benchmarks.NAME``."""
