@@ -96,7 +96,7 @@ class Chart:
         """The step for parameters that every row informs."""
         return float(np.sqrt(self.problem.n_groups / self.problem.n_rows))
 
-    def _drift(self, params: Parameters) -> tuple[Array, Array]:
+    def drift(self, params: Parameters) -> tuple[Array, Array]:
         """Return b(ν) - b(∞), and the β that moves the mean as Z Δ 1 does.
 
         As ν nears 1 the mean runs off while the location stays, so β's
@@ -120,7 +120,7 @@ class Chart:
             psi=self._row_step * x[:, at["errors"]],
             nu=nu,
         )
-        shift, along = self._drift(params)
+        shift, along = self.drift(params)
         params.beta[...] -= shift * along
         return params
 
@@ -128,7 +128,7 @@ class Chart:
         """Invert ``parameters``."""
         layout = self.problem.layout
         inverse_nu = np.clip((1 / params.nu - 1 / MAX_DF) / _SPAN, 0, 1)
-        shift, along = self._drift(params)
+        shift, along = self.drift(params)
         root = np.linalg.solve(self.to_root, params.root)
         parts = [
             np.linalg.solve(
@@ -163,7 +163,7 @@ class Chart:
     def pull(self, x: Array, params: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into gradients in the coordinates."""
         layout, at = self.problem.layout, self.problem.layout.at
-        shift, along = self._drift(params)
+        shift, along = self.drift(params)
         on_beta, count = scores[..., at["beta"]], len(self._d_slopes)
         on_mean = on_beta @ self.problem.units.z_on_x[:, layout.skew_index[0]]
         d_slopes = (x[:, at["D"]] @ self._d_slopes).reshape(len(x), count, count)

@@ -16,7 +16,7 @@ from .linalg import Array
 
 NORMAL_DF = 1e50
 # The random effects have a mean only for ν > 1, so estimates stop just above.
-MIN_DF = 1.0001
+MIN_DF = 1.001
 # Beyond this the score of ν is lost in rounding; a fit that ends here has ν = ∞.
 MAX_DF = 1e7
 HALF_NORMAL_VARIANCE = 1 - 2 / np.pi

@@ -141,7 +141,7 @@ def _by_search(
 ) -> _End:
     limit = min(options.maxiter, 200)
     if options.starts == "auto":
-        chart, leaders = search(problem, given, log, limit)
+        chart, leaders, *_ = search(problem, given, log, limit)
     else:
         begin = Parameters.join([*given, *_paper_starts(problem, options.starts, log)])
         chart = Chart.around(problem, begin)

@@ -115,19 +115,22 @@ def find_ends(tracks: Tracks, llf: float, z: float, reach: Array) -> Ends:
         np.zeros(count),
     )
     inside, outside, safe = origin.copy(), np.full(count, np.inf), tracks.x.copy()
+    safe_inverse = tracks.inverse.copy()
     root = np.sqrt(2 * np.maximum(llf - tracks.llf, 0))
     scale, top = tracks.se.copy(), llf
-    goal, expected = origin + 0.7 * z * scale, np.full(count, 0.7 * z)
+    goal, slope = origin + 0.7 * z * scale, 0.7 * z / scale
     ids = np.flatnonzero(scale > 0)
     for _ in range(60):
         if len(ids) == 0:
             break
         before, root_before = tracks.u.copy(), root
-        tracks.move(ids, goal[ids], expected[ids] / scale[ids], scale[ids])
+        tracks.move(ids, goal[ids], slope[ids], scale[ids])
         u, top = tracks.u, max(top, float(tracks.llf.max()))
         root = np.sqrt(2 * np.maximum(llf - tracks.llf, 0))
         within = root < z
-        safe[within] = tracks.x[within]
+        safe[within], safe_inverse[within] = tracks.x[within], tracks.inverse[within]
+        # A track that went far out, or cannot come back, has left its ridge.
+        lost = ~(root < z + 1) | (~within & (u > outside - 1e-3 * scale))
         inside = np.where(within, np.maximum(u, inside), inside)
         outside = np.where(
             within, np.where(u < outside, outside, np.inf), np.fmin(u, outside)
@@ -147,7 +150,7 @@ def find_ends(tracks: Tracks, llf: float, z: float, reach: Array) -> Ends:
             ((np.abs(root - z) < 0.01) & (local < 10 * distance), newton),
             (stalls >= 2, u),
             (inside - origin > reach * tracks.se, np.full(count, np.inf)),
-            (outside - inside < 1e-3 * scale, inside),
+            (outside - inside < 2e-3 * np.minimum(tracks.se, local), inside),
         ]
         for met, value in outcomes:
             end[ids[met[ids]]] = value[ids[met[ids]]]
@@ -157,10 +160,12 @@ def find_ends(tracks: Tracks, llf: float, z: float, reach: Array) -> Ends:
         fallback = np.where(np.isfinite(outside), (inside + outside) / 2, far)
         goal = np.where((newton > inside) & (newton < far), newton, fallback)
         scale = np.where(stuck, 0.1 * scale, np.clip(local, 0.1 * scale, distance))
+        # A stiffer penalty, so that a bent profile cannot throw it to and fro.
+        scale = np.minimum(scale, 2 * (outside - inside))
+        steeper = np.where(goal == newton, np.minimum(z / root, 2.0), 1.0)
+        slope = np.where(stuck, z / scale, np.maximum(tracks.slope, 0) * steeper)
         goal = np.where(stuck, u + z * scale, goal)
-        expected = np.where(goal == newton, z, np.minimum(root, z) * (tracks.slope > 0))
-        lost = ~(root < z + 1)
-        tracks.x[lost] = safe[lost]
+        tracks.x[lost], tracks.inverse[lost] = safe[lost], safe_inverse[lost]
     return Ends(tracks.sign * end, at_limit, top)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,21 +18,8 @@ from .quadrature import COARSE, Rule
 
 SUBSAMPLE = 3000  # groups enough to tell the maxima apart
 RIVAL_MARGIN = 4.0  # a lower maximum is kept if it comes this close
-K = dict(
-    pool=4000,
-    lo=16,
-    keep=1200,
-    klo=4,
-    c=3.0,
-    m0=3.0,
-    m1=0.5,
-    dec=0.85,
-    merge=0.15,
-    tol=1e-3,
-    ridge=0.5,
-    steps=1,
-    second=1,
-)
+_NOISE = 10.0  # what Δ can add to the log-likelihood of symmetric data
+_FEW_GROUPS = 100
 
 
 @dataclass
@@ -62,7 +50,7 @@ def set_out(chart: Chart, x: Array, rule: Rule) -> Climbers:
     value, gradient, products = chart.evaluate(x, rule, products=True)
     count, size = chart.problem.n_groups, x.shape[1]
     # The ridge stands for what the products miss: few groups, and the boundary.
-    ridge = size * count / (size + count) + K["ridge"] * np.sqrt(count)
+    ridge = size * count / (size + count) + 0.5 * np.sqrt(count)
     curvature = products * count / (size + count) + ridge * np.eye(size)
     return Climbers(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
 
@@ -100,27 +88,30 @@ def race(
     log: Log,
     maxiter: int,
     ahead: Climbers | None = None,
+    *,
     prune: bool = True,
+    merge: bool = True,
 ) -> Climbers:
     """Climb from each start, dropping the hopeless and the redundant.
 
-    Returns the distinct leaders, best first.
+    The climbers ``ahead`` join the race. Without ``merge`` only the hopeless are
+    dropped, and without ``prune`` none. Returns the distinct leaders, best first.
     """
     state = set_out(chart, chart.coordinates(params), COARSE)
     state = state if ahead is None else ahead + state
     count = chart.problem.n_groups
-    radius = K["merge"] * min(1, (200 / count) ** 0.25)
+    radius = 0.15 * min(1, (200 / count) ** 0.25)
 
     def give_up(state: Climbers, gain: Array, steps: int) -> Array:
-        margin = K["m1"] + K["m0"] * K["dec"] ** steps
-        behind = state.value + K["c"] * gain + margin < state.value.max()
-        return behind | _shadowed(chart, state, radius)
+        margin = 0.5 + 3 * 0.85**steps
+        behind = state.value + 3 * gain + margin < state.value.max()
+        return behind | _shadowed(chart, state, radius) if merge else behind
 
     stage = "quasi-Newton"
     steps = climb(
         objective(chart, COARSE, log, stage),
         state,
-        K["tol"],
+        1e-3,
         maxiter,
         give_up if prune and len(state.x) > 1 else None,
     )
@@ -141,32 +132,73 @@ def symmetric_fit(problem: Problem, log: Log) -> Parameters:
     return starts.embed(problem.layout, found[np.argsort(-values)])
 
 
-def _skewed_starts(chart: Chart, base: Parameters, log: Log) -> Parameters:
-    """Try Δ all round, and return the most promising starts after an ECME step."""
+class Found(NamedTuple):
+    """What a search leaves for the finish."""
+
+    chart: Chart
+    leaders: Climbers  # the distinct maxima, best first
+    symmetric: Parameters
+    weak: bool  # whether the skewness may be only noise
+
+
+def _skewed_race(
+    chart: Chart, base: Parameters, given: list[Parameters], log: Log, maxiter: int
+) -> Found:
+    """Try Δ all round, and race the most promising starts after an ECME step."""
     problem, layout = chart.problem, chart.problem.layout
     wide = max(layout.q - 1, 1)
-    count = int(np.clip(K["pool"] // problem.n_groups, K["lo"], 32)) * wide
-    pool = starts.with_skew(chart, base[0], starts.directions(layout, count))
-    for _ in range(K["steps"]):
-        values, pool = ecme.quick_step(problem, pool)
+    count = int(np.clip(4000 // problem.n_groups, 16, 32)) * wide
+    W = starts.directions(layout, count)
+    pool = Parameters.join([base[0], starts.with_skew(chart, base[0], W)])
+    values, pool = ecme.quick_step(problem, pool)
     log.record("ECME, skewed", problem, values, 1)
-    keep = max(K["keep"] // problem.n_groups, K["klo"]) * wide
-    return pool[np.argsort(-values, kind="stable")[:keep]]
+    keep = max(1200 // problem.n_groups, 4) * wide
+    order = np.argsort(-values[1:], kind="stable")
+    first = Parameters.join([pool[1 + order[:keep]], base, *given])
+    leaders = race(chart, first, log, maxiter)
+    weak = leaders.value[0] < values[0] + _NOISE
+    few = problem.n_groups < _FEW_GROUPS
+    if weak and len(order) > keep:
+        # Noise alone makes many maxima, and a start's value says little of which.
+        leaders = race(chart, pool[1 + order[keep:]], log, maxiter, leaders)
+    if few:
+        sharp = starts.with_skew(chart, base[0], -W[: 8 * wide], 0.98)
+        leaders = race(chart, ecme.quick_step(problem, sharp)[1], log, maxiter, leaders)
+    if weak or few:
+        near = starts.neighbours(chart, chart.parameters(leaders.x[:1]))
+        leaders = race(chart, near, log, maxiter, leaders, merge=False)
+    return Found(chart, leaders, base, bool(weak))
 
 
-def search(
-    problem: Problem, given: list[Parameters], log: Log, maxiter: int
-) -> tuple[Chart, Climbers]:
-    """Return a chart and the leading maxima, found roughly, best first."""
+def _subsample(problem: Problem) -> Problem:
+    """Draw groups, favouring those that alone inform a rare column or level."""
+    rows, share = problem.rows, np.zeros(problem.n_groups)
+    for block in problem.blocks:
+        for columns in (block.X, block.Z):
+            share[block.groups] += np.einsum("png,png->g", columns, columns)
+    share /= share.sum() or 1.0
+    if rows.level is not None:
+        share += np.bincount(rows.group, 1 / np.bincount(rows.level)[rows.level])
+    clocks = np.random.default_rng(0).exponential(1 / (share + 1 / len(share)))
+    size = max(SUBSAMPLE, problem.n_groups // 12)
+    return problem.with_groups(np.sort(np.argpartition(clocks, size)[:size]))
+
+
+def search(problem: Problem, given: list[Parameters], log: Log, maxiter: int) -> Found:
+    """Find the leading maxima roughly; on large data, begin with a subsample."""
     if problem.n_groups > 2 * SUBSAMPLE:
-        size = max(SUBSAMPLE, problem.n_groups // 12)
-        chosen = np.random.default_rng(0).choice(problem.n_groups, size, replace=False)
-        chart, leaders = search(problem.with_groups(np.sort(chosen)), [], log, maxiter)
-        begin = chart.parameters(leaders.x[:4])
-        chart = Chart.around(problem, begin)
-    else:
-        begin = symmetric_fit(problem, log)
-        chart = Chart.around(problem, begin)
-        if problem.layout.r:
-            begin = Parameters.join([_skewed_starts(chart, begin, log), begin])
-    return chart, race(chart, Parameters.join([begin, *given]), log, maxiter)
+        part = search(_subsample(problem), [], log, maxiter)
+        # Maxima that noise makes differ from sample to sample.
+        if not part.weak or problem.n_groups > 10 * SUBSAMPLE:
+            begin = [part.chart.parameters(part.leaders.x[:4]), *given]
+            begin += [part.symmetric] * part.weak
+            chart = Chart.around(problem, begin[0])
+            leaders = race(chart, Parameters.join(begin), log, maxiter)
+            return part._replace(chart=chart, leaders=leaders)
+    base = symmetric_fit(problem, log)
+    chart = Chart.around(problem, base)
+    if problem.layout.r:
+        return _skewed_race(chart, base, given, log, maxiter)
+    return Found(
+        chart, race(chart, Parameters.join([base, *given]), log, maxiter), base, False
+    )

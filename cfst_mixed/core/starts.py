@@ -54,7 +54,33 @@ def with_skew(
     size = np.linalg.norm(matrix_power(total, -0.5) @ Delta, 2, axis=(1, 2))
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
     D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.d_mask
-    return replace(base.repeat(len(W)), root=symmetric_root(D), Delta=Delta)
+    skewed = replace(base.repeat(len(W)), root=symmetric_root(D), Delta=Delta)
+    return _same_bulk(chart, skewed, base)
+
+
+def _same_bulk(chart: Chart, new: Parameters, old: Parameters) -> Parameters:
+    """Keep the bulk of b in place; heavy tails drag its mean far from there."""
+    (shift, along), (old_shift, old_along) = chart.drift(new), chart.drift(old)
+    return replace(new, beta=new.beta - shift * along + old_shift * old_along)
+
+
+def neighbours(chart: Chart, best: Parameters) -> Parameters:
+    """Return starts for the maxima that tend to lie close to this one.
+
+    They have a D of lower rank, with Δ taking up the spread, or one column of Δ
+    turned round.
+    """
+    layout = chart.problem.layout
+    whitened = np.linalg.solve(chart.to_root, best.root[0])
+    values, axes = np.linalg.eigh(whitened @ whitened.T * layout.d_mask)
+    found = []
+    for j in np.flatnonzero(values > 1e-4):
+        kept = np.where(values > values[j], np.sqrt(np.abs(values)), 0.0)
+        root = chart.to_root @ (axes * kept @ axes.T * layout.d_mask)
+        found.append(replace(best, root=root[None], Delta=1.1 * best.Delta))
+    for signs in 1 - 2 * np.eye(layout.r):
+        found.append(replace(best, Delta=best.Delta * signs))
+    return _same_bulk(chart, Parameters.join(found), best)
 
 
 def _unit(W: Array) -> Array:
