@@ -112,7 +112,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def tvalues(self) -> Any:
         """The estimates over their standard errors."""
-        return self.params / self.bse
+        return self._series(self._fit.vector / np.asarray(self.bse), self._names)
 
     @property
     def pvalues(self) -> Any:

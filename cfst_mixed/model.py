@@ -304,7 +304,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         -------
         CFSTMixedLMResults
             If ``converged`` is false, a ConvergenceWarning gives the cause. An
-            EstimationWarning says that ν is 1, so that skewed effects have no mean.
+            EstimationWarning names an estimate that cannot be taken as it is.
         """
         options.accept_mixedlm(reml, fe_pen, cov_pen, steering)
         model = self if free is None else self._variant(self._spec.with_free(free))

@@ -34,8 +34,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         Whether the gradient vanishes at a point where no direction curves upward;
         for ``method="ecme"``, whether the paper's stopping rule was met.
     on_boundary : tuple of str
-        Which of ``"D"`` (singular), ``"Delta"`` (a column of zeros), ``"nu"`` and
-        the error parameters stand at a limit. It is empty if none does.
+        Which of ``"D"`` (singular), ``"Delta"`` (a column of zeros), ``"nu"``,
+        ``"sigma2"`` and the error parameters stand at a limit; empty if none does.
     fit_history : list of dict
         Each stage of the fit, with its starts, iterations and log-likelihood.
     """

@@ -29,6 +29,10 @@ _NO_MEAN = (
     "fixed effects that they share cannot be estimated. Hold nu, as with nu=2.5, or "
     "use family='t'."
 )
+_ROUNDED = (
+    "phi1 is the correlation one unit of time apart, and rounds to 0 or 1. Rescale "
+    "time so that a usual gap is near 1."
+)
 _ORDINARY = " This is an ordinary result."
 _USE_PROFILE = "For the rest use conf_int(method='profile')."
 # statsmodels' tables escape the other special characters themselves.
@@ -85,10 +89,12 @@ class Summary(summary2.Summary):
         return summary2.Summary.as_html(self._escaped(html.escape, html.escape))
 
     def as_latex(self, label: str = "") -> str:
-        cell, text = (str.maketrans(table) for table in (_LATEX_CELL, _LATEX_TEXT))
-        escaped = self._escaped(
-            lambda s: s.translate(cell), lambda s: s.translate(text)
-        )
+        def cell(value: str) -> str:
+            # At the start of a row these would be read as arguments of the line break.
+            guard = "{}" if value.startswith(("[", "*")) else ""
+            return guard + value.translate(str.maketrans(_LATEX_CELL))
+
+        escaped = self._escaped(cell, lambda s: s.translate(str.maketrans(_LATEX_TEXT)))
         return summary2.Summary.as_latex(escaped, label)
 
 
@@ -115,8 +121,15 @@ def warn_about(results: Estimates, prefix: str = "") -> None:
     """Warn if the estimates of a fit cannot be taken as they are."""
     if not results.converged:
         warn(prefix + failure(results._fit), ConvergenceWarning)
-    elif _has_no_mean(results):
-        warn(prefix + _NO_MEAN, EstimationWarning)
+        return
+    for message in _cautions(results):
+        warn(prefix + message, EstimationWarning)
+
+
+def _cautions(results: Estimates) -> list[str]:
+    """Say which estimates mislead although the likelihood is at its maximum."""
+    rounded = results._layout.errors.lost_in_rounding(results._fit.params.psi)
+    return [_NO_MEAN] * _has_no_mean(results) + [_ROUNDED] * bool(rounded)
 
 
 def _has_no_mean(results: Estimates) -> bool:
@@ -172,12 +185,12 @@ def _notes(self: Estimates) -> list[str]:
     names = [name for name, lacks in zip(self._names, lacking, strict=True) if lacks]
     short = fit.method == "ecme" and fit.converged and fit.gain > 0.01
     dropped = self._design.n_dropped
-    notes = [
+    notes: list[tuple[object, str]] = [
         (not fit.converged, failure(fit)),
         (dropped, f"Rows dropped for missing values: {dropped}."),
         (isinstance(spec.nu, float), f"nu is held at {self.nu:g}."),
         (fit.on_boundary, _boundary(self)),
-        (_has_no_mean(self), _NO_MEAN),
+        *((True, caution) for caution in _cautions(self)),
         (names, f"No standard error can be given for {', '.join(names)}."),
         (short, "Plain ECME has stopped short of the maximum: use method='auto'."),
         (layout.q, "Wald intervals suit only the fixed effects. " + _USE_PROFILE),

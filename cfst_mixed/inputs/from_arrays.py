@@ -93,7 +93,7 @@ def as_matrix(values: Any, what: str) -> tuple[Array, list[str] | None]:
 
 def _two_dimensional(values: Any, what: str) -> Array:
     if np.ma.isMaskedArray(values):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     try:
         found = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
     except ValueError:

@@ -62,6 +62,8 @@ def _dump_values(values: pd.Index | pd.Series) -> dict[str, Any]:
     objects[values.isna().to_numpy()] = None
     if types.infer_dtype(objects) not in _BUILT_IN:
         return {"labels": [dump_label(label) for label in objects]}
+    if isinstance(kind, pd.StringDtype) and kind.name == "string":
+        return {"values": objects, "dtype": f"string[{kind.storage}]"}
     return {"values": objects, "dtype": str(kind)}
 
 
