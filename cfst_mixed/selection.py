@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from . import options
+from .caller import environment
 from .core import fitter
-from .inference.comparison import compare, warm_start
-from .model import CFSTMixedLM, environment
+from .inference.comparison import compare
+from .inference.nesting import warm_start
+from .model import CFSTMixedLM
 from .results import CFSTMixedLMResults
 from .specification import MAX_SKEW, Specification
-from .summary import failure
+from .summary import warn_about
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,15 +112,13 @@ def select(
         given = [
             s
             for fit in fits.values()
+            if fit.converged
             for s in warm_start(model._problem, fit._problem, fit._fit.params)
         ]
         found = fitter.fit(
             model._problem,
             fitter.Options(given=tuple(given), integer=spec.nu == "integer"),
         )
-        if not found.converged:
-            warnings.warn(
-                f"{spec.label}: {failure(found)}", ConvergenceWarning, stacklevel=2
-            )
         fits[spec.label] = CFSTMixedLMResults(model, found)
+        warn_about(fits[spec.label], f"{spec.label}: ")
     return Selection(compare(fits), fits, criterion)

@@ -15,7 +15,7 @@ import numpy as np
 
 from .blocks import Block, Rows
 from .linalg import Array, each, flip, over_rows
-from .stage import NEAR_ZERO, Stage, Whitened, with_slopes
+from .stage import NEAR_ZERO, Stage, Whitened, with_slopes, zero_at_edge
 
 MAX_DENSE_ROWS = 1000
 
@@ -261,7 +261,7 @@ class CAR1(_Decaying):
         return self._first_starts()[:, None]
 
     def natural(self, psi: Array) -> Array:
-        return np.exp(self._log(psi) / self.shortest)
+        return zero_at_edge(np.exp(self._log(psi) / self.shortest), psi)
 
     def working(self, values: Array) -> Array:
         return self._from_log(np.log(values) * self.shortest)
@@ -292,7 +292,7 @@ class DEC(_Decaying):
     def natural(self, psi: Array) -> Array:
         power = 1 + np.sin(psi[:, 1:])
         first = np.exp(self._log(psi[:, :1]) / self.shortest**power)
-        return np.hstack([first, power])
+        return np.hstack([zero_at_edge(first, psi[:, :1]), power])
 
     def working(self, values: Array) -> Array:
         first, power = values[:, :1], values[:, 1:]

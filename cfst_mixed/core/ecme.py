@@ -121,6 +121,7 @@ def _nu_step(
             trial = np.clip(nu + steps, 2, MAX_INTEGER_DF)
         else:
             trial = np.clip(1 + (nu - 1) * np.exp(steps), MIN_DF, MAX_DF)
+        trial[0] = nu  # which may be infinite
         values = np.nan_to_num(
             loglike(problem, replace(params.repeat(3), nu=trial)), nan=-np.inf
         )

@@ -23,11 +23,13 @@ class Effects(NamedTuple):
 
 
 def by_group(problem: Problem, params: Parameters) -> dict[str, Array]:
-    """Return each group's log-likelihood, E[U | y] and Mahalanobis distance."""
+    """Return each group's log-likelihood, E[U | y], Mahalanobis distance and Λ."""
     out = np.empty((3, problem.n_groups))
+    Lambda = np.empty((problem.n_groups, problem.layout.r, problem.layout.r))
     for _, post in posteriors(problem, params):
         out[:, post.block.groups] = post.loglike[0], post.moments.u[0], post.d[0]
-    return {"loglike": out[0], "weight": out[1], "distance": out[2]}
+        Lambda[post.block.groups] = np.moveaxis(post.Lambda[:, :, 0], 2, 0)
+    return {"loglike": out[0], "weight": out[1], "distance": out[2], "Lambda": Lambda}
 
 
 def moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:

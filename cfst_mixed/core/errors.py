@@ -15,7 +15,7 @@ import numpy as np
 from .blocks import Block, Rows
 from .correlation import Correlation
 from .linalg import Array, each, flip, over_rows
-from .stage import NEAR_ZERO, Stage, Whitened, with_slopes
+from .stage import NEAR_ZERO, Stage, Whitened, with_slopes, zero_at_edge
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Components(Stage):
         return np.full((1, len(self.labels)), 0.7)
 
     def natural(self, psi: Array) -> Array:
-        return self.unit * np.sinh(psi) ** 2
+        return zero_at_edge(self.unit * np.sinh(psi) ** 2, psi)
 
     def working(self, values: Array) -> Array:
         return np.maximum(np.arcsinh(np.sqrt(values / self.unit)), NEAR_ZERO)
@@ -214,6 +214,15 @@ class ErrorModel:
 
         return Whitened(out, logdet, pullback)
 
+    def lost_in_rounding(self, psi: Array) -> bool:
+        """Whether the unit of time rounds the correlation's parameters to 0 or 1."""
+        if (serial := self.correlation) is None:
+            return False
+        own, lag = self.of("correlation", psi), np.array([serial.typical])
+        with np.errstate(all="ignore"):
+            both = np.vstack([own, serial.working(serial.natural(own))])
+            return not np.ptp(serial.correlation(both, lag)) < 1e-6
+
     def row_sd(self, psi: Array, level: Array | None) -> Array | float:
         """Return the diagonal of S for one ψ."""
         if self.scales is None:
@@ -242,7 +251,9 @@ class ErrorModel:
         ``new`` holds one row for each group of the block, in the block's order.
         The serial part of a row at a time already seen is taken to be fresh.
         """
-        out = np.einsum("cng,gc->ng", block.V, new.V * self.column_ratios(psi))
+        out = np.zeros(block.y.shape)
+        if self.components is not None:
+            out += np.einsum("cng,gc->ng", block.V, new.V * self.column_ratios(psi))
         if self.correlation is not None:
             assert block.time is not None
             lags = np.abs(block.time - new.time)

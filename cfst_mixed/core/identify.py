@@ -17,27 +17,36 @@ def confounded(problem: Problem) -> Array:
     """Mark the parameters that can change together while no covariance does.
 
     Along such a direction the score is zero for every response, so the scores of
-    a few arbitrary ones reveal it. Directions within D alone are let through: the
-    fit can still be had, with no standard error for those entries.
+    arbitrary ones reveal it. Directions within D alone are let through: the fit can
+    still be had, with no standard error for those entries.
     """
     normal = problem.symmetric().with_nu(NORMAL_DF)
     layout, rng = normal.layout, np.random.default_rng(0)
     start = symmetric_starts(normal)[0]
     params = replace(start, psi=start.psi + 0.1)
     products = np.zeros((layout.size, layout.size))
-    for _ in range(1 + 3 * layout.size // problem.n_groups):
-        noise = rng.standard_normal(problem.n_rows)
-        blocks = [replace(block, y=block.gather(noise)) for block in problem.blocks]
-        products += evaluate(
-            replace(normal, blocks=blocks), params, products=True
-        ).products[0]
-    own = np.nan_to_num(products[layout.p :, layout.p :])
-    size = np.sqrt(np.diag(own)) + 1e-300
-    values, axes = np.linalg.eigh(own / size / size[:, None])
-    marked = np.r_[
-        np.zeros(layout.p, bool), (axes[:, values < 1e-12] ** 2).sum(axis=1) > 1e-6
-    ]
     out = np.zeros(problem.layout.size, bool)
+    # One response is enough, unless a few groups alone inform several parameters.
+    for _ in range(layout.size - layout.p + 3):
+        blocks = [
+            replace(block, y=rng.standard_normal(block.y.shape) * block.present)
+            for block in problem.blocks
+        ]
+        found = evaluate(replace(normal, blocks=blocks), params, products=True)
+        products += found.products[0]
+        marked = np.r_[
+            np.zeros(layout.p, bool), _tied(products[layout.p :, layout.p :])
+        ]
+        if not (marked[layout.at["errors"]].any() or marked[layout.p]):
+            return out
     for kind in ("sigma2", "D", "errors"):
         out[problem.layout.at[kind]] = marked[layout.at[kind]]
-    return out & (marked[layout.at["errors"]].any() or marked[layout.p])
+    return out
+
+
+def _tied(products: Array) -> Array:
+    """Mark the parameters that take part in a null direction."""
+    products = np.nan_to_num(products)
+    size = np.sqrt(np.diag(products)) + 1e-300
+    values, axes = np.linalg.eigh(products / size / size[:, None])
+    return (axes[:, values < 1e-12] ** 2).sum(axis=1) > 1e-6

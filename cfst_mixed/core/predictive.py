@@ -13,7 +13,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from scipy.special import ndtri
 
-from .blocks import CELLS_AT_ONCE, Rows
+from .blocks import CELLS_AT_ONCE, Block, Rows
+from .errors import ErrorModel
 from .linalg import Array, dot, mv, over_rows, tr
 from .orthant import scaled_orthant
 from .parameters import Parameters
@@ -115,21 +116,35 @@ def _unknown_groups(problem: Problem, user: Parameters, new: Rows) -> Law:
     )
 
 
+def _white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Array:
+    """Whiten the covariance of each group's errors with its new row's."""
+    return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).columns[
+        0
+    ]
+
+
 def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
     """Condition each new row on the group at its place in the block."""
     problem, params = post.problem, post.params
     errors, units = problem.layout.errors, problem.units
     z = (new.Z @ units.to_z).T
     shared, own = _error_scale(problem, params, new)
-    offset, explained = np.zeros((2, len(places)))
+    offset, explained, serial = np.zeros((3, len(places)))
     if errors.correlation is not None or errors.components is not None:
         block = post.block.take(places)
-        cross = errors.whiten(
-            params.psi, block, errors.cross(params.psi, block, new)[None, None]
-        )
-        on_e, on_b = post.regress(cross.columns[:1], places)
+        cross = _white_cross(errors, params.psi, block, new)
+        on_e, on_b = post.regress(cross[None], places)
         offset, z = on_e[0, 0], z - on_b[0, :, 0]
-        explained = over_rows(cross.columns[0], cross.columns[0])[0]
+        explained = over_rows(cross, cross)[0]
+        # The components belong to the mean, so only the errors can explain the noise.
+        alone = replace(errors, components=None)
+        cross = _white_cross(alone, params.psi, block, new)
+        serial = over_rows(cross, cross)[0]
+        if (serial > own * (1 + 1e-6)).any():
+            raise ValueError(
+                f"The fitted {errors.correlation!r} correlation is too negative for a "
+                "group with one more row. Predict with random_effects=False."
+            )
 
     def pick(values: Array) -> Array:
         return values[..., 0, places]
@@ -140,13 +155,13 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
     sigma = units.scale * float(post.sigma[0, 0])
     base = new.X @ units.to_user(params).beta[0] + sigma * (offset + dot(z, centre))
     loading = sigma * mv(tr(loading), z)
-    left = np.maximum(shared - explained, 0)
+    left = np.maximum(shared + serial - explained, 0)
     return Law(
         mean=base + dot(loading, pick(plain.us / plain.u)),
         centre=base,
         loading=loading,
         unknown=sigma**2 * (dot(z, mv(spread, z)) + left),
-        noise=sigma**2 * np.maximum(shared + own - explained - left, 0),
+        noise=sigma**2 * np.maximum(own - serial, 0),
         q=pick(post.q),
         Lambda=pick(post.Lambda),
         m=pick(post.m),

@@ -68,6 +68,11 @@ class Stage(ABC):
         return rows
 
 
+def zero_at_edge(values: Array, psi: Array) -> Array:
+    """Return 0 where ψ stands at `NEAR_ZERO`, but keep the slope of a complex step."""
+    return values - values.real * (np.abs(psi.real) < 2 * NEAR_ZERO)
+
+
 def with_slopes(function: Callable[[Array], Array], psi: Array) -> tuple[Array, Array]:
     """Return ``function(psi)`` and its derivatives (k, batch, ...), to rounding.
 

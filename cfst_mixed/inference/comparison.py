@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,13 +11,17 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from .. import options
+from ..caller import warn
 from ..core.parameters import Parameters
 from ..core.problem import Problem
 from ..core.simulate import simulate
 from ..estimates import Estimates
 from ..progress import replicate
-from .nesting import irregularities, same_design
+from .nesting import irregularities, warm_start
 from .resampling import refit, warn_of_failures
+
+# The models of statsmodels whose likelihoods and parameters are counted as ours are.
+_FOREIGN = ("MixedLM", "OLS", "WLS")
 
 
 def _check_comparable(fits: Mapping[Any, Any]) -> None:
@@ -29,6 +31,11 @@ def _check_comparable(fits: Mapping[Any, Any]) -> None:
         if not hasattr(fit, "llf"):
             raise ValueError(
                 f"{name!r} is a {type(fit).__name__}, not a fitted result. Call fit()."
+            )
+        if not isinstance(fit, Estimates) and _label(fit) not in _FOREIGN:
+            raise ValueError(
+                f"{name!r} is a fit of {_label(fit)}. Only fits of this package, "
+                f"{', '.join(_FOREIGN)} can be compared."
             )
         if getattr(fit, "reml", False):
             raise ValueError(
@@ -67,7 +74,7 @@ def _count(fit: Any) -> int:
         return fit.df_modelwc
     if hasattr(fit, "freepat"):
         return round(fit.aic / 2 + fit.llf)
-    return len(fit.params) + 1
+    return round(fit.nobs - fit.df_resid) + 1
 
 
 def compare(results: Any, *more: Any) -> pd.DataFrame:
@@ -76,8 +83,8 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
     Parameters
     ----------
     results : list or dict
-        Fits of this package, or MixedLM's with ``reml=False``, or OLS fits. The
-        keys of a dict name the rows.
+        Fits of this package, or MixedLM's with ``reml=False``, or OLS or WLS
+        fits. The keys of a dict name the rows.
     *more
         Further fits, so that ``compare(a, b)`` works too.
 
@@ -92,6 +99,8 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
         If a fit is by REML, or the fits are to different rows.
     """
     if isinstance(results, Mapping):
+        if more:
+            raise ValueError("Give compare a dict of fits, or fits, but not both.")
         fits = dict(results)
     else:
         fits = {}
@@ -158,7 +167,7 @@ class LRTestResult(tuple):
 
 
 def _as_ours(self: Estimates, other: Any) -> Estimates:
-    """Refit a MixedLM or OLS result as the normal family."""
+    """Refit a MixedLM, OLS or WLS result as the normal family."""
     if isinstance(other, Estimates):
         return other
     model = other.model
@@ -172,34 +181,16 @@ def _as_ours(self: Estimates, other: Any) -> Estimates:
             family="normal",
         )
         return ours.fit(free=other.freepat)
-    if type(model).__name__ != "OLS":
-        raise ValueError(
-            "The restricted fit must be ours, MixedLM's or OLS, not "
-            f"{type(model).__name__}."
-        )
     none = np.zeros((len(model.endog), 0))
+    weights = model.weights if _label(other) == "WLS" else None
     return type(self.model)(
-        model.endog, model.exog, self.model.groups, none, family="normal"
+        model.endog,
+        model.exog,
+        self.model.groups,
+        none,
+        family="normal",
+        weights=weights,
     ).fit()
-
-
-def warm_start(
-    larger: Problem, smaller: Problem, params: Parameters
-) -> tuple[Parameters, ...]:
-    """Return a smaller model's estimates as a start for a larger one, if they fit."""
-    big, small = larger.layout, smaller.layout
-    if (
-        not same_design(larger, smaller)
-        or (columns := big.holds_skew(small.skew_mask)) is None
-    ):
-        return ()
-    Delta = np.zeros((1, big.q, big.r))
-    Delta[..., columns] = params.Delta
-    return (
-        replace(
-            params, Delta=Delta, nu=params.nu if big.nu is None else np.array([big.nu])
-        ),
-    )
 
 
 def _null_statistic(
@@ -239,7 +230,7 @@ def compare_lr_test(
     ----------
     restricted : results
         A fit to the same rows that is nested in this one: ours, MixedLM's with
-        ``reml=False``, or OLS.
+        ``reml=False``, OLS or WLS.
     method : {"auto", "bootstrap"}
         ``"bootstrap"`` uses it even where chi-squared holds.
     nrep, n_jobs, rng, progress
@@ -253,7 +244,7 @@ def compare_lr_test(
     options.choice(method, ("auto", "bootstrap"), "method")
     _check_comparable({"this fit": self, "restricted": restricted})
     null = _as_ours(self, restricted)
-    reasons = irregularities(self._problem, null._problem)
+    reasons = irregularities(self, null)
     statistic, df = 2 * (self.llf - null.llf), float(self.df_modelwc - null.df_modelwc)
     if df <= 0:
         raise ValueError(
@@ -261,10 +252,9 @@ def compare_lr_test(
             "the larger model."
         )
     if not (self.converged and null.converged) or statistic < -1e-3:
-        warnings.warn(
+        warn(
             "A fit is not at its maximum, so the test is not valid. Refit it, with "
-            "starts=100.",
-            stacklevel=2,
+            "starts=100."
         )
     statistic = max(statistic, 0.0)
     if method == "auto" and not reasons:
@@ -280,7 +270,8 @@ def compare_lr_test(
     )
     draws = draws[np.isfinite(draws)]
     warn_of_failures(nrep - len(draws), nrep)
-    p_value = float((1 + np.sum(draws >= statistic - 1e-6)) / (1 + len(draws)))
+    above = int(np.sum(draws >= statistic - 1e-6))
+    p_value = (1 + above) / (1 + len(draws)) if len(draws) else np.nan
     out = LRTestResult((statistic, p_value, df))
     out.method, out.reason = "bootstrap", "; ".join(reasons)
     out.draws, out.n_failed = draws, nrep - len(draws)

@@ -2,39 +2,61 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..core.correlation import AR, CAR1, DEC, Exchangeable
 from ..core.families import NORMAL_DF
-from ..core.linalg import Array, triangle
+from ..core.linalg import Array, triangle, upper_inverse
+from ..core.parameters import Parameters
 from ..core.problem import Problem
+from ..estimates import Estimates
 
 
-def same_design(a: Problem, b: Problem) -> bool:
-    """Whether two models differ only in D's zeros, Δ and ν."""
-    alike = all(
-        np.array_equal(getattr(a.rows, n), getattr(b.rows, n)) for n in ("X", "Z", "V")
+def warm_start(
+    larger: Problem, smaller: Problem, params: Parameters
+) -> tuple[Parameters, ...]:
+    """Return a smaller model's estimates as a start for a larger one, if they fit."""
+    big, small = larger.layout, smaller.layout
+    same_errors = (
+        big.errors.names == small.errors.names
+        and big.errors.correlation == small.errors.correlation
     )
-    ours, theirs = a.layout.errors, b.layout.errors
-    return (
-        alike and ours.names == theirs.names and ours.correlation == theirs.correlation
-    )
+    on_x = _coefficients(larger.rows.X, smaller.rows.X)
+    on_z = _coefficients(larger.rows.Z, smaller.rows.Z)
+    if not same_errors or on_x is None or on_z is None:
+        return ()
+    if (columns := big.holds_skew((on_z != 0) @ small.skew_mask)) is None:
+        return ()
+    Delta, root = np.zeros((1, big.q, big.r)), np.zeros((1, big.q, big.q))
+    Delta[..., columns], root[..., : small.q] = on_z @ params.Delta, on_z @ params.root
+    nu = params.nu if big.nu is None else np.array([big.nu])
+    return (replace(params, beta=params.beta @ on_x.T, root=root, Delta=Delta, nu=nu),)
 
 
-def _spans(big: Array, small: Array) -> bool:
-    upper = triangle(np.hstack([big, small]))[:, big.shape[1] :]
-    left = np.linalg.norm(upper[big.shape[1] :], axis=0)
-    return bool((left <= 1e-8 * np.linalg.norm(upper, axis=0)).all())
+def _coefficients(big: Array, small: Array) -> Array | None:
+    """Return T with ``small = big @ T`` and exact zeros, or None if there is none."""
+    k = big.shape[1]
+    if np.array_equal(big, small):
+        return np.eye(k)
+    upper = triangle(np.hstack([big, small]))
+    size = np.linalg.norm(upper, axis=0)
+    if (np.linalg.norm(upper[k:, k:], axis=0) > 1e-8 * size[k:]).any():
+        return None
+    found = upper_inverse(upper[:k, :k]) @ upper[:k, k:]
+    return found * (np.abs(found) * size[:k, None] > 1e-8 * size[k:])
 
 
 def _refines(fine: Array | None, coarse: Array | None) -> bool:
     """Whether rows that share a level of ``fine`` share one of ``coarse``."""
     if coarse is None or fine is None:
         return coarse is None or not coarse.any()
-    return len(np.unique(fine * (coarse.max() + 1) + coarse)) == len(np.unique(fine))
+    pairs = fine.astype(np.int64) * (int(coarse.max()) + 1) + coarse
+    return len(np.unique(pairs)) == len(np.unique(fine))
 
 
-def _require(holds: bool, what: str) -> None:
+def _require(holds: object, what: str) -> None:
     if not holds:
         raise ValueError(
             f"restricted is not nested in this model: {what}. Call the method on the "
@@ -42,56 +64,107 @@ def _require(holds: bool, what: str) -> None:
         )
 
 
-def irregularities(larger: Problem, smaller: Problem) -> list[str]:
+def irregularities(full: Estimates, null: Estimates) -> list[str]:
     """Say why the likelihood ratio is not chi-squared; refuse what is not nested."""
-    a, b, big, small = larger.rows, smaller.rows, larger.layout, smaller.layout
+    a, b = full._problem.rows, null._problem.rows
     _require(np.allclose(a.y, b.y, rtol=1e-13, atol=0), "its rows are in another order")
     _require(
         _refines(a.group, b.group) and _refines(b.group, a.group), "its groups differ"
     )
-    _require(np.array_equal(a.weights, b.weights), "its weights differ")  # type: ignore[arg-type]
-    _require(_spans(a.X, b.X), "it has other fixed effects")
-    _require(_spans(a.Z, b.Z), "it has other random effects")
-    _require(big.nu is None or big.nu == small.nu, "its nu is not this model's")
+    weights = [np.ones(len(a.y)) if w is None else w for w in (a.weights, b.weights)]
+    _require(np.array_equal(*weights), "its weights differ")
+    _require(_coefficients(a.X, b.X) is not None, "it has other fixed effects")
     _require(_refines(a.level, b.level), "it has other var_groups")
-    if np.array_equal(a.Z, b.Z):
-        _require(big.holds_skew(small.skew_mask) is not None, "it has other skewness")
-        _require(
-            bool((big.d_mask >= small.d_mask).all()), "its D has more free entries"
-        )
-    else:
-        _require(small.r <= big.r, "it has more skewness")
-    labels = [
-        set(e.components.labels if e.components else ())
-        for e in (big.errors, small.errors)
-    ]
-    _require(labels[0] >= labels[1], "it has other variance components")
-    found = {
-        "the information about the extra columns of Delta is singular": small.r < big.r,
-        "nu = inf is on the boundary": big.nu is None and small.nu == NORMAL_DF,
-        "a variance of 0 is on the boundary": small.q < big.q or labels[0] > labels[1],
-        "the restricted correlation is on the boundary": _on_edge(larger, smaller),
+    checks = (_effects, _tails, _components, _correlation)
+    found = [check(full, null) for check in checks]
+    reasons = [reason for each in found for reason, holds in each.items() if holds]
+    return list(dict.fromkeys(reasons))
+
+
+_ZERO_VARIANCE = "a variance of 0 is on the boundary"
+
+
+def _effects(full: Estimates, null: Estimates) -> dict[str, bool]:
+    big, small = full._layout, null._layout
+    on_z = _coefficients(full._problem.rows.Z, null._problem.rows.Z)
+    _require(on_z is not None, "it has other random effects")
+    reach = np.asarray(on_z) != 0
+    _require(
+        big.holds_skew(reach @ small.skew_mask) is not None, "it has other skewness"
+    )
+    _require((big.d_mask >= reach @ small.d_mask @ reach.T).all(), "it has another D")
+    # Freeing an entry is an ordinary test, unless the restricted fit is at a limit.
+    freed_skew = small.skew_mask.sum() < big.skew_mask.sum()
+    freed_d = small.d_mask.sum() < big.d_mask.sum()
+    return {
+        "the information about the extra columns of Delta is singular": small.r < big.r
+        or (freed_skew and "Delta" in null.on_boundary),
+        _ZERO_VARIANCE: small.q < big.q or (freed_d and "D" in null.on_boundary),
     }
-    return [reason for reason, holds in found.items() if holds]
 
 
-def _on_edge(larger: Problem, smaller: Problem) -> bool:
-    big, small = larger.layout.errors.correlation, smaller.layout.errors.correlation
+def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
+    big, small = full._layout.nu, null._layout.nu
+    whole, null_whole = (fit.model._spec.nu == "integer" for fit in (full, null))
+    _require(big is None or big == small, "its nu is not this model's")
+    if whole and not null_whole:
+        _require(small is not None and small % 1 == 0, "its nu is not a whole number")
+    return {
+        "nu = inf is on the boundary": big is None and small == NORMAL_DF,
+        "nu is a whole number": whole != null_whole and small != NORMAL_DF,
+    }
+
+
+def _fingerprints(problem: Problem) -> dict[str, Array]:
+    """Apply each component's V V' to one vector; its columns may be in any order."""
+    rows, components = problem.rows, problem.layout.errors.components
+    if components is None:
+        return {}
+    probe = np.random.default_rng(0).random(len(rows.y))
+    terms = np.array(
+        [v * np.bincount(rows.group, v * probe)[rows.group] for v in rows.V.T]
+    )
+    return {
+        label: terms[components.owner == j].sum(axis=0)
+        for j, label in enumerate(components.labels)
+    }
+
+
+def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
+    big, small = _fingerprints(full._problem), _fingerprints(null._problem)
+    for label, own in small.items():
+        close = 1e-10 * np.abs(own).max()
+        same = (np.abs(own - other).max() <= close for other in big.values())
+        _require(any(same), f"its variance component {label!r} is not in this model")
+    return {_ZERO_VARIANCE: len(small) < len(big)}
+
+
+def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
+    big, small = full._layout.errors.correlation, null._layout.errors.correlation
+    edge = "the restricted correlation is on the boundary"
     if small is None:
-        return big is not None and not big.signed
+        # With no gap of 1, an autoregression starts like φ², which is not negative.
+        skips = big is not None and big.whole_times and big.shortest > 1
+        return {edge: big is not None and (skips or not big.signed)}
     _require(big is not None, "it has a correlation")
-    same_time = np.array_equal(larger.rows.time, smaller.rows.time)  # type: ignore[arg-type]
-    _require(same_time or not small.uses_time, "its times differ")
+    if small.uses_time:
+        _require(np.allclose(_lags(full), _lags(null), 1e-9, 0), "its times differ")
     # A positive AR(1) is CAR1 at whole times.
     first_order = isinstance(small, CAR1) or small == AR(1)
-    inside = (
-        big == small
-        or (
-            isinstance(big, AR)
-            and len(big.names) > len(small.names)
-            and (first_order or isinstance(small, AR))
-        )
-        or (isinstance(big, DEC) and (first_order or isinstance(small, Exchangeable)))
-    )
-    _require(inside, f"{small!r} is no special case of {big!r}")
-    return big != small and isinstance(small, Exchangeable)
+    phi = null._fit.vector[null._layout.at["errors"]][0]
+    if isinstance(big, AR):
+        inside = first_order or (isinstance(small, AR) and small.p < big.p)
+    elif isinstance(big, DEC):
+        inside = (first_order or isinstance(small, Exchangeable)) and phi >= 0
+    else:
+        inside = isinstance(big, CAR1) and first_order and phi >= 0
+    _require(inside or big == small, f"its {small!r} is no special case of {big!r}")
+    at_limit = isinstance(small, Exchangeable) or "phi1" in null.on_boundary
+    return {edge: big != small and at_limit}
+
+
+def _lags(fit: Estimates) -> Array:
+    """Return the time of each row since its group's first."""
+    rows = fit._problem.rows
+    assert rows.time is not None
+    return rows.time - rows.time[rows.order[rows.first]][rows.group]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .. import options
+from ..caller import warn
 from ..core import fitter
 from ..core.linalg import Array, triangle
 from ..core.parameters import Parameters
@@ -120,8 +120,11 @@ def refit(
 
 
 def _estimable(sample: Problem, original: Problem) -> bool:
-    """Whether a sample of groups still has every column and every level."""
+    """Whether a sample of groups still has every column, level and component."""
     rows, levels = sample.rows, original.rows.level
+    parts = original.layout.errors.components
+    if parts is not None and not np.bincount(parts.owner, rows.V.any(axis=0)).all():
+        return False
     if levels is not None and not np.isin(levels, np.asarray(rows.level)).all():
         return False
     return all(first_dependent(triangle(a)) is None for a in (rows.X, rows.Z))
@@ -200,8 +203,7 @@ def bootstrap(
 def warn_of_failures(failed: int, nrep: int) -> None:
     """Tell the caller how many refits are left out."""
     if failed:
-        warnings.warn(
+        warn(
             f"{failed} of {nrep} bootstrap refits failed and are left out.",
             ConvergenceWarning,
-            stacklevel=3,
         )
