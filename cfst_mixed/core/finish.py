@@ -34,10 +34,14 @@ class Summit:
     @classmethod
     def at(cls, chart: Chart, x: Array) -> Summit:
         """Difference the analytic score on both sides of x, all in one batch."""
-        steps = STEP * np.eye(len(x))
-        value, gradient, _ = chart.evaluate(np.vstack([x, x + steps, x - steps]))
-        ahead, behind = np.split(gradient[1:], 2)
-        curvature = (behind - ahead) / (2 * STEP) * np.isfinite(value).all()
+        for step in STEP * np.array([1, 1e-2, 1e-4]):
+            moves = step * np.eye(len(x))
+            value, gradient, _ = chart.evaluate(np.vstack([x, x + moves, x - moves]))
+            ahead, behind = np.split(gradient[1:] - gradient[0], 2)
+            # With D = 0 and a tiny σ², the likelihood has walls thinner than a step.
+            if np.abs(ahead + behind).max() <= 0.01 * np.abs(ahead - behind).max():
+                break
+        curvature = (behind - ahead) / (2 * step) * np.isfinite(value).all()
         values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         return cls(chart, x, float(value[0]), gradient[0], values, axes)
 

@@ -92,7 +92,8 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
     )
     boundary = Boundary.of(replace(summit.chart, problem=problem), params)
     cov = np.full((layout.size, layout.size), np.nan)
-    exact = exact_groups(problem, params, end.converged)
+    heaviest = problem.with_nu(2.0) if options.integer else problem
+    exact = exact_groups(heaviest, params, end.converged)
     if options.cov_type is not None and np.isfinite(end.value):
         size = layout.size - options.integer
         if options.integer:

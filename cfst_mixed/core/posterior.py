@@ -94,8 +94,12 @@ class Posterior:
             self.Q, self.R = group_qr(columns[1:])
         else:
             self.Q, self.R = block.qr
-        self.along = over_rows(self.Q, e)
-        self.remainder = e - self.to_rows(self.along)
+        # One column at a time: a very heavy row leaves Q not quite orthogonal.
+        self.along = np.empty((len(self.Q), len(e), e.shape[2]))
+        for i, column in enumerate(self.Q):
+            self.along[i] = over_rows(column, e)
+            e = e - column * self.along[i][:, None]
+        self.remainder = e
         self.squares = over_rows(self.remainder, self.remainder)
 
     def _condition(self) -> None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .blocks import CELLS_AT_ONCE, GROUPS_AT_ONCE, Block, Rows, pack
-from .errors import ErrorModel
 from .linalg import Array
 from .parameters import Layout
 from .units import Units
@@ -60,11 +59,6 @@ class Problem:
         """Return the problem with no Δ."""
         none = np.zeros((self.layout.q, 0), bool)
         return replace(self, layout=replace(self.layout, skew_mask=none))
-
-    def plain(self) -> Problem:
-        """Return the problem with no Δ and no error structure."""
-        layout = replace(self.symmetric().layout, errors=ErrorModel())
-        return replace(self, layout=layout)
 
     def passes(self, batch: int) -> Iterator[tuple[Block, slice]]:
         """Split blocks x parameter sets into pieces that fit the cache."""

@@ -156,7 +156,8 @@ def _skewed_race(
     order = np.argsort(-values[1:], kind="stable")
     first = Parameters.join([pool[1 + order[:keep]], base, *given])
     leaders = race(chart, first, log, maxiter)
-    weak = leaders.value[0] < values[0] + _NOISE
+    # The second term is how far short ECME leaves the symmetric fit.
+    weak = leaders.value[0] < values[0] + _NOISE + 0.01 * problem.n_groups
     few = problem.n_groups < _FEW_GROUPS
     if weak and len(order) > keep:
         # Noise alone makes many maxima, and a start's value says little of which.
