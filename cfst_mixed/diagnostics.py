@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from . import options
+from .core import distance
 from .core.effects import standardised_residuals
 from .core.linalg import Array
 from .core.problem import Problem
@@ -21,8 +21,10 @@ from .inputs import columns
 def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     """Return each group's squared Mahalanobis distance from the fitted location.
 
-    With n rows it is n times an F(n, ν) variable, whatever the skewness, and
-    chi-squared for the normal families.
+    With n rows and at most one column in Δ, it is n times an F(n, ν) variable, or
+    chi-squared for the normal families. With more columns its law depends on Δ and
+    on the group's design too. The cut-offs and p-values use that law, and take the
+    estimates as the true parameters.
 
     Parameters
     ----------
@@ -35,20 +37,21 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
         ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (E[U | y]),
         with a row for each group.
     """
-    size, distance = self._design.sizes, self._per_group("distance")
-    sizes, place = np.unique(size, return_inverse=True)
-
-    def law(n: Array) -> Any:
-        return stats.chi2(n) if self.nu > 1e7 else stats.f(n, self.nu, scale=n)
-
+    size, Lambda = self._design.sizes, self._per_group("Lambda")
     table = {
         "size": size,
-        "distance": distance,
-        "cutoff": law(sizes).isf(options.level(alpha))[place],
-        "pvalue": law(size).sf(distance),
+        "distance": self._per_group("distance"),
+        "cutoff": distance.upper_point(options.level(alpha), size, self.nu, Lambda),
+        "pvalue": pvalues(self),
         "weight": self._per_group("weight"),
     }
     return pd.DataFrame(table, self._groups)
+
+
+def pvalues(self: Estimates) -> Array:
+    """Return the chance of a distance beyond each group's own."""
+    seen, Lambda = self._per_group("distance"), self._per_group("Lambda")
+    return distance.survival(seen, self._design.sizes, self.nu, Lambda)
 
 
 def outliers(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
@@ -87,7 +90,8 @@ def residuals(self: Estimates, kind: str = "conditional") -> Any:
     kind : {"conditional", "marginal", "standardised"}
         The response less `fittedvalues`; less the fixed part alone; or the
         conditional ones with the errors' scale, correlation and heavy tails taken
-        out. Those are about normal, with a spread a little under 1.
+        out: whitened, and times the root of E[U | y] / σ². Their spread is under 1,
+        since a group's own effects use up some of its rows.
 
     Returns
     -------
@@ -143,7 +147,9 @@ def residual_acf(
     """Return the autocorrelation of the standardised residuals within groups.
 
     Predicted random effects make residuals correlate even under a correct model,
-    so the bands come from data simulated from the fit, and need not hold 0.
+    so the bands come from data simulated from the fit, and need not hold 0. Each
+    holds for one lag. The simulated data are not refitted, so a band is too wide at
+    the lags that the model's own parameters can follow.
 
     Parameters
     ----------
@@ -151,7 +157,7 @@ def residual_acf(
         The longest lag, counted in rows. The default is up to 10.
     time : str or array_like, optional
         What orders a group's rows. The default is the model's ``time``, and else
-        the order of the data.
+        the order of the data, which must then be that of time.
     nrep : int
         The number of simulated data sets.
     alpha : float
