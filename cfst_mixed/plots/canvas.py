@@ -42,6 +42,11 @@ def figure_of(ax: Axes) -> Figure:
     return ax.figure.figure  # type: ignore[return-value]
 
 
+def inches(ax: Axes) -> Array:
+    """Return the width and the height of the axes."""
+    return np.array(ax.bbox.size) / ax.figure.dpi
+
+
 def label(ax: Axes, x: str, y: str) -> None:
     """Name the two axes."""
     ax.set_xlabel(x, **VERBATIM)
@@ -51,34 +56,51 @@ def label(ax: Axes, x: str, y: str) -> None:
 
 def legend(ax: Axes, **options: Any) -> None:
     """Add a small legend."""
-    style = {"loc": "best", "fontsize": "small", "edgecolor": "none"}
+    style = {"fontsize": "small", "frameon": False, "columnspacing": 1.2}
     for text in ax.legend(**style | options).get_texts():
         text.set(**VERBATIM)
 
 
-def note(ax: Axes, text: str) -> None:
-    """Add a line of small print below the axes, under any that is there."""
-    earlier = [t for t in ax.texts if t.get_gid() == "note"]
-    if earlier:
-        earlier[0].set_text(f"{earlier[0].get_text()}\n{text}")
+def legend_on_top(ax: Axes, **options: Any) -> None:
+    """Add a legend in a strip above the data, where it hides nothing."""
+    width, height = inches(ax)
+    names = ax.get_legend_handles_labels()[1]
+    across = 2 if 0.07 * sum(sorted(map(len, names))[-2:]) < width else 1
+    share = min(0.17 * -(-len(names) // across) / height, 0.4)
+    # Through the data limits, so that axes which share their scales still can.
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.dataLim.intervaly))
+    top = scale.inverted().transform([low + (high - low) / (1 - share)])[0]
+    ax.update_datalim([(ax.dataLim.x0, top)])
+    ax.autoscale_view()
+    legend(ax, loc="upper left", ncols=across, borderaxespad=0.1, **options)
+
+
+def note(ax: Axes, *lines: str, below: Axes | None = None) -> None:
+    """Add lines of small print under the x label of these axes, or of others."""
+    for earlier in [text for text in ax.texts if text.get_gid() == "note"]:
+        lines = (*earlier.get_text().split("\n"), *lines)
+        earlier.remove()
+    if not lines:
         return
     ax.annotate(
-        text,
+        "\n".join(dict.fromkeys(lines)),
         (0.5, 0),
         (0, -3),
-        xycoords=("axes fraction", ax.xaxis.label),
+        xycoords=("axes fraction", (below or ax).xaxis.label),
         textcoords="offset points",
         ha="center",
         va="top",
         fontsize="x-small",
         color="0.3",
         gid="note",
+        zorder=6,  # after inset axes, whose labels find their place as they are drawn
         **VERBATIM,
     )
 
 
-def cloud(ax: Axes, x: Array, y: Array, name: str | None = None) -> None:
-    """Draw every point: the more there are, the smaller, and at last as pixels."""
+def cloud(ax: Axes, x: Array, y: Array, name: str | None = None) -> list[str]:
+    """Draw every point, smaller the more there are. Return what is to be noted."""
     many = len(x) > _VECTOR_POINTS
     ax.plot(
         x,
@@ -93,5 +115,4 @@ def cloud(ax: Axes, x: Array, y: Array, name: str | None = None) -> None:
         gid="data",
         zorder=1.5,
     )
-    if many:
-        note(ax, f"All {len(x):,} points are drawn, rasterised.")
+    return ["The points are rasterised; none is thinned out."] * many

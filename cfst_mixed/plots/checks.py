@@ -30,6 +30,8 @@ def plot_mahalanobis(
     """Draw each group's distance with its cut-off, and name the worst `outliers`.
 
     The cut-off grows with a group's size, so groups of unequal size stand by size.
+    Where it also differs with their designs, a band spans it and the line is its
+    median.
 
     Parameters
     ----------
@@ -43,34 +45,41 @@ def plot_mahalanobis(
     Figure
     """
     table, ax = diagnostics.mahalanobis(self, alpha), canvas.axes(ax)
-    size, distance, cutoff = table[["size", "distance", "cutoff"]].to_numpy().T
-    sizes, first = np.unique(size, return_index=True)
+    size, distance = table[["size", "distance"]].to_numpy().T
+    cutoffs = table.groupby("size")["cutoff"].agg(["min", "median", "max"])
+    sizes, (low, middle, high) = (
+        cutoffs.index.to_numpy(),
+        cutoffs.to_numpy().repeat(2, 0).T,
+    )
     if len(sizes) == 1:
         x, name = np.arange(1.0, len(size) + 1), "Group, in sorted order"
-        line = [0.5, len(size) + 0.5], cutoff[:2]
+        steps = np.array([0.5, len(size) + 0.5])
     else:
         spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(size))
         x, name = size + spread, "Rows in the group"
-        line = (sizes[:, None] + [-0.5, 0.5]).ravel(), np.repeat(cutoff[first], 2)
-    canvas.cloud(ax, x, distance)
-    text = f"Cut-off for {100 * alpha:g}% of groups"
-    ax.plot(*line, "--", color=canvas.MODEL, linewidth=1.3, label=text, gid="cutoff")
-    _stretch(ax.set_yscale, np.r_[distance, cutoff.max()])
+        steps = (sizes[:, None] + [-0.5, 0.5]).ravel()
+    canvas.note(ax, *canvas.cloud(ax, x, distance))
+    text = f"{100 * (1 - alpha):g}% cut-off"
+    ax.fill_between(steps, low, high, color=canvas.BAND, linewidth=0)
+    ax.plot(steps, middle, "--", color=canvas.MODEL, lw=1.3, label=text, gid="cutoff")
+    _stretch(ax, "y", np.r_[distance, high.max()])
     if sizes[-1] > 50 * np.median(size):
         ax.set_xscale("log")
     else:
-        ax.locator_params(axis="x", integer=True)
+        ax.locator_params(axis="x", integer=True, steps=[1, 2, 5, 10])
     _flag(ax, table, x, distance)
-    ax.set_ylim(bottom=0)
     canvas.label(ax, name, _DISTANCE)
-    canvas.legend(ax)
+    canvas.legend_on_top(ax)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 0))
     return canvas.figure_of(ax)
 
 
-def _stretch(set_scale: Any, distance: Array) -> None:
+def _stretch(ax: Axes, side: str, distance: Array) -> None:
     """Turn to a log scale above 1, if a linear one would flatten most distances."""
-    if distance.max() > 15 * max(np.median(distance), 1):
-        set_scale("symlog", linthresh=1, linscale=0.4)
+    if distance.max() > 10 * max(np.median(distance), 1):
+        getattr(ax, f"set_{side}scale")("symlog", linthresh=1, linscale=0.4)
+        if distance.max() < 1e5:
+            getattr(ax, f"{side}axis").set_major_formatter("{x:g}")
 
 
 def _flag(ax: Axes, table: pd.DataFrame, x: Array, y: Array) -> None:
@@ -84,21 +93,23 @@ def _flag(ax: Axes, table: pd.DataFrame, x: Array, y: Array) -> None:
         "^",
         color=canvas.FLAG,
         markersize=5 if len(worst) < 100 else 2,
-        label=f"Above the cut-off: {len(worst):,} of {len(table):,}",
+        label=f"Outliers: {len(worst):,} of {len(table):,}",
         gid="outliers",
     )
     ax.margins(0.08)
     ax.autoscale_view()
-    places = (ax.transScale + ax.transLimits).transform(np.c_[x, y][worst[:_NAMED]])
-    taken: list[Array] = []
-    for at, place in zip(worst, places, strict=False):
+    worst, size = worst[:_NAMED], 72 * canvas.inches(ax)  # in points
+    places = size * (ax.transScale + ax.transLimits).transform(np.c_[x, y][worst])
+    taken: list[tuple[float, float, float]] = []
+    for at, (across, up) in zip(worst, places, strict=True):
+        name = str(table.index[at])
         # A name goes on the first side where it covers no other.
-        for side in (-1, 1) if place[0] > 0.85 else (1, -1):
-            spot = place + np.array([0.04 * side, 0])
-            if all((np.abs(spot - other) > [0.07, 0.04]).any() for other in taken):
-                taken.append(spot)
+        for side in (-1, 1) if across > 0.85 * size[0] else (1, -1):
+            low, high = sorted([across, across + side * (6 + 5 * len(name))])
+            if all(high < a or low > b or abs(up - c) > 10 for a, b, c in taken):
+                taken.append((low, high, up))
                 ax.annotate(
-                    str(table.index[at]),
+                    name,
                     (x[at], y[at]),
                     (4 * side, 2),
                     textcoords="offset points",
@@ -124,7 +135,7 @@ def plot_healy(self: Estimates, ax: Axes | None = None) -> Figure:
     -------
     Figure
     """
-    seen = np.sort(1 - diagnostics.mahalanobis(self)["pvalue"].to_numpy())
+    seen = np.sort(1 - diagnostics.pvalues(self))
     count, ax = len(seen), canvas.axes(ax, 4.6, 4.2)
     rank = np.linspace(1, count, min(count, _STEPS)).round().astype(int)
     even = rank / (count + 1)
@@ -156,17 +167,16 @@ def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
     """
     table, ax = diagnostics.mahalanobis(self), canvas.axes(ax)
     distance, weight = table[["distance", "weight"]].to_numpy().T
-    canvas.cloud(ax, distance, weight)
+    canvas.note(ax, *canvas.cloud(ax, distance, weight))
     ax.axhline(1, color=canvas.MODEL, ls="--", linewidth=1, label="Gaussian weight")
-    ax.update_datalim([(0, 0), (0, 1.25)])
-    _stretch(ax.set_xscale, distance)
+    ax.update_datalim([(distance.min(), 0), (distance.min(), 1.25)])
+    _stretch(ax, "x", distance)
     _flag(ax, table, distance, weight)
-    ax.set_xlim(left=0)
-    ax.set_ylim(bottom=0)
     canvas.label(ax, _DISTANCE, "Mixing weight")
     if np.isinf(self.nu):
         canvas.note(ax, "The fitted tails are normal, so every weight is 1.")
-    canvas.legend(ax)
+    canvas.legend_on_top(ax)
+    ax.set(xlim=(max(ax.get_xlim()[0], 0), None), ylim=(0, None))
     return canvas.figure_of(ax)
 
 
@@ -174,6 +184,9 @@ def plot_residuals(
     self: Estimates, kind: str = "standardised", ax: Axes | None = None
 ) -> Figure:
     """Draw residuals against fitted values, with their means in bins.
+
+    The random effects are shrunk, so under a correct model the means of all but
+    the marginal residuals rise a little from left to right.
 
     Parameters
     ----------
@@ -191,14 +204,14 @@ def plot_residuals(
         x, part = self._design.require_rows().X @ self._fit.params.beta[0], "fixed part"
     else:
         x, part = np.asarray(self.fittedvalues), "with random effects"
-    canvas.cloud(ax, x, resid)
+    canvas.note(ax, *canvas.cloud(ax, x, resid))
     ax.axhline(0, color="black", linewidth=0.7)
     means = profile(x, resid)
     ax.plot(*means, "s-", color=canvas.MODEL, ms=3.5, label="Mean in bins", gid="mean")
     canvas.label(
         ax, f"Fitted {self._design.y_name}, {part}", f"{kind.capitalize()} residual"
     )
-    canvas.legend(ax)
+    canvas.legend_on_top(ax)
     return canvas.figure_of(ax)
 
 
@@ -230,7 +243,7 @@ def plot_acf(
     ax, lag = canvas.axes(ax), table.index.to_numpy()
     acf, lower, upper = table[["acf", "lower", "upper"]].to_numpy().T
     ax.use_sticky_edges = False
-    name = f"{100 * (1 - alpha):g}% band under the model"
+    name = f"{100 * (1 - alpha):g}% simulated band"
     ax.bar(
         lag, upper - lower, 0.6, lower, color=canvas.BAND, ec="0.55", lw=0.5, label=name
     )
@@ -238,13 +251,13 @@ def plot_acf(
     out = (acf < lower) | (acf > upper)
     ax.plot(lag, acf, "o-", color="0.2", ms=4, lw=0.8, label="Observed", gid="data")
     if out.any():
-        style = {"color": canvas.FLAG, "markersize": 9, "gid": "outside"}
-        ax.plot(lag[out], acf[out], "^", label="Outside the band", **style)
+        name = "Outside the band"
+        ax.plot(lag[out], acf[out], "^", c=canvas.FLAG, ms=8, label=name, gid="outside")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     timed = time is not None or "time" in self._design.given
-    order = "in order of time" if timed else "in the data's order"
-    canvas.label(ax, f"Lag, in rows {order}", "Residual autocorrelation")
+    order = "time" if timed else "the data's"
+    canvas.label(ax, f"Lag (rows, in {order} order)", "Residual autocorrelation")
     if (count := self.model.n_groups) > _ACF_GROUPS:
         canvas.note(ax, f"From {_ACF_GROUPS:,} of {count:,} groups, at random.")
-    canvas.legend(ax)
+    canvas.legend_on_top(ax)
     return canvas.figure_of(ax)

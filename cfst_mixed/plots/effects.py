@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _POINTS = "Empirical Bayes"
 _FAR = 2  # widths of the widest region; a point further off would flatten the picture
+_ONE_POINT = "A law that is one point has no density."
 _RUG = 1000
 
 
@@ -45,98 +46,85 @@ def plot_random_effects(self: Estimates, ax: Axes | None = None) -> Figure:
         ax.set_axis_off()
         ax.text(0.5, 0.5, "The model has no effects from re_formula.", ha="center")
         return canvas.figure_of(ax)
-    law, points, names = self.re_distribution, self._per_group("mean"), _names(self)
+    law, points = self.re_distribution, self._per_group("mean")[:, :q]
+    # MixedLM names the random intercept after the groups.
+    intercept = ("Group Var", self._design.sources.get("groups", "Group"))
+    names = ["Intercept" if n in intercept else n for n in self._design.z_names]
     if q > 2:
         _pairs(ax, law, points, names)
         return canvas.figure_of(ax)
-    if q == 1:
-        _density(ax, law, points[:, :1])
-    else:
-        _contours(ax, law, points[:, :2])
-    canvas.label(ax, *[*names, "Density"][:2])
-    canvas.legend(ax)
+    canvas.note(ax, *(_density if q == 1 else _contours)(ax, law, points))
+    canvas.label(ax, *[*(f"Random effect: {name}" for name in names), "Density"][:2])
+    canvas.legend_on_top(ax)
     return canvas.figure_of(ax)
 
 
-def _names(self: Estimates) -> list[str]:
-    """Name the effects; MixedLM calls the intercept after the groups."""
-    design = self._design
-    intercept = ("Group Var", design.sources.get("groups", "Group"))
-    return [
-        "Random intercept" if name in intercept else f"Random effect of {name}"
-        for name in design.z_names
-    ]
-
-
-def _view(ax: Axes, widest: Array, points: Array) -> tuple[Array, Array]:
-    """Return the corners of a view that holds the region and all but far points."""
+def _near(widest: Array, points: Array) -> tuple[Array, list[str]]:
+    """Return the points that are not far from the region, and a note of the rest."""
     low, high = widest.min(axis=0), widest.max(axis=0)
     reach = np.where(high > low, _FAR * (high - low), np.inf)
     near = ((points >= low - reach) & (points <= high + reach)).all(axis=1)
-    if not near.all():
-        canvas.note(ax, f"Out of view: {(~near).sum():,} of {len(near):,} groups.")
-    shown = np.vstack([widest, points[near]])
-    margin = np.where(high > low, 0.06 * np.ptp(shown, axis=0), 1.0)
-    return shown.min(axis=0) - margin, shown.max(axis=0) + margin
+    text = f"Too far out to be shown: {(~near).sum():,} of {len(near):,} groups."
+    return points[near], [] if near.all() else [text]
 
 
-def _density(ax: Axes, law: cfust, points: Array) -> None:
+def _density(ax: Axes, law: cfust, points: Array) -> list[str]:
+    """Draw one effect. Return what is to be noted."""
     widest = regions(law)[-1]
-    (low,), (high,) = _view(ax, widest, points)
-    ax.set_xlim(low, high)
     if len(widest) == 1:
-        ax.axvline(law.loc[0], color=canvas.MODEL, label="Fitted law")
+        ax.plot([law.loc[0]] * 2, [0, 1], color=canvas.MODEL, label="Fitted law")
         ax.set_yticks([])
-        canvas.note(ax, "The fitted effect does not vary, so it has no density.")
-        return
-    bins = int(np.clip(2.5 * len(points) ** (1 / 3) + 2, 6, 80))
-    counts, edges = np.histogram(points, bins, (low, high))
+        return [_ONE_POINT]
+    near, notes = _near(widest, points)
+    shown = np.r_[widest, near]
+    low, high = [shown.min(), shown.max()] + np.ptp(shown) * np.array([-0.1, 0.1])
+    bins = int(np.clip(3 * len(points) ** (1 / 3) + 2, 6, 80))
+    counts, edges = np.histogram(near, bins, (low, high))
     heights = counts / (len(points) * np.diff(edges))
     ax.stairs(heights, edges, fill=True, color="0.82", label=_POINTS, gid="data")
     if len(points) <= _RUG:
-        foot = ax.get_xaxis_transform()
-        ax.vlines(points[:, 0], 0, 0.03, color="0.25", linewidth=0.6, transform=foot)
+        ax.vlines(near[:, 0], 0, 0.04 * heights.max(), color="0.25", linewidth=0.6)
     x = np.linspace(low, high, 1000)
     ax.plot(x, law.pdf(x), color=canvas.MODEL, label="Fitted density", gid="density")
+    return notes
 
 
-def _contours(ax: Axes, law: cfust, points: Array) -> None:
+def _contours(ax: Axes, law: cfust, points: Array) -> list[str]:
+    """Draw two effects. Return what is to be noted."""
     edges = regions(law)
-    canvas.cloud(ax, points[:, 0], points[:, 1], _POINTS)
+    near, notes = _near(edges[-1], points)
+    notes += canvas.cloud(ax, near[:, 0], near[:, 1], _POINTS)
     if edges.shape[1] == 1:
         ax.plot(*law.loc, "+", color=canvas.MODEL, markersize=14, label="Fitted law")
-        canvas.note(ax, "The fitted law is one point, so it has no density.")
-    else:
-        styles = [{"linestyle": s, "linewidth": 1.4} for s in ("-", "--", ":")]
-        if edges.shape[1] == 2:
-            canvas.note(ax, "The fitted law lies on a line, so it has no contours.")
-            bar = {"solid_capstyle": "butt", "alpha": 0.4, "zorder": 1}
-            styles = [{"linewidth": width, **bar} for width in (13, 7, 2)]
-        for edge, share, style in zip(edges, PROBABILITIES, styles, strict=True):
-            name = f"{share:.0%} of fitted law"
-            ax.plot(*edge.T, color=canvas.MODEL, label=name, gid="region", **style)
-    low, high = _view(ax, edges[-1], points)
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+        return [*notes, _ONE_POINT]
+    what = "of the law"
+    styles: list[dict[str, Any]] = [{"ls": s, "lw": 1.4} for s in ("-", "--", ":")]
+    if edges.shape[1] == 2:
+        notes.append("A law that lies on a line has bars in place of contours.")
+        bar = {"solid_capstyle": "butt", "alpha": 0.35, "zorder": 1}
+        what, styles = "on the line", [{"lw": width, **bar} for width in (11, 6, 2)]
+    for edge, share, style in zip(edges, PROBABILITIES, styles, strict=True):
+        name = f"{share:.0%} {what}"
+        ax.plot(*edge.T, color=canvas.MODEL, label=name, gid="region", **style)
+    return notes
 
 
 def _pairs(host: Axes, law: cfust, points: Array, names: list[str]) -> None:
     """Fill the lower triangle of a grid inside the host with each pair's contours."""
-    side, panels, remarks = law.dim - 1, {}, []
+    side, notes = law.dim - 1, []
+    panels: dict[tuple[int, int], Axes] = {}
     host.set_axis_off()
     for i, j in combinations(range(law.dim), 2):
-        ax = host.inset_axes((i / side, 1 - j / side, 0.93 / side, 0.93 / side))
-        _contours(ax, law.marginal([i, j]), points[:, [i, j]])
+        ax = panels[i, j] = host.inset_axes(
+            (i / side, 1 - j / side, 0.93 / side, 0.93 / side),
+            sharex=panels.get((i, i + 1)),
+            sharey=panels.get((0, j)),
+        )
+        notes += _contours(ax, law.marginal([i, j]), points[:, [i, j]])
         canvas.label(ax, names[i] * (j == side), names[j] * (i == 0))
         ax.tick_params(labelbottom=j == side, labelleft=i == 0)
-        remarks += [(ax, text) for text in ax.texts]
-        panels[i, j] = ax
-    # Inner panels have no tick labels, so an effect needs one range throughout.
-    ranges: list[list[float]] = [[] for _ in names]
-    for (i, j), ax in panels.items():
-        ranges[i] += ax.get_xlim()
-        ranges[j] += ax.get_ylim()
-    limits = [(min(ends), max(ends)) for ends in ranges]
-    for (i, j), ax in panels.items():
-        ax.set(xlim=limits[i], ylim=limits[j])
+        ax.xaxis.offsetText.set_visible(j == side)
+        ax.yaxis.offsetText.set_visible(i == 0)
     handles = {line.get_label(): line for ax in panels.values() for line in ax.lines}
     canvas.legend(host, handles=list(handles.values()), loc="upper right")
+    canvas.note(host, *notes, below=panels[0, side])

@@ -31,8 +31,9 @@ def plot_trajectories(
 
     The observed profile is the mean response at each time, or in bins of equal
     counts if the times are irregular. The fitted one is the mean of the fixed part
-    over the same rows. The two part where groups drop out because of their response,
-    even under a correct model.
+    over the same rows. Where groups drop out because of their response, the two part
+    even under a correct model. So a level that has its own axes also gets the mean
+    of `fittedvalues`, which follows the groups that remain.
 
     Parameters
     ----------
@@ -51,20 +52,22 @@ def plot_trajectories(
     """
     rows = self._design.require_rows()
     t, t_name, dates = _time(self, time)
-    level, titles = _levels(self, by)
-    known = np.isfinite(t) & (level >= 0)
+    level, titles = _levels(self, by, np.isfinite(t))
+    known = level >= 0
     if not known.any():
         raise ValueError("No row has a value for both time and by.")
     panels = _panels(ax, len(titles))
     shared = len(set(panels)) < len(panels)
-    fixed = rows.X @ self._fit.params.beta[0]
+    values = [rows.y, rows.X @ self._fit.params.beta[0]]
+    if not shared:
+        values.append(np.asarray(self.fittedvalues))
     regular = len(np.unique(t[known])) <= min(2 * rows.sizes.max(), _TIMES)
     for k, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         own = np.flatnonzero(known & (level == k))
         own = own[np.lexsort((t[own], rows.group[own]))]
         _lines(panel, t[own], rows.y[own], rows.group[own], title * shared)
-        at, seen, fitted = profile(t[own], rows.y[own], fixed[own], regular=regular)
-        _means(panel, at, seen, fitted, k * shared, f", {title}" * shared)
+        means = profile(t[own], *(each[own] for each in values), regular=regular)
+        _means(panel, means, k * shared, title * shared)
         if not shared and title:
             panel.set_title(title, fontsize="medium", **canvas.VERBATIM)
     for panel in dict.fromkeys(panels):
@@ -77,7 +80,9 @@ def plot_trajectories(
         canvas.note(panels[0], "The times are irregular, so the means are in bins.")
     if not known.all():
         canvas.note(panels[0], f"Rows left out for a missing value: {(~known).sum():,}")
-    canvas.legend(panels[0])
+    handles = panels[0].get_legend_handles_labels()[0]
+    handles.sort(key=lambda line: line.get_gid() != "observed")  # a column of each
+    canvas.legend_on_top(panels[0], handles=handles)
     return canvas.figure_of(panels[0])
 
 
@@ -101,12 +106,13 @@ def _time(self: Estimates, time: Any) -> tuple[Array, str, bool]:
     return place + 1, "Row within group", False
 
 
-def _levels(self: Estimates, by: Any) -> tuple[Array, list[str]]:
-    """Return each row's level, or -1 if it has none, and the levels' titles."""
+def _levels(self: Estimates, by: Any, timed: Array) -> tuple[Array, list[str]]:
+    """Return each row's level, or -1 for no level or no time, and the titles."""
     if by is None:
-        return np.zeros(self.nobs, int), [""]
+        return np.where(timed, 0, -1), [""]
     values = variable(self, by, "by")
-    level, labels = columns.codes(values, keep_order=True)
+    level = np.full(self.nobs, -1)
+    level[timed], labels = columns.codes(values[timed], keep_order=True)
     if len(labels) > len(_MARKERS):
         raise ValueError(
             f"by has {len(labels):,} levels, but at most {len(_MARKERS)} can be told "
@@ -140,11 +146,16 @@ def _panels(ax: Any, count: int) -> list[Any]:
 
 def profile(x: Array, *values: Array, regular: bool = False) -> list[Array]:
     """Return the means of x and of the values, at each x or in bins of equal counts."""
-    key = x
-    if not regular and len(x):
-        bins = int(np.clip(len(x) // 10, 2, _BINS))
-        key = np.searchsorted(np.quantile(x, np.arange(1, bins) / bins), x)
-    cell = np.unique(key, return_inverse=True)[1]
+    ends = np.unique(x)
+    if not regular:
+        # Bin by bin, so that many ties at one x leave no thin bin after them.
+        ordered, size = np.sort(x), max(len(x) // _BINS, 10)
+        start, found = 0, []
+        while start + 1.5 * size < len(x):
+            found.append(ordered[start + size - 1])
+            start = int(np.searchsorted(ordered, found[-1], "right"))
+        ends = np.array(found)
+    cell = np.searchsorted(ends, x)
     return [np.bincount(cell, each) / np.bincount(cell) for each in (x, *values)]
 
 
@@ -167,9 +178,10 @@ def _lines(ax: Axes, t: Array, y: Array, group: Array, title: str) -> None:
     ax.plot(t[alone], y[alone], ".", color=grey, markersize=3, zorder=1)
 
 
-def _means(ax: Axes, at: Array, seen: Array, fitted: Array, k: int, of: str) -> None:
-    """Draw the two profiles in the k-th style."""
-    colour = _COLOURS[k % len(_COLOURS)]
+def _means(ax: Axes, means: list[Array], k: int, title: str) -> None:
+    """Draw the observed profile and the fitted ones, in the k-th style."""
+    at, seen, fixed, *own = means
+    colour, of = _COLOURS[k % len(_COLOURS)], f", {title}" if title else " mean"
     ax.plot(
         at,
         seen,
@@ -178,17 +190,16 @@ def _means(ax: Axes, at: Array, seen: Array, fitted: Array, k: int, of: str) -> 
         markerfacecolor="white",
         markersize=5 if len(at) <= 30 else 3,
         markeredgewidth=1.2,
-        label=f"Observed mean{of}",
+        label=f"Observed{of}",
         gid="observed",
         zorder=3,
     )
-    ax.plot(
-        at,
-        fitted,
-        _DASHES[k % len(_DASHES)],
-        color=colour,
-        marker="_" if len(at) == 1 else "",
-        linewidth=2,
-        label=f"Fitted mean{of}",
-        gid="fitted",
-    )
+    line: dict[str, Any] = {
+        "color": colour,
+        "marker": "_" if len(at) == 1 else "",
+        "markersize": 14,
+    }
+    dashes = _DASHES[k % len(_DASHES)]
+    ax.plot(at, fixed, ls=dashes, lw=2, label=f"Fitted{of}", gid="fitted", **line)
+    for mean in own:
+        ax.plot(at, mean, ls="--", lw=1, label="With random effects", gid="own", **line)
