@@ -1,0 +1,103 @@
+"""One program on one case, in a fresh process on one core."""
+
+import gc
+import multiprocessing
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import statsmodels.formula.api as smf
+
+import cfst_mixed as cm
+
+_LME4 = """
+a <- commandArgs(TRUE); suppressMessages(library(lme4)); d <- read.csv(a[1])
+run <- function(d) { f <- lmer(as.formula(a[2]), d, REML = FALSE); vcov(f); f }
+invisible(run(d))
+seconds <- replicate(as.integer(a[3]), sum(system.time(f <<- run(d))[1:2]))
+cat(min(seconds), format(as.numeric(logLik(f)), digits = 12))
+"""
+
+
+def ours(case, data, **keywords):
+    keywords = {"re_formula": case.slopes, **case.ours, **keywords}
+    return cm.mixedlm(case.formula, data, groups="id", **keywords).fit()
+
+
+def mixedlm(case, data):
+    model = smf.mixedlm(case.formula, data, groups="id", re_formula=case.slopes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the tables show whether it converged
+        return model.fit(reml=False)
+
+
+def _megabytes(field):
+    """Return a figure of this process's memory, where Linux offers it."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return np.nan
+    return int(status.read_text().split(f"{field}:")[1].split()[0]) / 1000
+
+
+def _run(program, case, keywords):
+    data = case.load()
+    program(
+        case,
+        data[data.id.isin(data.id.unique()[::-1][:60])].groupby("id").head(12),
+        **keywords,
+    )
+    gc.collect()
+    before, seconds = _megabytes("VmRSS"), []
+    if np.isfinite(before):
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    for _ in range(case.repeats):
+        fit, start = None, time.process_time()
+        fit = program(case, data, **keywords)
+        errors = np.asarray(fit.bse)[: fit.k_fe]
+        seconds.append(time.process_time() - start)
+    return {
+        "seconds": min(seconds),
+        "MB": _megabytes("VmHWM") - before,
+        "llf": fit.llf,
+        "converged": bool(fit.converged and np.isfinite(errors).all()),
+    }
+
+
+def apart(function, *arguments):
+    """Call a function in a new process, which takes its threads from the environment."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def measure(program, case, **keywords):
+    """Return the least CPU time from formula to standard errors, and the peak memory."""
+    return apart(_run, program, case, keywords)
+
+
+def lme4(case):
+    """Time lme4's Gaussian fit by maximum likelihood; NaN without R or lme4."""
+    if shutil.which("Rscript"):
+        with tempfile.TemporaryDirectory() as folder:
+            script, path = Path(folder, "fit.R"), Path(folder, "data.csv")
+            script.write_text(_LME4)
+            case.load().to_csv(path, index=False)
+            formula = f"{case.formula} + ({case.slopes} | id)"
+            command = ["Rscript", script, path, formula, str(case.repeats)]
+            done = subprocess.run(command, capture_output=True, text=True, check=False)
+        if done.returncode == 0:
+            return dict(
+                zip(("seconds", "llf"), map(float, done.stdout.split()), strict=True)
+            )
+        print(f"lme4 did not run: {done.stderr.strip()[-200:]}")
+    return {"seconds": np.nan, "llf": np.nan}
+
+
+def bootstrap_seconds(case, nrep):
+    """Return the CPU time of parametric refits, and how many failed."""
+    fit, start = ours(case, case.load()), time.process_time()
+    failed = fit.bootstrap(nrep, rng=0, progress=False).n_failed
+    return time.process_time() - start, failed

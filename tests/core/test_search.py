@@ -1,0 +1,87 @@
+"""The search: hard local maxima, large data, and what a fit reports on its way."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import cfst_mixed as cm
+from benchmarks.varied import problem
+from cfst_mixed.core import search
+
+
+def model(data, formula="y ~ x", **keywords):
+    return cm.mixedlm(formula, data, groups="id", re_formula="~x", **keywords)
+
+
+# Weak skewness, where the best maximum has a poor start; and D = 0 beside a
+# maximum with a small D.
+@pytest.mark.parametrize("seed", [1005, 1418, 1321, 1493, 1884])
+def test_hard_problems_reach_the_best_of_many_random_starts(seed):
+    data, keywords, _ = problem(seed)
+    hard = cm.mixedlm(data=data, **keywords)
+    fit = hard.fit()
+    assert fit.converged
+    assert fit.llf > hard.fit(starts=40, rng=seed).llf - 0.01
+
+
+def test_random_starts_find_what_one_start_misses():
+    data, keywords, _ = problem(1418)
+    hard = cm.mixedlm(data=data, **keywords)
+    assert hard.fit(starts="normal").llf < hard.fit(starts=40).llf - 1
+
+
+@pytest.mark.parametrize("keywords", [{}, {"family": "t", "var_groups": "rare"}])
+def test_a_subsample_leads_to_the_same_fit_despite_rare_levels(keywords, monkeypatch):
+    data = cm.datasets.study1(1500, rng=1)
+    data["rare"] = np.where(data.id < 4, "b", np.where(data.id > 1497, "c", "a"))
+    data.loc[77, "y"] += 1e7
+    whole = model(data, "y ~ x + rare", **keywords).fit()
+    monkeypatch.setattr(search, "SUBSAMPLE", 200)
+    part = model(data, "y ~ x + rare", **keywords).fit()
+    assert [h["groups"] for h in part.fit_history][:: len(part.fit_history) - 1] == [
+        200,
+        1500,
+    ]
+    assert part.converged
+    assert part.llf == pytest.approx(whole.llf, abs=1e-6)
+    assert_allclose(part.bse, whole.bse, rtol=1e-3)
+
+
+def test_nu_at_its_lower_limit_converges_and_warns():
+    data, keywords, _ = problem(1267)
+    with pytest.warns(UserWarning, match="lower limit"):
+        fit = cm.mixedlm(data=data, **keywords).fit()
+    assert fit.converged
+    assert "nu" in fit.on_boundary
+
+
+def test_too_few_steps_are_reported():
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        fit = model(cm.datasets.study1(50, rng=0)).fit(maxiter=2)
+    assert not fit.converged
+
+
+def test_the_history_rises_to_the_result():
+    fit = model(cm.datasets.study1(150, rng=0)).fit()
+    stages = [entry["stage"] for entry in fit.fit_history]
+    assert stages == ["ECME, symmetric", "ECME, skewed", "quasi-Newton", "Newton"]
+    assert (
+        fit.fit_history[0]["llf"] < fit.fit_history[-1]["llf"] == pytest.approx(fit.llf)
+    )
+
+
+def test_progress_is_shown_and_an_interrupt_leaves_the_model_sound(capsys, monkeypatch):
+    study = model(cm.datasets.study1(50, rng=0))
+    expected = study.fit(disp=True)
+    assert "log-likelihood" in capsys.readouterr().err
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(search, "climb", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            study.fit(disp=True)
+    assert capsys.readouterr().err.endswith("\n")
+    assert study.fit().params.equals(expected.params)
