@@ -90,7 +90,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         """Drop everything that has an entry for each row.
 
         The estimates, the tables, the outputs for each group and `predict` for new
-        rows remain. `fittedvalues` and `resid` become None.
+        rows remain. `fittedvalues` and `resid` become None, and what needs the rows,
+        such as a profile or a group's forecast under correlated errors, says so.
         """
         for name in ("cov", "weight"):
             self._per_group(name)

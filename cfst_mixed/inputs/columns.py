@@ -11,10 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..caller import warn
 from ..core.linalg import Array
-
-_EXACT = 2.0**53  # floats hold every whole number below this
 
 
 def _from_arrow(data: Any) -> Any:
@@ -236,12 +233,17 @@ def numbers(values: pd.Series, what: str) -> Array:
 
 def holds_text(values: pd.Series, what: str) -> str:
     """Show the entries that keep a column from being numbers."""
-    text = pd.Series(values.dropna().astype(str).unique())
-    unread = text[pd.to_numeric(text, errors="coerce").isna()]
     return (
-        f"{what} holds text, such as {few(list(unread if len(unread) else text), 3)}; "
-        "convert it to numbers first, as with pd.to_numeric or read_csv(decimal=',')."
+        f"{what} holds text, such as {few_unread(values.dropna().unique())}; convert "
+        "it to numbers first, as with pd.to_numeric or read_csv(decimal=',')."
     )
+
+
+def few_unread(values: Any) -> str:
+    """List a few values that are no numbers, or else a few of any kind."""
+    text = pd.Series(np.asarray(values, object)).astype(str)
+    unread = text[pd.to_numeric(text, errors="coerce").isna()]
+    return few(list((unread if len(unread) else text)[:4]), 3)
 
 
 def times(values: pd.Series) -> Array:
@@ -277,33 +279,6 @@ def codes(values: pd.Series, keep_order: bool = False) -> tuple[Array, pd.Index]
         keys = [(type(label).__name__, str(label)) for label in labels]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     return np.append(np.argsort(order), -1)[found], labels[order]
-
-
-def check_labels(labels: pd.Index, what: str) -> None:
-    """Catch labels that an accident of reading a file has merged or split."""
-    if labels.dtype.kind == "f":
-        size = np.abs(labels.to_numpy(float))
-        if (size[np.isfinite(size)] >= _EXACT).any():
-            raise ValueError(
-                f"{what} holds floats as large as {size.max():.3g}, where different "
-                "identifiers round to the same number. Read the column as text or as "
-                "Int64."
-            )
-    if labels.inferred_type not in ("string", "mixed", "mixed-integer"):
-        return
-    text = labels if labels.inferred_type == "string" else labels.map(str)
-    text = text.str.strip()
-    if (text == "").any():
-        warn(
-            f"{what} has a blank label, which counts as a level like any other. Make "
-            "it NaN to drop those rows."
-        )
-    if (twice := text.duplicated(keep=False)).any():
-        alike = labels[text == text[twice][0]]
-        warn(
-            f"{what} has the labels {few(alike)}, which count as different. To make "
-            "them one, use .astype(str).str.strip()."
-        )
 
 
 def few(values: Any, limit: int = 5) -> str:

@@ -19,6 +19,7 @@ from ..core.correlation import MAX_DENSE_ROWS
 from ..core.linalg import Array
 from . import columns, formulas
 from .factors import Ready, Value, places
+from .labels import check_labels
 
 _SLOT = re.compile("\0(\\d+):(\\d+)\0")  # factor number and level number, in a name
 
@@ -118,7 +119,7 @@ def from_terms(
                 f"vc_formula {name!r} gives {code} a contrast. Drop it, or use exog_vc."
             )
         level, levels = columns.codes(value.data, keep_order=True)
-        columns.check_labels(levels, code)
+        check_labels(levels, code)
         nesting = Nesting(levels, np.unique(group * len(levels) + level))
         within = nesting.within(group, level)
         _check_width(name, within.max() + 1)

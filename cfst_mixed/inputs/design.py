@@ -14,6 +14,7 @@ from ..core.linalg import Array
 from . import columns
 from .components import Component
 from .formulas import Formulas
+from .labels import check_labels
 
 ROLES = ("groups", "time", "weights", "var_groups")
 
@@ -98,7 +99,7 @@ def assemble(
     """Finish a design from the kept rows of y, X and Z, and all rows of the roles."""
     roles = {role: columns.take(values, keep) for role, values in roles.items()}
     group, labels = columns.codes(roles["groups"])
-    columns.check_labels(labels, "groups")
+    check_labels(labels, "groups")
     # These are copies, so that the caller's later changes do not reach the model.
     more, levels = {}, None
     if "time" in roles:
@@ -107,7 +108,7 @@ def assemble(
         more["weights"] = np.array(columns.numbers(roles["weights"], "weights"))
     if "var_groups" in roles:
         more["level"], levels = columns.codes(roles["var_groups"], keep_order=True)
-        columns.check_labels(levels, "var_groups")
+        check_labels(levels, "var_groups")
     rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
     return Design(
         rows,

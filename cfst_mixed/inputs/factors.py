@@ -17,6 +17,7 @@ import patsy
 
 from ..core.linalg import Array
 from . import columns
+from .labels import check_labels
 
 # Code that uses one of these has its own plan for gaps, or needs every row in place.
 _SEES_GAPS = {
@@ -30,6 +31,11 @@ _Box = type(patsy.builtins.C([]))
 
 class Ready(dict):
     """The values of factors by their code, in place of data."""
+
+
+def unboxed(value: Any) -> Any:
+    """Return the data inside a result of patsy's ``C``, or else the value itself."""
+    return value.data if isinstance(value, _Box) else value
 
 
 def _syntax(code: str) -> ast.expr:
@@ -207,7 +213,7 @@ class Value:
     def of(cls, result: Any, code: str, count: int) -> Value:
         """Sort out what a factor's code returned."""
         boxed = isinstance(result, _Box)
-        data = columns.as_pandas(result.data if boxed else result)
+        data = columns.as_pandas(unboxed(result))
         if np.shape(data)[:1] != (count,):
             raise ValueError(
                 f"{code} in the formula has shape {np.shape(data)}, but must have a "
@@ -256,7 +262,7 @@ class Value:
         if not self.categorical:
             return self.data
         found, levels = columns.codes(self.data, keep_order=True)
-        columns.check_labels(levels, code)
+        check_labels(levels, code)
         if self.levels is not None:
             given = pd.Index(list(self.levels), tupleize_cols=False)
             places(pd.Series(levels), given, code)

@@ -10,9 +10,17 @@ import pandas as pd
 import patsy
 
 from ..core.linalg import Array
-from .factors import Factor, FormulaError, Ready, Value, places
+from .factors import Factor, FormulaError, Ready, Value, places, unboxed
 
-_KEEP_ALL = patsy.NAAction(NA_types=[])
+
+class _KeepAll(patsy.NAAction):
+    """Gaps are dealt with before patsy sees the data, so it need not copy them."""
+
+    def handle_NA(self, values: Any, is_NAs: Any, origins: Any) -> Any:
+        return values
+
+
+_KEEP_ALL = _KeepAll(NA_types=[])
 
 
 class Parser:
@@ -68,6 +76,8 @@ def matrix(info: patsy.DesignInfo, ready: Ready, count: int) -> Array:
     """Return the design matrix."""
     if not info.factor_infos:
         return np.ones((count, len(info.column_names)))
+    # patsy reads a bare Categorical by its codes, and one in C() row by row.
+    ready = Ready({code: unboxed(value) for code, value in ready.items()})
     with np.errstate(invalid="ignore"):  # inf * 0, which the checks report
         return np.asarray(patsy.build_design_matrices([info], ready, _KEEP_ALL)[0])
 

@@ -14,9 +14,8 @@ from ..core.linalg import Array
 from . import columns, components, formulas
 from .design import Design, assemble, complete
 from .factors import Factor, Ready, Value
+from .labels import check_category
 
-_MANY_LEVELS = 10
-_NUMBER = r"[<>$€£]?\s*[-+−]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?\s*[%€]?"
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -181,27 +180,5 @@ def _coded(terms: list[patsy.Term], values: dict[str, Value]) -> Ready:
         value = values[code]
         ready[code] = value.coded(code)
         if value.categorical and not value.declared:
-            _check_category(code, ready[code].data.categories, len(value.data))
+            check_category(code, ready[code].data.categories, len(value.data))
     return ready
-
-
-def _check_category(code: str, levels: pd.Index, count: int) -> None:
-    """Catch numbers and dates that became a category without being asked to."""
-    if levels.dtype.kind in "mM":
-        kind, suspect = "dates or durations", len(levels) > _MANY_LEVELS
-        advice = "Convert it to a number, as with (t - t.min()).dt.days"
-    else:
-        text = pd.Series(levels[:1000].map(str), dtype=object).str.strip()
-        decimals = text.str.contains(r"\d[.,]\d").any()
-        kind = "numbers as text" if text.str.fullmatch(_NUMBER).mean() > 0.7 else "text"
-        suspect = kind != "text" and (decimals or len(levels) > _MANY_LEVELS)
-        advice = "Convert it with pd.to_numeric or read_csv(decimal=',')"
-    message = (
-        f"{code} holds {kind}, such as {columns.few(levels, 3)}, so it is a category "
-        f"with {len(levels)} levels. {advice}, or write C({code}) if that is meant."
-    )
-    # Its design matrix would be nearly square, and may not fit in memory.
-    if len(levels) > max(count / 2, _MANY_LEVELS):
-        raise ValueError(message)
-    if suspect:
-        warn(message)

@@ -1,8 +1,7 @@
 """The saved form of a model and of its results.
 
-It holds only built-in types and NumPy arrays, so internal classes may change. A
-change to the keys or to their meaning needs a new ``FORMAT`` and a migration in
-``_current``.
+It holds only built-in types, so internal classes may change. A change to the keys
+or to their meaning needs a new ``FORMAT`` and a migration in ``_current``.
 """
 
 from __future__ import annotations
@@ -21,6 +20,7 @@ from ..inputs.components import Component, Nesting
 from ..inputs.design import Design
 from ..inputs.formulas import Formulas
 from ..specification import Specification
+from .arrays import dump_arrays, load_arrays
 from .frames import dump_frame, dump_index, load_frame, load_index
 from .terms import dump_terms, load_terms
 
@@ -29,27 +29,13 @@ State = dict[str, Any]
 
 _ROWS = ("y", "X", "Z", "V", "group", "time", "weights", "level")
 _DESIGN = (
-    "sizes",
-    "y_name",
-    "x_names",
-    "z_names",
-    "n_dropped",
-    "labelled",
-    "given",
-    "sources",
+    *("sizes", "y_name", "x_names", "z_names"),
+    *("n_dropped", "labelled", "given", "sources"),
 )
 _PARAMETERS = ("beta", "sigma2", "root", "Delta", "psi", "nu")
 _FIT = (
-    "vector",
-    "cov",
-    "llf",
-    "converged",
-    "on_boundary",
-    "exact_groups",
-    "gain",
-    "method",
-    "cov_type",
-    "history",
+    *("vector", "cov", "llf", "converged", "on_boundary"),
+    *("exact_groups", "gain", "method", "cov_type", "history"),
 )
 _SPACING = ("shortest", "typical", "longest")
 
@@ -64,7 +50,11 @@ def _current(state: State) -> State:
             f"This was saved in format {state.get('format')}, and this release of "
             f"cfst_mixed reads up to format {FORMAT}. Upgrade the package."
         )
-    return state
+    return load_arrays(state)
+
+
+def _saved(state: State) -> State:
+    return {"format": FORMAT, **dump_arrays(state)}
 
 
 def dump_results(model: Any, fit: Fit, stored: dict[str, Array]) -> State:
@@ -72,13 +62,8 @@ def dump_results(model: Any, fit: Fit, stored: dict[str, Array]) -> State:
     points = {
         name: _fields(getattr(fit, name), _PARAMETERS) for name in ("params", "rivals")
     }
-    return {
-        "format": FORMAT,
-        "model": model,
-        "fit": _fields(fit, _FIT),
-        "groups": stored,
-        **points,
-    }
+    found = _fields(fit, _FIT)
+    return _saved({"model": model, "fit": found, "groups": stored, **points})
 
 
 def load_results(state: State) -> tuple[Any, Fit, dict[str, Array]]:
@@ -95,8 +80,7 @@ def load_results(state: State) -> tuple[Any, Fit, dict[str, Array]]:
 def dump_model(design: Design, spec: Specification, layout: Layout) -> State:
     """Return the state of a model."""
     formulas, errors = design.formulas, layout.errors
-    return {
-        "format": FORMAT,
+    state = {
         "design": _fields(design, _DESIGN),
         "rows": design.rows and _fields(design.rows, _ROWS),
         "indexes": {
@@ -113,6 +97,7 @@ def dump_model(design: Design, spec: Specification, layout: Layout) -> State:
         "component_units": errors.components
         and _fields(errors.components, ("labels", "owner", "unit")),
     }
+    return _saved(state)
 
 
 def load_model(state: State) -> tuple[Design, Specification, Layout]:

@@ -7,17 +7,19 @@ import pickle
 import sys
 import sysconfig
 from collections import OrderedDict
-from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import patsy
+import patsy.builtins
 
 from ..inputs.factors import Factor
 from .frames import dump_label, load_label
 
 _PYTHON = tuple(sys.version_info[:2])
+_PATSY = vars(patsy.builtins)  # every formula has these already
 
 
 def _is_installed(module: ModuleType) -> bool:
@@ -31,6 +33,8 @@ def _dump_variable(value: Any) -> dict[str, Any]:
 
     if isinstance(value, ModuleType):
         return {"module": value.__name__}
+    if type(value) is np.ndarray or isinstance(value, np.generic):
+        return {"array": value}
     state: dict[str, Any] = {"python": _PYTHON}
     with suppress(pickle.PicklingError, AttributeError, TypeError):
         state["reference"] = pickle.dumps(value, 4)
@@ -45,19 +49,27 @@ def _dump_variable(value: Any) -> dict[str, Any]:
     return state
 
 
-def _load_variables(states: dict[str, Any]) -> dict[str, Any]:
-    """Restore what can be; a name that cannot fails only if a prediction needs it."""
-    found = {}
-    for name, state in states.items():
-        loaders: dict[str, Callable[[Any], Any]] = {"module": importlib.import_module}
-        if state.get("python") == _PYTHON:  # byte code runs only where it was made
-            loaders["code"] = pickle.loads
-        loaders["reference"] = pickle.loads
-        for way in (way for way in loaders if way in state):
-            with suppress(ImportError, AttributeError):
-                found[name] = loaders[way](state[way])
-                break
-    return found
+def _load_variable(name: str, state: dict[str, Any]) -> Any:
+    """Restore a name; one that cannot be fails only if a prediction needs it."""
+    if "array" in state:
+        return state["array"]
+    with suppress(ImportError, AttributeError):
+        if "module" in state:
+            return importlib.import_module(state["module"])
+        # Byte code runs only on the Python that made it.
+        if "code" in state and state["python"] == _PYTHON:
+            return pickle.loads(state["code"])
+    with suppress(ImportError, AttributeError):
+        if "reference" in state:
+            return pickle.loads(state["reference"])
+
+    def lost(*args: Any, **kwargs: Any) -> None:
+        raise ValueError(
+            f"{name!r} could not be restored. Make it importable as it was, or load "
+            "the results with the version of Python that saved them"
+        )
+
+    return lost
 
 
 def _dump_factor(about: patsy.FactorInfo) -> dict[str, Any]:
@@ -66,7 +78,9 @@ def _dump_factor(about: patsy.FactorInfo) -> dict[str, Any]:
         # What the caller held outside the frame is data, which new rows must bring.
         "columns": [*factor.columns, *factor.outside],
         "variables": {
-            name: _dump_variable(value) for name, value in factor.variables.items()
+            name: _dump_variable(value)
+            for name, value in factor.variables.items()
+            if not (name in _PATSY and value is _PATSY[name])
         },
         "transforms": [dict(vars(t)) for t in factor.state["transforms"].values()],
         "num_columns": about.num_columns,
@@ -75,7 +89,8 @@ def _dump_factor(about: patsy.FactorInfo) -> dict[str, Any]:
 
 
 def _load_factor(code: str, state: dict[str, Any]) -> patsy.FactorInfo:
-    factor = Factor(code, patsy.EvalEnvironment([_load_variables(state["variables"])]))
+    names = {n: _load_variable(n, saved) for n, saved in state["variables"].items()}
+    factor = Factor(code, patsy.EvalEnvironment([names]))
     factor.columns = state["columns"]
     # A transform of the caller's that could not be restored fails when it is used.
     transforms = factor.state["transforms"].values()

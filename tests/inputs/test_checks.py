@@ -32,7 +32,7 @@ CASES = {
         "Column 'y' holds text, such as '<50'",
     ),
     "text in a category": (COMMAS.astype({"y": "category"}), {}, "'y' holds text"),
-    "text covariate": (changed("w", "n.d."), {}, "w holds numbers as text.*to_numeric"),
+    "text covariate": (changed("w", "n.d."), {}, "w holds numbers as text.*n.d"),
     "complex": (DATA.assign(w=DATA.w + 1j), {}, "w must be real numbers"),
     "inf in y": (changed("y", np.inf), {}, r"'y' is inf in row 8 \(group 2\).*NaN"),
     "inf in X": (changed("w", -np.inf), {"formula": "y ~ arm * w"}, "'w' is -inf"),

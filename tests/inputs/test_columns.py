@@ -89,9 +89,16 @@ def test_labels_that_look_like_accidents_warn(odd, words):
     assert caught[0].filename.endswith("trial.py")
 
 
-def test_a_padded_level_warns():
-    with pytest.warns(UserWarning, match="arm has the labels 'a', 'a '"):
-        model(DATA.assign(arm=DATA.arm.mask(DATA.id == 1, "a ")), "y ~ arm")
+@pytest.mark.parametrize("odd", [" médium ", "Médium", "me\u0301dium", "médium\xa0"])
+def test_a_level_in_two_spellings_warns(odd):
+    arm = DATA.arm.replace("a", "médium").mask(DATA.id == 1, odd)
+    with pytest.warns(UserWarning, match="arm has the labels .* count as different"):
+        model(DATA.assign(arm=arm), "y ~ arm")
+
+
+def test_codes_may_differ_in_case_alone():
+    genotype = DATA.arm.map({"a": "AA", "b": "Aa", "c": "aa"})
+    assert model(DATA.assign(arm=genotype), "y ~ arm").k_fe == 3
 
 
 FRAMES = {

@@ -1,5 +1,7 @@
 """Formulas: their names, their subsets and their missing rows."""
 
+import cProfile
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -48,6 +50,11 @@ def test_random_designs_are_those_of_mixedlm(re_formula):
     found = cm.mixedlm("y ~ x", DATA, re_formula, groups="id")
     assert_array_equal(found.exog_re, expected.exog_re)
     assert found.data.exog_re_names == expected.data.exog_re_names
+
+
+def test_design_info_serves_patsy_as_in_statsmodels():
+    found = model(DATA, "y ~ center(x) * arm + C(dose, Sum) + np.exp(w) + flag")
+    assert_allclose(patsy.dmatrix(found.data.design_info, DATA[:9]), found.exog[:9])
 
 
 def test_every_formula_sees_the_callers_names():
@@ -226,3 +233,14 @@ def test_a_category_that_was_probably_not_meant_warns(values, words):
 
 def test_a_few_numbered_levels_do_not_warn():
     assert model(DATA.astype({"dose": str}), "y ~ dose").k_fe == 4
+
+
+def test_no_python_call_is_made_for_each_row_or_group():
+    def calls(n_groups):
+        data = with_gaps(trial(n_groups), "y").astype({"id": str, "side": "category"})
+        profile = cProfile.Profile()
+        profile.runcall(model, data, "y ~ C(dose) + arm * x + side + flag", eval_env={})
+        return sum(entry.callcount for entry in profile.getstats())
+
+    calls(30)  # the first imports
+    assert calls(3030) - calls(30) < 1000

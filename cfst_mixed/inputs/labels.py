@@ -1,0 +1,79 @@
+"""Groups and categories that an accident of reading a file has made or changed."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from ..caller import warn
+from .columns import few, few_unread
+
+_EXACT = 2.0**53  # floats hold every whole number below this
+_MANY_LEVELS = 10
+_NUMBER = r"[<>$€£]?\s*[-+−]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?\s*[%€]?"
+
+
+def check_labels(labels: pd.Index, what: str) -> None:
+    """Refuse labels that have merged, and warn of ones that seem to have split."""
+    if labels.dtype.kind == "f":
+        size = np.abs(labels.to_numpy(float))
+        if (size[np.isfinite(size)] >= _EXACT).any():
+            raise ValueError(
+                f"{what} holds floats as large as {size.max():.3g}, where different "
+                "identifiers round to the same number. Read the column as text or as "
+                "Int64."
+            )
+    if labels.inferred_type in ("string", "mixed", "mixed-integer"):
+        _warn_of_spelling(labels, what)
+
+
+def _warn_of_spelling(labels: pd.Index, what: str) -> None:
+    # As one string, since there may be a million groups.
+    text = unicodedata.normalize("NFKC", "\0".join(map(str, labels.to_numpy(object))))
+    text = re.sub(r"\s+\0\s*|\0\s+", "\0", text.strip())
+    if text.count("\0") >= len(labels):  # a label holds the separator
+        return
+    tidy = pd.Index(text.split("\0"), dtype=object)
+    folded = pd.Index(text.casefold().split("\0"), dtype=object)
+    if "" in tidy:
+        warn(
+            f"{what} has a blank label, which counts as a level like any other. Make "
+            "it NaN to drop those rows."
+        )
+    twins = np.flatnonzero(folded.duplicated())
+    # Case matters in codes, such as the genotypes Aa and aa, but hardly in words.
+    word = folded[twins].str.fullmatch(r"[^\W\d]{4,}") if len(twins) else []
+    twins = twins[np.array(word, bool) | tidy.duplicated()[twins]]
+    if len(twins):
+        warn(
+            f"{what} has the labels {few(labels[folded == folded[twins[0]]])}, which "
+            "count as different. If they are one, give them one type and spelling."
+        )
+
+
+def check_category(code: str, levels: pd.Index, count: int) -> None:
+    """Catch numbers and dates that became a category without being asked to."""
+    many = len(levels) > _MANY_LEVELS
+    if levels.dtype.kind in "mM":
+        kind, suspect = "dates or durations", many
+        advice = "Convert it to a number, as with (t - t.min()).dt.days"
+    else:
+        text = pd.Series(levels[:1000].map(str), dtype=object).str.strip()
+        numeric = text.str.fullmatch(_NUMBER).mean() > 0.7
+        kind = "numbers as text" if numeric else "text"
+        suspect = numeric and (many or text.str.contains(r"\d[.,]\d").any())
+        advice = "Convert it with pd.to_numeric or read_csv(decimal=',')"
+    # Its design matrix would be nearly square, and may not fit in memory.
+    hopeless = many and len(levels) > count / 2
+    if not (suspect or hopeless):
+        return
+    message = (
+        f"{code} holds {kind}, such as {few_unread(levels)}, so it is a category with "
+        f"{len(levels)} levels. {advice}, or write C({code}) if that is meant."
+    )
+    if hopeless:
+        raise ValueError(message)
+    warn(message)

@@ -1,0 +1,77 @@
+"""Write the saved results that every later release must open.
+
+Run ``python -m tests.saving.make_fixtures`` once for each new format, under the
+oldest dependencies, which tests/oldest.sh builds. Never rewrite the files of a
+format that has been released.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import cfst_mixed as cm
+from cfst_mixed.saving.state import FORMAT
+
+from ..trial import trial, with_gaps
+
+
+def fits():
+    """Return fits to simulated data that use every part of the format."""
+    data = with_gaps(trial(12), "y").assign(
+        wt=lambda d: 1.0 + d.visit % 2,
+        day=lambda d: (
+            pd.Timestamp("2020-01-01", tz="UTC") + d.visit * pd.Timedelta("1D")
+        ),
+        band=lambda d: pd.cut(d.w, [-9, 0, 9]),
+    )
+    formula = "y ~ bs(x, df=3) + C(arm, Sum) + np.exp(w) + band"
+    skewed = {"groups": "id", "re_formula": "~center(x)", "nu": 5}
+    errors = {"cov_struct": cm.AR(1), "time": "day", "weights": "wt"}
+    errors |= {"vc_formula": {"side": "0 + C(side)"}, "var_groups": "side"}
+    X = np.column_stack([np.ones(len(data)), data.x])
+    named = data.set_index(["arm", "visit"], drop=False).rename_axis(["a", "v"])
+    found = {
+        "formula": cm.mixedlm(formula, named, **skewed).fit(),
+        "errors": cm.mixedlm(
+            "y ~ x", data, "1", groups="id", family="t", **errors
+        ).fit(),
+        "arrays": cm.CFSTMixedLM(np.array(data.y), X, data.id, missing="drop").fit(),
+        "no_data": cm.mixedlm(formula, data, **skewed).fit(),
+    }
+    found["no_data"].remove_data()
+    return found
+
+
+def outputs(results):
+    """Return what a user can ask of results, as plain numbers and names."""
+    found = {
+        "params": results.params,
+        "bse": results.bse,
+        "llf": results.llf,
+        "effects": results.random_effects_frame,
+        "effect covariance": results.random_effects_cov[2],
+        "weights": results.mixing_weights,
+    }
+    if hasattr(results.model, "formula"):
+        new = trial(13)[::7].assign(wt=1.0, band=lambda d: pd.cut(d.w, [-9, 0, 9]))
+        new["day"] = pd.Timestamp("2020-01-08", tz="UTC")
+        found["predictions"] = results.predict(new, random_effects=True)
+    if results.resid is not None:
+        found["resid"] = results.resid
+        found["loglike"] = results.model.loglike(results.params)
+    numbers = {name: np.ravel(values).tolist() for name, values in found.items()}
+    return {"names": results.model.param_names, "numbers": numbers}
+
+
+def main():
+    folder = Path(__file__).parent / f"format{FORMAT}"
+    folder.mkdir()
+    for name, results in fits().items():
+        results.save(str(folder / f"{name}.pickle"))
+        (folder / f"{name}.json").write_text(json.dumps(outputs(results)) + "\n")
+
+
+if __name__ == "__main__":
+    main()
