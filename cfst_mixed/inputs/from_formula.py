@@ -96,7 +96,7 @@ def _positions(frame: pd.DataFrame, subset: Any) -> Array:
     """Return the positions that ``data.loc[subset]`` would take."""
     subset = subset(frame) if callable(subset) else subset
     if (converted := columns.as_pandas(subset)) is not subset:
-        subset = columns.plain(converted).array
+        subset = pd.array(columns.plain(converted).to_numpy())
     if np.shape(subset) == (len(frame),):
         mask = np.asarray(subset)
         if len(mask) > 2 and mask.dtype.kind in "iuf" and np.isin(mask, [0, 1]).all():

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import pandas as pd
-
 from ..core import correlation
 from ..core.blocks import Rows
 from ..core.errors import Components, ErrorModel, Scales
@@ -157,7 +155,7 @@ def _load_component(state: State) -> Component:
     if "terms" not in state:
         return Component(**state)
     nestings = {
-        code: Nesting(pd.Index(load_index(levels)), keys)
+        code: Nesting(load_index(levels), keys)
         for code, (levels, keys) in state["nestings"].items()
     }
     return Component(state["name"], state["used"], load_terms(state["terms"]), nestings)

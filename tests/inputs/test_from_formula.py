@@ -114,12 +114,14 @@ LATE = DATA.id > 10
         LATE.to_numpy(),
         LATE.tolist(),
         LATE.astype("boolean").mask(DATA.id == 1),
+        LATE.astype("bool[pyarrow]"),
         pl.Series(LATE.to_numpy()),
+        pl.Series([None, *LATE[1:]]),
         DATA.index[LATE],
         slice(60, None),
         lambda data: data.id > 10,
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_subsets(subset):
     assert_same_design(model(DATA, subset=subset), model(DATA[LATE]))
