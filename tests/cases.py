@@ -173,17 +173,20 @@ class Case:
 
     def _parts(self, data, p):
         """Yield each group without its components, and their columns."""
-        for _, rows in data.groupby("id"):
-            R = CORRELATIONS[self.corr][2](rows["t"].to_numpy(), p["phi"])
+        table = {name: data[name].to_numpy() for name in data}
+        for name, columns in (("X", self.fixed), ("Z", self.random)):
+            table[name] = data[list(columns)].to_numpy(float)
+        table["V"] = np.c_[table["z"], table["sub"][:, None] == list("pqrs")]
+        for label in np.unique(table["id"]):
+            rows = {name: a[table["id"] == label] for name, a in table.items()}
+            R = CORRELATIONS[self.corr][2](rows["t"], p["phi"])
             if self.weights:
                 R = dense.weighted(rows["w"], R)
             if self.levels:
                 ratios = dict(zip("abc", [1, *p["ratios"]], strict=True))
                 R = dense.by_level(rows["level"], ratios, R)
-            y, *columns = (rows[c].to_numpy() for c in ("y", *self.fixed, *self.random))
-            X, Z = np.split(np.reshape(columns, (-1, len(y))).T, [len(self.fixed)], 1)
-            V = np.c_[rows["z"], rows["sub"].to_numpy(object)[:, None] == list("pqrs")]
-            yield dense.Group(y, X, Z, R), V[:, : 5 * self.components]
+            group = dense.Group(rows["y"], rows["X"], rows["Z"], R)
+            yield group, rows["V"][:, : 5 * self.components]
 
     def groups(self, data, p):
         """Return dense groups whose error scale holds the components."""
@@ -205,11 +208,6 @@ class Case:
         }
         groups = [g._replace(Z=np.c_[g.Z, V]) for g, V in self._parts(data, p)]
         return groups, p | wide
-
-    def loglikeobs(self, vector):
-        """Return each group's log-likelihood by the dense reference."""
-        p = self.unpack(vector)
-        return dense.loglikeobs(*self.joint(self.data, p))
 
 
 def _draw(group, p, rng):

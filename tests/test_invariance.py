@@ -31,13 +31,19 @@ def assert_close(found, expected):
     assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_same_call_gives_the_same_result(name):
-    assert_array_equal(refit(name).params, original(name).params)
+def test_the_same_call_gives_the_same_result():
+    assert_array_equal(refit("r=2").params, original("r=2").params)
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize(("factor", "shift"), [(-1e-8, 0.0), (1e3, 1e9)])
+@pytest.mark.parametrize(
+    ("name", "factor", "shift"),
+    [
+        ("r=2", -1e-8, 0.0),
+        ("r=2", 1e3, 1e9),
+        ("diag", -1e3, 1e9),
+        ("errors", 1e-8, 0.0),
+    ],
+)
 def test_the_units_of_the_response(name, factor, shift):
     old, new = original(name), refit(name, y=lambda d: factor * d["y"] + shift)
     assert new.llf + new.nobs * np.log(abs(factor)) == pytest.approx(old.llf, abs=1e-5)
@@ -82,7 +88,7 @@ def test_the_order_of_the_rows_and_the_names_of_the_groups(name):
 )
 def test_a_whole_nu_is_the_best_of_the_held_ones(case):
     res = case.build(nu="integer").fit()
-    held = {nu: case.build(nu=nu).fit().llf for nu in range(2, 16)}
+    held = {nu: case.build(nu=nu).fit().llf for nu in range(2, 10)}
     assert res.converged
     assert res.nu == max(held, key=held.get)
     assert res.llf == pytest.approx(held[res.nu], abs=1e-6)

@@ -132,7 +132,8 @@ def exact_groups(problem: Problem, params: Parameters, converged: bool) -> int:
     may have stopped at a finite local maximum.
     """
     beta = np.vstack([params.beta, _flat_profiles(problem)])
-    collapsed = not converged and params.sigma2[0] < 1e-8
+    # A search that is running off to σ² = 0 has β right only to about σ.
+    collapsed = not converged and params.sigma2[0] < 1e-14
     slack = 1e4 * params.sigma2[0] if collapsed else 0.0
     balance, count = np.zeros(1), np.zeros(1, int)
     for block in problem.blocks:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 from abc import abstractmethod
+from itertools import product
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -25,9 +26,11 @@ class Correlation(Stage):
 
     whole_times: ClassVar[bool] = False
     uses_time: ClassVar[bool] = True
-    # Set by ``bind``: the least and the median gap, and the longest group.
+    # Set by ``bind``: the least and the median gap, the share of gaps above 1, and
+    # the longest group.
     shortest: float = 1.0
     typical: float = 1.0
+    skipping: float = 0.0
     longest: int = 2
 
     @abstractmethod
@@ -65,7 +68,10 @@ class Correlation(Stage):
         same = np.diff(rows.group[rows.order]) == 0
         gaps = np.diff(rows.time[rows.order])[same]
         bound.shortest, bound.typical = float(gaps.min()), float(np.median(gaps))
-        bound.longest = int(rows.sizes.max())
+        bound.skipping, bound.longest = (
+            float(np.mean(gaps > 1.5)),
+            int(rows.sizes.max()),
+        )
         return bound
 
     def cells(self, rows: Array | int) -> Array | int:
@@ -194,7 +200,13 @@ class AR(Correlation):
 
     def starts(self) -> Array:
         first = np.array([0.2, 0.75]) ** (1 / self.typical)
-        return np.arctanh(first[:, None] * np.eye(self.p)[0])
+        partial = first[:, None] * np.eye(self.p)[0]
+        # Long gaps blur the signs of the correlations, and each sign is a maximum.
+        if self.skipping > 0.25:
+            signs = np.array(list(product([1, -1], repeat=min(self.p, 3))))
+            more = np.pad(0.6 * signs, [(0, 0), (0, self.p - signs.shape[1])])
+            partial = np.vstack([partial, more if self.p > 1 else -partial[1:]])
+        return np.arctanh(partial)
 
     def _recursion(self, psi: Array) -> tuple[Array, Array]:
         """Return the coefficients, and the correlations at lags 0 to p."""

@@ -105,20 +105,27 @@ class Components(Stage):
         lower = each(np.linalg.cholesky, flip(A) @ A + np.eye(c))
         inverse = each(np.linalg.inv, lower)
         ridge = flip(inverse) @ (inverse @ flip(A))
-        effects = ridge @ x
-        left = x - A @ effects
+
+        def residuals(of: Array) -> Array:
+            effects = ridge @ of
+            return np.concatenate([of - A @ effects, -effects], axis=2)
+
+        white = residuals(x)
 
         def pullback(bar: Array) -> tuple[Array, Array]:
-            top = np.ascontiguousarray(bar[:, :, :n].transpose(1, 3, 2, 0))
-            solved = V - A @ (ridge @ V)
-            d_ratio = ((flip(V) @ top) * (flip(V) @ left)).sum(axis=3)
-            d_ratio += (V * solved).sum(axis=2)
+            bar = np.ascontiguousarray(bar.transpose(1, 3, 2, 0))
+            top = bar[:, :, :n]
+            # Through the whitened V, so that nothing cancels when the ratios are huge.
+            own = flip(residuals(V))
+            d_ratio = ((own @ bar) * (own @ white)).sum(axis=3) + (own * own).sum(
+                axis=3
+            )
             d_psi = -np.einsum("kbc,bgc->kbg", slopes[:, :, self.owner], d_ratio) / 2
-            d_columns = -(top @ flip(effects) + flip(ridge)) * sd
+            d_columns = (top @ flip(white[:, :, n:]) - flip(ridge)) * sd
             back = np.concatenate([top, d_columns], axis=3).transpose(3, 0, 2, 1)
             return back, d_psi
 
-        out = np.concatenate([left, -effects], axis=2).transpose(3, 0, 2, 1)
+        out = white.transpose(3, 0, 2, 1)
         logdet = 2 * np.log(np.einsum("bgii->bgi", lower)).sum(axis=2)
         return Whitened(np.ascontiguousarray(out), logdet, pullback)
 

@@ -206,6 +206,23 @@ def law(problem: Problem, params: Parameters, new: Rows) -> Law:
     return Law(*joined)[np.argsort(np.concatenate(ids))]
 
 
+def bulk_covariance(problem: Problem, user: Parameters, cov: Array) -> Array:
+    """Return the covariance of the β that places the bulk of the law.
+
+    That is the mean of a group with U = 1. As ν nears 1, the overall mean depends
+    ever more on the far tail and is ill determined, while the bulk stays put.
+    """
+    layout, units = problem.layout, problem.units
+    on_x, (b, slope) = units.to_x @ units.z_on_x @ units.from_z, user.centring
+    slopes = np.eye(layout.p, layout.size)
+    shift = b[0] + np.sqrt(2 / np.pi)
+    slopes[:, layout.at["Delta"]] = shift * on_x[:, layout.skew_index[0]]
+    slopes[:, layout.at["nu"]] = (on_x @ user.Delta[0].sum(axis=1))[:, None] * slope
+    # The other parameters count as known where they have no standard error.
+    counted = np.isfinite(np.diag(cov)) | (np.arange(layout.size) < layout.p)
+    return slopes[:, counted] @ cov[np.ix_(counted, counted)] @ slopes[:, counted].T
+
+
 def estimation_variance(
     problem: Problem, params: Parameters, new: Rows, mean: Array, cov: Array
 ) -> Array:

@@ -71,8 +71,8 @@ def irregularities(full: Estimates, null: Estimates) -> list[str]:
     _require(
         _refines(a.group, b.group) and _refines(b.group, a.group), "its groups differ"
     )
-    weights = [np.ones(len(a.y)) if w is None else w for w in (a.weights, b.weights)]
-    _require(np.array_equal(*weights), "its weights differ")
+    ours, theirs = (1.0 if w is None else w for w in (a.weights, b.weights))
+    _require(np.all(ours == theirs), "its weights differ")
     _require(_coefficients(a.X, b.X) is not None, "it has other fixed effects")
     _require(_refines(a.level, b.level), "it has other var_groups")
     checks = (_effects, _tails, _components, _correlation)

@@ -85,7 +85,8 @@ class PredictionResults:
 
     row_labels: pd.Index | None
     _law: predictive.Law
-    _variance: Array  # from the error in β
+    _variance: Array  # of the place of each law, from the error in β
+    _of_mean: Array  # the variance of the population's estimated mean
     _known: Array
     _complete: Array
 
@@ -102,7 +103,7 @@ class PredictionResults:
     @property
     def se_mean(self) -> Array:
         """The standard errors of the means."""
-        variance = self._variance.copy()
+        variance = np.where(self._known, self._variance, self._of_mean)
         if self._known.any():
             with np.errstate(all="ignore"):
                 variance[self._known] += self._law[self._known].variance()
@@ -114,9 +115,8 @@ class PredictionResults:
         Each tail holds alpha / 2, so a skewed law gives a lopsided interval.
         """
         levels = np.array([options.level(alpha) / 2, 1 - alpha / 2])
-        ends = self._law.mean[:, None] + np.outer(
-            np.sqrt(self._variance), ndtri(levels)
-        )
+        sd = np.sqrt(np.where(self._known | obs, np.nan, self._of_mean))
+        ends = self._law.mean[:, None] + np.outer(sd, ndtri(levels))
         exact = (self._known | obs) & np.isfinite(self._variance)
         if exact.any():
             with np.errstate(all="ignore"):
@@ -172,13 +172,12 @@ def get_prediction(
     rows, complete, unseen = new.rows(
         random_effects, self._layout.errors.correlation, scales=True
     )
-    problem, inner, cov = (
-        self._problem,
-        self._inner,
-        self._fit.cov[: self.k_fe, : self.k_fe],
+    problem, inner, known = self._problem, self._inner, rows.group >= 0
+    cov = predictive.bulk_covariance(problem, self._fit.params, self._fit.cov)
+    variance, of_mean = (
+        np.einsum("np,np->n", rows.X @ each, rows.X)
+        for each in (cov, self._fit.cov[: self.k_fe, : self.k_fe])
     )
-    known = rows.group >= 0
-    variance = np.einsum("np,np->n", rows.X @ cov, rows.X)
     with np.errstate(all="ignore"):
         law = predictive.law(problem, inner, rows)
         if known.any() and np.isfinite(cov).all():
@@ -187,4 +186,4 @@ def get_prediction(
                 problem, inner, own, law.mean[known], cov
             )
     law = replace(law, noise=law.noise + unseen @ self.vcomp)
-    return PredictionResults(new.index, law, variance, known, complete)
+    return PredictionResults(new.index, law, variance, of_mean, known, complete)

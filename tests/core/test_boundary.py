@@ -203,7 +203,22 @@ def test_a_level_that_is_fitted_exactly_is_not_converged():
         assert not changes.fit().converged
 
 
-def test_tiny_errors_raise_no_alarm():
-    res = model("b + s * t + 1e-6 * e", family="t", **SLOPE).fit()
+@pytest.mark.parametrize(
+    ("signal", "keywords"),
+    [
+        ("b + s * t", SLOPE),
+        ("b + s * t", {**SLOPE, "cov_struct": cm.AR(1)}),
+        ("b + u", NESTED),
+        ("b + u", {"vc_formula": {"one": "1", **NESTED["vc_formula"]}}),
+    ],
+)
+def test_a_variance_ratio_of_1e8_raises_no_alarm(signal, keywords):
+    res = model(f"{signal} + 1e-4 * e", family="t", **keywords).fit()
     assert res.converged
-    assert res.scale == pytest.approx(1e-12, rel=0.3)
+    assert res.scale / 1e-8 == pytest.approx(1, rel=0.3)
+
+
+def test_stopping_early_with_tiny_errors_is_not_called_unbounded():
+    tiny = model("b + 1e-6 * e", family="normal")
+    with pytest.warns(ConvergenceWarning, match="ECME stopped"):
+        tiny.fit([0, 0, 1e-12, 5], method="ecme", maxiter=1)

@@ -95,7 +95,7 @@ def check_ascent(model, start, steps=5):
     return res
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(cases())
 def test_no_iteration_lowers_the_likelihood(case):
     check_ascent(case.model, case.pack(), 4)

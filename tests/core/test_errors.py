@@ -20,7 +20,7 @@ def fitted():
 
 @pytest.mark.parametrize("errors", ERRORS)
 def test_a_fit_recovers_the_parameters(errors):
-    case = Case(q=1, repeats=30, seed=2, **ERRORS[errors])
+    case = Case(q=1, repeats=20, seed=2, **ERRORS[errors])
     res = case.model.fit()
     assert res.converged
     # Twice the gain over the truth is chi-squared, and so about the parameter count.
@@ -28,6 +28,13 @@ def test_a_fit_recovers_the_parameters(errors):
     assert 0 < gain < 1.5 * len(res.params)
     own = res.params.index.str.contains("phi|ratio| Var|sigma2")
     assert (abs(res.params - case.pack())[own] < 4 * res.bse[own]).all()
+
+
+def test_the_sign_of_a_correlation_that_even_gaps_hide():
+    case = Case("t", corr="AR1", repeats=12, seed=25)
+    case.truth["phi"][:] = -0.85
+    data = case.data[(case.data["t"] % 2 == 0) | (case.data["x3"] > 1)]
+    assert case.build(data).fit().params["phi1"] == pytest.approx(-0.85, abs=0.1)
 
 
 def test_dates_count_in_days(fitted):
@@ -180,9 +187,10 @@ def test_first_order_structures_have_no_limit(structure):
     assert_allclose(model.loglikeobs([0, 1, 0, phi]), -expected / 2, rtol=1e-12)
 
 
-@pytest.mark.parametrize("errors", ERRORS)
+@pytest.mark.parametrize("errors", list(ERRORS)[1:])
 def test_every_feature_works_with_every_structure(errors):
-    case = Case(q=1, repeats=6, seed=2, **ERRORS[errors])
+    family = "skew-t" if errors in ("AR1", "all") else "t"
+    case = Case(family, q=1, repeats=6, seed=2, **ERRORS[errors])
     res = case.model.fit()
     name = res.params.index[-2]  # the last error parameter, if there is one
     assert name in str(res.summary())

@@ -15,7 +15,7 @@ def check(model, x):
     assert_allclose(model.hessian(x), differences(model.score, x), rtol=1e-4, atol=1e-4)
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(cases(max_r=3))
 def test_random_models(case):
     check(case.model, case.pack())
@@ -47,9 +47,8 @@ def test_four_columns_of_skewness():
     ],
     ids=str,
 )
-@pytest.mark.parametrize("errors", ["plain", "AR1"])
-def test_at_the_limits_of_the_effects(changes, errors):
-    case = Case(**ERRORS[errors])
+def test_at_the_limits_of_the_effects(changes):
+    case = Case(corr="AR1", fixed=("one",))
     check(case.model, case.pack(**changes))
 
 

@@ -204,6 +204,18 @@ def test_a_correlation_too_negative_for_another_row_is_refused():
         res.get_prediction(new_rows(case, [0]), random_effects=True)
 
 
+def test_an_ill_determined_mean_does_not_widen_the_other_intervals():
+    case = Case(q=1, nu=1.15, sizes=(4,) * 100, seed=4)
+    case.truth["Delta"][:] = 2
+    res, new = case.build(nu=1.01).fit(), new_rows(case, [0, 999])
+    found = res.get_prediction(new, random_effects=True)
+    assert found.se_mean[1] > 10
+    p = case.unpack([*res.params, 1.01])
+    for i, ends in enumerate(found.conf_int(obs=True, alpha=0.5)):
+        mass = tails(conditional_density(case, new.iloc[[i]], p), *ends)[1]
+        assert 0.5 < mass[1].sum() < 0.53
+
+
 def test_intervals_hold_their_level_for_held_out_rows():
     data = cm.datasets.study1(1500, rng=0)
     held_out = data.groupby("id").cumcount() == data["id"] % 5

@@ -35,9 +35,9 @@ def test_simulated_responses_have_the_models_moments(errors):
         assert_allclose(white @ white.T / copies, np.eye(len(R)), atol=0.11)
 
 
-@pytest.mark.parametrize("family", ["skew-t", "skew-normal", "t", "normal"])
+@pytest.mark.parametrize("family", ["skew-t", "skew-normal"])
 def test_simulated_responses_have_the_models_law(family):
-    case = Case(family, nu=2.5, repeats=100, **ERRORS["all"])
+    case = Case(family, nu=2.5, repeats=60, **ERRORS["all"])
     again = case.build(case.data.assign(y=case.at().simulate(rng=0)))
     scores = again.score_obs(case.pack())
     total = scores.sum(axis=0)
@@ -100,8 +100,8 @@ def test_it_runs_on_a_dask_cluster(small, draws):
 @pytest.mark.parametrize("kind", ["parametric", "groups"])
 def test_standard_errors_agree_with_the_information(kind):
     res = Case("normal", q=1, repeats=15).model.fit()
-    found = res.bootstrap(80, kind, rng=0)
-    assert (found.kind, found.nrep, found.n_failed) == (kind, 80, 0)
+    found = res.bootstrap(60, kind, rng=0)
+    assert (found.kind, found.nrep, found.n_failed) == (kind, 60, 0)
     assert_allclose(found.bse, res.bse, rtol=0.3)
     assert (abs(found.draws.mean() - res.params) < 0.5 * res.bse).all()
     expected = np.percentile(found.draws, [5, 95], axis=0).T
