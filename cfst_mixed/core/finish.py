@@ -33,16 +33,26 @@ class Summit:
 
     @classmethod
     def at(cls, chart: Chart, x: Array) -> Summit:
-        """Difference the analytic score on both sides of x, all in one batch."""
-        for step in STEP * np.array([1, 1e-2, 1e-4]):
-            moves = step * np.eye(len(x))
+        """Difference the analytic score on both sides of x, all in one batch.
+
+        A singular D with a tiny σ² gives the likelihood walls thinner than a step.
+        It is then measured again, with short steps across them.
+        """
+        usual, axes, lengths = (
+            chart.problem.n_groups,
+            np.eye(len(x)),
+            np.full(len(x), STEP),
+        )
+        for _ in range(3):
+            moves = (axes * lengths).T
             value, gradient, _ = chart.evaluate(np.vstack([x, x + moves, x - moves]))
-            ahead, behind = np.split(gradient[1:] - gradient[0], 2)
-            # With D = 0 and a tiny σ², the likelihood has walls thinner than a step.
-            if np.abs(ahead + behind).max() <= 0.01 * np.abs(ahead - behind).max():
+            ahead, behind = np.split(gradient[1:], 2)
+            along = (behind - ahead) @ moves.T / 2 * np.isfinite(value).all()
+            back = axes / lengths
+            values, axes = np.linalg.eigh(back @ (along + along.T) @ back.T / 2)
+            if np.abs(along).max() <= 100 * usual * STEP**2:
                 break
-        curvature = (behind - ahead) / (2 * step) * np.isfinite(value).all()
-        values, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+            lengths = STEP * np.sqrt(usual / np.maximum(np.abs(values), usual))
         return cls(chart, x, float(value[0]), gradient[0], values, axes)
 
     def moved_to(self, x: Array) -> Summit:

@@ -85,3 +85,16 @@ def test_progress_is_shown_and_an_interrupt_leaves_the_model_sound(capsys, monke
             study.fit(disp=True)
     assert capsys.readouterr().err.endswith("\n")
     assert study.fit().params.equals(expected.params)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_variance_ratio_of_1e8_converges_with_standard_errors(seed):
+    # The maximum has a singular D, so that a group stands at a wall of width σ.
+    rng = np.random.default_rng(seed)
+    data = cm.datasets.study1(40, rng=0)
+    b = rng.normal(size=(2, 41))[:, data.id]
+    data["y"] = b[0] + b[1] * data.x + 1e-4 * rng.normal(size=len(data))
+    fit = model(data).fit()
+    assert fit.converged
+    assert fit.scale == pytest.approx(1e-8, rel=0.4)
+    assert_allclose(fit.bse_fe, 40**-0.5, rtol=0.5)
