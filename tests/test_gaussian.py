@@ -28,8 +28,7 @@ def assert_same_fit(formula, data, free=None, **keywords):
         assert_allclose(
             getattr(ours, name), getattr(theirs, name), 1e-3, 1e-4, err_msg=name
         )
-    if free is None:  # MixedLM's errors take no notice of the zeros in D
-        assert_allclose(ours.bse_fe, theirs.bse_fe, rtol=1e-3)
+    assert_allclose(ours.bse_fe, theirs.bse_fe, rtol=1e-3)
     for label in ours.model.group_labels[:5]:
         mean, cov = ours.random_effects[label], ours.random_effects_cov[label]
         assert list(mean.index) == list(theirs.random_effects[label].index)

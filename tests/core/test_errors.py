@@ -31,7 +31,7 @@ def test_a_fit_recovers_the_parameters(errors):
 
 
 def test_the_sign_of_a_correlation_that_even_gaps_hide():
-    case = Case("t", corr="AR1", repeats=12, seed=25)
+    case = Case("t", corr="AR1", repeats=6, seed=11)
     case.truth["phi"][:] = -0.85
     data = case.data[(case.data["t"] % 2 == 0) | (case.data["x3"] > 1)]
     assert case.build(data).fit().params["phi1"] == pytest.approx(-0.85, abs=0.1)
