@@ -70,6 +70,9 @@ class _End:
 def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
     """Maximise the likelihood, or evaluate the first start if ``maxiter`` is 0."""
     log, units = log or Log(), problem.units
+    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
+    # each pass pages its temporaries in afresh, for up to 40% of the time.
+    np.empty(30_000_000, np.uint8)
     with np.errstate(all="ignore"):
         given = [units.to_inner(params) for params in options.given]
         if options.maxiter == 0:
