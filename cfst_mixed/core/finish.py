@@ -96,9 +96,9 @@ class Summit:
     def is_maximum(self, tol: float) -> bool:
         """Whether the gradient vanishes and no direction curves upward."""
         measured = np.isfinite(self.value) and self.curvatures.any()
-        return bool(
-            measured and self.gain <= tol and self.curvatures[0] > -10 * self.flat
-        )
+        # Beside a limit, an upward curvature c hides a gain of only about c² / N.
+        upward = max(10 * self.flat, 1e-3 * np.sqrt(self.chart.problem.n_groups))
+        return bool(measured and self.gain <= tol and self.curvatures[0] > -upward)
 
 
 def _escape(summit: Summit) -> Array | None:

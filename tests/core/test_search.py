@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cfst_mixed as cm
+from benchmarks.designs import FIRST
 from benchmarks.varied import problem
 from cfst_mixed.core import search
 
@@ -98,3 +99,16 @@ def test_a_variance_ratio_of_1e8_converges_with_standard_errors(seed):
     assert fit.converged
     assert fit.scale == pytest.approx(1e-8, rel=0.4)
     assert_allclose(fit.bse_fe, 40**-0.5, rtol=0.5)
+
+
+def test_a_maximum_a_hair_from_the_boundary_counts_as_converged():
+    data, true = (
+        FIRST.data(704),
+        FIRST.truth.drop(FIRST.truth.filter(like="Delta").index),
+    )
+    null = FIRST.model(data, family="t").fit(true.to_numpy(), maxiter=0)
+    data["y"] = null.simulate(rng=np.random.default_rng([3, 704]))
+    fit = FIRST.model(data).fit()
+    assert fit.converged
+    assert fit.bse.notna().all()
+    assert fit.llf > FIRST.model(data).fit(starts=10).llf - 1e-6
