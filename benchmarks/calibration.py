@@ -16,6 +16,7 @@ import cfst_mixed as cm
 from .designs import FIRST, SAMPLES
 from .runner import Runner
 
+INTERVAL_SAMPLES = 2000
 NULL_SAMPLES = 1000
 NEW_GROUPS = 1000
 NO_INTERVALS = pd.DataFrame(np.nan, FIRST.truth.index, [0, 1])
@@ -145,8 +146,10 @@ def prediction_table(found):
 
 
 def run(runner):
+    found = runner.collect("coverage", intervals, INTERVAL_SAMPLES)
+    runner.save("coverage", coverage_table(found[found["sample"] < SAMPLES]))
+    runner.save("coverage_all", coverage_table(found))
     for name, task, size, table in [
-        ("coverage", intervals, SAMPLES, coverage_table),
         ("prediction", predictions, SAMPLES, prediction_table),
         ("test_size", skewness_test, NULL_SAMPLES, size_table),
     ]:

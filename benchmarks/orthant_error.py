@@ -1,6 +1,6 @@
 """Measure the absolute error of log P(T <= x) under the FINE rule.
 
-    python benchmarks/orthant_error.py [--cases 300]
+    python -m benchmarks.orthant_error [--cases 300]
 
 Dimensions 1 to 3 are compared with reference/t_logcdf.csv in the folder that
 CFST_SHARED names. Dimension 4 is compared with a 960-node integral over one
