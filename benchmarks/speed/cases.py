@@ -68,7 +68,7 @@ def quadratic(groups):
 
 
 def serial(groups, visits, dropout):
-    """Simulate skew-t effects and AR(1) errors, with a chance to leave at each visit."""
+    """Simulate skew-t effects and AR(1) errors, with dropout at each visit."""
     rng = np.random.default_rng(0)
     t = np.arange(visits) / visits
     b = 0.5 * rng.normal(size=(groups, 2)) + np.abs(rng.normal(size=(groups, 2))) @ [

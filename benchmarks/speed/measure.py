@@ -69,13 +69,13 @@ def _run(program, case, keywords):
 
 
 def apart(function, *arguments):
-    """Call a function in a new process, which takes its threads from the environment."""
+    """Call a function in a new process, whose threads the environment sets."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
 def measure(program, case, **keywords):
-    """Return the least CPU time from formula to standard errors, and the peak memory."""
+    """Return the least CPU time to standard errors, and the peak memory."""
     return apart(_run, program, case, keywords)
 
 
