@@ -38,7 +38,6 @@ def strings(node):
 
 @each_notebook
 def test_the_notebook_runs(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("CFST_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)  # so that figures go inline
     for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(name, str(tmp_path))
