@@ -125,8 +125,17 @@ def finish(
     function = objective(chart, FINE, log, "Newton")
     close = leaders[np.flatnonzero(leaders.value >= leaders.value[0] - 0.05)[:3]]
     state, steps = _restart(chart, close.x, close.inverse), 0
+
+    def settled(state: Climbers, gain: Array, _: int) -> Array:
+        # A level's scale nears 0 only in the limit. Going on would gain nothing, and
+        # would drown the curvature in rounding.
+        if chart.problem.layout.errors.scales is None:
+            return np.zeros(len(gain), bool)
+        logs = chart.problem.layout.errors.of("scales", chart.parameters(state.x).psi)
+        return (gain < tol / 2) & (np.abs(logs).max(axis=1) > np.log(1e6))
+
     for _ in range(12):
-        steps += climb(function, state, tol / 100, min(maxiter - steps, 60))
+        steps += climb(function, state, tol / 100, min(maxiter - steps, 60), settled)
         x = state.x[state.value.argmax()]
         # S has one sign of each eigenvalue to choose. Opposite signs of equal size
         # would make the chart singular, so take them all positive.

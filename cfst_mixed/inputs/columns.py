@@ -253,7 +253,7 @@ def times(values: pd.Series) -> Array:
     if values.dtype.kind == "M":
         values = values - pd.Timestamp(0, tz=values.dt.tz and datetime.timezone.utc)
     if values.dtype.kind == "m":
-        values = values / pd.Timedelta(days=1)
+        values = values / np.timedelta64(1, "D")
     if values.dtype == object:
         raise ValueError(
             f"time must be numbers or dates, not {few(values.dropna().unique(), 3)}. "
