@@ -45,6 +45,18 @@ class Rows:
         """Where each group starts in ``order``."""
         return np.cumsum(self.sizes) - self.sizes
 
+    @property
+    def first_rows(self) -> Array:
+        """The row number at which each group starts."""
+        return self.order[self.first]
+
+    @property
+    def place(self) -> Array:
+        """Each row's place in its group, from 0."""
+        out = np.empty(len(self.group))
+        out[self.order] = np.arange(len(out)) - np.repeat(self.first, self.sizes)
+        return out
+
     def take(self, index: Array, group: Array) -> Rows:
         """Return the given rows, with new group codes."""
         names = ("y", "X", "Z", "V", "time", "weights", "level")

@@ -108,13 +108,10 @@ def _vanishing_columns(chart: Chart, params: Parameters) -> Iterator[Parameters]
 
 
 def _lower_ranks(chart: Chart, params: Parameters) -> Iterator[Parameters]:
-    mask = chart.problem.layout.d_mask
-    whitened = np.linalg.solve(chart.to_root, params.root[0])
-    values, axes = np.linalg.eigh(whitened @ whitened.T * mask)
+    values, axes = chart.d_axes(params)
     sizes = np.sqrt(np.maximum(values, 0))
     for gone in _smallest_first(sizes):
-        root = chart.to_root @ (axes * sizes * ~gone @ axes.T * mask)
-        yield replace(params, root=root[None])
+        yield replace(params, root=chart.root_along(sizes * ~gone, axes))
 
 
 def _error_edges(chart: Chart, params: Parameters) -> Iterator[Parameters]:

@@ -142,6 +142,17 @@ class Chart:
         ]
         return np.concatenate(parts, axis=1)[:, : layout.size]
 
+    def d_axes(self, params: Parameters) -> tuple[Array, Array]:
+        """Return the eigenvalues and eigenvectors of the first member's S²."""
+        whitened = np.linalg.solve(self.to_root, params.root[0])
+        return np.linalg.eigh(whitened @ whitened.T * self.problem.layout.d_mask)
+
+    def root_along(self, sizes: Array, axes: Array) -> Array:
+        """Return the root of D, as a batch of one, whose S has these eigenvalues."""
+        return (self.to_root @ (axes * sizes @ axes.T * self.problem.layout.d_mask))[
+            None
+        ]
+
     def lifted(self, x: Array) -> Array:
         """Move points a little off any limit, where the gradient is always zero."""
         layout, at, x = self.problem.layout, self.problem.layout.at, x.copy()

@@ -10,9 +10,8 @@ import numpy as np
 from .blocks import Rows
 from .linalg import Array, diagonal, mm, mv, over_rows, tr
 from .parameters import Parameters
-from .posterior import Posterior, posteriors, skew_moments
+from .posterior import Posterior, plain_moments, posteriors
 from .problem import Problem
-from .quadrature import rule_for
 
 
 class Effects(NamedTuple):
@@ -33,13 +32,8 @@ def by_group(problem: Problem, params: Parameters) -> dict[str, Array]:
 
 
 def moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
-    """Return the mean and covariance of inner b / σ given y, and E[1 / U].
-
-    Weighting by U adds 2 to the degrees of freedom, so the plain moments are the
-    E-step's at 2 fewer.
-    """
-    df = post.m - 2
-    moments = skew_moments(post.q, post.Lambda, df, post.k, rule_for(df))
+    """Return the mean and covariance of inner b / σ given y, and E[1 / U]."""
+    moments = plain_moments(post.q, post.Lambda, post.m, post.k)
     mean, scatter = post.effects(moments)
     return mean, scatter / moments.u, 1 / moments.u
 

@@ -160,10 +160,9 @@ def _by_search(
     found = summit.chart.parameters(summit.x[None])
     params, value = snap(summit.chart, found, summit.value)
     params = problem.layout.sort_columns(params, problem.units.z_size)
-    x = summit.chart.coordinates(params)[0]
     converged = summit.is_maximum(options.tol)
     if options.cov_type is not None:
-        summit = summit.moved_to(x)
+        summit = summit.moved_to(summit.chart.coordinates(params)[0])
     return _End(summit, params, value, converged, chart.parameters(leaders.x)[1:4])
 
 

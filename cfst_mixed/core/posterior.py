@@ -34,7 +34,7 @@ from .linalg import (
 from .orthant import scaled_orthant
 from .parameters import Parameters
 from .problem import Problem
-from .quadrature import FINE, Rule
+from .quadrature import FINE, Rule, rule_for
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,15 @@ def skew_moments(
     tilt = dot(q, g)
     uss = Lambda + mm(mm(Lambda, F), Lambda)
     return SkewMoments(found.logp, found.d_df, tilt, (m + tilt) / k, mv(Lambda, g), uss)
+
+
+def plain_moments(q: Array, Lambda: Array, m: Array, k: Array) -> SkewMoments:
+    """Return moments that, over their ``u``, are not weighted by U.
+
+    Weighting by U adds 2 to the degrees of freedom, so these are the E-step's at 2
+    fewer, and ``1 / u`` is E[1 / U].
+    """
+    return skew_moments(q, Lambda, m - 2, k, rule_for(m - 2))
 
 
 class Posterior:

@@ -18,7 +18,7 @@ from .errors import ErrorModel
 from .linalg import Array, dot, mv, over_rows, tr
 from .orthant import scaled_orthant
 from .parameters import Parameters
-from .posterior import Posterior, posteriors, skew_moments
+from .posterior import Posterior, plain_moments, posteriors
 from .problem import Problem
 from .quadrature import rule_for
 
@@ -42,7 +42,7 @@ class Law:
 
     def variance(self) -> Array:
         """Return the variance of the mean given the data; it needs m > 2."""
-        s = skew_moments(self.q, self.Lambda, self.m - 2, self.k, rule_for(self.m - 2))
+        s = plain_moments(self.q, self.Lambda, self.m, self.k)
         shift = dot(self.loading, s.us) / s.u
         return (
             self.unknown + dot(self.loading, mv(s.uss, self.loading))
@@ -150,8 +150,7 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
         return values[..., 0, places]
 
     centre, loading, spread = map(pick, post.regression())
-    df = post.m - 2
-    plain = skew_moments(post.q, post.Lambda, df, post.k, rule_for(df))
+    plain = plain_moments(post.q, post.Lambda, post.m, post.k)
     sigma = units.scale * float(post.sigma[0, 0])
     base = new.X @ units.to_user(params).beta[0] + sigma * (offset + dot(z, centre))
     loading = sigma * mv(tr(loading), z)

@@ -33,12 +33,10 @@ def symmetric_starts(problem: Problem) -> Parameters:
 
 
 def embed(layout: Layout, params: Parameters) -> Parameters:
-    """Return the parameters of a model with less skewness in this layout."""
+    """Return a symmetric model's parameters in this layout, with Δ = 0."""
     Delta = np.zeros((len(params), layout.q, layout.r))
-    kept = min(layout.r, params.Delta.shape[2])
-    Delta[..., :kept] = params.Delta[..., :kept]
     nu = params.nu if layout.nu is None else np.full(len(params), layout.nu)
-    return replace(params, Delta=Delta * layout.skew_mask, nu=nu)
+    return replace(params, Delta=Delta, nu=nu)
 
 
 def with_skew(
@@ -71,13 +69,12 @@ def neighbours(chart: Chart, best: Parameters) -> Parameters:
     turned round.
     """
     layout = chart.problem.layout
-    whitened = np.linalg.solve(chart.to_root, best.root[0])
-    values, axes = np.linalg.eigh(whitened @ whitened.T * layout.d_mask)
+    values, axes = chart.d_axes(best)
     found = []
     for j in np.flatnonzero(values > 1e-4):
         kept = np.where(values > values[j], np.sqrt(np.abs(values)), 0.0)
-        root = chart.to_root @ (axes * kept @ axes.T * layout.d_mask)
-        found.append(replace(best, root=root[None], Delta=1.1 * best.Delta))
+        root = chart.root_along(kept, axes)
+        found.append(replace(best, root=root, Delta=1.1 * best.Delta))
     for signs in 1 - 2 * np.eye(layout.r):
         found.append(replace(best, Delta=best.Delta * signs))
     return _same_bulk(chart, Parameters.join(found), best)

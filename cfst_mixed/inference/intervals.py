@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.special import ndtri
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .. import options
+from ..caller import warn
 from ..core import fitter
 from ..core.chart import Chart
 from ..core.linalg import Array
@@ -116,17 +116,15 @@ def _profile_intervals(self: Estimates, at: Array, z: float) -> Array:
     out[is_nu] = np.where(out[is_nu] > -2e-7, np.inf, -1 / out[is_nu])
     if np.isnan(out).any():
         failed = [self._names[j] for j in at[np.isnan(out).any(axis=1)]]
-        warnings.warn(
+        warn(
             f"The profile of {failed} did not reach its end, which is NaN.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     if ends.top > llf + 0.01:
-        warnings.warn(
+        warn(
             f"The profile found a higher log-likelihood, {ends.top:.3f}. Refit with "
             "starts=100.",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return out
 

@@ -167,4 +167,4 @@ def _lags(fit: Estimates) -> Array:
     """Return the time of each row since its group's first."""
     rows = fit._problem.rows
     assert rows.time is not None
-    return rows.time - rows.time[rows.order[rows.first]][rows.group]
+    return rows.time - rows.time[rows.first_rows][rows.group]

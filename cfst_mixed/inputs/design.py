@@ -52,9 +52,7 @@ class Design:
         rows = self.require_rows()
         if structure is None or (rows.time is not None and structure.uses_time):
             return rows
-        time = np.empty(len(rows.y))
-        time[rows.order] = np.arange(len(time)) - np.repeat(rows.first, rows.sizes)
-        return replace(rows, time=time)
+        return replace(rows, time=rows.place)
 
     def without_data(self) -> Design:
         """Return the design with nothing that has an entry for each row."""

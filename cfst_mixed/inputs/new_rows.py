@@ -96,7 +96,7 @@ class NewRows:
             return self.design.sizes[group] + place.to_numpy(float)
         time, fitted = columns.times(self._column("time")), self.design.require_rows()
         assert fitted.time is not None
-        lag = time - fitted.time[fitted.order[fitted.first]][group]
+        lag = time - fitted.time[fitted.first_rows][group]
         broken = (np.abs(lag - np.rint(lag)) > 1e-8) & (group >= 0)
         if serial.whole_times and broken.any():
             raise ValueError(

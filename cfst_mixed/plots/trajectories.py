@@ -97,13 +97,11 @@ def _time(self: Estimates, time: Any) -> tuple[Array, str, bool]:
         return columns.times(values), name, values.dtype.kind == "M"
     if rows.time is not None:
         return rows.time, str(design.sources.get("time", "Time")), False
-    first = rows.order[rows.first][rows.group]
+    first = rows.first_rows[rows.group]
     for column, name in zip(rows.Z.T, design.z_names, strict=True):
         if (column != column[first]).any():
             return column, name, False
-    place = np.empty(len(first))
-    place[rows.order] = np.arange(len(first)) - np.repeat(rows.first, rows.sizes)
-    return place + 1, "Row within group", False
+    return rows.place + 1, "Row within group", False
 
 
 def _levels(self: Estimates, by: Any, timed: Array) -> tuple[Array, list[str]]:
