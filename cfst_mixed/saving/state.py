@@ -113,8 +113,12 @@ def load_model(state: State) -> tuple[Design, Specification, Layout]:
         **indexes,
         **state["design"],
     )
+    serial = state["correlation"] and _load_correlation(state["correlation"])
+    if serial is not None and design.rows is not None:
+        # A refit's starts use more of the rows' spacing than is saved.
+        serial = serial.bind(design.timed_rows(serial))
     errors = ErrorModel(
-        state["correlation"] and _load_correlation(state["correlation"]),
+        serial,
         state["scales"] and Scales(state["scales"]),
         state["component_units"] and Components(**state["component_units"]),
     )

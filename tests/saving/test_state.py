@@ -260,3 +260,13 @@ def test_patsys_own_names_work_on_any_python(monkeypatch):
     saved = pickle.dumps(original)
     monkeypatch.setattr("cfst_mixed.saving.terms._PYTHON", (4, 0))
     assert_array_equal(pickle.loads(saved).predict(DATA), original.predict(DATA))
+
+
+def test_a_loaded_model_with_gaps_refits_from_the_same_starts():
+    data = cm.datasets.study1(40, rng=0)
+    data["visit"] = np.tile([0, 2, 3, 6, 8], 40)
+    keywords = {"family": "normal", "cov_struct": cm.AR(1), "time": "visit"}
+    model = cm.mixedlm("y ~ x", data, groups="id", **keywords)
+    history = model.fit().fit_history
+    assert history[0]["starts"] == 3  # one more than without gaps, for a negative φ
+    assert pickle.loads(pickle.dumps(model)).fit().fit_history == history
