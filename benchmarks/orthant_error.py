@@ -19,9 +19,9 @@ from numpy.polynomial.legendre import leggauss
 from scipy import stats
 from scipy.special import logsumexp
 
-from cfst_mixed.core.families import NORMAL_DF
-from cfst_mixed.core.linalg import Array
-from cfst_mixed.core.orthant import orthant
+from cfst_mixed.core.numerics.families import NORMAL_DF
+from cfst_mixed.core.numerics.linalg import Array
+from cfst_mixed.core.numerics.orthant import orthant
 
 CONDITIONS = {"moderate": (2.0, 30.0), "bad": (1e2, 1e4)}
 DEGREES = [3.0, 5.5, 10.0, 30.0, np.inf]

@@ -1,13 +1,15 @@
 """Canonical fundamental skew-t linear mixed models for statsmodels."""
 
 from . import datasets
-from .core.correlation import AR, CAR1, DEC, Exchangeable
+from .core.parts.correlation import AR, CAR1, DEC, Exchangeable
 from .distributions import cfusn, cfust
 from .inference.comparison import compare
 from .model import CFSTMixedLM
 from .results import CFSTMixedLMResults
+from .saving import moved as _moved
 from .selection import select
 
+_moved.register()
 mixedlm = CFSTMixedLM.from_formula
 
 __version__ = "0.1.0"

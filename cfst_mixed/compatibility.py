@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .core.linalg import Array
+from .core.numerics.linalg import Array
 from .inputs.design import Design
 
 

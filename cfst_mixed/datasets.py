@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from .core.families import centring, draw_mixing
-from .core.linalg import Array
+from .core.numerics.families import centring, draw_mixing
+from .core.numerics.linalg import Array
 
 __all__ = ["illustration", "schizophrenia_simulated", "study1", "study2", "true_params"]
 

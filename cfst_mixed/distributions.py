@@ -9,9 +9,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .core.families import NORMAL_DF, centring, draw_mixing, log_t_constant, variance
-from .core.linalg import Array
-from .core.orthant import orthant
+from .core.numerics.families import (
+    NORMAL_DF,
+    centring,
+    draw_mixing,
+    log_t_constant,
+    variance,
+)
+from .core.numerics.linalg import Array
+from .core.numerics.orthant import orthant
 
 __all__ = ["cfusn", "cfust"]
 

@@ -12,13 +12,13 @@ from scipy.special import ndtr
 from statsmodels.base.model import LikelihoodModelResults
 
 from .compatibility import ResultsNames
-from .core import effects
-from .core.blocks import Rows
-from .core.families import NORMAL_DF
+from .core.data.rows import Rows
+from .core.fitted import effects
 from .core.fitter import Fit
-from .core.linalg import Array
-from .core.parameters import Layout, Parameters
-from .core.problem import Problem
+from .core.likelihood.problem import Problem
+from .core.numerics.families import NORMAL_DF
+from .core.numerics.linalg import Array
+from .core.parts.parameters import Layout, Parameters
 from .distributions import cfusn, cfust
 from .inputs.design import Design
 

@@ -11,24 +11,25 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from . import options, saving, specification
+from . import saving
 from .caller import UnknownKeyword, environment
 from .compatibility import ModelNames
-from .core import fitter, information
-from .core.effects import by_group
-from .core.linalg import Array
-from .core.parameters import Layout, Parameters
-from .core.problem import Problem
-from .core.score import evaluate, group_scores
-from .core.simulate import simulate
-from .inputs import checks, design
+from .core import fitter
+from .core.fitted import information
+from .core.fitted.effects import by_group
+from .core.fitted.simulate import simulate
+from .core.likelihood.problem import Problem
+from .core.likelihood.score import evaluate, group_scores
+from .core.numerics.linalg import Array
+from .core.parts.parameters import Layout, Parameters
+from .inputs import checks, design, options, specification
 from .inputs.columns import few
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
+from .inputs.specification import Specification
 from .progress import fit_log
+from .reporting.summary import warn_about
 from .results import CFSTMixedLMResults
-from .specification import Specification
-from .summary import warn_about
 
 _SPEC_KEYS = ("family", "skew", "nu", "re_cov", "cov_struct")
 

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from statsmodels.base.wrapper import ResultsWrapper
 
-from . import diagnostics, plots, saving
+from . import plots, saving
 from .core.fitter import Fit
-from .core.linalg import Array
+from .core.numerics.linalg import Array
+from .diagnostics import tables as diagnostics
 from .estimates import Estimates
 from .inference import comparison, intervals, prediction, resampling, wald
-from .summary import summary
+from .reporting.summary import summary
 
 
 class CFSTMixedLMResults(Estimates, ResultsWrapper):

@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from . import options
 from .caller import environment
 from .core import fitter
 from .inference.comparison import compare
 from .inference.nesting import warm_start
+from .inputs import options
+from .inputs.specification import MAX_SKEW, Specification
 from .model import CFSTMixedLM
+from .reporting.summary import warn_about
 from .results import CFSTMixedLMResults
-from .specification import MAX_SKEW, Specification
-from .summary import warn_about
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from . import ecme, starts
-from .boundary import Boundary, exact_groups, snap
-from .chart import Chart
-from .families import NORMAL_DF
-from .finish import Summit, finish
-from .information import covariance
-from .linalg import Array
-from .parameters import Parameters
-from .posterior import loglike
-from .problem import Problem
-from .search import Log, race, search
+from .fitted.information import covariance
+from .fitting import ecme, starts
+from .fitting.boundary import Boundary, exact_groups, snap
+from .fitting.chart import Chart
+from .fitting.finish import Summit, finish
+from .fitting.search import Log, race, search
+from .likelihood.posterior import loglike
+from .likelihood.problem import Problem
+from .numerics.families import NORMAL_DF
+from .numerics.linalg import Array
+from .parts.parameters import Parameters
 
 PAPER_STARTS = ("normal", "skew-normal", "mixed", "paper")
 TOL = {"auto": 1e-8, "ecme": 1e-6}

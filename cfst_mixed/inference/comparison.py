@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .. import options
 from ..caller import warn
-from ..core.parameters import Parameters
-from ..core.problem import Problem
-from ..core.simulate import simulate
+from ..core.fitted.simulate import simulate
+from ..core.likelihood.problem import Problem
+from ..core.parts.parameters import Parameters
 from ..estimates import Estimates
+from ..inputs import options
 from ..progress import replicate
 from .nesting import irregularities, warm_start
 from .resampling import refit, warn_of_failures

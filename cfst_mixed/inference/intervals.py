@@ -8,14 +8,14 @@ import numpy as np
 from scipy.special import ndtri
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .. import options
 from ..caller import warn
 from ..core import fitter
-from ..core.chart import Chart
-from ..core.linalg import Array
-from ..core.parameters import Parameters
-from ..core.profile import Quantity, Tracks, find_ends, profile_at
+from ..core.fitted.profile import Quantity, Tracks, find_ends, profile_at
+from ..core.fitting.chart import Chart
+from ..core.numerics.linalg import Array
+from ..core.parts.parameters import Parameters
 from ..estimates import Estimates
+from ..inputs import options
 
 
 def conf_int(

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.correlation import AR, CAR1, DEC, Exchangeable
-from ..core.families import NORMAL_DF
-from ..core.linalg import Array, triangle, upper_inverse
-from ..core.parameters import Parameters
-from ..core.problem import Problem
+from ..core.likelihood.problem import Problem
+from ..core.numerics.families import NORMAL_DF
+from ..core.numerics.linalg import Array, triangle, upper_inverse
+from ..core.parts.correlation import AR, CAR1, DEC, Exchangeable
+from ..core.parts.parameters import Parameters
 from ..estimates import Estimates
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .. import options
-from ..core import effects, predictive
-from ..core.linalg import Array
+from ..core.fitted import effects, predictive
+from ..core.numerics.linalg import Array
 from ..estimates import Estimates
+from ..inputs import options
 from ..inputs.new_rows import NewRows
 
 

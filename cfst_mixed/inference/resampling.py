@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .. import options
 from ..caller import warn
 from ..core import fitter
-from ..core.linalg import Array, triangle
-from ..core.parameters import Parameters
-from ..core.problem import Problem
-from ..core.simulate import simulate as draw_response
+from ..core.fitted.simulate import simulate as draw_response
+from ..core.likelihood.problem import Problem
+from ..core.numerics.linalg import Array, triangle
+from ..core.parts.parameters import Parameters
 from ..estimates import Estimates
+from ..inputs import options
 from ..inputs.checks import first_dependent
 from ..progress import replicate
 

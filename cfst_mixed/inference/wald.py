@@ -11,7 +11,7 @@ from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..caller import warn
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
 from ..estimates import Estimates
 from ..inputs.columns import few
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.blocks import Rows
-from ..core.correlation import MAX_DENSE_ROWS, Correlation
-from ..core.linalg import Array, triangle
+from ..core.data.rows import Rows
+from ..core.numerics.linalg import Array, triangle
+from ..core.parts.correlation import MAX_DENSE_ROWS, Correlation
 from .columns import few
 from .design import Design
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
 
 
 def _from_arrow(data: Any) -> Any:

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..core.correlation import MAX_DENSE_ROWS
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
+from ..core.parts.correlation import MAX_DENSE_ROWS
 from . import columns, formulas
 from .factors import Ready, Value, places
 from .labels import check_labels
@@ -56,6 +56,9 @@ class Component:
     info: patsy.DesignInfo | None = None
     nestings: dict[str, Nesting] | None = None
     colnames: list[list[str]] | None = None  # of each group, when given as matrices
+    # The names of a subgroup's k >= 2 correlated effects, whose columns then stand
+    # side by side, subgroup after subgroup. Empty if all effects share one variance.
+    slopes: tuple[str, ...] = ()
 
     @property
     def width(self) -> int:

@@ -8,15 +8,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.blocks import Rows
-from ..core.correlation import Correlation
-from ..core.linalg import Array
+from ..core.data.rows import Rows
+from ..core.numerics.linalg import Array
+from ..core.parts.correlation import Correlation
 from . import columns
 from .components import Component
 from .formulas import Formulas
 from .labels import check_labels
 
 ROLES = ("groups", "time", "weights", "var_groups")
+
+
+@dataclass(frozen=True, eq=False)
+class OuterFactor:
+    """A factor above or across the groups."""
+
+    name: str
+    labels: pd.Index  # of its levels, sorted
+    names: list[str]  # of its effects; the intercept is "Intercept"
+    mask: Array  # (k, k): the free entries of their covariance, block diagonal
+    crossed: bool  # whether some group has rows in several of its levels
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +49,11 @@ class Design:
     components: tuple[Component, ...] = ()
     formulas: Formulas | None = None
     frame: pd.DataFrame | None = None  # the caller's rows that were kept
+    w_names: tuple[str, ...] = ()  # of the scale model's columns
+    censored: tuple[int, int] | None = None  # rows at the lower and the upper limit
+    d_mask: Array | None = None  # the free entries of D, if lme4's terms chose them
+    outer: tuple[OuterFactor, ...] = ()  # in the order of ``rows.outer``
+    visits: pd.Index | None = None  # if ``rows.time`` holds places among these
 
     def require_rows(self) -> Rows:
         """Return the rows, or say that they were removed."""

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
 from . import columns
 from .labels import check_labels
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
 from .factors import Factor, FormulaError, Ready, Value, places, unboxed
 
 

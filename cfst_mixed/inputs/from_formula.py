@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 
 from ..caller import warn
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
 from . import columns, components, formulas
 from .design import Design, assemble, complete
 from .factors import Factor, Ready, Value

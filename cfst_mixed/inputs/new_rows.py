@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..core.blocks import Rows
-from ..core.correlation import Correlation
-from ..core.linalg import Array
+from ..core.data.rows import Rows
+from ..core.numerics.linalg import Array
+from ..core.parts.correlation import Correlation
 from . import columns, formulas
 from .design import ROLES, Design
 from .factors import places

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

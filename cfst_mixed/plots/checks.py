@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .. import diagnostics
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
+from ..diagnostics import tables as diagnostics
 from ..estimates import Estimates
 from . import canvas
 from .trajectories import profile

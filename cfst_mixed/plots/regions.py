@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.linalg import Array
+from ..core.numerics.linalg import Array
 from ..distributions import cfust
 
 PROBABILITIES = (0.5, 0.8, 0.95)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.linalg import Array
-from ..diagnostics import variable
+from ..core.numerics.linalg import Array
+from ..diagnostics.tables import variable
 from ..estimates import Estimates
 from ..inputs import columns
 from . import canvas

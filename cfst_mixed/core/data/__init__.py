@@ -1,0 +1,1 @@
+"""Checked arrays, their inner units, and their blocks of groups."""

@@ -1,0 +1,91 @@
+"""The data, as arrays with one entry for each row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics.linalg import Array
+
+BY_ROW = (
+    *("y", "X", "Z", "V", "group", "time"),
+    *("weights", "level", "W", "lower", "upper"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Outer:
+    """A factor above or across the groups, whose effects are Gaussian."""
+
+    Z: Array  # (rows, k)
+    code: Array  # each row's level, from 0; -1 for a level that the fit has not seen
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Checked arrays with one entry for each row, in the caller's order."""
+
+    y: Array
+    X: Array  # (rows, p)
+    Z: Array  # (rows, q)
+    V: Array  # (rows, c): the columns of all variance components
+    group: Array  # codes from 0 to groups - 1
+    time: Array | None = None
+    weights: Array | None = None
+    level: Array | None = None  # codes of var_groups
+    W: Array | None = None  # (rows, k): the scale model's design, with no intercept
+    lower: Array | None = None  # limits of detection; -inf where a row has none
+    upper: Array | None = None  # and +inf. Both are given, or neither.
+    outer: tuple[Outer, ...] = ()
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows of each group."""
+        return np.bincount(self.group)
+
+    @cached_property
+    def order(self) -> Array:
+        """Row numbers, sorted by group and then by time."""
+        if self.time is None:
+            return np.argsort(self.group, kind="stable")
+        return np.lexsort((self.time, self.group))
+
+    @cached_property
+    def first(self) -> Array:
+        """Where each group starts in ``order``."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @property
+    def first_rows(self) -> Array:
+        """The row number at which each group starts."""
+        return self.order[self.first]
+
+    @property
+    def place(self) -> Array:
+        """Each row's place in its group, from 0."""
+        out = np.empty(len(self.group))
+        out[self.order] = np.arange(len(out)) - np.repeat(self.first, self.sizes)
+        return out
+
+    @cached_property
+    def censored(self) -> Array:
+        """-1 for a row at or below its lower limit, +1 at or above its upper, or 0."""
+        if self.lower is None or self.upper is None:
+            return np.zeros(len(self.y), np.int8)
+        return (self.y >= self.upper).astype(np.int8) - (self.y <= self.lower)
+
+    def take(self, index: Array, group: Array) -> Rows:
+        """Return the given rows, with new group codes."""
+        columns = {name: getattr(self, name) for name in BY_ROW}
+        taken = {name: a[index] for name, a in columns.items() if a is not None}
+        outer = tuple(Outer(f.Z[index], f.code[index]) for f in self.outer)
+        return replace(self, **taken | {"group": group}, outer=outer)
+
+    def take_groups(self, chosen: Array) -> Rows:
+        """Return the chosen groups; one chosen twice becomes two groups."""
+        sizes = self.sizes[chosen]
+        shift = np.repeat(self.first[chosen] - np.cumsum(sizes) + sizes, sizes)
+        index = self.order[np.arange(sizes.sum()) + shift]
+        return self.take(index, np.repeat(np.arange(len(chosen)), sizes))

@@ -1,0 +1,1 @@
+"""What follows from a fit: information, effects, distances and predictions."""

@@ -1,0 +1,102 @@
+"""What the fit says about each group: its effects, weight, distance and residuals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.rows import Rows
+from ..likelihood.posterior import Posterior, plain_moments, posteriors
+from ..likelihood.problem import Problem
+from ..numerics.linalg import Array, diagonal, mm, mv, over_rows, tr
+from ..parts.parameters import Parameters
+
+
+class Effects(NamedTuple):
+    """Moments given y of b and then the variance components, in the caller's units."""
+
+    mean: Array  # (groups, q + c)
+    cov: Array  # (groups, q + c, q + c), or no groups if it was not asked for
+
+
+def by_group(problem: Problem, params: Parameters) -> dict[str, Array]:
+    """Return each group's log-likelihood, E[U | y], Mahalanobis distance and Λ."""
+    out = np.empty((3, problem.n_groups))
+    Lambda = np.empty((problem.n_groups, problem.layout.r, problem.layout.r))
+    for _, post in posteriors(problem, params):
+        out[:, post.block.groups] = post.loglike[0], post.moments.u[0], post.d[0]
+        Lambda[post.block.groups] = np.moveaxis(post.Lambda[:, :, 0], 2, 0)
+    return {"loglike": out[0], "weight": out[1], "distance": out[2], "Lambda": Lambda}
+
+
+def moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
+    """Return the mean and covariance of inner b / σ given y, and E[1 / U]."""
+    moments = plain_moments(post.q, post.Lambda, post.m, post.k)
+    mean, scatter = post.effects(moments)
+    return mean, scatter / moments.u, 1 / moments.u
+
+
+def _with_components(
+    post: Posterior, mean: Array, cov: Array, stretch: Array
+) -> tuple[Array, Array]:
+    """Append the variance components, which are a regression on e - Z b."""
+    errors, psi = post.problem.layout.errors, post.params.psi
+    ratios = errors.column_ratios(psi)[:, None, None]
+    cross = errors.whiten(psi, post.block, (post.block.V * ratios)[:, None]).columns
+    on_e, on_b = post.regress(cross)
+    own = -over_rows(cross[:, None], cross)
+    diagonal(own)[...] += ratios
+    both = -mm(on_b, cov)
+    own = own * stretch - mm(both, tr(on_b))
+    rows = [
+        np.concatenate([cov, tr(both)], axis=1),
+        np.concatenate([both, own], axis=1),
+    ]
+    return np.concatenate([mean, on_e - mv(on_b, mean)]), np.concatenate(rows)
+
+
+def effects(problem: Problem, params: Parameters, with_cov: bool = False) -> Effects:
+    """Return the empirical Bayes estimates."""
+    q, units = problem.layout.q, problem.units
+    size = q + problem.rows.V.shape[1]
+    to_user = np.eye(size)
+    to_user[:q, :q] = units.to_z
+    to_user *= units.scale * np.sqrt(params.sigma2[0])
+    out = Effects(
+        np.empty((problem.n_groups, size)),
+        np.empty((problem.n_groups * with_cov, size, size)),
+    )
+    for _, post in posteriors(problem, params):
+        mean, cov, stretch = moments_of_b(post)
+        if size > q:
+            mean, cov = _with_components(post, mean, cov, stretch)
+        out.mean[post.block.groups] = (to_user @ mean[:, 0]).T
+        if with_cov:
+            cov = np.moveaxis(cov[:, :, 0], 2, 0)
+            out.cov[post.block.groups] = to_user @ cov @ to_user.T
+    return out
+
+
+def group_part(rows: Rows, mean: Array) -> Array:
+    """Return what each row's group adds to the fixed part."""
+    own, q = mean[rows.group], rows.Z.shape[1]
+    return np.einsum("nk,nk->n", rows.Z, own[:, :q]) + np.einsum(
+        "nk,nk->n", rows.V, own[:, q:]
+    )
+
+
+def standardised_residuals(problem: Problem, params: Parameters) -> Array:
+    """Return the conditional residuals, whitened and times √E[U | y] / σ."""
+    rows, user = problem.rows, problem.units.to_user(params)
+    resid = (
+        rows.y - rows.X @ user.beta[0] - group_part(rows, effects(problem, params).mean)
+    )
+    errors = replace(problem.layout.errors, components=None)
+    out = np.empty(problem.n_rows)
+    for _, post in posteriors(problem, params):
+        block = post.block
+        white = errors.whiten(params.psi, block, block.gather(resid)[None, None])
+        block.scatter(white.columns[0, 0] * np.sqrt(post.moments.u / user.sigma2), out)
+    return out

@@ -1,0 +1,236 @@
+"""The law of a new observation, given its group's data if there are any.
+
+It is centre + a'(S - q) + noise / √U, where S and U have their laws given the
+data. So it is skew-t again, and its distribution function is a ratio of two t
+probabilities.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..data.blocks import CELLS_AT_ONCE, Block
+from ..data.rows import Rows
+from ..likelihood.posterior import Posterior, plain_moments, posteriors
+from ..likelihood.problem import Problem
+from ..numerics.linalg import Array, dot, mv, over_rows, tr
+from ..numerics.orthant import scaled_orthant
+from ..numerics.quadrature import rule_for
+from ..parts.errors import ErrorModel
+from ..parts.parameters import Parameters
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """The laws of some new rows, in the caller's units; the last axis counts them."""
+
+    mean: Array
+    centre: Array
+    loading: Array  # a, (r, rows)
+    unknown: Array  # the scale² that the group's effects leave in the mean
+    noise: Array  # the scale² that the new error adds to it
+    q: Array  # (r, rows)
+    Lambda: Array  # (r, r, rows)
+    m: Array
+    k: Array
+
+    def __getitem__(self, rows: Array) -> Law:
+        return Law(*(getattr(self, f.name)[..., rows] for f in fields(self)))
+
+    def variance(self) -> Array:
+        """Return the variance of the mean given the data; it needs m > 2."""
+        s = plain_moments(self.q, self.Lambda, self.m, self.k)
+        shift = dot(self.loading, s.us) / s.u
+        return (
+            self.unknown + dot(self.loading, mv(s.uss, self.loading))
+        ) / s.u - shift**2
+
+    def quantile(self, level: float, variance: Array, noisy: bool) -> Array:
+        """Return quantiles, after adding the ``variance`` of the estimates.
+
+        They are those of a new observation if ``noisy``, and else of its mean.
+        """
+        r, count = self.q.shape
+        stretch, rule = np.sqrt(self.m / self.k), rule_for(self.m)
+        cross = mv(self.Lambda, self.loading)
+        total = self.unknown + noisy * self.noise + variance * stretch**2
+        total = total * (1 + 1e-10) + dot(self.loading, cross) * (1 + 1e-10) + 1e-300
+        joint = np.empty((r + 1, r + 1, count))
+        joint[0, 0], joint[1:, 1:] = 1.0, self.Lambda
+        joint[0, 1:] = joint[1:, 0] = -cross / np.sqrt(total)
+        # Work in the nearer tail, where the log probability is nearly linear.
+        side = 1.0 if level <= 0.5 else -1.0
+        joint[0, 1:] *= side
+        joint[1:, 0] *= side
+        limits, unit = self.q * stretch, np.sqrt(total) / stretch
+        goal = np.log(min(level, 1 - level)) + np.zeros(count)
+        if r:
+            goal += scaled_orthant(limits, self.Lambda, self.m, rule)[0].logp
+        t = side * (self.mean - self.centre) / unit + ndtri(min(level, 1 - level))
+        low, high = np.full(count, -np.inf), np.full(count, np.inf)
+        ids = np.arange(count)
+        for _ in range(100):
+            at = np.vstack([t[ids], limits[:, ids]])
+            found = scaled_orthant(at, joint[..., ids], self.m[ids], rule)[0]
+            miss = found.logp - goal[ids]
+            low[ids] = np.where(miss < 0, t[ids], low[ids])
+            high[ids] = np.where(miss < 0, high[ids], t[ids])
+            reach = 1 + 2 * np.abs(t[ids])
+            new = t[ids] - np.clip(miss / (found.d_limits[0] + 1e-300), -reach, reach)
+            inside = (new >= low[ids]) & (new <= high[ids])
+            t[ids] = np.where(inside, new, (low[ids] + high[ids]) / 2)
+            ids = ids[(np.abs(miss) > 1e-6) & (high[ids] - low[ids] > 1e-10)]
+            if len(ids) == 0:
+                break
+        return self.centre + side * t * unit
+
+
+def _error_scale(
+    problem: Problem, params: Parameters, new: Rows
+) -> tuple[Array, Array]:
+    """Return the scale², over σ², of each row's components and of its own error."""
+    errors = problem.layout.errors
+    own = errors.row_sd(params.psi, new.level) ** 2 * np.ones(len(new.X))
+    if new.weights is not None:
+        own = own / new.weights
+    return new.V**2 @ errors.column_ratios(params.psi), own
+
+
+def _unknown_groups(problem: Problem, user: Parameters, new: Rows) -> Law:
+    count, r = len(new.X), problem.layout.r
+    fixed, loading = new.X @ user.beta[0], (new.Z @ user.Delta[0]).T
+    shared, own = _error_scale(problem, user, new)
+    return Law(
+        mean=fixed,
+        centre=fixed + user.centring[0] * loading.sum(axis=0),
+        loading=loading,
+        unknown=((new.Z @ user.root[0]) ** 2).sum(axis=1) + user.sigma2 * shared,
+        noise=user.sigma2 * own,
+        q=np.zeros((r, count)),
+        Lambda=np.tile(np.eye(r)[..., None], count),
+        m=np.full(count, user.nu[0]),
+        k=np.full(count, user.nu[0]),
+    )
+
+
+def _white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Array:
+    """Whiten the covariance of each group's errors with its new row's."""
+    return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).columns[
+        0
+    ]
+
+
+def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
+    """Condition each new row on the group at its place in the block."""
+    problem, params = post.problem, post.params
+    errors, units = problem.layout.errors, problem.units
+    z = (new.Z @ units.to_z).T
+    shared, own = _error_scale(problem, params, new)
+    offset, explained, serial = np.zeros((3, len(places)))
+    if errors.correlation is not None or errors.components is not None:
+        block = post.block.take(places)
+        cross = _white_cross(errors, params.psi, block, new)
+        on_e, on_b = post.regress(cross[None], places)
+        offset, z = on_e[0, 0], z - on_b[0, :, 0]
+        explained = over_rows(cross, cross)[0]
+        # The components belong to the mean, so only the errors can explain the noise.
+        alone = replace(errors, components=None)
+        cross = _white_cross(alone, params.psi, block, new)
+        serial = over_rows(cross, cross)[0]
+        if (serial > own * (1 + 1e-6)).any():
+            raise ValueError(
+                f"The fitted {errors.correlation!r} correlation is too negative for a "
+                "group with one more row. Predict with random_effects=False."
+            )
+
+    def pick(values: Array) -> Array:
+        return values[..., 0, places]
+
+    centre, loading, spread = map(pick, post.regression())
+    plain = plain_moments(post.q, post.Lambda, post.m, post.k)
+    sigma = units.scale * float(post.sigma[0, 0])
+    base = new.X @ units.to_user(params).beta[0] + sigma * (offset + dot(z, centre))
+    loading = sigma * mv(tr(loading), z)
+    left = np.maximum(shared + serial - explained, 0)
+    return Law(
+        mean=base + dot(loading, pick(plain.us / plain.u)),
+        centre=base,
+        loading=loading,
+        unknown=sigma**2 * (dot(z, mv(spread, z)) + left),
+        noise=sigma**2 * np.maximum(own - serial, 0),
+        q=pick(post.q),
+        Lambda=pick(post.Lambda),
+        m=pick(post.m),
+        k=pick(post.k),
+    )
+
+
+def _pieces(
+    problem: Problem, params: Parameters, new: Rows
+) -> Iterator[tuple[Array, Law]]:
+    ids = np.flatnonzero(new.group < 0)
+    yield (
+        ids,
+        _unknown_groups(
+            problem, problem.units.to_user(params), new.take(ids, new.group[ids])
+        ),
+    )
+    known = np.flatnonzero(new.group >= 0)
+    if len(known) == 0:
+        return
+    wanted, codes = np.unique(new.group[known], return_inverse=True)
+    for _, post in posteriors(problem.with_groups(wanted), params):
+        place = np.full(len(wanted), -1)
+        place[post.block.groups] = np.arange(len(post.block.groups))
+        here = np.flatnonzero(place[codes] >= 0)
+        rows = len(post.block.y) if problem.layout.errors.size else 1
+        step = max(CELLS_AT_ONCE // int(problem.layout.errors.cells(rows)), 1)
+        for chunk in np.split(here, range(step, len(here), step)):
+            ids = known[chunk]
+            yield (
+                ids,
+                _known_groups(post, place[codes[chunk]], new.take(ids, codes[chunk])),
+            )
+
+
+def law(problem: Problem, params: Parameters, new: Rows) -> Law:
+    """Return the law of each new row. A group code of -1 marks a new group."""
+    ids, laws = zip(*_pieces(problem, params, new), strict=True)
+    joined = (
+        np.concatenate([getattr(a, f.name) for a in laws], axis=-1) for f in fields(Law)
+    )
+    return Law(*joined)[np.argsort(np.concatenate(ids))]
+
+
+def bulk_covariance(problem: Problem, user: Parameters, cov: Array) -> Array:
+    """Return the covariance of the β that places the bulk of the law.
+
+    That is the mean of a group with U = 1. As ν nears 1, the overall mean depends
+    ever more on the far tail and is ill determined, while the bulk stays put.
+    """
+    layout, units = problem.layout, problem.units
+    on_x, (b, slope) = units.to_x @ units.z_on_x @ units.from_z, user.centring
+    slopes = np.eye(layout.p, layout.size)
+    shift = b[0] + np.sqrt(2 / np.pi)
+    slopes[:, layout.at["Delta"]] = shift * on_x[:, layout.skew_index[0]]
+    slopes[:, layout.at["nu"]] = (on_x @ user.Delta[0].sum(axis=1))[:, None] * slope
+    # The other parameters count as known where they have no standard error.
+    counted = np.isfinite(np.diag(cov)) | (np.arange(layout.size) < layout.p)
+    return slopes[:, counted] @ cov[np.ix_(counted, counted)] @ slopes[:, counted].T
+
+
+def estimation_variance(
+    problem: Problem, params: Parameters, new: Rows, mean: Array, cov: Array
+) -> Array:
+    """Return what the covariance ``cov`` of the caller's β adds to each prediction."""
+    to_inner = problem.units.from_x / problem.units.scale
+    values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)
+    out = np.zeros(len(mean))
+    for step in 0.1 * (axes * np.sqrt(np.maximum(values, 0))).T:
+        moved = law(problem, replace(params, beta=params.beta + step), new).mean
+        out += ((moved - mean) / 0.1) ** 2
+    return out

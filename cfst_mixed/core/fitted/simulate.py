@@ -1,0 +1,25 @@
+"""New responses from a fitted model, for the same design."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..likelihood.problem import Problem
+from ..numerics.families import draw_mixing
+from ..numerics.linalg import Array
+from ..parts.parameters import Parameters
+
+
+def simulate(problem: Problem, user: Parameters, rng: np.random.Generator) -> Array:
+    """Draw one response, with new random effects, in the caller's row order."""
+    rows, layout, count = problem.rows, problem.layout, problem.n_groups
+    stretch = draw_mixing(float(user.nu[0]), count, rng)
+    symmetric = rng.standard_normal((count, layout.q)) @ user.root[0].T
+    skewing = np.abs(rng.standard_normal((count, layout.r))) * stretch[:, None]
+    b = symmetric * stretch[:, None] + (skewing + user.centring[0]) @ user.Delta[0].T
+    errors = np.empty(problem.n_rows)
+    for block in problem.blocks:
+        noise = layout.errors.draw(user.psi, block, rng) * stretch[block.groups]
+        block.scatter(noise / (block.root_weight + ~block.present), errors)
+    random = np.einsum("nk,nk->n", rows.Z, b[rows.group])
+    return rows.X @ user.beta[0] + random + np.sqrt(user.sigma2[0]) * errors

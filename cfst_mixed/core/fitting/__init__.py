@@ -1,0 +1,1 @@
+"""Starts, ECME, climbs and the finish."""

@@ -1,0 +1,159 @@
+"""The last steps to a maximum, and the test that it is one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..numerics.climb import Climbers, climb, rounding
+from ..numerics.linalg import Array
+from ..numerics.quadrature import FINE
+from .chart import Chart
+from .search import Log, objective
+
+STEP = 1e-4  # of the central differences, in coordinates of order 1
+
+
+def flat_curvature(n_groups: int) -> float:
+    """Return the curvature below which the differences cannot tell its sign."""
+    return 1e-4 + 1e-7 * n_groups
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """A point with the curvature there, in a chart's coordinates."""
+
+    chart: Chart
+    x: Array  # (size,)
+    value: float
+    gradient: Array
+    curvatures: Array  # the eigenvalues of minus the Hessian, ascending
+    axes: Array  # its eigenvectors, in columns
+
+    @classmethod
+    def at(cls, chart: Chart, x: Array) -> Summit:
+        """Difference the analytic score on both sides of x, all in one batch.
+
+        A singular D with a tiny σ² gives the likelihood walls thinner than a step.
+        It is then measured again, with short steps across them.
+        """
+        usual, axes, lengths = (
+            chart.problem.n_groups,
+            np.eye(len(x)),
+            np.full(len(x), STEP),
+        )
+        for _ in range(3):
+            moves = (axes * lengths).T
+            value, gradient, _ = chart.evaluate(np.vstack([x, x + moves, x - moves]))
+            ahead, behind = np.split(gradient[1:], 2)
+            along = (behind - ahead) @ moves.T / 2 * np.isfinite(value).all()
+            back = axes / lengths
+            values, axes = np.linalg.eigh(back @ (along + along.T) @ back.T / 2)
+            if np.abs(along).max() <= 100 * usual * STEP**2:
+                break
+            lengths = STEP * np.sqrt(usual / np.maximum(np.abs(values), usual))
+        return cls(chart, x, float(value[0]), gradient[0], values, axes)
+
+    def moved_to(self, x: Array) -> Summit:
+        """Return the summit at x, which is this one up to a relabelling or a snap.
+
+        Swapped columns of Δ and mirrored coordinates only permute the curvature
+        and change its signs, so it need not be measured again.
+        """
+        layout = self.chart.problem.layout
+        skew, order = layout.at["Delta"], np.arange(len(x))
+        places = layout.full_skew(order[skew]).astype(int)
+        sign = np.ones(len(x))
+        if layout.nu is None:
+            sign[-1] = np.copysign(1.0, self.x[-1])
+        for columns in layout.relabellings:
+            order[skew] = layout.free_skew(places[:, columns])
+            if np.abs(sign * self.x[order] - x).max() < 1e-4:
+                gradient, axes = (
+                    sign * self.gradient[order],
+                    sign[:, None] * self.axes[order],
+                )
+                return replace(self, x=x, gradient=gradient, axes=axes)
+        return Summit.at(self.chart, x)
+
+    @property
+    def flat(self) -> float:
+        """The curvature that counts as none."""
+        return flat_curvature(self.chart.problem.n_groups)
+
+    @property
+    def inverse(self) -> Array:
+        """The inverse curvature, made positive definite."""
+        size = np.maximum(np.abs(self.curvatures), self.flat)
+        return self.axes / size @ self.axes.T
+
+    @property
+    def gain(self) -> float:
+        """What a Newton step expects to add to the log-likelihood."""
+        return float(self.gradient @ self.inverse @ self.gradient / 2)
+
+    def is_maximum(self, tol: float) -> bool:
+        """Whether the gradient vanishes and no direction curves upward."""
+        measured = np.isfinite(self.value) and self.curvatures.any()
+        # Beside a limit, an upward curvature c hides a gain of only about c² / N.
+        upward = max(10 * self.flat, 1e-3 * np.sqrt(self.chart.problem.n_groups))
+        return bool(measured and self.gain <= tol and self.curvatures[0] > -upward)
+
+
+def _escape(summit: Summit) -> Array | None:
+    """Look for higher ground along the directions that do not curve down."""
+    weak = summit.axes.T[summit.curvatures < 10 * summit.flat][:3]
+    lengths = np.outer([1, -1], [0.01, 0.05, 0.15, 0.4]).ravel()
+    trial = (summit.x + lengths[:, None, None] * weak).reshape(-1, len(summit.x))
+    if len(trial) == 0:
+        return None
+    values = summit.chart.evaluate(trial).value
+    higher = values.max() > summit.value + 1e-7 + rounding(summit.value)
+    return trial[values.argmax()] if higher else None
+
+
+def _restart(chart: Chart, x: Array, inverse: Array) -> Climbers:
+    value, gradient, _ = chart.evaluate(x)
+    return Climbers(x.copy(), value, gradient, inverse.copy())
+
+
+def finish(
+    chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float
+) -> Summit:
+    """Polish the leaders at full accuracy, and take the best to its maximum."""
+    function = objective(chart, FINE, log, "Newton")
+    close = leaders[np.flatnonzero(leaders.value >= leaders.value[0] - 0.05)[:3]]
+    state, steps = _restart(chart, close.x, close.inverse), 0
+
+    def settled(state: Climbers, gain: Array, _: int) -> Array:
+        # A level's scale nears 0 only in the limit. Going on would gain nothing, and
+        # would drown the curvature in rounding.
+        if chart.problem.layout.errors.scales is None:
+            return np.zeros(len(gain), bool)
+        logs = chart.problem.layout.errors.of("scales", chart.parameters(state.x).psi)
+        return (gain < tol / 2) & (np.abs(logs).max(axis=1) > np.log(1e6))
+
+    for _ in range(12):
+        steps += climb(function, state, tol / 100, min(maxiter - steps, 60), settled)
+        x = state.x[state.value.argmax()]
+        # S has one sign of each eigenvalue to choose. Opposite signs of equal size
+        # would make the chart singular, so take them all positive.
+        layout, x = chart.problem.layout, x.copy()
+        values, axes = np.linalg.eigh(layout.full_d(x[layout.at["D"]]))
+        x[layout.at["D"]] = layout.free_d(axes * np.abs(values) @ axes.T)
+        summit = Summit.at(chart, x)
+        higher = _escape(summit)
+        if steps >= maxiter or (higher is None and summit.gain <= tol):
+            break
+        if higher is None:
+            state = _restart(chart, x[None], summit.inverse[None])
+        else:
+            size = np.maximum(np.abs(summit.curvatures), 1.0)
+            state = _restart(
+                chart, higher[None], (summit.axes / size @ summit.axes.T)[None]
+            )
+    log.record(
+        "Newton", chart.problem, np.array([summit.value]), steps, gain=summit.gain
+    )
+    return summit

@@ -1,0 +1,52 @@
+"""Whether the data can tell the error parameters from one another and from D."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..likelihood.problem import Problem
+from ..likelihood.score import evaluate
+from ..numerics.families import NORMAL_DF
+from ..numerics.linalg import Array
+from .starts import symmetric_starts
+
+
+def confounded(problem: Problem) -> Array:
+    """Mark the parameters that can change together while no covariance does.
+
+    Along such a direction the score is zero for every response, so the scores of
+    arbitrary ones reveal it. Directions within D alone are let through: the fit can
+    still be had, with no standard error for those entries.
+    """
+    normal = problem.symmetric().with_nu(NORMAL_DF)
+    layout, rng = normal.layout, np.random.default_rng(0)
+    start = symmetric_starts(normal)[0]
+    params = replace(start, psi=start.psi + 0.1)
+    products = np.zeros((layout.size, layout.size))
+    out = np.zeros(problem.layout.size, bool)
+    # One response is enough, unless a few groups alone inform several parameters.
+    for _ in range(layout.size - layout.p + 3):
+        blocks = [
+            replace(block, y=rng.standard_normal(block.y.shape) * block.present)
+            for block in problem.blocks
+        ]
+        found = evaluate(replace(normal, blocks=blocks), params, products=True)
+        products += found.products[0]
+        marked = np.r_[
+            np.zeros(layout.p, bool), _tied(products[layout.p :, layout.p :])
+        ]
+        if not (marked[layout.at["errors"]].any() or marked[layout.p]):
+            return out
+    for kind in ("sigma2", "D", "errors"):
+        out[problem.layout.at[kind]] = marked[layout.at[kind]]
+    return out
+
+
+def _tied(products: Array) -> Array:
+    """Mark the parameters that take part in a null direction."""
+    products = np.nan_to_num(products)
+    size = np.sqrt(np.diag(products)) + 1e-300
+    values, axes = np.linalg.eigh(products / size / size[:, None])
+    return (axes[:, values < 1e-12] ** 2).sum(axis=1) > 1e-6

@@ -1,0 +1,205 @@
+"""The search among local maxima: ECME, then a race of quasi-Newton climbs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ..likelihood.problem import Problem
+from ..numerics.climb import Climbers, Objective, climb
+from ..numerics.linalg import Array, each
+from ..numerics.quadrature import COARSE, Rule
+from ..parts.parameters import Parameters
+from . import ecme, starts
+from .chart import Chart
+
+SUBSAMPLE = 3000  # groups enough to tell the maxima apart
+RIVAL_MARGIN = 4.0  # a lower maximum is kept if it comes this close
+_NOISE = 10.0  # what Δ can add to the log-likelihood of symmetric data
+_FEW_GROUPS = 100
+
+
+@dataclass
+class Log:
+    """The record of a fit's stages, and an optional view of its progress."""
+
+    stages: list[dict[str, object]] = field(default_factory=list)
+    watcher: Callable[[str, float], None] | None = None
+
+    def tick(self, stage: str, value: float) -> None:
+        """Report one step."""
+        if self.watcher is not None:
+            self.watcher(stage, float(value))
+
+    def record(
+        self, stage: str, problem: Problem, values: Array, steps: int, **more: object
+    ) -> None:
+        """Note the end of a stage, with the value that each start reached."""
+        self.tick(stage, np.max(values))
+        entry = {"stage": stage, "groups": problem.n_groups, "starts": len(values)}
+        self.stages.append(
+            {**entry, "iterations": steps, "llf": float(np.max(values)), **more}
+        )
+
+
+def set_out(chart: Chart, x: Array, rule: Rule) -> Climbers:
+    """Evaluate points, and guess their curvature from the groups' scores."""
+    value, gradient, products = chart.evaluate(x, rule, products=True)
+    count, size = chart.problem.n_groups, x.shape[1]
+    # The ridge stands for what the products miss: few groups, and the boundary.
+    ridge = size * count / (size + count) + 0.5 * np.sqrt(count)
+    curvature = products * count / (size + count) + ridge * np.eye(size)
+    return Climbers(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
+
+
+def objective(chart: Chart, rule: Rule, log: Log, stage: str) -> Objective:
+    """Return the log-likelihood in the form that ``climb`` takes."""
+
+    def evaluate(x: Array, _: Array) -> tuple[Array, Array]:
+        value, gradient, _ = chart.evaluate(x, rule)
+        log.tick(stage, value.max())
+        return value, gradient
+
+    return evaluate
+
+
+def _shadowed(chart: Chart, state: Climbers, radius: float) -> Array:
+    """Mark points near a higher one, up to the order of Δ's columns."""
+    layout, x = chart.problem.layout, state.x
+    d, skew = layout.at["D"], layout.at["Delta"]
+    root = layout.full_d(x[:, d])
+    rest = np.hstack([layout.free_d(root @ root), x[:, skew.stop :]])
+    if layout.nu is None:
+        rest[:, -1] = np.abs(np.sin(x[:, -1]))
+    Delta = layout.full_skew(x[:, skew])
+    swapped = Delta[:, None, :, None] - Delta[:, :, layout.relabellings]
+    apart = (swapped**2).sum(axis=(2, 4)).min(axis=2)
+    apart += ((rest[:, None] - rest) ** 2).sum(axis=2)
+    rank = np.argsort(np.argsort(-state.value, kind="stable"))
+    return ((apart < radius**2) & (rank < rank[:, None])).any(axis=1)
+
+
+def race(
+    chart: Chart,
+    params: Parameters,
+    log: Log,
+    maxiter: int,
+    ahead: Climbers | None = None,
+    *,
+    prune: bool = True,
+    merge: bool = True,
+) -> Climbers:
+    """Climb from each start, dropping the hopeless and the redundant.
+
+    The climbers ``ahead`` join the race. Without ``merge`` only the hopeless are
+    dropped, and without ``prune`` none. Returns the distinct leaders, best first.
+    """
+    state = set_out(chart, chart.coordinates(params), COARSE)
+    state = state if ahead is None else ahead + state
+    count = chart.problem.n_groups
+    radius = 0.15 * min(1, (200 / count) ** 0.25)
+
+    def give_up(state: Climbers, gain: Array, steps: int) -> Array:
+        margin = 0.5 + 3 * 0.85**steps
+        behind = state.value + 3 * gain + margin < state.value.max()
+        return behind | _shadowed(chart, state, radius) if merge else behind
+
+    stage = "quasi-Newton"
+    steps = climb(
+        objective(chart, COARSE, log, stage),
+        state,
+        1e-3,
+        maxiter,
+        give_up if prune and len(state.x) > 1 else None,
+    )
+    log.record(stage, chart.problem, state.value, steps)
+    close = state.value >= state.value.max() - RIVAL_MARGIN
+    state = state[close & ~_shadowed(chart, state, radius)]
+    return state[np.argsort(-state.value, kind="stable")]
+
+
+def symmetric_fit(problem: Problem, log: Log) -> Parameters:
+    """Bring the symmetric model near its maximum by ECME; best start first."""
+    plain = problem.symmetric()
+    tol = 0.005 * problem.n_groups
+    found, values, steps = ecme.accelerated(
+        plain, starts.symmetric_starts(plain), tol, 40
+    )
+    log.record("ECME, symmetric", problem, values, steps)
+    return starts.embed(problem.layout, found[np.argsort(-values)])
+
+
+class Found(NamedTuple):
+    """What a search leaves for the finish."""
+
+    chart: Chart
+    leaders: Climbers  # the distinct maxima, best first
+    symmetric: Parameters
+    weak: bool  # whether the skewness may be only noise
+
+
+def _skewed_race(
+    chart: Chart, base: Parameters, given: list[Parameters], log: Log, maxiter: int
+) -> Found:
+    """Try Δ all round, and race the most promising starts after an ECME step."""
+    problem, layout = chart.problem, chart.problem.layout
+    wide = max(layout.q - 1, 1)
+    count = int(np.clip(4000 // problem.n_groups, 16, 32)) * wide
+    W = starts.directions(layout, count)
+    pool = Parameters.join([base[0], starts.with_skew(chart, base[0], W)])
+    values, pool = ecme.quick_step(problem, pool)
+    log.record("ECME, skewed", problem, values, 1)
+    keep = max(1200 // problem.n_groups, 4) * wide
+    order = np.argsort(-values[1:], kind="stable")
+    first = Parameters.join([pool[1 + order[:keep]], base, *given])
+    leaders = race(chart, first, log, maxiter)
+    # The second term is how far short ECME leaves the symmetric fit.
+    weak = leaders.value[0] < values[0] + _NOISE + 0.01 * problem.n_groups
+    few = problem.n_groups < _FEW_GROUPS
+    if weak and len(order) > keep:
+        # Noise alone makes many maxima, and a start's value says little of which.
+        leaders = race(chart, pool[1 + order[keep:]], log, maxiter, leaders)
+    if few:
+        sharp = starts.with_skew(chart, base[0], -W[: 8 * wide], 0.98)
+        leaders = race(chart, ecme.quick_step(problem, sharp)[1], log, maxiter, leaders)
+    if weak or few:
+        near = starts.neighbours(chart, chart.parameters(leaders.x[:1]))
+        leaders = race(chart, near, log, maxiter, leaders, merge=False)
+    return Found(chart, leaders, base, bool(weak))
+
+
+def _subsample(problem: Problem) -> Problem:
+    """Draw groups, favouring those that alone inform a rare column or level."""
+    rows, share = problem.rows, np.zeros(problem.n_groups)
+    for block in problem.blocks:
+        for columns in (block.X, block.Z):
+            share[block.groups] += np.einsum("png,png->g", columns, columns)
+    share /= share.sum() or 1.0
+    if rows.level is not None:
+        share += np.bincount(rows.group, 1 / np.bincount(rows.level)[rows.level])
+    clocks = np.random.default_rng(0).exponential(1 / (share + 1 / len(share)))
+    size = max(SUBSAMPLE, problem.n_groups // 12)
+    return problem.with_groups(np.sort(np.argpartition(clocks, size)[:size]))
+
+
+def search(problem: Problem, given: list[Parameters], log: Log, maxiter: int) -> Found:
+    """Find the leading maxima roughly; on large data, begin with a subsample."""
+    if problem.n_groups > 2 * SUBSAMPLE:
+        part = search(_subsample(problem), [], log, maxiter)
+        # Maxima that noise makes differ from sample to sample.
+        if not part.weak or problem.n_groups > 10 * SUBSAMPLE:
+            begin = [part.chart.parameters(part.leaders.x[:4]), *given]
+            begin += [part.symmetric] * part.weak
+            chart = Chart.around(problem, begin[0])
+            leaders = race(chart, Parameters.join(begin), log, maxiter)
+            return part._replace(chart=chart, leaders=leaders)
+    base = symmetric_fit(problem, log)
+    chart = Chart.around(problem, base)
+    if problem.layout.r:
+        return _skewed_race(chart, base, given, log, maxiter)
+    return Found(
+        chart, race(chart, Parameters.join([base, *given]), log, maxiter), base, False
+    )

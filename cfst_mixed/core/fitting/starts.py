@@ -1,0 +1,159 @@
+"""Where the search begins."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from ..likelihood.posterior import loglike
+from ..likelihood.problem import Problem
+from ..numerics.families import HALF_NORMAL_VARIANCE
+from ..numerics.linalg import Array, flip, matrix_power, symmetric_root
+from ..parts.parameters import Layout, Parameters
+from .chart import Chart, total_scale
+
+_SKEW_SHARE = 0.85  # of the variance, along the most skewed direction
+
+
+def symmetric_starts(problem: Problem) -> Parameters:
+    """Split the unit spread of the inner response between b and the errors."""
+    layout, psi = problem.layout, problem.layout.errors.starts()
+    one = Parameters(
+        beta=np.zeros((1, layout.p)),
+        sigma2=np.array([0.25]),
+        root=np.eye(layout.q)[None] * np.sqrt(0.5 / max(layout.q, 1)),
+        Delta=np.zeros((1, layout.q, 0)),
+        psi=psi[:1],
+        nu=np.array([layout.nu or 6.0]),
+    )
+    return replace(one.repeat(len(psi)), psi=psi)
+
+
+def embed(layout: Layout, params: Parameters) -> Parameters:
+    """Return a symmetric model's parameters in this layout, with Δ = 0."""
+    Delta = np.zeros((len(params), layout.q, layout.r))
+    nu = params.nu if layout.nu is None else np.full(len(params), layout.nu)
+    return replace(params, Delta=Delta, nu=nu)
+
+
+def with_skew(
+    chart: Chart, base: Parameters, W: Array, share: Array | float = _SKEW_SHARE
+) -> Parameters:
+    """Point Δ along each W (starts, q, r), keeping about the spread of ``base``."""
+    layout = chart.problem.layout
+    total = total_scale(base)[0] + 0.05 * chart.noise
+    if layout.skew_mask.all():
+        Delta = symmetric_root(total) @ W
+    else:
+        Delta = layout.full_skew(layout.free_skew(W) @ chart.to_skew)
+    size = np.linalg.norm(matrix_power(total, -0.5) @ Delta, 2, axis=(1, 2))
+    Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
+    D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.d_mask
+    skewed = replace(base.repeat(len(W)), root=symmetric_root(D), Delta=Delta)
+    return _same_bulk(chart, skewed, base)
+
+
+def _same_bulk(chart: Chart, new: Parameters, old: Parameters) -> Parameters:
+    """Keep the bulk of b in place; heavy tails drag its mean far from there."""
+    (shift, along), (old_shift, old_along) = chart.drift(new), chart.drift(old)
+    return replace(new, beta=new.beta - shift * along + old_shift * old_along)
+
+
+def neighbours(chart: Chart, best: Parameters) -> Parameters:
+    """Return starts for the maxima that tend to lie close to this one.
+
+    They have a D of lower rank, with Δ taking up the spread, or one column of Δ
+    turned round.
+    """
+    layout = chart.problem.layout
+    values, axes = chart.d_axes(best)
+    found = []
+    for j in np.flatnonzero(values > 1e-4):
+        kept = np.where(values > values[j], np.sqrt(np.abs(values)), 0.0)
+        root = chart.root_along(kept, axes)
+        found.append(replace(best, root=root, Delta=1.1 * best.Delta))
+    for signs in 1 - 2 * np.eye(layout.r):
+        found.append(replace(best, Delta=best.Delta * signs))
+    return _same_bulk(chart, Parameters.join(found), best)
+
+
+def _unit(W: Array) -> Array:
+    return W / np.linalg.norm(W, axis=1, keepdims=True)
+
+
+@lru_cache(maxsize=64)
+def _spread_out(q: int, r: int, count: int) -> Array:
+    """Choose sets of r directions that lie far from one another, in any order."""
+    pool = _unit(np.random.default_rng(0).standard_normal((40 * count, q, r)))
+    chosen, nearness = [0], np.full(len(pool), -np.inf)
+    while len(chosen) < count:
+        cosines = flip(pool) @ pool[chosen[-1]]
+        both = cosines.max(axis=1).sum(axis=1) + cosines.max(axis=2).sum(axis=1)
+        nearness = np.maximum(nearness, both)
+        chosen.append(int(nearness.argmin()))
+    return pool[chosen]
+
+
+def directions(layout: Layout, count: int) -> Array:
+    """Return a fixed design of up to ``count`` directions for Δ, (starts, q, r)."""
+    q, r = layout.q, layout.r
+    if layout.skew_mask.sum(axis=0).max() == 1:
+        # Each column has only a sign. Unequal sizes let each one lead in turn.
+        signs = np.array(list(product([1.0, -1.0], repeat=r)))
+        sizes = np.vstack([np.ones(r), 0.3 + 0.7 * np.eye(r)])[
+            int(q == 1) : 1 if r == 1 and q > 1 else None
+        ]
+        return (sizes[:, None] * signs).reshape(-1, 1, r) * layout.skew_mask
+    if q > 2 or r > 2:
+        return _spread_out(q, r, count if r > 1 else min(count, 6 * q))
+    angles = np.arange(8) * np.pi / 4
+    apart = (
+        np.pi
+        / 2
+        * np.array([1.0, 0.4, 1.6, 0.1])[: 1 if r == 1 else max(count // 8, 1)]
+    )
+    turns = (angles + np.arange(len(apart))[:, None] * np.pi / 8)[..., None]
+    turns = (turns + apart[:, None, None] * np.arange(r)).reshape(-1, r)
+    return np.stack([np.cos(turns), np.sin(turns)], axis=1)
+
+
+def random_starts(
+    chart: Chart, base: Parameters, count: int, rng: np.random.Generator
+) -> Parameters:
+    """Draw the direction and strength of the skewness, ν, and the error model."""
+    layout = chart.problem.layout
+    if layout.r:
+        W = rng.standard_normal((count, layout.q, layout.r))
+        starts = with_skew(chart, base, W, rng.uniform(0.3, 0.98, count))
+    else:
+        starts = base.repeat(count)
+    nu = starts.nu if layout.nu else 1 + np.exp(rng.uniform(-0.5, 3.5, count))
+    return replace(
+        starts,
+        sigma2=starts.sigma2 * np.exp(rng.normal(0, 0.3, count)),
+        root=starts.root * np.exp(rng.normal(0, 0.3, (count, 1, layout.q))),
+        psi=starts.psi + rng.normal(0, 0.4, starts.psi.shape),
+        nu=nu,
+    )
+
+
+def paper_grid(problem: Problem, normal: Parameters) -> Parameters:
+    """Return the paper's start (b): a normal fit, with the best Δ on a small grid.
+
+    The paper leaves the grid open. Here each free entry in turn takes the best of
+    ±0.25, ±0.5, ±1 and ±2 standard deviations of its effect, in two sweeps.
+    """
+    layout, units = problem.layout, problem.units
+    start = replace(embed(layout, normal), nu=np.array([layout.nu or 10.0]))
+    start = units.to_user(start)
+    sd = np.sqrt(np.diag(start.D[0]))
+    grid = np.outer([1, -1], [0.25, 0.5, 1, 2]).ravel()
+    for i, j in 2 * list(zip(*layout.skew_index, strict=True)):
+        trial = start.repeat(len(grid))
+        trial.Delta[:, i, j] = grid * sd[i]
+        values = loglike(problem, units.to_inner(trial))
+        start = trial[int(np.nan_to_num(values, nan=-np.inf).argmax())]
+    return units.to_inner(start)

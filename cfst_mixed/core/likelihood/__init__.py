@@ -1,0 +1,1 @@
+"""Each likelihood with its score, behind one interface."""

@@ -1,0 +1,212 @@
+"""Each group's likelihood, and the E-step: the moments of U and S given y.
+
+After whitening, Z = Q R splits a group into q coordinates that the random
+effects reach and a remainder that they do not. The work is then q x q, in units
+of σ, and every quadratic form is a sum of squares: nothing cancels when σ² is
+tiny beside D, and D is never inverted.
+
+Arrays have their matrix axes first, then (batch, groups).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..data.blocks import Block
+from ..numerics.families import log_t_constant
+from ..numerics.linalg import (
+    Array,
+    diagonal,
+    dot,
+    group_qr,
+    mm,
+    mv,
+    outer,
+    over_rows,
+    ridge_factor,
+    tr,
+)
+from ..numerics.orthant import scaled_orthant
+from ..numerics.quadrature import FINE, Rule, rule_for
+from ..parts.parameters import Parameters
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class SkewMoments:
+    """Moments of the mixing variable U and the skewing vector S, given y."""
+
+    logp: Array  # the log of the t probability in the likelihood
+    d_df: Array  # its derivative in ν + n, at fixed limits
+    tilt: Array  # q' ∂logp/∂q
+    u: Array  # E[U]
+    us: Array  # E[U (S - q)], (r, ...)
+    uss: Array  # E[U (S - q)(S - q)'], (r, r, ...)
+
+
+def skew_moments(
+    q: Array, Lambda: Array, m: Array, k: Array, rule: Rule
+) -> SkewMoments:
+    """Return the moments from one t probability, with m = ν + n and k = ν + d."""
+    if len(q) == 0:
+        zero = np.zeros(k.shape)
+        return SkewMoments(zero, zero, zero, m / k, q, Lambda)
+    stretch = np.sqrt(m / k)
+    found, sd = scaled_orthant(q * stretch, Lambda, m, rule)
+    g = found.d_limits * (stretch / sd)
+    F = found.d_corr / outer(sd, sd)
+    diagonal(F)[...] = -(q * g + (Lambda * F).sum(axis=1)) / (sd * sd)
+    tilt = dot(q, g)
+    uss = Lambda + mm(mm(Lambda, F), Lambda)
+    return SkewMoments(found.logp, found.d_df, tilt, (m + tilt) / k, mv(Lambda, g), uss)
+
+
+def plain_moments(q: Array, Lambda: Array, m: Array, k: Array) -> SkewMoments:
+    """Return moments that, over their ``u``, are not weighted by U.
+
+    Weighting by U adds 2 to the degrees of freedom, so these are the E-step's at 2
+    fewer, and ``1 / u`` is E[1 / U].
+    """
+    return skew_moments(q, Lambda, m - 2, k, rule_for(m - 2))
+
+
+class Posterior:
+    """One block of groups under a batch of inner parameters."""
+
+    def __init__(
+        self, problem: Problem, block: Block, params: Parameters, rule: Rule
+    ) -> None:
+        self.problem, self.block, self.params, self.rule = problem, block, params, rule
+        self.sigma = np.sqrt(params.sigma2)[:, None]
+        self.root = params.root.transpose(1, 2, 0)[..., None] / self.sigma
+        self.Delta = params.Delta.transpose(1, 2, 0)[..., None] / self.sigma
+        self._project()
+        self._condition()
+
+    def _project(self) -> None:
+        """Split the whitened residuals into Q's coordinates and the remainder."""
+        block, params, errors = self.block, self.params, self.problem.layout.errors
+        fitted = params.beta @ block.X.reshape(len(block.X), block.y.size)
+        e = block.y - fitted.reshape(-1, *block.y.shape)
+        e /= self.sigma[..., None]
+        self.logdet: Array | float = 0.0  # of Σ / σ², once complete
+        if errors.size:
+            columns, self.logdet, self.pullback = errors.whiten(
+                params.psi, block, e[None], block.Z[:, None]
+            )
+            e = columns[0]
+            self.Q, self.R = group_qr(columns[1:])
+        else:
+            self.Q, self.R = block.qr
+        # One column at a time: a very heavy row leaves Q not quite orthogonal.
+        self.along = np.empty((len(self.Q), len(e), e.shape[2]))
+        for i, column in enumerate(self.Q):
+            self.along[i] = over_rows(column, e)
+            e = e - column * self.along[i][:, None]
+        self.remainder = e
+        self.squares = over_rows(self.remainder, self.remainder)
+
+    def _condition(self) -> None:
+        """Whiten by I + R D R' = C C', and regress on the columns of Δ."""
+        params = self.params
+        sign = None if params.sign is None else params.sign.T[..., None]
+        self.unmix, _, logdet = ridge_factor(mm(self.R, self.root), sign)  # C^-1
+        self.J = mm(self.unmix, self.R)
+        self.W = mm(self.J, self.Delta)
+        self.b = params.centring[0][:, None]
+        z = mv(self.unmix, self.along) - self.b * self.W.sum(axis=1)
+        inverse, solved, logdet_skew = ridge_factor(tr(self.W))
+        self.Lambda = mm(tr(inverse), inverse)
+        self.q = mv(tr(inverse), mv(solved, z))
+        self.rho = z - mv(self.W, self.q)
+        self.d = self.squares + dot(self.rho, self.rho) + dot(self.q, self.q)
+        self.logdet = self.logdet + 2 * (logdet + logdet_skew)
+        self.nu = params.nu[:, None]
+        self.m, self.k = self.nu + self.block.size, self.nu + self.d
+
+    def to_rows(self, along: Array) -> Array:
+        """Return Q times coordinates (q, ..., batch, groups)."""
+        return np.einsum("ibng,i...bg->...bng", self.Q, along)
+
+    @cached_property
+    def moments(self) -> SkewMoments:
+        """The E-step."""
+        return skew_moments(self.q, self.Lambda, self.m, self.k, self.rule)
+
+    @cached_property
+    def t_terms(self) -> tuple[Array, Array, Array]:
+        """The t density's constant, its derivative in ν, and log(1 + d / ν)."""
+        sizes, place = self.block.distinct_sizes
+        constant, slope = log_t_constant(self.nu, sizes)
+        return constant[:, place], slope[:, place], np.log1p(self.d / self.nu)
+
+    @cached_property
+    def loglike(self) -> Array:
+        """Each group's log-likelihood, for the response in the caller's units."""
+        constant, _, log_tail = self.t_terms
+        log_scale = np.log(2 * np.pi * (self.sigma * self.problem.units.scale) ** 2)
+        penalty = self.block.size * log_scale + self.logdet + self.m * log_tail
+        known = self.block.log_jacobian + len(self.q) * np.log(2)
+        return constant - 0.5 * penalty + self.moments.logp + known
+
+    def beta_information(self, marginal: bool) -> Array:
+        """Return Σ E[U] X' Ω^-1 X, or with Ψ for Ω if ``marginal``, (batch, p, p)."""
+        errors, X = self.problem.layout.errors, self.block.X[:, None]
+        if errors.size:
+            X = errors.whiten(self.params.psi, self.block, X).columns
+        weight = np.sqrt(self.moments.u) / self.sigma
+        pieces = [X]
+        if marginal:
+            along = over_rows(self.Q[:, None], X)
+            pieces = [X - self.to_rows(along), np.moveaxis(mm(self.unmix, along), 0, 2)]
+        out = np.zeros((len(weight), len(X), len(X)))
+        for piece in pieces:
+            flat = (piece * weight[:, None]).reshape(
+                len(X), len(weight), piece.shape[2] * piece.shape[3]
+            )
+            out += flat.transpose(1, 0, 2) @ flat.transpose(1, 2, 0)
+        return out
+
+    def effects(self, moments: SkewMoments) -> tuple[Array, Array]:
+        """Return E[U b] / E[U] and the U-weighted scatter of b about it, over σ."""
+        shift = moments.us / moments.u
+        scatter = moments.uss - outer(shift, moments.us)
+        centre, loading, spread = self.regression()
+        mean = centre + mv(loading, shift)
+        return mean, spread + mm(mm(loading, scatter), tr(loading))
+
+    def regress(self, columns: Array, places: Any = slice(None)) -> tuple[Array, Array]:
+        """Return the inner products of whitened columns with e / σ and with Z."""
+        on_q = over_rows(columns[:, None], self.Q[..., places])
+        on_e = over_rows(columns, self.remainder[..., places])
+        return on_e + mv(on_q, self.along[..., places]), mm(on_q, self.R[..., places])
+
+    def regression(self) -> tuple[Array, Array, Array]:
+        """Return c, A and M in (b | S, U, y) ~ N(c + A (S - q), M / U), over σ."""
+        through = tr(mm(self.J, self.root))
+        gain = mm(self.root, through)
+        centre = mv(self.Delta, self.b + self.q) + mv(gain, self.rho)
+        factor = mm(ridge_factor(tr(mm(self.R, self.root)))[0], tr(self.root))
+        return centre, self.Delta - mm(gain, self.W), mm(tr(factor), factor)
+
+
+def posteriors(
+    problem: Problem, params: Parameters, rule: Rule = FINE
+) -> Iterator[tuple[slice, Posterior]]:
+    """Yield each block under each slice of the batch."""
+    for block, members in problem.passes(len(params)):
+        own = params if members.stop - members.start >= len(params) else params[members]
+        yield members, Posterior(problem, block, own, rule)
+
+
+def loglike(problem: Problem, params: Parameters, rule: Rule = FINE) -> Array:
+    """Return the log-likelihood of each member."""
+    total = np.zeros(len(params))
+    for members, posterior in posteriors(problem, params, rule):
+        total[members] += posterior.loglike.sum(axis=1)
+    return total

@@ -1,0 +1,72 @@
+"""A data set and a model for it, ready for the likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..data.blocks import CELLS_AT_ONCE, GROUPS_AT_ONCE, Block, pack
+from ..data.rows import Rows
+from ..data.units import Units
+from ..numerics.linalg import Array
+from ..parts.parameters import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The rows, their blocks in inner units, and the free parameters."""
+
+    rows: Rows
+    layout: Layout
+    units: Units
+    blocks: list[Block]
+
+    @classmethod
+    def of(cls, rows: Rows, layout: Layout, units: Units | None = None) -> Problem:
+        """Pack the rows, in the given units or in their own."""
+        units = units or Units.of(rows, layout.masked)
+        y = units.response(rows)
+        blocks = pack(rows, y, units.to_x, units.to_z, layout.errors.cells)
+        return cls(rows, layout, units, blocks)
+
+    @property
+    def n_groups(self) -> int:
+        """The paper's N."""
+        return len(self.rows.sizes)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of observations."""
+        return len(self.rows.y)
+
+    def with_response(self, y: Array) -> Problem:
+        """Return the same design with another response, in the caller's units."""
+        rows = replace(self.rows, y=y)
+        inner = self.units.response(rows)
+        blocks = [replace(block, y=block.gather(inner)) for block in self.blocks]
+        return replace(self, rows=rows, blocks=blocks)
+
+    def with_groups(self, chosen: Array) -> Problem:
+        """Return the chosen groups, in the same units."""
+        return Problem.of(self.rows.take_groups(chosen), self.layout, self.units)
+
+    def with_nu(self, nu: float | None) -> Problem:
+        """Return the problem with ν held at a value, or free."""
+        return replace(self, layout=replace(self.layout, nu=nu))
+
+    def symmetric(self) -> Problem:
+        """Return the problem with no Δ."""
+        none = np.zeros((self.layout.q, 0), bool)
+        return replace(self, layout=replace(self.layout, skew_mask=none))
+
+    def passes(self, batch: int) -> Iterator[tuple[Block, slice]]:
+        """Split blocks x parameter sets into pieces that fit the cache."""
+        for block in self.blocks:
+            rows, groups = block.y.shape
+            cells = int(self.layout.errors.cells(rows)) * groups
+            room = max(min(GROUPS_AT_ONCE // groups, CELLS_AT_ONCE // cells), 1)
+            step = -(-batch // -(-batch // room))
+            for start in range(0, batch, step):
+                yield block, slice(start, start + step)

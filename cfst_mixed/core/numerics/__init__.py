@@ -1,0 +1,1 @@
+"""Small-matrix algebra, t probabilities and ascent. It knows no model."""

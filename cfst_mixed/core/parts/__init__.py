@@ -1,0 +1,1 @@
+"""What a model is made of. Each part owns its parameters."""

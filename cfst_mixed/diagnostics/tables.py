@@ -1,0 +1,229 @@
+"""Checks of a fit: distances, outliers, residuals and their autocorrelation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.fitted import distance
+from ..core.fitted.effects import standardised_residuals
+from ..core.fitted.simulate import simulate
+from ..core.likelihood.problem import Problem
+from ..core.numerics.linalg import Array
+from ..estimates import Estimates
+from ..inputs import columns, options
+
+
+def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
+    """Return each group's squared Mahalanobis distance from the fitted location.
+
+    With n rows and at most one column in Δ, it is n times an F(n, ν) variable, or
+    chi-squared for the normal families. With more columns its law depends on Δ and
+    on the group's design too. The cut-offs and p-values use that law, and take the
+    estimates as the true parameters.
+
+    Parameters
+    ----------
+    alpha : float
+        The share of groups that the model expects above the cut-off.
+
+    Returns
+    -------
+    DataFrame
+        ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (E[U | y]),
+        with a row for each group.
+    """
+    size, Lambda = self._design.sizes, self._per_group("Lambda")
+    table = {
+        "size": size,
+        "distance": self._per_group("distance"),
+        "cutoff": distance.upper_point(options.level(alpha), size, self.nu, Lambda),
+        "pvalue": pvalues(self),
+        "weight": self._per_group("weight"),
+    }
+    return pd.DataFrame(table, self._groups)
+
+
+def pvalues(self: Estimates) -> Array:
+    """Return the chance of a distance beyond each group's own."""
+    seen, Lambda = self._per_group("distance"), self._per_group("Lambda")
+    return distance.survival(seen, self._design.sizes, self.nu, Lambda)
+
+
+def outliers(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
+    """List the groups whose distance is above its cut-off, the most extreme first.
+
+    Heavy tails expect large distances, so these are the groups that surprise even
+    the fitted model. `mixing_weights` shows the ones that it discounts.
+
+    Parameters
+    ----------
+    alpha : float
+        As for `mahalanobis`.
+
+    Returns
+    -------
+    DataFrame
+        Those rows of `mahalanobis`.
+    """
+    table = mahalanobis(self, alpha)
+    return table.iloc[beyond_cutoff(table)]
+
+
+def beyond_cutoff(table: pd.DataFrame) -> Array:
+    """Return the places of the outliers in `mahalanobis`, the most extreme first."""
+    excess = (table["distance"] / table["cutoff"]).to_numpy()
+    # Far out in normal tails the p-values all round to 0.
+    order = np.lexsort((-excess, table["pvalue"]))
+    return order[excess[order] > 1]
+
+
+def residuals(self: Estimates, kind: str = "conditional") -> Any:
+    """Return residuals, in the caller's row order.
+
+    Parameters
+    ----------
+    kind : {"conditional", "marginal", "standardised"}
+        The response less `fittedvalues`; less the fixed part alone; or the
+        conditional ones with the errors' scale, correlation and heavy tails taken
+        out: whitened, and times the root of E[U | y] / σ². Their spread is under 1,
+        since a group's own effects use up some of its rows.
+
+    Returns
+    -------
+    Series or ndarray
+    """
+    kind = "standardised" if kind == "standardized" else kind
+    options.choice(kind, ("conditional", "marginal", "standardised"), "kind")
+    rows = self._design.require_rows()
+    if kind == "conditional":
+        return self.resid.copy()
+    if kind == "marginal":
+        return self._by_row(rows.y - rows.X @ self._fit.params.beta[0])
+    with np.errstate(all="ignore"):
+        return self._by_row(standardised_residuals(self._problem, self._inner))
+
+
+def variable(self: Estimates, values: Any, what: str) -> pd.Series:
+    """Return a value for each row of the fit, given as such or as a column name."""
+    design, rows = self._design, self._design.require_rows()
+    frame = design.frame
+    if frame is None:
+        frame = pd.DataFrame(
+            index=range(self.nobs) if design.index is None else design.index
+        )
+    if isinstance(values, str) and not columns.has_column(frame, values):
+        for names, matrix in ((design.x_names, rows.X), (design.z_names, rows.Z)):
+            if values in names:
+                return pd.Series(matrix[:, names.index(values)], name=values)
+        if design.frame is None:
+            raise ValueError(
+                f"{what}={values!r} names a column, but the model has no data frame. "
+                "Give the values."
+            )
+    if (
+        isinstance(values, pd.Series)
+        and design.index is not None
+        and len(values) > len(frame)
+        and values.index.is_unique
+        and design.index.isin(values.index).all()
+    ):
+        values = values.loc[design.index]  # some rows were left out of the fit
+    return columns.lookup(frame, values, what)
+
+
+def residual_acf(
+    self: Estimates,
+    nlags: int | None = None,
+    time: Any = None,
+    nrep: int = 200,
+    alpha: float = 0.05,
+    rng: Any = 0,
+) -> pd.DataFrame:
+    """Return the autocorrelation of the standardised residuals within groups.
+
+    Predicted random effects make residuals correlate even under a correct model,
+    so the bands come from data simulated from the fit, and need not hold 0. Each
+    holds for one lag. The simulated data are not refitted, so a band is too wide at
+    the lags that the model's own parameters can follow.
+
+    Parameters
+    ----------
+    nlags : int, optional
+        The longest lag, counted in rows. The default is up to 10.
+    time : str or array_like, optional
+        What orders a group's rows. The default is the model's ``time``, and else
+        the order of the data, which must then be that of time.
+    nrep : int
+        The number of simulated data sets.
+    alpha : float
+        Each band has level 1 - alpha.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        ``acf``, ``lower``, ``upper`` and ``pairs``, with a row for each lag.
+    """
+    return acf_table(self, nlags, time, nrep, alpha, rng, self.model.n_groups)
+
+
+def acf_table(
+    self: Estimates,
+    nlags: int | None,
+    time: Any,
+    nrep: int,
+    alpha: float,
+    rng: Any,
+    most: int,
+) -> pd.DataFrame:
+    """Return `residual_acf` from at most this many groups, taken at random."""
+    rows, problem, inner = self._design.require_rows(), self._problem, self._inner
+    nlags = 10 if nlags is None else options.count(nlags, "nlags")
+    nrep, tail = options.count(nrep, "nrep"), options.level(alpha) / 2
+    rng = np.random.default_rng(rng)
+    if time is not None:
+        rows = replace(rows, time=columns.times(variable(self, time, "time")))
+    if rows.time is not None and (gaps := np.isnan(rows.time).sum()):
+        raise ValueError(
+            f"time has {gaps} missing value(s), so those rows have no place in their "
+            "groups. Give a complete time."
+        )
+    if problem.n_groups > most:
+        # A group of one row has no pairs, so it is taken last.
+        chosen = np.argsort(rng.random(problem.n_groups) + (rows.sizes == 1))[:most]
+        index = np.flatnonzero(np.isin(rows.group, chosen))
+        codes = np.unique(rows.group[index], return_inverse=True)[1]
+        rows, taken = rows.take(index, codes), problem.rows.take(index, codes)
+        problem = Problem.of(taken, problem.layout, problem.units)
+    lags = np.arange(1, min(nlags, rows.sizes.max() - 1) + 1)
+    order, group = rows.order, rows.group[rows.order]
+    pairs = [group[lag:] == group[:-lag] for lag in lags]
+
+    def acf(data: Problem) -> list[float]:
+        e = standardised_residuals(data, inner)[order]
+        variance = (e * e).mean()
+        return [
+            (e[lag:] * e[:-lag])[same].mean() / variance
+            for lag, same in zip(lags, pairs, strict=True)
+        ]
+
+    with np.errstate(all="ignore"):
+        seen = acf(problem)
+        draws = [
+            acf(problem.with_response(simulate(problem, self._fit.params, rng)))
+            for _ in range(nrep)
+        ]
+    # The k-th of n draws has k / (n + 1) below it; the default rule gives less cover.
+    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    table = {
+        "acf": seen,
+        "lower": lower,
+        "upper": upper,
+        "pairs": [same.sum() for same in pairs],
+    }
+    return pd.DataFrame(table, pd.Index(lags, name="lag"))

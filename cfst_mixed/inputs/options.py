@@ -1,0 +1,168 @@
+"""The keywords of ``fit`` and vectors of parameters, checked."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..caller import UnknownKeyword, warn
+from ..core.fitted.information import COV_TYPES
+from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
+from ..core.numerics.linalg import Array
+from ..core.parts.parameters import Layout, Parameters
+from .columns import few
+
+# These only steer MixedLM's optimiser, so they are accepted and have no effect.
+_OPTIMISERS = {
+    *("bfgs", "lbfgs", "cg", "powell", "nm"),
+    *("newton", "ncg", "basinhopping", "minimize"),
+}
+_STEERING = {
+    *("gtol", "ftol", "xtol", "pgtol", "factr", "eps", "epsilon", "norm"),
+    *("m", "maxcor", "maxls", "maxfun", "retall", "skip_hessian"),
+}
+
+
+def vector(values: Any, names: list[str], what: str) -> Array:
+    """Return one value for each parameter; a Series goes by its labels if it can."""
+    if isinstance(values, pd.Series) and set(values.index) == set(names):
+        values = values[names]
+    try:
+        found = np.array(values, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{what} must be a vector of numbers, in the order {few(names, 30)}."
+        ) from None
+    if found.shape != (len(names),):
+        length = f"length {len(found)}" if found.ndim == 1 else f"shape {found.shape}"
+        raise ValueError(
+            f"{what} has {length}, but the model has {len(names)} parameters: "
+            f"{few(names, 30)}."
+        )
+    return found
+
+
+def parameters(
+    values: Array, layout: Layout, names: list[str], what: str
+) -> Parameters:
+    """Unpack a vector, and name any entry that is out of its range."""
+    at, bad = layout.at, ~np.isfinite(values)
+    bad[at["nu"]] = ~(values[at["nu"]] > 1)
+    bad[at["sigma2"]] |= values[at["sigma2"]] <= 0
+    if not bad.any():
+        params = layout.unpack(values[None])
+        bad[at["errors"]] = ~np.isfinite(params.psi[0])
+        if not bad.any():
+            return params
+    j = int(bad.argmax())
+    raise ValueError(
+        f"{what} has {names[j]} = {values[j]}, which is out of range. sigma2 must be "
+        "positive, nu above 1, and the errors' correlation valid."
+    )
+
+
+def start(values: Array, layout: Layout, names: list[str]) -> Parameters:
+    """Unpack start values, whose D must be positive semidefinite."""
+    params = parameters(values, layout, names, "start_params")
+    D = layout.full_d(values[layout.at["D"]])
+    # As correlations, since the effects may have very unequal units. The floor is
+    # for rounding, which can leave a singular D with a tiny negative variance.
+    floor = 1e-14 * max(np.abs(D).max(initial=0), params.sigma2[0])
+    sd = np.sqrt(np.abs(np.diag(D)) + floor)
+    scaled = (D + floor * np.eye(len(D))) / sd / sd[:, None]
+    if np.linalg.eigvalsh(scaled).min(initial=0) < -1e-6:
+        raise ValueError(
+            f"start_params has a D that is not positive semidefinite: {D.tolist()}. "
+            "The vector holds D's lower triangle by rows, after sigma2."
+        )
+    return params
+
+
+def count(value: Any, what: str, least: int = 1) -> int:
+    """Return a whole number that is at least ``least``."""
+    whole = isinstance(value, Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole or value < least:
+        raise ValueError(
+            f"{what} must be a whole number of at least {least}, not {value!r}."
+        )
+    return int(value)
+
+
+def level(alpha: Any) -> float:
+    """Return a significance level."""
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    return float(alpha)
+
+
+def choice(value: Any, allowed: tuple[str, ...], what: str) -> str:
+    """Return one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{what} must be one of {few(allowed, 10)}, not {value!r}.")
+    return value
+
+
+def _method(method: Any) -> str:
+    listed = method if isinstance(method, list | tuple) else [method or "auto"]
+    words = {str(word).lower() for word in listed}
+    if not (words == {"ecme"} or words <= _OPTIMISERS | {"auto"}):
+        raise ValueError(f"Unknown method {method!r}. Use 'auto' or 'ecme'.")
+    return "ecme" if words == {"ecme"} else "auto"
+
+
+def accept_mixedlm(
+    reml: Any, fe_pen: Any, cov_pen: Any, others: dict[str, Any]
+) -> None:
+    """Deal with the keywords that only MixedLM's ``fit`` has a use for."""
+    if unknown := sorted(set(others) - _STEERING):
+        raise UnknownKeyword(f"fit() got an unknown keyword: {few(unknown)}.")
+    if fe_pen is not None or cov_pen is not None:
+        raise NotImplementedError("Penalties (fe_pen, cov_pen) are not offered.")
+    if reml:
+        warn(
+            "REML is not defined for this model, so the fit is by maximum likelihood. "
+            "Pass reml=False to silence this."
+        )
+
+
+def fit_options(
+    given: tuple[Parameters, ...],
+    method: Any,
+    starts: Any,
+    rng: Any,
+    cov_type: Any,
+    maxiter: Any,
+    tol: Any,
+    integer: bool,
+) -> Options:
+    """Check the keywords that choose how to fit."""
+    method, random = _method(method), 0
+    if isinstance(starts, str):
+        choice(starts, ("auto", *PAPER_STARTS, "none"), "starts")
+    else:
+        starts, random = "auto", count(starts, "starts", 0)
+    maxiter = MAXITER[method] if maxiter is None else count(maxiter, "maxiter", 0)
+    if not given and (maxiter == 0 or starts == "none"):
+        raise ValueError(
+            "maxiter=0 and starts='none' need start_params, with a value for every "
+            "parameter."
+        )
+    if tol is not None and not (isinstance(tol, Real) and float(tol) >= 0):
+        raise ValueError(f"tol must be a number that is not negative, not {tol!r}.")
+    return Options(
+        method=method,
+        starts=starts,
+        given=given,
+        random=random,
+        # Seeded by default, so that the same call gives the same result.
+        rng=np.random.default_rng(0 if rng is None else rng),
+        integer=integer,
+        cov_type=choice(
+            "observed" if cov_type == "nonrobust" else cov_type, COV_TYPES, "cov_type"
+        ),
+        maxiter=maxiter,
+        tol=TOL[method] if tol is None else float(tol),
+    )

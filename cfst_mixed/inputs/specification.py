@@ -1,0 +1,214 @@
+"""The model's keywords, checked and turned into a layout of named parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..core.data.rows import Rows
+from ..core.fitting.identify import confounded
+from ..core.likelihood.problem import Problem
+from ..core.numerics.families import FAMILIES, NORMAL_DF
+from ..core.numerics.linalg import Array, triangle
+from ..core.parts.correlation import Correlation
+from ..core.parts.errors import Components, ErrorModel, Scales
+from ..core.parts.parameters import Layout
+from .checks import check_times, first_dependent
+from .columns import few
+from .design import Design, distinct
+
+MAX_SKEW = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The distribution and the covariance structure."""
+
+    family: str
+    skew_mask: Array
+    d_mask: Array
+    nu: float | str | None  # as the caller gave it
+    cov_struct: Correlation | None
+
+    @classmethod
+    def of(
+        cls,
+        q: int,
+        family: Any = "skew-t",
+        skew: Any = None,
+        nu: Any = None,
+        re_cov: Any = "full",
+        cov_struct: Any = None,
+    ) -> Specification:
+        """Check the keywords of a model with q random effects."""
+        if not isinstance(family, str) or family not in FAMILIES:
+            raise ValueError(
+                f"Unknown family {family!r}. Choose from {few(list(FAMILIES))}."
+            )
+        if not isinstance(re_cov, str) or re_cov not in ("full", "diag"):
+            raise ValueError(f"re_cov must be 'full' or 'diag', not {re_cov!r}.")
+        if cov_struct is not None and not isinstance(cov_struct, Correlation):
+            raise ValueError(
+                "cov_struct must be cfst_mixed's AR(p), CAR1(), DEC() or "
+                f"Exchangeable(), with the parentheses, not {cov_struct!r}."
+            )
+        d_mask = np.ones((q, q), bool) if re_cov == "full" else np.eye(q, dtype=bool)
+        return cls(
+            family, _skew_mask(family, skew, q), d_mask, _nu(family, nu), cov_struct
+        )
+
+    @property
+    def held_nu(self) -> float | None:
+        """The value of ν if it is not estimated."""
+        if not FAMILIES[self.family].heavy:
+            return NORMAL_DF
+        return min(self.nu, NORMAL_DF) if isinstance(self.nu, float) else None
+
+    @property
+    def label(self) -> str:
+        """The family with its pattern of skewness."""
+        mask = self.skew_mask
+        if mask.size == 0:
+            return self.family.removeprefix("skew-")
+        if mask.all():
+            return f"{self.family} (r={mask.shape[1]})"
+        diagonal = np.array_equal(mask, np.eye(len(mask)))
+        return f"{self.family} ({'diag' if diagonal else f'r={mask.shape[1]}, masked'})"
+
+    def with_free(self, free: Any) -> Specification:
+        """Apply MixedLM's pattern of free parameters."""
+        if not hasattr(free, "cov_re"):
+            raise ValueError(
+                "free must be a statsmodels MixedLMParams of zeros and ones."
+            )
+        if not (np.all(free.fe_params) and np.all(getattr(free, "vcomp", 1))):
+            raise ValueError(
+                "free cannot hold a fixed effect or a variance component. Drop the "
+                "term."
+            )
+        mask = np.asarray(free.cov_re) != 0
+        if mask.shape != self.d_mask.shape:
+            raise ValueError(
+                f"free.cov_re has shape {mask.shape}, not {self.d_mask.shape}."
+            )
+        mask = np.tril(mask) | np.tril(mask).T
+        if not (mask.diagonal().all() and np.array_equal(mask @ mask, mask)):
+            raise ValueError(
+                "free.cov_re must split the random effects into independent blocks, "
+                "with every variance free, as np.eye(q) does."
+            )
+        return replace(self, d_mask=mask & self.d_mask)
+
+
+def _skew_mask(family: str, skew: Any, q: int) -> Array:
+    whole = isinstance(skew, Integral) and not isinstance(skew, bool)
+    if not FAMILIES[family].skewed or q == 0:
+        if skew is not None and not (whole and skew == 0):
+            cause = (
+                "the model has no re_formula"
+                if FAMILIES[family].skewed
+                else f"family {family!r} is symmetric"
+            )
+            raise ValueError(
+                f"skew={skew!r} has no meaning, since {cause}. Leave it out."
+            )
+        return np.zeros((q, 0), bool)
+    if skew is None or whole:
+        r = min(q, 2) if skew is None else int(skew)
+        _check_r(r)
+        return np.ones((q, r), bool)
+    if isinstance(skew, str) and skew == "diag":
+        _check_r(q)
+        return np.eye(q, dtype=bool)
+    mask = np.asarray(skew)
+    if mask.ndim != 2 or len(mask) != q or not np.isin(mask, [0, 1]).all():
+        raise ValueError(
+            f"skew must be a number of columns, 'diag', or a boolean array with {q} "
+            f"row(s), one for each random effect, not {skew!r}."
+        )
+    _check_r(mask.shape[1])
+    if not mask.any(axis=0).all():
+        raise ValueError("A column of skew has no free entry. Drop the column.")
+    return mask.astype(bool)
+
+
+def _check_r(r: int) -> None:
+    if not 1 <= r <= MAX_SKEW:
+        raise ValueError(
+            f"skew asks for r = {r} columns of Delta, but r must be from 1 to "
+            f"{MAX_SKEW}." + " For no skewness use family 't' or 'normal'." * (r < 1)
+        )
+
+
+def _nu(family: str, nu: Any) -> float | str | None:
+    if nu is None:
+        return None
+    number = isinstance(nu, Real) and not isinstance(nu, bool)
+    if not FAMILIES[family].heavy and not (number and nu == np.inf):
+        raise ValueError(
+            f"nu={nu!r} has no meaning for family {family!r}. Leave it out, or use a "
+            "t family."
+        )
+    if isinstance(nu, str) and nu == "integer":
+        return nu
+    if not (number and nu > 1):
+        raise ValueError(f"nu must be None, 'integer' or a number above 1, not {nu!r}.")
+    return float(nu)
+
+
+def problem(design: Design, spec: Specification) -> Problem:
+    """Put the rows and the model together, and refuse what cannot be identified."""
+    rows, correlation = design.timed_rows(spec.cov_struct), spec.cov_struct
+    if correlation is not None:
+        check_times(design, rows, correlation)
+        correlation = correlation.bind(rows)
+        if not correlation.uses_time:
+            _refuse_intercept(rows, correlation)
+    scales = components = None
+    if design.levels is not None and len(design.levels) > 1:
+        scales = Scales(tuple(map(str, design.levels)))
+    if design.components:
+        widths = [part.width for part in design.components]
+        owner = np.repeat(np.arange(len(widths)), widths)
+        components = Components.of(
+            tuple(p.name for p in design.components), owner, rows.V
+        )
+    errors = ErrorModel(correlation, scales, components)
+    layout = Layout(rows.X.shape[1], spec.d_mask, spec.skew_mask, errors, spec.held_nu)
+    found = Problem.of(rows, layout)
+    if errors.size:
+        with np.errstate(all="ignore"):
+            tied = np.array(names(design, layout), object)[confounded(found)]
+        if len(tied):
+            raise ValueError(
+                "The model cannot be identified: the data cannot determine "
+                f"{few(tied, 8)} separately. Drop a random effect or variance "
+                "component, or use a simpler error structure."
+            )
+    return found
+
+
+def _refuse_intercept(rows: Rows, correlation: Correlation) -> None:
+    with_ones = np.column_stack([rows.Z, np.ones(len(rows.y))])
+    if first_dependent(triangle(with_ones)) is not None:
+        raise ValueError(
+            f"{correlation!r} errors cannot be identified beside a random intercept, "
+            "which gives the same correlation. Drop one of them, as with "
+            "re_formula='0 + t'."
+        )
+
+
+def names(design: Design, layout: Layout) -> list[str]:
+    """Name the parameters; one that clashes with a fixed effect gains a '_'."""
+    z = ["Group" if name == "Group Var" else name for name in design.z_names]
+    own = [
+        "sigma2",
+        *(f"D[{z[i]},{z[j]}]" for i, j in zip(*layout.d_index, strict=True)),
+        *(f"Delta[{z[i]},{j + 1}]" for i, j in zip(*layout.skew_index, strict=True)),
+        *layout.errors.names,
+        *["nu"] * (layout.nu is None),
+    ]
+    return distinct([*design.x_names, *own])

@@ -1,0 +1,266 @@
+"""The summary table, as text, HTML and LaTeX."""
+
+from __future__ import annotations
+
+import copy
+import html
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
+
+from ..caller import warn
+from ..core.fitter import Fit
+from ..estimates import Estimates
+from ..inference.intervals import conf_int
+
+_BLOCKS = {
+    "sigma2": "Scale of the errors",
+    "D": "D: scale of the random effects",
+    "Delta": "Delta: skewness of the random effects",
+    "errors": "Structure within groups",
+    "nu": "Degrees of freedom",
+}
+_NO_MEAN = (
+    "nu is at its lower limit of 1, where skewed random effects have no mean, so the "
+    "fixed effects that they share cannot be estimated. Hold nu, as with nu=2.5, or "
+    "use family='t'."
+)
+_ROUNDED = (
+    "phi1 is the correlation one unit of time apart, and rounds to 0 or 1. Rescale "
+    "time so that a usual gap is near 1."
+)
+_ORDINARY = " This is an ordinary result."
+_USE_PROFILE = "For the rest use conf_int(method='profile')."
+# statsmodels' tables escape the other special characters themselves.
+_LATEX_CELL = {
+    "\\": r"\textbackslash{}",
+    "{": r"\{",
+    "}": r"\}",
+    "<": r"\textless{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+}
+_LATEX_TEXT = _LATEX_CELL | {c: "\\" + c for c in "#$%&_"} | {">": r"\textgreater{}"}
+
+
+class Summary(summary2.Summary):
+    """A statsmodels summary with headed blocks, whose names stay text."""
+
+    headings: dict[int, str]  # by the row of the second table that they stand above
+
+    def as_text(self) -> str:
+        lines = super().as_text().split("\n")
+        end = max(i for i, line in enumerate(lines) if line and set(line) == {"="})
+        first, width = end - len(self.tables[1]), max(map(len, lines[1:end]))
+        rules = ({"="}, {"-"})
+        lines = [line[0] * width if set(line) in rules else line for line in lines]
+        for row, heading in sorted(self.headings.items(), reverse=True):
+            if len(self.tables) == 2:
+                lines.insert(first + row, f"-- {heading} ".ljust(width, "-"))
+        return "\n".join(lines)
+
+    def _escaped(
+        self, cell: Callable[[str], str], text: Callable[[str], str]
+    ) -> Summary:
+        out = copy.copy(self)
+        out.tables = list(self.tables)
+        table = self.tables[1]
+        for row, heading in sorted(self.headings.items(), reverse=True):
+            line = pd.DataFrame("", [heading], table.columns)
+            table = pd.concat([table.iloc[:row], line, table.iloc[row:]])
+        out.tables[1] = table
+
+        def escape(value: Any) -> Any:
+            return cell(value) if isinstance(value, str) else value
+
+        out.tables = [
+            t.apply(lambda c: c.map(escape)).rename(index=escape, columns=escape)
+            for t in out.tables
+        ]
+        out.title = text(self.title)
+        out.extra_txt = [text(line) for line in self.extra_txt]
+        return out
+
+    def as_html(self) -> str:
+        return summary2.Summary.as_html(self._escaped(html.escape, html.escape))
+
+    def as_latex(self, label: str = "") -> str:
+        def cell(value: str) -> str:
+            # At the start of a row these would be read as arguments of the line break.
+            guard = "{}" if value.startswith(("[", "*")) else ""
+            return guard + value.translate(str.maketrans(_LATEX_CELL))
+
+        escaped = self._escaped(cell, lambda s: s.translate(str.maketrans(_LATEX_TEXT)))
+        return summary2.Summary.as_latex(escaped, label)
+
+
+def failure(fit: Fit) -> str:
+    """Say why a fit did not converge."""
+    if fit.exact_groups:
+        return (
+            "The fit did not converge: the likelihood is unbounded, because "
+            f"{fit.exact_groups} groups can be fitted exactly and sigma2 can fall to "
+            "0. Drop those groups or a random effect, or hold nu at a larger value."
+        )
+    if fit.method == "ecme":
+        return (
+            "The fit did not converge: ECME stopped before its rule was met. Raise "
+            "maxiter, or use method='auto'."
+        )
+    return (
+        "The fit did not converge: these estimates are not at a maximum. Raise "
+        "maxiter, add starts=20, or simplify the model if a scale is falling to 0."
+    )
+
+
+def warn_about(results: Estimates, prefix: str = "") -> None:
+    """Warn if the estimates of a fit cannot be taken as they are."""
+    if not results.converged:
+        warn(prefix + failure(results._fit), ConvergenceWarning)
+        return
+    for message in _cautions(results):
+        warn(prefix + message, EstimationWarning)
+
+
+def _cautions(results: Estimates) -> list[str]:
+    """Say which estimates mislead although the likelihood is at its maximum."""
+    rounded = results._layout.errors.lost_in_rounding(results._fit.params.psi)
+    return [_NO_MEAN] * _has_no_mean(results) + [_ROUNDED] * bool(rounded)
+
+
+def _has_no_mean(results: Estimates) -> bool:
+    lowest = "nu" in results.on_boundary and np.isfinite(results.nu)
+    return bool(lowest and results._fit.params.Delta.any())
+
+
+def _number(value: float, digits: int = 3) -> str:
+    if np.isnan(value):
+        return ""
+    fixed = value == 0 or 1e-3 <= abs(value) < 1e7
+    return f"{value:.{digits}f}" if fixed else f"{value:.{digits - 1}e}"
+
+
+def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
+    design, spec = self._design, self.model._spec
+    errors = [repr(spec.cov_struct)] if spec.cov_struct is not None else []
+    errors += [role for role in ("weights", "var_groups") if role in design.given]
+    return {
+        "Model:": "CFSTMixedLM",
+        "No. Observations:": str(self.nobs),
+        "No. Groups:": str(len(design.sizes)),
+        "Min. group size:": str(design.sizes.min()),
+        "Max. group size:": str(design.sizes.max()),
+        "Mean group size:": f"{design.sizes.mean():.1f}",
+        "Family:": spec.label,
+        "Errors:": ", ".join(errors) or "independent",
+        "Dependent Variable:": design.y_name if yname is None else yname,
+        "Method:": "ML (plain ECME)" if self._fit.method == "ecme" else "ML",
+        "Scale:": _number(self.scale, 4),
+        "Log-Likelihood:": f"{self.llf:.4f}",
+        "Converged:": "Yes" if self.converged else "No",
+        "AIC:": f"{self.aic:.4f}",
+        "BIC:": f"{self.bic:.4f}",
+        "Covariance Type:": self.cov_type,
+    }
+
+
+def _boundary(self: Estimates) -> str:
+    words = {
+        "D": "D is singular",
+        "Delta": "a column of Delta is 0",
+        "nu": f"nu is {'infinite' if np.isinf(self.nu) else 1}",
+    }
+    found = [words.get(k, f"{k} is at the end of its range") for k in self.on_boundary]
+    ordinary = self.converged and not _has_no_mean(self)
+    return f"On the boundary: {'; '.join(found)}." + ordinary * _ORDINARY
+
+
+def _notes(self: Estimates) -> list[str]:
+    fit, spec, layout = self._fit, self.model._spec, self._layout
+    lacking = np.isnan(np.diag(fit.cov))
+    names = [name for name, lacks in zip(self._names, lacking, strict=True) if lacks]
+    short = fit.method == "ecme" and fit.converged and fit.gain > 0.01
+    dropped = self._design.n_dropped
+    notes: list[tuple[object, str]] = [
+        (not fit.converged, failure(fit)),
+        (dropped, f"Rows dropped for missing values: {dropped}."),
+        (isinstance(spec.nu, float), f"nu is held at {self.nu:g}."),
+        (fit.on_boundary, _boundary(self)),
+        *((True, caution) for caution in _cautions(self)),
+        (names, f"No standard error can be given for {', '.join(names)}."),
+        (short, "Plain ECME has stopped short of the maximum: use method='auto'."),
+        (layout.q, "Wald intervals suit only the fixed effects. " + _USE_PROFILE),
+    ]
+    return [note for applies, note in notes if applies]
+
+
+def summary(
+    self: Estimates,
+    yname: str | None = None,
+    xname_fe: Any = None,
+    xname_re: Any = None,
+    title: str | None = None,
+    alpha: float = 0.05,
+) -> Summary:
+    """Summarise the fit, in the layout of MixedLM.
+
+    Parameters
+    ----------
+    yname : str, optional
+        A name for the response.
+    xname_fe, xname_re : list of str, optional
+        Names for the fixed effects, and for all the other parameters. As in
+        MixedLM, ``xname_re`` may name only D and the variance components.
+    title : str, optional
+        The heading.
+    alpha : float
+        The intervals have level 1 - alpha.
+
+    Returns
+    -------
+    statsmodels.iolib.summary2.Summary
+        Only the fixed effects have z tests and intervals.
+    """
+    layout, p = self._layout, self.k_fe
+    names, every = np.array(self._names, object), np.arange(len(self._names))
+    like_mixedlm = np.r_[every[layout.at["D"]], self._vc_places]
+    for what, given, options in (
+        ("xname_fe", xname_fe, [every[:p]]),
+        ("xname_re", xname_re, [every[p:], like_mixedlm]),
+    ):
+        if given is not None:
+            if not (fitting := [at for at in options if len(at) == len(given)]):
+                raise ValueError(
+                    f"{what} should be a list of length {len(options[0])}."
+                )
+            names[fitting[0]] = list(given)
+    ends = np.asarray(conf_int(self, alpha))
+    cells = {
+        "Coef.": map(_number, self._fit.vector),
+        "Std.Err.": map(_number, self.bse),
+        "z": (f"{z:.3f}" for z in self.tvalues),
+        "P>|z|": (f"{value:.3f}" for value in self.pvalues),
+        f"[{alpha / 2}": map(_number, ends[:, 0]),
+        f"{1 - alpha / 2}]": map(_number, ends[:, 1]),
+    }
+    table = pd.DataFrame(
+        {name: list(column) for name, column in cells.items()},
+        list(names),
+        dtype=object,
+    )
+    table.iloc[p:, 2:] = ""
+    out = Summary()
+    out.add_dict(_information(self, yname))
+    out.add_df(table.mask(table == "nan", ""), align="r")
+    out.add_title("Mixed Linear Model Regression Results" if title is None else title)
+    out.headings = {
+        layout.at[kind].start: heading
+        for kind, heading in _BLOCKS.items()
+        if len(every[layout.at[kind]])
+    }
+    out.extra_txt = _notes(self)
+    return out
