@@ -21,6 +21,8 @@ def check_rows(design: Design) -> None:
     _check_groups(design, rows)
     upper = _check_rank(rows.X, design.x_names, "fixed effects")
     _check_rank(rows.Z, design.z_names, "random effects")
+    _check_scale(design, rows)
+    _check_limits(design, rows)
     _check_response(design.y_name, rows, upper)
     for part in design.components:
         if not part.used.any():
@@ -43,6 +45,8 @@ def _check_finite(design: Design, rows: Rows) -> None:
         (rows.Z, design.z_names),
         (rows.V, owners),
     ]
+    if rows.W is not None:
+        named.append((rows.W, list(design.w_names)))
     for values, names in named:
         if not -_HUGE < values.min(initial=0) <= values.max(initial=0) < _HUGE:
             bad = ~(np.abs(values) < _HUGE)
@@ -99,23 +103,81 @@ def first_dependent(upper: Array) -> int | None:
     return int(lost.argmax()) if lost.any() else None
 
 
-def _check_rank(matrix: Array, names: list[str], what: str) -> Array:
-    upper = triangle(matrix)
+def _tied(upper: Array) -> list[int]:
+    """Return the first dependent column of a QR's R, and those that explain it."""
     if (j := first_dependent(upper)) is None:
-        return upper
+        return []
     size = np.linalg.norm(upper, axis=0)
     if size[j] == 0:
+        return [j]
+    shares = np.linalg.solve(upper[:j, :j] / size[:j], upper[:j, j] / size[j])
+    return [j, *np.flatnonzero(np.abs(shares) > 1e-7)]
+
+
+def _check_rank(matrix: Array, names: list[str], what: str) -> Array:
+    upper = triangle(matrix)
+    if not (tied := _tied(upper)):
+        return upper
+    j, others = tied[0], [names[i] for i in tied[1:]]
+    if not others:
         raise ValueError(
             f"The {what} are collinear: column {names[j]!r} is zero in every row. "
             "Drop it."
         )
-    shares = np.linalg.solve(upper[:j, :j] / size[:j], upper[:j, j] / size[j])
-    others = [names[i] for i in np.flatnonzero(np.abs(shares) > 1e-7)]
     raise ValueError(
         f"The {what} are collinear: {names[j]!r} is a linear combination of "
         f"{few(others, 10)}. Drop one of them, or centre a covariate that is far from "
         "0."
     )
+
+
+def _with_constant(design: Design, W: Array) -> tuple[Array, list[str]]:
+    return np.column_stack([np.ones(len(W)), W]), ["the constant", *design.w_names]
+
+
+def _check_scale(design: Design, rows: Rows) -> None:
+    if rows.W is None:
+        return
+    if (flat := np.ptp(rows.W, axis=0) == 0).any():
+        raise ValueError(
+            f"The scale model's column {design.w_names[flat.argmax()]!r} is constant, "
+            "and sigma2 is the common scale already. Drop it."
+        )
+    _check_rank(*_with_constant(design, rows.W), "scale model's columns")
+
+
+def _check_limits(design: Design, rows: Rows) -> None:
+    if rows.lower is None or rows.upper is None:
+        return
+    if (crossed := rows.lower >= rows.upper).any():
+        row = int(crossed.argmax())
+        raise ValueError(
+            f"The lower limit must be below the upper, but {_where(design, row)} has "
+            f"{rows.lower[row]:g} and {rows.upper[row]:g}. Give limits=(lower, upper), "
+            "with None or NaN where there is no limit."
+        )
+    seen = rows.censored == 0
+    if not seen.any():
+        raise ValueError(
+            "Every row is censored, so there is nothing to fit. The limits must be on "
+            f"the scale of {design.y_name}, which runs from {rows.y.min():g} to "
+            f"{rows.y.max():g}, and in the order (lower, upper)."
+        )
+    if seen.all():
+        return
+    designs = [(rows.X[seen], design.x_names, "coefficient")]
+    if rows.W is not None:
+        designs.append((*_with_constant(design, rows.W[seen]), "scale"))
+    for matrix, names, what in designs:
+        if tied := _tied(triangle(matrix)):
+            beside = f", apart from {few([names[j] for j in tied[1:]])}," * (
+                len(tied) > 1
+            )
+            raise ValueError(
+                f"The {what} of {names[tied[0]]!r}{beside} is informed only by "
+                "censored rows, so it has no finite estimate. Drop the term, or merge "
+                "the level whose rows are all censored with another."
+            )
 
 
 def _check_response(name: str, rows: Rows, upper: Array) -> None:

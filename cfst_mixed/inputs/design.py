@@ -11,7 +11,7 @@ import pandas as pd
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
 from ..core.parts.correlation import Correlation
-from . import columns
+from . import censoring, columns
 from .components import Component
 from .formulas import Formulas
 from .labels import check_labels
@@ -82,6 +82,25 @@ class Design:
         return replace(self, rows=rows, components=tuple(c for c, _ in found))
 
 
+def by_row(given: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords that give each row one value, with each limit apart."""
+    if "scale_formula" in given and "exog_scale" in given:
+        raise ValueError("Give scale_formula or exog_scale, not both.")
+    if "groups" not in given:
+        raise ValueError(
+            "groups is required: give a column name or a label for each row."
+        )
+    found = {role: given[role] for role in ROLES if role in given}
+    return found | censoring.split(given.get("limits"))
+
+
+def look_up(frame: pd.DataFrame, values: Any, role: str) -> pd.Series:
+    """Return the values of one of the keywords of `by_row`."""
+    if role in censoring.SIDES and censoring.is_number(values):
+        return pd.Series(np.full(len(frame), float(values)))
+    return columns.lookup(frame, values, role)
+
+
 def complete(
     gaps: dict[str, Array], roles: dict[str, pd.Series], missing: str
 ) -> Array:
@@ -89,7 +108,8 @@ def complete(
     if missing not in ("drop", "none", "raise"):
         raise ValueError(f"missing must be 'drop', 'none' or 'raise', not {missing!r}.")
     # A row with no time has lost nothing else, so the checks ask what to do with it.
-    gaps = gaps | {r: v.isna().to_numpy() for r, v in roles.items() if r != "time"}
+    spared = ("time", *censoring.SIDES)
+    gaps = gaps | {r: v.isna().to_numpy() for r, v in roles.items() if r not in spared}
     keep = np.ones(len(roles["groups"]), bool)
     for name, gap in gaps.items():
         if missing != "drop" and gap.any():
@@ -108,14 +128,20 @@ def complete(
 
 
 def assemble(
-    y: Array, X: Array, Z: Array, roles: dict[str, pd.Series], keep: Array, **names: Any
+    y: Array,
+    X: Array,
+    Z: Array,
+    W: Array | None,
+    roles: dict[str, pd.Series],
+    keep: Array,
+    **names: Any,
 ) -> Design:
     """Finish a design from the kept rows of y, X and Z, and all rows of the roles."""
     roles = {role: columns.take(values, keep) for role, values in roles.items()}
     group, labels = columns.codes(roles["groups"])
     check_labels(labels, "groups")
     # These are copies, so that the caller's later changes do not reach the model.
-    more, levels = {}, None
+    more, levels = dict[str, Any](), None
     if "time" in roles:
         more["time"] = np.array(columns.times(roles["time"]))
     if "weights" in roles:
@@ -123,13 +149,20 @@ def assemble(
     if "var_groups" in roles:
         more["level"], levels = columns.codes(roles["var_groups"], keep_order=True)
         check_labels(levels, "var_groups")
-    rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
+    if limited := roles.keys() & censoring.SIDES:
+        more["lower"], more["upper"] = censoring.bounds(roles, len(y))
+        # The log of a 0 that stands for "not detected" is simply below the limit.
+        beyond = np.clip(y, more["lower"], more["upper"])
+        y = np.where(np.isinf(y), beyond, y)
+    rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, W=W, **more)
+    if limited:
+        names["censored"] = tuple(int((rows.censored == s).sum()) for s in (-1, 1))
     return Design(
         rows,
         labels=labels,
         sizes=rows.sizes,
         levels=levels,
-        given=tuple(roles),
+        given=tuple(role for role in roles if role in ROLES),
         n_dropped=len(keep) - len(y),
         **names,
     )

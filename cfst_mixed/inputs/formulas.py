@@ -127,3 +127,4 @@ class Formulas:
     text: str
     fixed: patsy.DesignInfo
     random: patsy.DesignInfo
+    scale: patsy.DesignInfo | None = None  # with an intercept, which W leaves out

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.numerics.linalg import Array
-from . import columns, components
-from .design import Design, assemble, complete, distinct
+from . import censoring, columns, components
+from .design import Design, assemble, by_row, complete, distinct, look_up
 
 
 def from_arrays(
@@ -35,34 +35,44 @@ def from_arrays(
         Z = np.ones((count, int(not nested)))
     else:
         Z, z_names = as_matrix(exog_re, "exog_re")
-    for what, matrix in (("exog", X), ("exog_re", Z)):
+    if "scale_formula" in given:
+        raise ValueError("scale_formula needs a formula's data. Give exog_scale.")
+    W, w_names = scale_matrix(given.get("exog_scale", np.zeros((count, 0))))
+    for what, matrix in (("exog", X), ("exog_re", Z), ("exog_scale", W)):
         if len(matrix) != count:
             raise ValueError(
                 f"{what} has length {len(matrix)}, but endog has length {count}."
             )
-    index = _index(endog, exog, exog_re)
-    roles = _roles(given, count, index)
+    index = _index(endog, exog, exog_re, given.get("exog_scale"))
+    roles = _roles(by_row(given), count, index)
     y_names = y_names or ["y"]
     x_names = x_names or _default_names(X)
     z_names = z_names or [f"x_re{j + 1}" for j in range(Z.shape[1])]
-    named = (("endog", y, y_names), ("exog", X, x_names), ("exog_re", Z, z_names))
+    named = (
+        ("endog", y, y_names),
+        ("exog", X, x_names),
+        ("exog_re", Z, z_names),
+        ("exog_scale", W, w_names),
+    )
     gaps = {
         f"{what} column {name!r}": np.isnan(values)
         for what, matrix, names in named
         for name, values in zip(names, matrix.T, strict=True)
     }
     keep = complete(gaps, roles, missing)
-    y, X, Z = (a if keep.all() else a[keep] for a in (y, X, Z))
+    y, X, Z, W = (a if keep.all() else a[keep] for a in (y, X, Z, W))
     design = assemble(
         y[:, 0],
         X,
         Z,
+        W if w_names else None,
         roles,
         keep,
         index=None if index is None else index[keep],
         y_name=y_names[0],
         x_names=x_names,
         z_names=z_names,
+        w_names=tuple(w_names),
         labelled=index is not None,
     )
     return (
@@ -91,6 +101,17 @@ def as_matrix(values: Any, what: str) -> tuple[Array, list[str] | None]:
     return out, names
 
 
+def scale_matrix(values: Any) -> tuple[Array, list[str]]:
+    """Return ``exog_scale`` as floats, and its columns' names."""
+    if isinstance(values, str):
+        raise ValueError(
+            f"exog_scale must be a matrix, not {values!r}. Columns of a data frame "
+            "are named in scale_formula."
+        )
+    W, names = as_matrix(values, "exog_scale")
+    return W, names or [f"x_scale{j + 1}" for j in range(W.shape[1])]
+
+
 def _two_dimensional(values: Any, what: str) -> Array:
     if np.ma.isMaskedArray(values):
         values = np.ma.filled(values.astype(float), np.nan)
@@ -110,8 +131,8 @@ def _index(*inputs: Any) -> pd.Index | None:
     found = [a.index for a in inputs if isinstance(a, pd.Series | pd.DataFrame)]
     if any(not index.equals(found[0]) for index in found[1:]):
         raise ValueError(
-            "The indexes of endog, exog and exog_re are not aligned. Align them, or "
-            "give arrays."
+            "The indexes of endog, exog, exog_re and exog_scale are not aligned. "
+            "Align them, or give arrays."
         )
     return found[0] if found else None
 
@@ -121,10 +142,13 @@ def _roles(
 ) -> dict[str, pd.Series]:
     frame, roles = pd.DataFrame(index=range(count) if index is None else index), {}
     for role, values in given.items():
+        if role in censoring.SIDES and censoring.is_number(values):
+            roles[role] = look_up(frame, values, role)
+            continue
         if isinstance(values, str | int):
             raise ValueError(
-                f"{role}={values!r} names a column, which needs a formula. Give the "
-                "values."
+                f"{values!r} for {role} names a column, which needs a formula. "
+                "Give the values."
             )
         # Beside plain arrays a Series' index has nothing to agree with.
         values = columns.vector(values, role) if index is None else values

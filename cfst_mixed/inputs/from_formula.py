@@ -12,8 +12,9 @@ import patsy
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from . import columns, components, formulas
-from .design import Design, assemble, complete
+from .design import ROLES, Design, assemble, by_row, complete, look_up
 from .factors import Factor, Ready, Value
+from .from_arrays import scale_matrix
 from .labels import check_category
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -36,7 +37,8 @@ def from_formula(
         )
     if re_formula is None:
         re_formula = "0" if vc_formula else "1"
-    frame, roles = _select(columns.as_frame(data), subset, given)
+    whole = columns.as_frame(data)
+    frame, roles = _select(whole, subset, by_row(given))
     parser = formulas.Parser(env, frame)
     response, fixed = parser.both_sides(formula)
     random = parser.right_side(re_formula, "re_formula")
@@ -44,9 +46,25 @@ def from_formula(
         name: parser.right_side(text, f"vc_formula {name!r}")
         for name, text in sorted((vc_formula or {}).items())
     }
-    values, keep = _evaluate(parser.factors, frame, roles, missing)
+    scale = parser.right_side(given.get("scale_formula", "1"), "scale_formula")
+    scale = [patsy.INTERCEPT, *(term for term in scale if term.factors)]
+    W, w_names, gaps = None, list[str](), dict[str, Any]()
+    if "exog_scale" in given:
+        W, w_names = _given_scale(given["exog_scale"], whole, frame, subset)
+        gaps["exog_scale"] = np.isnan(W).any(axis=1)
+    values, keep = _evaluate(parser.factors, frame, roles, gaps, missing)
     y = _response(response.name(), values.get(response.name()))
-    ready = _coded(fixed + random, values)
+    ready = _coded(fixed + random + scale, values)
+    W, w_info = None if W is None else W[keep], None
+    if len(scale) > 1:
+        w_info = formulas.learn(scale, ready)
+        W = np.array(formulas.matrix(w_info, ready, len(y))[:, 1:])
+        w_names = w_info.column_names[1:]
+        if not w_names:
+            raise ValueError(
+                f"scale_formula {given['scale_formula']!r} is constant, and sigma2 is "
+                "the common scale already. Leave it out."
+            )
     x_info, z_info = formulas.learn(fixed, ready), formulas.learn(random, ready)
     intercept = given["groups"] if isinstance(given["groups"], str) else "Group"
     kept = frame.copy(deep=not _COPIES_ON_WRITE) if keep.all() else frame[keep]
@@ -54,15 +72,17 @@ def from_formula(
         y,
         formulas.matrix(x_info, ready, len(y)),
         formulas.matrix(z_info, ready, len(y)),
+        W if w_names else None,
         roles,
         keep,
         index=kept.index,
         y_name=response.name(),
         x_names=x_info.column_names,
         z_names=[intercept if n == "Intercept" else n for n in z_info.column_names],
+        w_names=tuple(w_names),
         labelled=True,
         sources=_sources(frame, given, roles),
-        formulas=formulas.Formulas(formula, x_info, z_info),
+        formulas=formulas.Formulas(formula, x_info, z_info, w_info),
         frame=kept,
     )
     group = design.require_rows().group
@@ -78,7 +98,7 @@ def _select(
     if len(whole) == 0:
         raise ValueError("The data have no rows.")
     if subset is None:
-        return whole, {r: columns.lookup(whole, v, r) for r, v in given.items()}
+        return whole, {r: look_up(whole, v, r) for r, v in given.items()}
     chosen, roles = _positions(whole, subset), {}
     if len(chosen) == 0:
         raise ValueError("The data have no rows in this subset.")
@@ -88,8 +108,23 @@ def _select(
             found = columns.lookup(whole, values, role).iloc[chosen]
             roles[role] = columns.vector(found, role)
         else:
-            roles[role] = columns.lookup(frame, values, role)
+            roles[role] = look_up(frame, values, role)
     return frame, roles
+
+
+def _given_scale(
+    values: Any, whole: pd.DataFrame, frame: pd.DataFrame, subset: Any
+) -> tuple[Array, list[str]]:
+    """Return ``exog_scale`` on the subset's rows; it may be given for all rows."""
+    W, names = scale_matrix(values)
+    rows = whole if len(W) == len(whole) else frame
+    if len(W) != len(rows):
+        raise ValueError(
+            f"exog_scale has length {len(W)}, but the data have {len(rows)} rows."
+        )
+    if columns.reordered(values, rows.index):
+        raise ValueError(columns.ambiguous_order("exog_scale"))
+    return (W if rows is frame else W[_positions(whole, subset)]), names
 
 
 def _positions(frame: pd.DataFrame, subset: Any) -> Array:
@@ -120,6 +155,8 @@ def _sources(
     unique, found = frame.columns.drop_duplicates(keep=False), {}
     for role, values in roles.items():
         name = values.name
+        if role not in ROLES:
+            continue
         if isinstance(given[role], str) or (
             isinstance(name, str)
             and name in unique
@@ -133,10 +170,11 @@ def _evaluate(
     factors: dict[str, Factor],
     frame: pd.DataFrame,
     roles: dict[str, pd.Series],
+    gaps: dict[str, Array],
     missing: str,
 ) -> tuple[dict[str, Value], Array]:
     """Return every factor's value on the complete rows, and mark those rows."""
-    early, gaps = {}, {}
+    early, gaps = {}, dict(gaps)
     for code, factor in factors.items():
         present = factor.present(frame)
         gap = gaps[repr(code)] = ~present

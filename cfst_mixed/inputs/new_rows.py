@@ -24,7 +24,7 @@ class NewRows:
     def __init__(
         self, design: Design, exog: Any, transform: bool, given: dict[str, Any]
     ) -> None:
-        if unknown := sorted(set(given) - {*ROLES, "exog_re"}):
+        if unknown := sorted(set(given) - {*ROLES, "exog_re", "exog_scale"}):
             raise TypeError(
                 f"Unknown keyword for a prediction: {columns.few(unknown)}."
             )
@@ -89,6 +89,20 @@ class NewRows:
             )
         return np.ones((count, len(design.z_names)))
 
+    def _scale(self) -> Array:
+        design, count = self.design, len(self.X)
+        if "exog_scale" in self.given:
+            W = _matrix(self.given["exog_scale"], list(design.w_names), "exog_scale")
+            if len(W) != count:
+                raise ValueError(f"exog_scale has {len(W)} rows, but exog has {count}.")
+            return W
+        info = design.formulas and design.formulas.scale
+        if self.frame is None or info is None:
+            raise ValueError(
+                "This prediction needs the new rows' scale design: give exog_scale=."
+            )
+        return formulas.new_matrix(info, self.frame)[:, 1:]
+
     def _times(self, group: Array, serial: Correlation) -> Array:
         """Return the times; without any, new rows follow their group's last."""
         if "time" not in self.design.given or not serial.uses_time:
@@ -136,8 +150,9 @@ class NewRows:
         parts = [part.new_columns(self.frame, group) for part in design.components]
         V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
         unseen = np.column_stack([np.zeros((count, 0)), *(new for _, new in parts)])
-        rows = Rows(np.zeros(count), self.X, self._random(), V, group, **more)
-        complete = ~gaps
+        W = self._scale() if design.w_names else None
+        rows = Rows(np.zeros(count), self.X, self._random(), V, group, W=W, **more)
+        complete = ~gaps if W is None else ~gaps & np.isfinite(W).all(axis=1)
         for values in (rows.X, rows.Z, V, *(a[:, None] for a in more.values())):
             complete &= np.isfinite(values).all(axis=1)
         return rows.take(complete, group[complete]), complete, unseen[complete]

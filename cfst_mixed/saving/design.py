@@ -15,7 +15,7 @@ State = dict[str, Any]
 
 _DESIGN = (
     *("sizes", "y_name", "x_names", "z_names"),
-    *("n_dropped", "labelled", "given", "sources"),
+    *("n_dropped", "labelled", "given", "sources", "w_names", "censored"),
 )
 
 
@@ -35,8 +35,7 @@ def dump_design(design: Design) -> State:
             for name in ("index", "labels", "levels")
         },
         "frame": dump_frame(design.frame),
-        "formulas": formulas
-        and (formulas.text, dump_terms(formulas.fixed), dump_terms(formulas.random)),
+        "formulas": formulas and _dump_formulas(formulas),
         "components": [_dump_component(part) for part in design.components],
     }
 
@@ -55,6 +54,11 @@ def load_design(state: State) -> Design:
         **indexes,
         **state["design"],
     )
+
+
+def _dump_formulas(formulas: Formulas) -> tuple[Any, ...]:
+    infos = formulas.fixed, formulas.random, formulas.scale
+    return formulas.text, *(dump_terms(info) for info in infos if info is not None)
 
 
 def _dump_component(part: Component) -> State:
