@@ -1,7 +1,7 @@
 """Canonical fundamental skew-t linear mixed models for statsmodels."""
 
 from . import datasets
-from .core.parts.correlation import AR, CAR1, DEC, Exchangeable
+from .core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
 from .distributions import cfusn, cfust
 from .inference.comparison import compare
 from .model import CFSTMixedLM

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,26 +11,25 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from . import saving
+from .base.compatibility import ModelNames
+from .base.progress import fit_log
+from .base.study import Study
 from .caller import UnknownKeyword, environment
-from .compatibility import ModelNames
 from .core import fitter
 from .core.fitted import information
-from .core.fitted.effects import by_group
 from .core.fitted.simulate import simulate
-from .core.likelihood.problem import Problem
-from .core.likelihood.score import evaluate, group_scores
 from .core.numerics.linalg import Array
-from .core.parts.parameters import Layout, Parameters
-from .inputs import checks, design, options, specification
+from .core.parts.parameters import Parameters
+from .inputs import checks, design, options
 from .inputs.columns import few
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
 from .inputs.specification import Specification
-from .progress import fit_log
 from .reporting.summary import warn_about
 from .results import CFSTMixedLMResults
 
-_SPEC_KEYS = ("family", "skew", "nu", "re_cov", "cov_struct")
+_SPEC_KEYS = ("family", "skew", "nu", "re_cov", "cov_struct", "error_tails", "nu_error")
+_ROW_KEYS = (*design.ROLES, "scale_formula", "exog_scale", "limits")
 
 
 class CFSTMixedLM(ModelNames, LikelihoodModel):
@@ -76,12 +74,23 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         Known positive weights: a row's error scale is σ² / weight.
     var_groups : array_like, optional
         Labels. Each level gets its own error scale.
+    exog_scale : array_like, optional
+        W in y = Xβ + s ∘ (Zb + ε) with log s = Wγ. It has no intercept.
+    error_tails : {"shared", "groups", "rows"}
+        Whether the errors share the effects' mixing variable, or have their own for
+        each group or for each row. With their own, ``family`` describes the effects.
+    nu_error : float, optional
+        Hold the errors' own degrees of freedom. The default is to estimate them.
+    limits : (lower, upper), optional
+        Limits of detection: each is None, a number, or a value for each row, where
+        NaN means no limit. A row at or beyond a limit is known only to lie there.
 
     Attributes
     ----------
     param_names : list of str
         The order of every parameter vector: β, ``sigma2``, D's lower triangle by
-        rows, Δ by columns, the error structure's parameters, and ``nu``.
+        rows, Δ by columns, the error structure's parameters, the outer factors'
+        covariances, ``log_scale``, ``nu`` and ``nu_error``.
     """
 
     def __init__(
@@ -102,12 +111,26 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         time: Any = None,
         weights: Any = None,
         var_groups: Any = None,
+        exog_scale: Any = None,
+        error_tails: str = "shared",
+        nu_error: float | None = None,
+        limits: Any = None,
     ) -> None:
-        roles = _roles(groups=groups, time=time, weights=weights, var_groups=var_groups)
-        found = from_arrays(endog, exog, exog_re, exog_vc, missing, roles)
+        if groups is None:
+            raise ValueError("groups is required: give a label for each row.")
+        given = _given(
+            cov_struct,
+            groups=groups,
+            time=time,
+            weights=weights,
+            var_groups=var_groups,
+            exog_scale=exog_scale,
+            limits=limits,
+        )
+        found = from_arrays(endog, exog, exog_re, exog_vc, missing, given)
         checks.check_rows(found)
-        q = len(found.z_names)
-        self._set_up(found, Specification.of(q, family, skew, nu, re_cov, cov_struct))
+        keywords = (family, skew, nu, re_cov, cov_struct, error_tails, nu_error)
+        self._set_up(Study.of(found, Specification.of(found, *keywords)))
 
     @classmethod
     def from_formula(
@@ -129,8 +152,9 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         Parameters
         ----------
         formula : str
-            The response and the fixed effects, in patsy's language. A formula
-            runs as Python code, so it must be trusted.
+            The response and the fixed effects, in patsy's language, and any of
+            lme4's terms, such as ``(1 + t | id)``. A formula runs as Python code, so
+            it must be trusted.
         data : DataFrame
             A pandas or polars frame, a pyarrow table, or a dict of columns.
         re_formula : str, optional
@@ -145,14 +169,15 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         missing : {"drop", "none", "raise"}
             ``"drop"`` leaves out rows with a missing value; the others refuse them.
         groups : str or array_like
-            Each row's group.
+            Each row's group, the robust unit. With lme4's terms the default is the
+            factor of the first.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where names that are not columns are found: the caller's frame, one
             further up, or -1 for none.
         **keywords
-            ``family``, ``skew``, ``nu``, ``re_cov``, ``cov_struct``, ``time``,
-            ``weights`` and ``var_groups``, as for `CFSTMixedLM`. The last three
-            may be column names.
+            ``scale_formula``, such as ``"~ arm"``, for the log of each row's spread,
+            and the other keywords of `CFSTMixedLM`. ``time``, ``weights``,
+            ``var_groups`` and each of ``limits`` may be column names.
 
         Returns
         -------
@@ -165,41 +190,33 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         >>> res = cm.mixedlm("y ~ x", data, groups="id", re_formula="~x").fit()
         """
         keywords.pop("use_sqrt", None)
-        if unknown := sorted(set(keywords) - {*_SPEC_KEYS, *design.ROLES}):
+        if unknown := sorted(set(keywords) - {*_SPEC_KEYS, *_ROW_KEYS}):
             raise UnknownKeyword(f"mixedlm() got an unknown keyword: {few(unknown)}.")
-        roles = _roles(groups=groups, **keywords)
+        given = _given(keywords.get("cov_struct"), groups=groups, **keywords)
         env = environment(eval_env)
         found = from_formula(
-            formula, data, re_formula, vc_formula, subset, missing, env, roles
+            formula, data, re_formula, vc_formula, subset, missing, env, given
         )
         checks.check_rows(found)
         chosen = {key: keywords[key] for key in _SPEC_KEYS if key in keywords}
-        return cls._of(found, Specification.of(len(found.z_names), **chosen))
+        return cls._of(Study.of(found, Specification.of(found, **chosen)))
 
     @classmethod
-    def _of(
-        cls, found: design.Design, spec: Specification, layout: Layout | None = None
-    ) -> CFSTMixedLM:
+    def _of(cls, study: Study) -> CFSTMixedLM:
         model = cls.__new__(cls)
-        model._set_up(found, spec, layout)
+        model._set_up(study)
         return model
 
-    def _set_up(
-        self, found: design.Design, spec: Specification, layout: Layout | None = None
-    ) -> None:
-        self._design, self._spec = found, spec
-        if layout is None:
-            self.__dict__["_problem"] = specification.problem(found, spec)
-        self._layout = layout or self._problem.layout
+    def _set_up(self, study: Study) -> None:
+        self._study, found, spec, layout = study, study.design, study.spec, study.layout
         self._attach_data(found)
-        self.param_names = self.data.param_names = specification.names(
-            found, self._layout
-        )
+        self.param_names = self.data.param_names = list(study.names)
+        self.reml, self.error_tails = spec.reml, spec.error_tails
         self.family, self.cov_struct = spec.family, spec.cov_struct
         self.nobs = self.n_totobs = int(found.sizes.sum())
-        self.n_groups, self.k_params = len(found.sizes), self._layout.size
-        self.k_fe, self.k_re = self._layout.p, self._layout.q
-        self.k_re2, self.k_vc = len(self._layout.d_index[0]), len(found.components)
+        self.n_groups, self.k_params = len(found.sizes), layout.size
+        self.k_fe, self.k_re = layout.p, layout.q
+        self.k_re2, self.k_vc = layout.effects.size, len(found.components)
 
     def _attach_data(self, found: design.Design) -> None:
         """Fill the attributes that statsmodels and its neighbours read."""
@@ -225,26 +242,21 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
 
     def _variant(self, spec: Specification) -> CFSTMixedLM:
         """Return the model of the same rows with another specification."""
-        return self._of(self._design, spec)
-
-    def _without_data(self) -> CFSTMixedLM:
-        return self._of(self._design.without_data(), self._spec, self._layout)
-
-    @cached_property
-    def _problem(self) -> Problem:
-        return Problem.of(self._design.timed_rows(self.cov_struct), self._layout)
+        return self._of(Study.of(self._study.design, spec))
 
     def __getstate__(self) -> dict[str, Any]:
-        return saving.dump_model(self._design, self._spec, self._layout)
+        return saving.dump_model(self._study)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set_up(*saving.load_model(state))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> CFSTMixedLM:
-        return self.__copy__()
+        self._set_up(saving.load_model(state))
 
     def __copy__(self) -> CFSTMixedLM:
-        return self._of(self._design, self._spec, self._layout)
+        other = object.__new__(type(self))
+        other.__dict__ = dict(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CFSTMixedLM:
+        return self._of(self._study)
 
     def fit(
         self,
@@ -308,18 +320,20 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             EstimationWarning names an estimate that cannot be taken as it is.
         """
         options.accept_mixedlm(reml, fe_pen, cov_pen, steering)
-        model = self if free is None else self._variant(self._spec.with_free(free))
+        model = (
+            self if free is None else self._variant(self._study.spec.with_free(free))
+        )
         given: tuple[Parameters, ...] = ()
         # A MixedLMParams has no sigma2, and the search needs no such hint.
         if start_params is not None and not hasattr(start_params, "get_packed"):
             vector = options.vector(start_params, model.param_names, "start_params")
-            given = (options.start(vector, model._layout, model.param_names),)
-        integer = self._spec.nu == "integer"
+            given = (options.start(vector, model._study.layout, model.param_names),)
+        integer = self._study.spec.nu == "integer"
         chosen = options.fit_options(
             given, method, starts, rng, cov_type, maxiter, tol, integer
         )
         with fit_log(disp) as log:
-            found = fitter.fit(model._problem, chosen, log)
+            found = fitter.fit(model._study.problem, chosen, log)
         if chosen.maxiter == 0:
             return CFSTMixedLMResults(model, replace(found, vector=vector))
         results = CFSTMixedLMResults(model, found)
@@ -327,20 +341,24 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         return results
 
     def _evaluate(self, params: Any, function: Any) -> Any:
-        """Apply ``function(problem, inner parameters)`` at the caller's vector."""
-        vector = options.vector(params, self.param_names, "params")
-        user = options.parameters(vector, self._layout, self.param_names, "params")
+        """Apply ``function(likelihood, inner parameters)`` at the caller's vector."""
+        study = self._study
+        vector = options.vector(params, study.names, "params")
+        user = options.parameters(vector, study.layout, study.names, "params")
         with np.errstate(all="ignore"):
-            out = function(self._problem, self._problem.units.to_inner(user))
+            inner = study.problem.to_inner(user)
+            out = function(study.likelihood.adapted(inner), inner)
         if user.sign is not None and np.isnan(out).any():
             raise ValueError("params has a D that is not positive semidefinite.")
         return out
 
     def loglikeobs(self, params: Any) -> Array:
-        """Return each group's log-likelihood, in the order of `group_labels`."""
-        return self._evaluate(
-            params, lambda problem, at: by_group(problem, at)["loglike"]
-        )
+        """Return each group's log-likelihood, in the order of `group_labels`.
+
+        With factors above or across the groups, there is one entry for each set of
+        groups that they link.
+        """
+        return self._evaluate(params, lambda of, at: of.unit_values(at)[0])
 
     def loglike(self, params: Any, profile_fe: bool = False) -> float:
         """Return the log-likelihood at a vector in the order of `param_names`."""
@@ -351,7 +369,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         """Return each group's score, with a row for each of `group_labels`."""
         return self._evaluate(
             params,
-            lambda p, at: p.units.user_scores(p.layout, at, group_scores(p, at))[0],
+            lambda of, at: of.problem.user_scores(at, of.unit_scores(at))[0],
         )
 
     def score(self, params: Any, profile_fe: bool = False) -> Array:
@@ -359,9 +377,9 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         _refuse_profile(profile_fe)
         return self._evaluate(
             params,
-            lambda p, at: p.units.user_scores(
-                p.layout, at, evaluate(p, at).score[:, None]
-            )[0, 0],
+            lambda of, at: of.problem.user_scores(at, of.evaluate(at).score[:, None])[
+                0, 0
+            ],
         )
 
     def hessian(self, params: Any) -> Array:
@@ -375,7 +393,9 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return ``exog @ β``; ``params`` is β, a whole vector or MixedLMParams."""
         beta = np.asarray(getattr(params, "fe_params", params), float)[: self.k_fe]
-        return np.dot(self._design.require_rows().X if exog is None else exog, beta)
+        return np.dot(
+            self._study.design.require_rows().X if exog is None else exog, beta
+        )
 
     def get_distribution(self, params: Any, scale: Any = None, exog: Any = None) -> Any:
         """Return an object whose ``rvs(n=None, rng=None)`` draws one response.
@@ -384,11 +404,13 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         ``params`` holds σ².
         """
         vector = options.vector(params, self.param_names, "params")
-        user = options.start(vector, self._layout, self.param_names)
+        user = options.start(vector, self._study.layout, self.param_names)
         shift = self.predict(params, exog) - self.predict(params)
 
         def rvs(n: Any = None, rng: Any = None) -> Array:
-            return shift + simulate(self._problem, user, np.random.default_rng(rng))
+            return shift + simulate(
+                self._study.problem, user, np.random.default_rng(rng)
+            )
 
         return SimpleNamespace(rvs=rvs)
 
@@ -400,9 +422,7 @@ def _refuse_profile(profile_fe: bool) -> None:
         )
 
 
-def _roles(**keywords: Any) -> dict[str, Any]:
-    if keywords["groups"] is None:
-        raise ValueError(
-            "groups is required: give a column name or a label for each row."
-        )
-    return {r: keywords[r] for r in design.ROLES if keywords.get(r) is not None}
+def _given(structure: Any, /, **keywords: Any) -> dict[str, Any]:
+    """Return the keywords that describe the rows."""
+    given = {key: keywords[key] for key in _ROW_KEYS if keywords.get(key) is not None}
+    return given | {"visits": True} if getattr(structure, "by_visit", False) else given

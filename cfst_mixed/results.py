@@ -10,10 +10,10 @@ import numpy as np
 from statsmodels.base.wrapper import ResultsWrapper
 
 from . import plots, saving
+from .base.estimates import Estimates
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
 from .diagnostics import tables as diagnostics
-from .estimates import Estimates
 from .inference import comparison, intervals, prediction, resampling, wald
 from .reporting.summary import summary
 
@@ -82,8 +82,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     def _results(self) -> Any:
         """The unlabelled estimates, which statsmodels' MICE pools."""
         return SimpleNamespace(
-            params=np.array(self._fit.vector),
-            cov_params=self._fit.cov.copy,
+            params=np.array(self._view.fit.vector),
+            cov_params=self._view.fit.cov.copy,
             model=self.model,
         )
 
@@ -94,15 +94,16 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         rows remain. `fittedvalues` and `resid` become None, and what needs the rows,
         such as a profile or a group's forecast under correlated errors, says so.
         """
+        view = self._view
         for name in ("cov", "weight"):
-            self._per_group(name)
-        model, fit, stored = self.model._without_data(), self._fit, self._stored
+            view.per_group(name)
+        view.outer_effects()
+        model = self.model._of(view.study.without_data())
         self.__dict__.clear()
-        Estimates.__init__(self, model, fit, stored)
+        Estimates.__init__(self, model, view.fit, view.stored)
 
     def __getstate__(self) -> dict[str, Any]:
-        stored = self._stored if self._design.rows is None else {}
-        return saving.dump_results(self.model, self._fit, stored)
+        return saving.dump_results(self.model, self._view)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         CFSTMixedLMResults.__init__(self, *saving.load_results(state))

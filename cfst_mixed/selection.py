@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,7 @@ from .core import fitter
 from .inference.comparison import compare
 from .inference.nesting import warm_start
 from .inputs import options
-from .inputs.specification import MAX_SKEW, Specification
+from .inputs.specification import MAX_SKEW
 from .model import CFSTMixedLM
 from .reporting.summary import warn_about
 from .results import CFSTMixedLMResults
@@ -92,7 +92,7 @@ def select(
         )
     keywords["eval_env"] = environment(keywords.get("eval_env"))
     base = CFSTMixedLM.from_formula(formula, data, re_formula, family="t", **keywords)
-    q, nu = base.k_re, base._spec.nu
+    q, nu = base.k_re, base._study.spec.nu
     skews = [1, *["diag"] * (1 < q <= MAX_SKEW), 2] if q else []
     models = [
         ("normal", None),
@@ -101,22 +101,20 @@ def select(
     ]
     fits: dict[str, CFSTMixedLMResults] = {}
     for family, skew in models:
-        spec = Specification.of(
-            q,
-            family,
-            skew,
-            nu if family.endswith("t") else None,
-            cov_struct=base.cov_struct,
+        spec = base._study.spec.with_family(
+            family, skew, nu if family[-1] == "t" else None
         )
-        model = base._variant(replace(spec, d_mask=base._spec.d_mask))
+        model = base._variant(spec)
         given = [
             s
             for fit in fits.values()
             if fit.converged
-            for s in warm_start(model._problem, fit._problem, fit._fit.params)
+            for s in warm_start(
+                model._study.problem, fit._view.problem, fit._view.fit.params
+            )
         ]
         found = fitter.fit(
-            model._problem,
+            model._study.problem,
             fitter.Options(given=tuple(given), integer=spec.nu == "integer"),
         )
         fits[spec.label] = CFSTMixedLMResults(model, found)

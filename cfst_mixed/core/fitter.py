@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .fitted.freedom import Freedom
 from .fitted.information import covariance
 from .fitting import ecme, starts
-from .fitting.boundary import Boundary, exact_groups, snap
+from .fitting.boundary import Boundary, snap
 from .fitting.chart import Chart
 from .fitting.finish import Summit, finish
 from .fitting.search import Log, race, search
+from .fitting.unbounded import exact_groups
+from .likelihood.choice import likelihood_of
 from .likelihood.posterior import loglike
 from .likelihood.problem import Problem
 from .numerics.families import NORMAL_DF
@@ -54,6 +57,8 @@ class Fit:
     method: str
     cov_type: str | None
     history: list[dict[str, object]] = field(default_factory=list)
+    freedom: Freedom | None = None  # of the tests of β; None for z tests
+    integration_error: float = 0.0  # the standard error of ``llf``, if it is sampled
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +74,12 @@ class _End:
 
 def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
     """Maximise the likelihood, or evaluate the first start if ``maxiter`` is 0."""
-    log, units = log or Log(), problem.units
+    log = log or Log()
     # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
     # each pass pages its temporaries in afresh, for up to 40% of the time.
     np.empty(30_000_000, np.uint8)
     with np.errstate(all="ignore"):
-        given = [units.to_inner(params) for params in options.given]
+        given = [problem.to_inner(params) for params in options.given]
         if options.maxiter == 0:
             end = _stay(problem, given[0], log)
         elif options.method == "ecme":
@@ -87,13 +92,9 @@ def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
 
 
 def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
-    layout, units, params, summit = (
-        problem.layout,
-        problem.units,
-        end.params,
-        end.summit,
-    )
-    boundary = Boundary.of(replace(summit.chart, problem=problem), params)
+    layout, params, summit = problem.layout, end.params, end.summit
+    whole = replace(summit.chart.likelihood, problem=problem)  # with ν, if it is whole
+    boundary = Boundary.of(replace(summit.chart, likelihood=whole), params)
     cov = np.full((layout.size, layout.size), np.nan)
     heaviest = problem.with_nu(2.0) if options.integer else problem
     exact = exact_groups(heaviest, params, end.converged)
@@ -104,7 +105,7 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         cov[:size, :size] = covariance(
             summit, params, boundary.fixed[:size], options.cov_type
         )
-    user = units.to_user(params)
+    user = problem.to_user(params)
     return Fit(
         params=user,
         vector=layout.pack(user)[0],
@@ -114,7 +115,7 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         on_boundary=boundary.kinds,
         exact_groups=exact,
         gain=summit.gain,
-        rivals=units.to_user(end.rivals),
+        rivals=problem.to_user(end.rivals),
         method=options.method,
         cov_type=options.cov_type,
         history=log.stages,
@@ -122,7 +123,7 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
 
 
 def _summit(problem: Problem, params: Parameters) -> Summit:
-    chart = Chart.around(problem, params)
+    chart = Chart.around(likelihood_of(problem).adapted(params), params)
     return Summit.at(chart, chart.coordinates(params)[0])
 
 
@@ -135,7 +136,8 @@ def _hold_nu(summit: Summit, params: Parameters) -> Summit:
 
 def _stay(problem: Problem, params: Parameters, log: Log) -> _End:
     params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
-    summit, value = _summit(problem, params), loglike(problem, params)
+    summit = _summit(problem, params)
+    value = summit.chart.likelihood.values(params)
     log.record("start", problem, value, 0)
     return _End(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
 
@@ -145,10 +147,10 @@ def _by_search(
 ) -> _End:
     limit = min(options.maxiter, 200)
     if options.starts == "auto":
-        chart, leaders, *_ = search(problem, given, log, limit)
+        chart, leaders, *_ = search(likelihood_of(problem), given, log, limit)
     else:
         begin = Parameters.join([*given, *_paper_starts(problem, options.starts, log)])
-        chart = Chart.around(problem, begin)
+        chart = Chart.around(likelihood_of(problem).adapted(begin), begin)
         leaders = race(chart, begin, log, limit, prune=False)
     if options.random:
         best = chart.parameters(leaders.x[:1])
@@ -159,7 +161,7 @@ def _by_search(
     summit = finish(chart, leaders, log, options.maxiter, options.tol)
     found = summit.chart.parameters(summit.x[None])
     params, value = snap(summit.chart, found, summit.value)
-    params = problem.layout.sort_columns(params, problem.units.z_size)
+    params = problem.layout.skewness.sort(params, problem.units.z_size)
     converged = summit.is_maximum(options.tol)
     if options.cov_type is not None:
         summit = summit.moved_to(summit.chart.coordinates(params)[0])
@@ -211,7 +213,8 @@ def _by_ecme(
         list(PAPER_STARTS[:3]) if which == "paper" else [which]
     )
     if options.random:
-        rng, chart = np.random.default_rng(options.rng), Chart.around(problem, begin[0])
+        rng = np.random.default_rng(options.rng)
+        chart = Chart.around(likelihood_of(problem), begin[0])
         more = starts.random_starts(chart, begin[0], options.random, rng)
         names = names[: len(begin)] + ["random"] * len(more)
         begin += [more[j] for j in range(len(more))]
@@ -243,5 +246,5 @@ def _by_ecme(
         limit = replace(params, nu=np.array([NORMAL_DF]))
         if (at_limit := float(loglike(problem, limit)[0])) >= value:
             params, value = limit, at_limit
-    params = problem.layout.sort_columns(params, problem.units.z_size)
+    params = problem.layout.skewness.sort(params, problem.units.z_size)
     return _End(_summit(problem, params), params, value, met, params[:0])

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..base.estimates import Estimates
 from ..core.fitted import distance
-from ..core.fitted.effects import standardised_residuals
+from ..core.fitted.choice import conditional_of
 from ..core.fitted.simulate import simulate
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
-from ..estimates import Estimates
 from ..inputs import columns, options
 
 
@@ -36,21 +36,21 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
         ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (E[U | y]),
         with a row for each group.
     """
-    size, Lambda = self._design.sizes, self._per_group("Lambda")
+    size, Lambda = self._view.design.sizes, self._view.per_group("Lambda")
     table = {
         "size": size,
-        "distance": self._per_group("distance"),
+        "distance": self._view.per_group("distance"),
         "cutoff": distance.upper_point(options.level(alpha), size, self.nu, Lambda),
         "pvalue": pvalues(self),
-        "weight": self._per_group("weight"),
+        "weight": self._view.per_group("weight"),
     }
-    return pd.DataFrame(table, self._groups)
+    return pd.DataFrame(table, self._view.groups)
 
 
 def pvalues(self: Estimates) -> Array:
     """Return the chance of a distance beyond each group's own."""
-    seen, Lambda = self._per_group("distance"), self._per_group("Lambda")
-    return distance.survival(seen, self._design.sizes, self.nu, Lambda)
+    seen, Lambda = self._view.per_group("distance"), self._view.per_group("Lambda")
+    return distance.survival(seen, self._view.design.sizes, self.nu, Lambda)
 
 
 def outliers(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
@@ -98,18 +98,18 @@ def residuals(self: Estimates, kind: str = "conditional") -> Any:
     """
     kind = "standardised" if kind == "standardized" else kind
     options.choice(kind, ("conditional", "marginal", "standardised"), "kind")
-    rows = self._design.require_rows()
+    rows = self._view.design.require_rows()
     if kind == "conditional":
         return self.resid.copy()
     if kind == "marginal":
-        return self._by_row(rows.y - rows.X @ self._fit.params.beta[0])
+        return self._view.by_row(rows.y - rows.X @ self._view.fit.params.beta[0])
     with np.errstate(all="ignore"):
-        return self._by_row(standardised_residuals(self._problem, self._inner))
+        return self._view.by_row(self._view.conditional.standardised_residuals())
 
 
 def variable(self: Estimates, values: Any, what: str) -> pd.Series:
     """Return a value for each row of the fit, given as such or as a column name."""
-    design, rows = self._design, self._design.require_rows()
+    design, rows = self._view.design, self._view.design.require_rows()
     frame = design.frame
     if frame is None:
         frame = pd.DataFrame(
@@ -182,7 +182,11 @@ def acf_table(
     most: int,
 ) -> pd.DataFrame:
     """Return `residual_acf` from at most this many groups, taken at random."""
-    rows, problem, inner = self._design.require_rows(), self._problem, self._inner
+    rows, problem, inner = (
+        self._view.design.require_rows(),
+        self._view.problem,
+        self._view.inner,
+    )
     nlags = 10 if nlags is None else options.count(nlags, "nlags")
     nrep, tail = options.count(nrep, "nrep"), options.level(alpha) / 2
     rng = np.random.default_rng(rng)
@@ -205,7 +209,7 @@ def acf_table(
     pairs = [group[lag:] == group[:-lag] for lag in lags]
 
     def acf(data: Problem) -> list[float]:
-        e = standardised_residuals(data, inner)[order]
+        e = conditional_of(data, inner).standardised_residuals()[order]
         variance = (e * e).mean()
         return [
             (e[lag:] * e[:-lag])[same].mean() / variance
@@ -215,7 +219,7 @@ def acf_table(
     with np.errstate(all="ignore"):
         seen = acf(problem)
         draws = [
-            acf(problem.with_response(simulate(problem, self._fit.params, rng)))
+            acf(problem.with_response(simulate(problem, self._view.fit.params, rng)))
             for _ in range(nrep)
         ]
     # The k-th of n draws has k / (n + 1) below it; the default rule gives less cover.

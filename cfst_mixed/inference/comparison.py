@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from ..base.estimates import Estimates
+from ..base.progress import replicate
 from ..caller import warn
 from ..core.fitted.simulate import simulate
 from ..core.likelihood.problem import Problem
 from ..core.parts.parameters import Parameters
-from ..estimates import Estimates
 from ..inputs import options
-from ..progress import replicate
 from .nesting import irregularities, warm_start
 from .resampling import refit, warn_of_failures
 
@@ -65,7 +65,7 @@ def _label(fit: Any) -> str:
     if not isinstance(fit, Estimates):
         return type(fit.model).__name__
     structure = fit.model.cov_struct
-    return fit.model._spec.label + ("" if structure is None else f", {structure!r}")
+    return fit._view.spec.label + ("" if structure is None else f", {structure!r}")
 
 
 def _count(fit: Any) -> int:
@@ -259,9 +259,13 @@ def compare_lr_test(
     statistic = max(statistic, 0.0)
     if method == "auto" and not reasons:
         return LRTestResult((statistic, float(chdtrc(df, statistic)), df))
-    integer = [fit.model._spec.nu == "integer" for fit in (self, null)]
+    integer = [fit._view.spec.nu == "integer" for fit in (self, null)]
     task = partial(
-        _null_statistic, self._problem, null._problem, null._fit.params, integer
+        _null_statistic,
+        self._view.problem,
+        null._view.problem,
+        null._view.fit.params,
+        integer,
     )
     draws = np.array(
         replicate(

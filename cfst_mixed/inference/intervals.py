@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..base.estimates import Estimates
 from ..caller import warn
 from ..core import fitter
 from ..core.fitted.profile import Quantity, Tracks, find_ends, profile_at
 from ..core.fitting.chart import Chart
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
-from ..estimates import Estimates
 from ..inputs import options
 
 
@@ -40,25 +40,27 @@ def conf_int(
     """
     z = float(-ndtri(options.level(alpha) / 2))
     keys = (
-        range(len(self._names))
+        range(len(self._view.names))
         if cols is None
         else [cols]
         if np.ndim(cols) == 0
         else cols
     )
-    at = np.array([self._place(key) for key in keys], int)
+    at = np.array([self._view.place(key) for key in keys], int)
     if options.choice(method, ("wald", "profile"), "method") == "wald":
-        ends = self._fit.vector[at, None] + np.outer(np.asarray(self.bse)[at], [-z, z])
+        ends = self._view.fit.vector[at, None] + np.outer(
+            np.asarray(self.bse)[at], [-z, z]
+        )
     else:
         with np.errstate(all="ignore"):
             ends = _profile_intervals(self, at, z)
-    return self._square(ends, [self._names[j] for j in at], [0, 1])
+    return self._view.square(ends, [self._view.names[j] for j in at], [0, 1])
 
 
 def _modes(self: Estimates, depth: float) -> tuple[Chart, Parameters, float]:
     """Return the maximum and the rivals within ``depth`` of it, and its height."""
-    problem, fit = self._problem, self._fit
-    if fit.converged and (fit.method == "ecme" or self.model._spec.nu == "integer"):
+    problem, fit = self._view.problem, self._view.fit
+    if fit.converged and (fit.method == "ecme" or self._view.spec.nu == "integer"):
         fit = fitter.fit(
             problem, fitter.Options(starts="none", given=(fit.params,), cov_type=None)
         )
@@ -66,19 +68,21 @@ def _modes(self: Estimates, depth: float) -> tuple[Chart, Parameters, float]:
         raise ValueError(
             "A profile starts from the maximum, and this fit did not converge."
         )
-    modes = problem.units.to_inner(Parameters.join([fit.params, fit.rivals]))
-    chart = Chart.around(problem, modes)
-    modes = problem.layout.align(modes, modes.Delta[0], chart.whitener)
+    modes = problem.to_inner(Parameters.join([fit.params, fit.rivals]))
+    chart = Chart.around(self._view.study.likelihood.adapted(modes), modes)
+    modes = problem.layout.skewness.align(
+        modes, modes.Delta[0], chart.geometry.whitener
+    )
     close = chart.evaluate(chart.coordinates(modes)).value > fit.llf - depth
     return chart, modes[np.union1d([0], np.flatnonzero(close))], fit.llf
 
 
-def _entries(free_nu: bool) -> Quantity:
-    """Return the quantity that picks an entry of the vector, with -1/ν for ν."""
+def _entries(tails: Array) -> Quantity:
+    """Return the quantity that picks an entry of the vector, with -1/ν for tails."""
 
     def entry(vectors: Array, which: Array) -> tuple[Array, Array]:
         value = vectors[np.arange(len(which)), which]
-        is_nu = free_nu & (which == vectors.shape[1] - 1)
+        is_nu = np.isin(which, tails)
         slope = np.where(is_nu, value**-2.0, 1.0)
         return np.where(is_nu, -1 / value, value), np.eye(vectors.shape[1])[
             which
@@ -89,10 +93,11 @@ def _entries(free_nu: bool) -> Quantity:
 
 def _profile_intervals(self: Estimates, at: Array, z: float) -> Array:
     chart, modes, llf = _modes(self, z * z / 2)
-    layout = self._layout
+    layout = self._view.layout
+    tails = np.arange(layout.at["nu"].start, layout.size)
     grid = np.meshgrid(np.arange(len(modes)), at, [-1.0, 1.0], indexing="ij")
     mode, which, sign = (a.ravel() for a in grid)
-    tracks = Tracks(chart, modes, mode, _entries(layout.nu is None), which, sign)
+    tracks = Tracks(chart, modes, mode, _entries(tails), which, sign)
     # β runs off as ν falls to 1, where the random effects have no mean.
     ends = find_ends(tracks, llf, z, np.where(which < layout.p, 300.0, 1e7))
     # Ranges end at whole numbers, which a climb only comes near.
@@ -112,10 +117,10 @@ def _profile_intervals(self: Estimates, at: Array, z: float) -> Array:
         [np.fmin.reduce(value[..., 0]), np.fmax.reduce(value[..., 1])]
     )
     out[np.isnan(value[0])] = np.nan
-    is_nu = at >= layout.at["nu"].start
+    is_nu = np.isin(at, tails)
     out[is_nu] = np.where(out[is_nu] > -2e-7, np.inf, -1 / out[is_nu])
     if np.isnan(out).any():
-        failed = [self._names[j] for j in at[np.isnan(out).any(axis=1)]]
+        failed = [self._view.names[j] for j in at[np.isnan(out).any(axis=1)]]
         warn(
             f"The profile of {failed} did not reach its end, which is NaN.",
             ConvergenceWarning,
@@ -165,11 +170,14 @@ def profile_re(
         None,
         {k: v for k, v in fit_kwargs.items() if k not in ("method", "maxiter")},
     )
-    layout, is_re = self._layout, options.choice(vtype, ("re", "vc"), "vtype") == "re"
+    layout, is_re = (
+        self._view.layout,
+        options.choice(vtype, ("re", "vc"), "vtype") == "re",
+    )
     known: list[Any] = (
         list(range(self.k_re))
         if is_re
-        else [part.name for part in self._design.components]
+        else [part.name for part in self._view.design.components]
     )
     if re_ix not in known:
         raise ValueError(
@@ -183,10 +191,10 @@ def profile_re(
             [s[:, j, j] for _, s in found]
         )
 
-    quantity = variance if is_re else _entries(False)
-    place = np.array([0 if is_re else self._vc_places[known.index(re_ix)]])
+    quantity = variance if is_re else _entries(np.zeros(0))
+    place = np.array([0 if is_re else self._view.vc_places[known.index(re_ix)]])
     with np.errstate(all="ignore"):
-        centre = float(quantity(self._fit.vector[None], place)[0][0])
+        centre = float(quantity(self._view.fit.vector[None], place)[0][0])
     if np.isnan(centre):
         raise ValueError(
             f"nu = {self.nu:.2f} leaves the random effects no variance. Use "

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..base.estimates import Estimates
 from ..core.likelihood.problem import Problem
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array, triangle, upper_inverse
-from ..core.parts.correlation import AR, CAR1, DEC, Exchangeable
+from ..core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
 from ..core.parts.parameters import Parameters
-from ..estimates import Estimates
 
 
 def warm_start(
@@ -27,12 +27,17 @@ def warm_start(
     on_z = _coefficients(larger.rows.Z, smaller.rows.Z)
     if not same_errors or on_x is None or on_z is None:
         return ()
-    if (columns := big.holds_skew((on_z != 0) @ small.skew_mask)) is None:
+    if (columns := big.skewness.holds((on_z != 0) @ small.skewness.mask)) is None:
         return ()
     Delta, root = np.zeros((1, big.q, big.r)), np.zeros((1, big.q, big.q))
     Delta[..., columns], root[..., : small.q] = on_z @ params.Delta, on_z @ params.root
     nu = params.nu if big.nu is None else np.array([big.nu])
-    return (replace(params, beta=params.beta @ on_x.T, root=root, Delta=Delta, nu=nu),)
+    more = dict(larger.to_user(big.starts()[0]).more)
+    for part in big.parts:
+        if any(part.key in more and part.names == own.names for own in small.parts):
+            more[part.key] = params.more.get(part.key, more[part.key])
+    beta = params.beta @ on_x.T
+    return (replace(params, beta=beta, root=root, Delta=Delta, nu=nu, more=more),)
 
 
 def _coefficients(big: Array, small: Array) -> Array | None:
@@ -66,7 +71,7 @@ def _require(holds: object, what: str) -> None:
 
 def irregularities(full: Estimates, null: Estimates) -> list[str]:
     """Say why the likelihood ratio is not chi-squared; refuse what is not nested."""
-    a, b = full._problem.rows, null._problem.rows
+    a, b = full._view.problem.rows, null._view.problem.rows
     _require(np.allclose(a.y, b.y, rtol=1e-13, atol=0), "its rows are in another order")
     _require(
         _refines(a.group, b.group) and _refines(b.group, a.group), "its groups differ"
@@ -85,17 +90,21 @@ _ZERO_VARIANCE = "a variance of 0 is on the boundary"
 
 
 def _effects(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = full._layout, null._layout
-    on_z = _coefficients(full._problem.rows.Z, null._problem.rows.Z)
+    big, small = full._view.layout, null._view.layout
+    on_z = _coefficients(full._view.problem.rows.Z, null._view.problem.rows.Z)
     _require(on_z is not None, "it has other random effects")
     reach = np.asarray(on_z) != 0
     _require(
-        big.holds_skew(reach @ small.skew_mask) is not None, "it has other skewness"
+        big.skewness.holds(reach @ small.skewness.mask) is not None,
+        "it has other skewness",
     )
-    _require((big.d_mask >= reach @ small.d_mask @ reach.T).all(), "it has another D")
+    _require(
+        (big.effects.mask >= reach @ small.effects.mask @ reach.T).all(),
+        "it has another D",
+    )
     # Freeing an entry is an ordinary test, unless the restricted fit is at a limit.
-    freed_skew = small.skew_mask.sum() < big.skew_mask.sum()
-    freed_d = small.d_mask.sum() < big.d_mask.sum()
+    freed_skew = small.skewness.mask.sum() < big.skewness.mask.sum()
+    freed_d = small.effects.mask.sum() < big.effects.mask.sum()
     return {
         "the information about the extra columns of Delta is singular": small.r < big.r
         or (freed_skew and "Delta" in null.on_boundary),
@@ -104,8 +113,8 @@ def _effects(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 
 def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = full._layout.nu, null._layout.nu
-    whole, null_whole = (fit.model._spec.nu == "integer" for fit in (full, null))
+    big, small = full._view.layout.nu, null._view.layout.nu
+    whole, null_whole = (fit._view.spec.nu == "integer" for fit in (full, null))
     _require(big is None or big == small, "its nu is not this model's")
     if whole and not null_whole:
         _require(small is not None and small % 1 == 0, "its nu is not a whole number")
@@ -131,7 +140,7 @@ def _fingerprints(problem: Problem) -> dict[str, Array]:
 
 
 def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = _fingerprints(full._problem), _fingerprints(null._problem)
+    big, small = _fingerprints(full._view.problem), _fingerprints(null._view.problem)
     for label, own in small.items():
         close = 1e-10 * np.abs(own).max()
         same = (np.abs(own - other).max() <= close for other in big.values())
@@ -140,7 +149,10 @@ def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 
 def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = full._layout.errors.correlation, null._layout.errors.correlation
+    big, small = (
+        full._view.layout.errors.correlation,
+        null._view.layout.errors.correlation,
+    )
     edge = "the restricted correlation is on the boundary"
     if small is None:
         # With no gap of 1, an autoregression starts like φ², which is not negative.
@@ -151,7 +163,7 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
         _require(np.allclose(_lags(full), _lags(null), 1e-9, 0), "its times differ")
     # A positive AR(1) is CAR1 at whole times.
     first_order = isinstance(small, CAR1) or small == AR(1)
-    phi = null._fit.vector[null._layout.at["errors"]][0]
+    phi = null._view.fit.vector[null._view.layout.at["errors"]][0]
     if isinstance(big, AR):
         inside = first_order or (isinstance(small, AR) and small.p < big.p)
     elif isinstance(big, DEC):
@@ -165,6 +177,6 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 def _lags(fit: Estimates) -> Array:
     """Return the time of each row since its group's first."""
-    rows = fit._problem.rows
+    rows = fit._view.problem.rows
     assert rows.time is not None
     return rows.time - rows.time[rows.first_rows][rows.group]

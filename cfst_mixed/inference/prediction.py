@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..core.fitted import effects, predictive
+from ..base.estimates import Estimates
+from ..core.fitted import predictive
 from ..core.numerics.linalg import Array
-from ..estimates import Estimates
 from ..inputs import options
 from ..inputs.new_rows import NewRows
 
@@ -50,22 +50,20 @@ def predict(
     Series or ndarray
         With the index of ``exog``, and NaN where a row has a missing value.
     """
-    new = NewRows(self._design, exog, transform, columns)
-    fixed = new.X @ self._fit.params.beta[0]
+    new = NewRows(self._view.design, exog, transform, columns)
+    fixed = new.X @ self._view.fit.params.beta[0]
     if not random_effects:
         return _labelled(fixed, new)
     if exog is None:
         return self.fittedvalues.copy()
-    serial = self._layout.errors.correlation
+    serial = self._view.layout.errors.correlation
     rows, complete, _ = new.rows(True, serial, scales=serial is not None)
     out = np.full(len(fixed), np.nan)
     if serial is None:
-        mean = self._per_group("mean")
-        padded = np.vstack([mean, np.zeros(mean.shape[1])])  # for the code -1
-        out[complete] = fixed[complete] + effects.group_part(rows, padded)
+        out[complete] = fixed[complete] + self._view.random_part(rows)
     else:
         with np.errstate(all="ignore"):
-            out[complete] = predictive.law(self._problem, self._inner, rows).mean
+            out[complete] = self._view.conditional.law(rows).mean
     return _labelled(out, new)
 
 
@@ -168,22 +166,21 @@ def get_prediction(
     -------
     PredictionResults
     """
-    new = NewRows(self._design, exog, transform, columns)
+    new = NewRows(self._view.design, exog, transform, columns)
     rows, complete, unseen = new.rows(
-        random_effects, self._layout.errors.correlation, scales=True
+        random_effects, self._view.layout.errors.correlation, scales=True
     )
-    problem, inner, known = self._problem, self._inner, rows.group >= 0
-    cov = predictive.bulk_covariance(problem, self._fit.params, self._fit.cov)
+    problem, given, known = self._view.problem, self._view.conditional, rows.group >= 0
+    cov = predictive.bulk_covariance(problem, self._view.fit.params, self._view.fit.cov)
     variance, of_mean = (
         np.einsum("np,np->n", rows.X @ each, rows.X)
-        for each in (cov, self._fit.cov[: self.k_fe, : self.k_fe])
+        for each in (cov, self._view.fit.cov[: self.k_fe, : self.k_fe])
     )
     with np.errstate(all="ignore"):
-        law = predictive.law(problem, inner, rows)
+        law = given.law(rows)
         if known.any() and np.isfinite(cov).all():
             own = rows.take(known, rows.group[known])
-            variance[known] = predictive.estimation_variance(
-                problem, inner, own, law.mean[known], cov
-            )
-    law = replace(law, noise=law.noise + unseen @ self.vcomp)
+            variance[known] = given.estimation_variance(own, law.mean[known], cov)
+    spread = rows.spread(self._view.fit.params.more.get("log_scale"))
+    law = replace(law, noise=law.noise + unseen @ self.vcomp * spread**2)
     return PredictionResults(new.index, law, variance, of_mean, known, complete)

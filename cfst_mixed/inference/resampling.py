@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..base.estimates import Estimates
+from ..base.progress import replicate
 from ..caller import warn
 from ..core import fitter
 from ..core.fitted.simulate import simulate as draw_response
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array, triangle
 from ..core.parts.parameters import Parameters
-from ..estimates import Estimates
 from ..inputs import options
 from ..inputs.checks import first_dependent
-from ..progress import replicate
 
 _HUGE = 1e300  # stands for an infinite ν while quantiles are interpolated
 
@@ -44,11 +44,18 @@ def simulate(self: Estimates, nsim: int | None = None, rng: Any = None) -> Any:
         1 if nsim is None else options.count(nsim, "nsim"),
     )
     draws = np.column_stack(
-        [draw_response(self._problem, self._fit.params, rng) for _ in range(count)]
+        [
+            draw_response(self._view.problem, self._view.fit.params, rng)
+            for _ in range(count)
+        ]
     )
     if nsim is None:
-        return self._by_row(draws[:, 0])
-    return pd.DataFrame(draws, self._design.index) if self._design.labelled else draws
+        return self._view.by_row(draws[:, 0])
+    return (
+        pd.DataFrame(draws, self._view.design.index)
+        if self._view.design.labelled
+        else draws
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,7 +156,7 @@ def _one_draw(
         return None
     metric = problem.units.z_size @ problem.units.from_z
     return problem.layout.pack(
-        problem.layout.align(found.params, params.Delta[0], metric)
+        problem.layout.skewness.align(found.params, params.Delta[0], metric)
     )[0]
 
 
@@ -184,19 +191,23 @@ def bootstrap(
     options.choice(kind, ("parametric", "groups"), "kind")
     task = partial(
         _one_draw,
-        self._problem,
-        self._fit.params,
+        self._view.problem,
+        self._view.fit.params,
         kind,
-        self.model._spec.nu == "integer",
+        self._view.spec.nu == "integer",
     )
     done = replicate(
         task, options.count(nrep, "nrep"), rng, n_jobs, progress, "Bootstrap"
     )
     kept = [j for j, vector in enumerate(done) if vector is not None]
     warn_of_failures(nrep - len(kept), nrep)
-    draws = pd.DataFrame([done[j] for j in kept], kept, self._names, dtype=float)
+    draws = pd.DataFrame([done[j] for j in kept], kept, self._view.names, dtype=float)
     return BootstrapResults(
-        draws, pd.Series(self._fit.vector, self._names), kind, nrep, nrep - len(kept)
+        draws,
+        pd.Series(self._view.fit.vector, self._view.names),
+        kind,
+        nrep,
+        nrep - len(kept),
     )
 
 

@@ -10,9 +10,9 @@ import patsy
 from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from ..base.estimates import Estimates
 from ..caller import warn
 from ..core.numerics.linalg import Array
-from ..estimates import Estimates
 from ..inputs.columns import few
 
 
@@ -24,24 +24,24 @@ def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
     values: Any = 0.0
     if words or isinstance(r_matrix, str | dict | patsy.LinearConstraint):
         try:
-            found = patsy.DesignInfo(self._names).linear_constraint(
+            found = patsy.DesignInfo(self._view.names).linear_constraint(
                 list(r_matrix) if words else r_matrix
             )
         except patsy.PatsyError as error:
             raise ValueError(
-                f"Cannot read the hypothesis: {error}\nThe names are {self._names}."
+                f"Cannot read the hypothesis: {error}\nThe names are {self._view.names}."
             ) from error
         r_matrix, values = found.coefs, found.constants
     elif isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]):
         r_matrix, values = r_matrix
-    R = self._widen(r_matrix)
+    R = self._view.widen(r_matrix)
     if not R.any():
         raise ValueError("The hypothesis involves no parameter: r_matrix is all zeros.")
     if np.size(values) not in (1, len(R)):
         raise ValueError(
             f"The hypothesis has {len(R)} rows but {np.size(values)} values."
         )
-    effect = (R * np.where(R != 0, self._fit.vector, 0.0)).sum(axis=1)
+    effect = (R * np.where(R != 0, self._view.fit.vector, 0.0)).sum(axis=1)
     return R, effect, np.ravel(values) + np.zeros(len(R))
 
 
@@ -105,8 +105,8 @@ def wald_test(
     if invcov is None:
         cov = self.cov_params(R, cov_p=cov_p)
         if np.isnan(cov).any():
-            lacking = np.array(self._names)[
-                R.any(axis=0) & np.isnan(self._fit.cov.diagonal())
+            lacking = np.array(self._view.names)[
+                R.any(axis=0) & np.isnan(self._view.fit.cov.diagonal())
             ]
             raise ValueError(
                 f"{few(lacking)} has no standard error, so no Wald test. Use "
@@ -153,8 +153,8 @@ def wald_test_terms(
     -------
     statsmodels.stats.contrast.WaldTestResults
     """
-    formulas, unit = self._design.formulas, np.eye(self.k_fe)
-    slices = {name: [j] for j, name in enumerate(self._design.x_names)}
+    formulas, unit = self._view.design.formulas, np.eye(self.k_fe)
+    slices = {name: [j] for j, name in enumerate(self._view.design.x_names)}
     if formulas is not None:
         slices = formulas.fixed.term_name_slices
     tests = [(n, unit[at]) for n, at in slices.items() if len(unit[at]) > skip_single]
@@ -197,7 +197,7 @@ def t_test_pairwise(
     -------
     statsmodels.stats.contrast.MultiCompResult
     """
-    info = self._design.formulas.fixed if self._design.formulas else None
+    info = self._view.design.formulas.fixed if self._view.design.formulas else None
     coded = {
         term.name(): (term, parts[0])
         for term, parts in (info.term_codings.items() if info else ())
@@ -216,7 +216,7 @@ def t_test_pairwise(
             f"factor_labels must have length {len(encoding)}, not {len(labels)}."
         )
     first, second = np.triu_indices(len(encoding), 1)
-    R = np.zeros((len(first), len(self._names)))
+    R = np.zeros((len(first), len(self._view.names)))
     R[:, info.term_slices[term]] = encoding[second] - encoding[first]
     names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
     frame = contrast.t_test_multi(

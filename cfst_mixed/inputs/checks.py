@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array, triangle
-from ..core.parts.correlation import MAX_DENSE_ROWS, Correlation
+from ..core.parts.errors.correlation import MAX_DENSE_ROWS, Correlation
 from .columns import few
 from .design import Design
 

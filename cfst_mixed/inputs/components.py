@@ -16,7 +16,7 @@ import pandas as pd
 import patsy
 
 from ..core.numerics.linalg import Array
-from ..core.parts.correlation import MAX_DENSE_ROWS
+from ..core.parts.errors.correlation import MAX_DENSE_ROWS
 from . import columns, formulas
 from .factors import Ready, Value, places
 from .labels import check_labels

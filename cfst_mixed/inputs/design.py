@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
-from ..core.parts.correlation import Correlation
+from ..core.parts.errors.correlation import Correlation
 from . import censoring, columns
 from .components import Component
 from .formulas import Formulas

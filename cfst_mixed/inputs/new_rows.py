@@ -11,7 +11,7 @@ import patsy
 
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
-from ..core.parts.correlation import Correlation
+from ..core.parts.errors.correlation import Correlation
 from . import columns, formulas
 from .design import ROLES, Design
 from .factors import places

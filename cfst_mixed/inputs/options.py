@@ -12,7 +12,8 @@ from ..caller import UnknownKeyword, warn
 from ..core.fitted.information import COV_TYPES
 from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
 from ..core.numerics.linalg import Array
-from ..core.parts.parameters import Layout, Parameters
+from ..core.parts.layout import Layout
+from ..core.parts.parameters import Parameters
 from .columns import few
 
 # These only steer MixedLM's optimiser, so they are accepted and have no effect.
@@ -49,14 +50,8 @@ def parameters(
     values: Array, layout: Layout, names: list[str], what: str
 ) -> Parameters:
     """Unpack a vector, and name any entry that is out of its range."""
-    at, bad = layout.at, ~np.isfinite(values)
-    bad[at["nu"]] = ~(values[at["nu"]] > 1)
-    bad[at["sigma2"]] |= values[at["sigma2"]] <= 0
-    if not bad.any():
-        params = layout.unpack(values[None])
-        bad[at["errors"]] = ~np.isfinite(params.psi[0])
-        if not bad.any():
-            return params
+    if not (bad := layout.out_of_range(values)).any():
+        return layout.unpack(values[None])
     j = int(bad.argmax())
     raise ValueError(
         f"{what} has {names[j]} = {values[j]}, which is out of range. sigma2 must be "
@@ -67,7 +62,7 @@ def parameters(
 def start(values: Array, layout: Layout, names: list[str]) -> Parameters:
     """Unpack start values, whose D must be positive semidefinite."""
     params = parameters(values, layout, names, "start_params")
-    D = layout.full_d(values[layout.at["D"]])
+    D = layout.effects.full(values[layout.at["D"]])
     # As correlations, since the effects may have very unequal units. The floor is
     # for rounding, which can leave a singular D with a tiny negative variance.
     floor = 1e-14 * max(np.abs(D).max(initial=0), params.sigma2[0])

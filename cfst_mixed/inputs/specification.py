@@ -13,12 +13,21 @@ from ..core.fitting.identify import confounded
 from ..core.likelihood.problem import Problem
 from ..core.numerics.families import FAMILIES, NORMAL_DF
 from ..core.numerics.linalg import Array, triangle
-from ..core.parts.correlation import Correlation
-from ..core.parts.errors import Components, ErrorModel, Scales
-from ..core.parts.parameters import Layout
+from ..core.parts.effects import Effects, OuterEffects
+from ..core.parts.errors.components import Components
+from ..core.parts.errors.correlation import Correlation
+from ..core.parts.errors.model import ErrorModel
+from ..core.parts.errors.scales import Scales
+from ..core.parts.layout import Layout
+from ..core.parts.mean import Mean
+from ..core.parts.part import Part
+from ..core.parts.scale import LogScale, Scale
+from ..core.parts.skewness import Skewness
+from ..core.parts.tails import ErrorTails, Tails
 from .checks import check_times, first_dependent
 from .columns import few
-from .design import Design, distinct
+from .design import Design
+from .tails import check_combination, check_error_tails
 
 MAX_SKEW = 4
 
@@ -32,18 +41,24 @@ class Specification:
     d_mask: Array
     nu: float | str | None  # as the caller gave it
     cov_struct: Correlation | None
+    error_tails: str = "shared"
+    nu_error: float | None = None
+    reml: bool = False
 
     @classmethod
     def of(
         cls,
-        q: int,
+        design: Design,
         family: Any = "skew-t",
         skew: Any = None,
         nu: Any = None,
         re_cov: Any = "full",
         cov_struct: Any = None,
+        error_tails: Any = "shared",
+        nu_error: Any = None,
     ) -> Specification:
-        """Check the keywords of a model with q random effects."""
+        """Check the keywords of a model of these rows."""
+        q = len(design.z_names)
         if not isinstance(family, str) or family not in FAMILIES:
             raise ValueError(
                 f"Unknown family {family!r}. Choose from {few(list(FAMILIES))}."
@@ -56,9 +71,17 @@ class Specification:
                 f"Exchangeable(), with the parentheses, not {cov_struct!r}."
             )
         d_mask = np.ones((q, q), bool) if re_cov == "full" else np.eye(q, dtype=bool)
+        if design.d_mask is not None:
+            d_mask = d_mask & design.d_mask
         return cls(
-            family, _skew_mask(family, skew, q), d_mask, _nu(family, nu), cov_struct
+            *(family, _skew_mask(family, skew, q), d_mask, _nu(family, nu), cov_struct),
+            *check_error_tails(error_tails, nu_error),
         )
+
+    def with_family(self, family: str, skew: Any, nu: Any) -> Specification:
+        """Return the same structure under another family."""
+        mask = _skew_mask(family, skew, len(self.d_mask))
+        return replace(self, family=family, skew_mask=mask, nu=_nu(family, nu))
 
     @property
     def held_nu(self) -> float | None:
@@ -177,11 +200,12 @@ def problem(design: Design, spec: Specification) -> Problem:
             tuple(p.name for p in design.components), owner, rows.V
         )
     errors = ErrorModel(correlation, scales, components)
-    layout = Layout(rows.X.shape[1], spec.d_mask, spec.skew_mask, errors, spec.held_nu)
-    found = Problem.of(rows, layout)
+    layout = _layout(design, spec, errors)
+    check_combination(design, layout)
+    found = replace(Problem.of(rows, layout), reml=spec.reml)
     if errors.size:
         with np.errstate(all="ignore"):
-            tied = np.array(names(design, layout), object)[confounded(found)]
+            tied = np.array(layout.names, object)[confounded(found)]
         if len(tied):
             raise ValueError(
                 "The model cannot be identified: the data cannot determine "
@@ -201,14 +225,21 @@ def _refuse_intercept(rows: Rows, correlation: Correlation) -> None:
         )
 
 
-def names(design: Design, layout: Layout) -> list[str]:
-    """Name the parameters; one that clashes with a fixed effect gains a '_'."""
-    z = ["Group" if name == "Group Var" else name for name in design.z_names]
-    own = [
-        "sigma2",
-        *(f"D[{z[i]},{z[j]}]" for i, j in zip(*layout.d_index, strict=True)),
-        *(f"Delta[{z[i]},{j + 1}]" for i, j in zip(*layout.skew_index, strict=True)),
-        *layout.errors.names,
-        *["nu"] * (layout.nu is None),
+def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
+    """List the model's parts, in the order of the vector."""
+    terms = tuple("Group" if name == "Group Var" else name for name in design.z_names)
+    parts: list[Part] = [
+        Mean(tuple(design.x_names)),
+        Scale(),
+        Effects(terms, spec.d_mask),
+        Skewness(terms, spec.skew_mask),
+        errors,
     ]
-    return distinct([*design.x_names, *own])
+    for j, f in enumerate(design.outer):
+        parts.append(OuterEffects(tuple(f.names), f.mask, f.name, j, len(f.labels)))
+    if design.w_names:
+        parts.append(LogScale(tuple(design.w_names)))
+    parts.append(Tails(spec.held_nu))
+    if spec.error_tails != "shared":
+        parts.append(ErrorTails(spec.nu_error, spec.error_tails == "rows"))
+    return Layout(tuple(parts))

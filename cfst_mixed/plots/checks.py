@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..base.estimates import Estimates
 from ..core.numerics.linalg import Array
 from ..diagnostics import tables as diagnostics
-from ..estimates import Estimates
 from . import canvas
 from .trajectories import profile
 
@@ -201,7 +201,10 @@ def plot_residuals(
     """
     resid, ax = np.asarray(diagnostics.residuals(self, kind)), canvas.axes(ax)
     if kind == "marginal":
-        x, part = self._design.require_rows().X @ self._fit.params.beta[0], "fixed part"
+        x, part = (
+            self._view.design.require_rows().X @ self._view.fit.params.beta[0],
+            "fixed part",
+        )
     else:
         x, part = np.asarray(self.fittedvalues), "with random effects"
     canvas.note(ax, *canvas.cloud(ax, x, resid))
@@ -209,7 +212,9 @@ def plot_residuals(
     means = profile(x, resid)
     ax.plot(*means, "s-", color=canvas.MODEL, ms=3.5, label="Mean in bins", gid="mean")
     canvas.label(
-        ax, f"Fitted {self._design.y_name}, {part}", f"{kind.capitalize()} residual"
+        ax,
+        f"Fitted {self._view.design.y_name}, {part}",
+        f"{kind.capitalize()} residual",
     )
     canvas.legend_on_top(ax)
     return canvas.figure_of(ax)
@@ -254,7 +259,7 @@ def plot_acf(
         name = "Outside the band"
         ax.plot(lag[out], acf[out], "^", c=canvas.FLAG, ms=8, label=name, gid="outside")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    timed = time is not None or "time" in self._design.given
+    timed = time is not None or "time" in self._view.design.given
     order = "time" if timed else "the data's"
     canvas.label(ax, f"Lag (rows, in {order} order)", "Residual autocorrelation")
     if (count := self.model.n_groups) > _ACF_GROUPS:

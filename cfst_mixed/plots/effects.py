@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base.estimates import Estimates
 from ..core.numerics.linalg import Array
 from ..distributions import cfust
-from ..estimates import Estimates
 from . import canvas
 from .regions import PROBABILITIES, regions
 
@@ -46,10 +46,10 @@ def plot_random_effects(self: Estimates, ax: Axes | None = None) -> Figure:
         ax.set_axis_off()
         ax.text(0.5, 0.5, "The model has no effects from re_formula.", ha="center")
         return canvas.figure_of(ax)
-    law, points = self.re_distribution, self._per_group("mean")[:, :q]
+    law, points = self.re_distribution, self._view.per_group("mean")[:, :q]
     # MixedLM names the random intercept after the groups.
-    intercept = ("Group Var", self._design.sources.get("groups", "Group"))
-    names = ["Intercept" if n in intercept else n for n in self._design.z_names]
+    intercept = ("Group Var", self._view.design.sources.get("groups", "Group"))
+    names = ["Intercept" if n in intercept else n for n in self._view.design.z_names]
     if q > 2:
         _pairs(ax, law, points, names)
         return canvas.figure_of(ax)

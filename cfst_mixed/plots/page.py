@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ..estimates import Estimates
+from ..base.estimates import Estimates
 from . import canvas, checks
 from .effects import plot_random_effects
 from .trajectories import plot_trajectories
@@ -29,7 +29,7 @@ def plot_diagnostics(self: Estimates, fig: Figure | None = None) -> Figure:
     -------
     Figure
     """
-    self._design.require_rows()
+    self._view.design.require_rows()
     first = {"Random effects": plot_random_effects, "Trajectories": plot_trajectories}
     panels: list[tuple[str, Any]] = [
         list(first.items())[self.k_re == 0],

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..base.estimates import Estimates
 from ..core.numerics.linalg import Array
 from ..diagnostics.tables import variable
-from ..estimates import Estimates
 from ..inputs import columns
 from . import canvas
 
@@ -50,7 +50,7 @@ def plot_trajectories(
     -------
     Figure
     """
-    rows = self._design.require_rows()
+    rows = self._view.design.require_rows()
     t, t_name, dates = _time(self, time)
     level, titles = _levels(self, by, np.isfinite(t))
     known = level >= 0
@@ -58,7 +58,7 @@ def plot_trajectories(
         raise ValueError("No row has a value for both time and by.")
     panels = _panels(ax, len(titles))
     shared = len(set(panels)) < len(panels)
-    values = [rows.y, rows.X @ self._fit.params.beta[0]]
+    values = [rows.y, rows.X @ self._view.fit.params.beta[0]]
     if not shared:
         values.append(np.asarray(self.fittedvalues))
     regular = len(np.unique(t[known])) <= min(2 * rows.sizes.max(), _TIMES)
@@ -72,7 +72,7 @@ def plot_trajectories(
             panel.set_title(title, fontsize="medium", **canvas.VERBATIM)
     for panel in dict.fromkeys(panels):
         inner = ax is None and not panel.get_subplotspec().is_first_col()
-        canvas.label(panel, t_name, "" if inner else self._design.y_name)
+        canvas.label(panel, t_name, "" if inner else self._view.design.y_name)
         if dates:
             panel.xaxis_date()
             panel.tick_params(axis="x", labelrotation=30)
@@ -88,7 +88,7 @@ def plot_trajectories(
 
 def _time(self: Estimates, time: Any) -> tuple[Array, str, bool]:
     """Return each row's time, its name, and whether it counts days from 1970."""
-    design, rows = self._design, self._design.require_rows()
+    design, rows = self._view.design, self._view.design.require_rows()
     if time is None and design.frame is not None:
         time = design.sources.get("time")
     if time is not None:

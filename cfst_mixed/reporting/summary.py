@@ -12,18 +12,11 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
+from ..base.estimates import Estimates
 from ..caller import warn
 from ..core.fitter import Fit
-from ..estimates import Estimates
 from ..inference.intervals import conf_int
 
-_BLOCKS = {
-    "sigma2": "Scale of the errors",
-    "D": "D: scale of the random effects",
-    "Delta": "Delta: skewness of the random effects",
-    "errors": "Structure within groups",
-    "nu": "Degrees of freedom",
-}
 _NO_MEAN = (
     "nu is at its lower limit of 1, where skewed random effects have no mean, so the "
     "fixed effects that they share cannot be estimated. Hold nu, as with nu=2.5, or "
@@ -120,7 +113,7 @@ def failure(fit: Fit) -> str:
 def warn_about(results: Estimates, prefix: str = "") -> None:
     """Warn if the estimates of a fit cannot be taken as they are."""
     if not results.converged:
-        warn(prefix + failure(results._fit), ConvergenceWarning)
+        warn(prefix + failure(results._view.fit), ConvergenceWarning)
         return
     for message in _cautions(results):
         warn(prefix + message, EstimationWarning)
@@ -128,13 +121,13 @@ def warn_about(results: Estimates, prefix: str = "") -> None:
 
 def _cautions(results: Estimates) -> list[str]:
     """Say which estimates mislead although the likelihood is at its maximum."""
-    rounded = results._layout.errors.lost_in_rounding(results._fit.params.psi)
+    rounded = results._view.layout.errors.lost_in_rounding(results._view.fit.params.psi)
     return [_NO_MEAN] * _has_no_mean(results) + [_ROUNDED] * bool(rounded)
 
 
 def _has_no_mean(results: Estimates) -> bool:
     lowest = "nu" in results.on_boundary and np.isfinite(results.nu)
-    return bool(lowest and results._fit.params.Delta.any())
+    return bool(lowest and results._view.fit.params.Delta.any())
 
 
 def _number(value: float, digits: int = 3) -> str:
@@ -145,7 +138,7 @@ def _number(value: float, digits: int = 3) -> str:
 
 
 def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
-    design, spec = self._design, self.model._spec
+    design, spec = self._view.design, self._view.spec
     errors = [repr(spec.cov_struct)] if spec.cov_struct is not None else []
     errors += [role for role in ("weights", "var_groups") if role in design.given]
     return {
@@ -158,7 +151,7 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
         "Family:": spec.label,
         "Errors:": ", ".join(errors) or "independent",
         "Dependent Variable:": design.y_name if yname is None else yname,
-        "Method:": "ML (plain ECME)" if self._fit.method == "ecme" else "ML",
+        "Method:": "ML (plain ECME)" if self._view.fit.method == "ecme" else "ML",
         "Scale:": _number(self.scale, 4),
         "Log-Likelihood:": f"{self.llf:.4f}",
         "Converged:": "Yes" if self.converged else "No",
@@ -180,11 +173,13 @@ def _boundary(self: Estimates) -> str:
 
 
 def _notes(self: Estimates) -> list[str]:
-    fit, spec, layout = self._fit, self.model._spec, self._layout
+    fit, spec, layout = self._view.fit, self._view.spec, self._view.layout
     lacking = np.isnan(np.diag(fit.cov))
-    names = [name for name, lacks in zip(self._names, lacking, strict=True) if lacks]
+    names = [
+        name for name, lacks in zip(self._view.names, lacking, strict=True) if lacks
+    ]
     short = fit.method == "ecme" and fit.converged and fit.gain > 0.01
-    dropped = self._design.n_dropped
+    dropped = self._view.design.n_dropped
     notes: list[tuple[object, str]] = [
         (not fit.converged, failure(fit)),
         (dropped, f"Rows dropped for missing values: {dropped}."),
@@ -225,9 +220,9 @@ def summary(
     statsmodels.iolib.summary2.Summary
         Only the fixed effects have z tests and intervals.
     """
-    layout, p = self._layout, self.k_fe
-    names, every = np.array(self._names, object), np.arange(len(self._names))
-    like_mixedlm = np.r_[every[layout.at["D"]], self._vc_places]
+    layout, p = self._view.layout, self.k_fe
+    names, every = np.array(self._view.names, object), np.arange(len(self._view.names))
+    like_mixedlm = np.r_[every[layout.at["D"]], self._view.vc_places]
     for what, given, options in (
         ("xname_fe", xname_fe, [every[:p]]),
         ("xname_re", xname_re, [every[p:], like_mixedlm]),
@@ -240,7 +235,7 @@ def summary(
             names[fitting[0]] = list(given)
     ends = np.asarray(conf_int(self, alpha))
     cells = {
-        "Coef.": map(_number, self._fit.vector),
+        "Coef.": map(_number, self._view.fit.vector),
         "Std.Err.": map(_number, self.bse),
         "z": (f"{z:.3f}" for z in self.tvalues),
         "P>|z|": (f"{value:.3f}" for value in self.pvalues),
@@ -257,10 +252,6 @@ def summary(
     out.add_dict(_information(self, yname))
     out.add_df(table.mask(table == "nan", ""), align="r")
     out.add_title("Mixed Linear Model Regression Results" if title is None else title)
-    out.headings = {
-        layout.at[kind].start: heading
-        for kind, heading in _BLOCKS.items()
-        if len(every[layout.at[kind]])
-    }
+    out.headings = {at.start: part.heading for part, at in layout.free if part.heading}
     out.extra_txt = _notes(self)
     return out

@@ -6,7 +6,7 @@ import sys
 from importlib import import_module
 
 _MOVED = {
-    "core.correlation": "core.parts.correlation",
+    "core.correlation": "core.parts.errors.correlation",
     "core.predictive": "core.fitted.predictive",
     "summary": "reporting.summary",
 }

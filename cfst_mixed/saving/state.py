@@ -1,111 +1,79 @@
 """The saved form of a model and of its results.
 
 It holds only built-in types, so internal classes may change. A change to the keys
-or to their meaning needs a new ``FORMAT`` and a migration in ``_current``.
+or to their meaning needs a new ``FORMAT`` and a step in ``migration``.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
+from ..base.study import Study
+from ..base.view import View
+from ..core.fitted.freedom import Freedom
 from ..core.fitter import Fit
 from ..core.numerics.linalg import Array
-from ..core.parts import correlation
-from ..core.parts.errors import Components, ErrorModel, Scales
-from ..core.parts.parameters import Layout, Parameters
-from ..inputs.design import Design
+from ..core.parts.layout import Layout
+from ..core.parts.parameters import Parameters
+from ..core.parts.part import Part
 from ..inputs.specification import Specification
+from . import migration
 from .arrays import dump_arrays, load_arrays
-from .design import State, dump_design, fields, load_design
+from .design import State, dump_design, load_design
 
-FORMAT = 1
-
-_PARAMETERS = ("beta", "sigma2", "root", "Delta", "psi", "nu")
-_FIT = (
-    *("vector", "cov", "llf", "converged", "on_boundary"),
-    *("exact_groups", "gain", "method", "cov_type", "history"),
-)
-_SPACING = ("shortest", "typical", "longest")
+FORMAT = 2
 
 
 def _current(state: State) -> State:
-    if state.get("format") != FORMAT:
+    found = state.get("format")
+    if found not in range(1, FORMAT + 1):
         raise ValueError(
-            f"This was saved in format {state.get('format')}, and this release of "
-            f"cfst_mixed reads up to format {FORMAT}. Upgrade the package."
+            f"This was saved in format {found}, and this release of cfst_mixed reads "
+            f"up to format {FORMAT}. Upgrade the package."
         )
-    return load_arrays(state)
+    return migration.upgraded(load_arrays(state))
 
 
 def _saved(state: State) -> State:
     return {"format": FORMAT, **dump_arrays(state)}
 
 
-def dump_results(model: Any, fit: Fit, stored: dict[str, Array]) -> State:
+def dump_results(model: Any, view: View) -> State:
     """Return the state of results; the model saves itself."""
-    points = {
-        name: fields(getattr(fit, name), _PARAMETERS) for name in ("params", "rivals")
-    }
-    found = fields(fit, _FIT)
-    return _saved({"model": model, "fit": found, "groups": stored, **points})
+    fit = dict(vars(view.fit))
+    points = {name: fit.pop(name).arrays for name in ("params", "rivals")}
+    fit["freedom"] = view.fit.freedom and dict(vars(view.fit.freedom))
+    stored = view.stored if view.design.rows is None else {}
+    return _saved({"model": model, "fit": fit, "groups": stored, **points})
 
 
 def load_results(state: State) -> tuple[Any, Fit, dict[str, Array]]:
     """Invert ``dump_results``."""
     state = _current(state)
-    fit = Fit(
-        params=Parameters(**state["params"]),
-        rivals=Parameters(**state["rivals"]),
-        **state["fit"],
-    )
-    return state["model"], fit, dict(state["groups"])
+    fit = dict(state["fit"])
+    fit |= {name: Parameters.of(dict(state[name])) for name in ("params", "rivals")}
+    fit["freedom"] = fit["freedom"] and Freedom(**fit["freedom"])
+    return state["model"], Fit(**fit), dict(state["groups"])
 
 
-def dump_model(design: Design, spec: Specification, layout: Layout) -> State:
+def dump_model(study: Study) -> State:
     """Return the state of a model."""
-    errors = layout.errors
-    state = {
-        **dump_design(design),
-        "spec": fields(spec, ("family", "skew_mask", "d_mask", "nu")),
-        "correlation": errors.correlation and _dump_correlation(errors.correlation),
-        "scales": errors.scales and errors.scales.levels,
-        "component_units": errors.components
-        and fields(errors.components, ("labels", "owner", "unit")),
-    }
-    return _saved(state)
+    spec = {k: v for k, v in vars(study.spec).items() if k != "cov_struct"}
+    parts = [{"kind": type(p).__name__, "state": p.dump()} for p in study.layout.parts]
+    return _saved({**dump_design(study.design), "spec": spec, "parts": parts})
 
 
-def load_model(state: State) -> tuple[Design, Specification, Layout]:
+def load_model(state: State) -> Study:
     """Invert ``dump_model``."""
     state = _current(state)
     design = load_design(state)
-    serial = state["correlation"] and _load_correlation(state["correlation"])
-    if serial is not None and design.rows is not None:
-        # A refit's starts use more of the rows' spacing than is saved.
-        serial = serial.bind(design.timed_rows(serial))
-    errors = ErrorModel(
-        serial,
-        state["scales"] and Scales(state["scales"]),
-        state["component_units"] and Components(**state["component_units"]),
+    layout = Layout(
+        tuple(Part.kinds[own["kind"]].load(own["state"]) for own in state["parts"])
     )
-    spec = Specification(cov_struct=errors.correlation, **state["spec"])
-    p = len(design.x_names)
-    return design, spec, Layout(p, spec.d_mask, spec.skew_mask, errors, spec.held_nu)
-
-
-def _dump_correlation(structure: correlation.Correlation) -> State:
-    kind = type(structure)
-    ours = getattr(correlation, kind.__name__, None) is kind
-    return {
-        "kind": kind.__name__ if ours else kind,
-        "arguments": structure.arguments,
-        **fields(structure, _SPACING),
-    }
-
-
-def _load_correlation(state: State) -> correlation.Correlation:
-    kind = state["kind"]
-    kind = getattr(correlation, kind) if isinstance(kind, str) else kind
-    structure = kind(*state["arguments"])
-    vars(structure).update({name: state[name] for name in _SPACING})
-    return structure
+    serial = layout.errors.correlation
+    if serial is not None and design.rows is not None:
+        # A refit's starts use more of the rows' spacing than format 1 saved.
+        serial = serial.bind(design.timed_rows(serial))
+        layout = layout.swapped(replace(layout.errors, correlation=serial))
+    return Study(design, Specification(cov_struct=serial, **state["spec"]), layout)

@@ -83,8 +83,8 @@ def test_format_1_opens_whole(name):
 
 
 def test_no_field_of_the_fit_is_lost(fitted):
-    original = fitted["errors"]._fit
-    for name, found in vars(again(fitted["errors"])._fit).items():
+    original = fitted["errors"]._view.fit
+    for name, found in vars(again(fitted["errors"])._view.fit).items():
         expected = getattr(original, name)
         if name in ("params", "rivals"):
             found, expected = map(dataclasses.asdict, (found, expected))
@@ -92,8 +92,8 @@ def test_no_field_of_the_fit_is_lost(fitted):
 
 
 def test_a_later_format_is_refused(fitted):
-    state = fitted["arrays"].__getstate__() | {"format": 2}
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    state = fitted["arrays"].__getstate__() | {"format": 3}
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
         object.__new__(cm.CFSTMixedLMResults).__setstate__(state)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..numerics.linalg import Array, group_qr
 from .rows import Rows
+from .units import Units
 
 GROUPS_AT_ONCE = 4096  # parameter sets x groups in one pass, to stay in cache
 CELLS_AT_ONCE = 200_000  # and the same for their rows
@@ -33,6 +34,7 @@ class Block:
     V: Array  # (c, rows, groups)
     time: Array | None
     level: Array | None
+    W: Array | None = None  # (k, rows, groups): not weighted, and zero on the padding
     cache: dict[str, Any] = field(default_factory=dict)  # of the design, never of y
 
     def remember(self, name: str, compute: Any) -> Any:
@@ -86,17 +88,16 @@ def _partition(sizes: Array, cells: Any) -> Iterator[Array]:
         start += count
 
 
-def pack(rows: Rows, y: Array, to_x: Array, to_z: Array, cells: Any) -> list[Block]:
-    """Pack ``y``, ``X @ to_x`` and ``Z @ to_z``.
+def pack(rows: Rows, units: Units, cells: Any) -> list[Block]:
+    """Pack the rows, in inner units.
 
     ``cells`` gives the working memory of a group from its number of rows.
     """
-    return [
-        _block(rows, y, to_x, to_z, groups) for groups in _partition(rows.sizes, cells)
-    ]
+    y = units.response(rows)
+    return [_block(rows, y, units, groups) for groups in _partition(rows.sizes, cells)]
 
 
-def _block(rows: Rows, y: Array, to_x: Array, to_z: Array, groups: Array) -> Block:
+def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
     size = rows.sizes[groups]
     place = np.arange(size.max())[:, None]
     present = place < size
@@ -109,6 +110,10 @@ def _block(rows: Rows, y: Array, to_x: Array, to_z: Array, groups: Array) -> Blo
         flat = flat if transform is None else transform.T @ flat
         return np.ascontiguousarray(flat.reshape(len(flat), *index.shape) * root)
 
+    W = None
+    if rows.W is not None:
+        W = np.moveaxis((rows.W[index] - units.w_centre) @ units.to_w, 2, 0)
+        W = np.ascontiguousarray(W * present)
     return Block(
         groups=groups,
         size=size,
@@ -116,9 +121,10 @@ def _block(rows: Rows, y: Array, to_x: Array, to_z: Array, groups: Array) -> Blo
         present=present,
         root_weight=root,
         y=y[index] * root,
-        X=columns(rows.X, to_x),
-        Z=columns(rows.Z, to_z),
+        X=columns(rows.X, units.to_x),
+        Z=columns(rows.Z, units.to_z),
         V=columns(rows.V),
         time=None if rows.time is None else rows.time[index],
         level=None if rows.level is None else rows.level[index],
+        W=W,
     )

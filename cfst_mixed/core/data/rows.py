@@ -76,6 +76,20 @@ class Rows:
             return np.zeros(len(self.y), np.int8)
         return (self.y >= self.upper).astype(np.int8) - (self.y <= self.lower)
 
+    @property
+    def response(self) -> Array:
+        """y, with a censored row at its limit."""
+        return self.y if self.lower is None else np.clip(self.y, self.lower, self.upper)
+
+    def spread(self, gamma: Array | None) -> Array | float:
+        """Return each row's s under one member's γ (1, k); 1 with no scale model."""
+        return 1.0 if gamma is None else np.exp(self.W @ gamma[0])
+
+    def outer_part(self, effects: list[Array]) -> Array | float:
+        """Return what the outer factors' effects, each (levels, k), add to each row."""
+        pairs = zip(self.outer, effects, strict=True)
+        return sum((f.Z * u[f.code]).sum(axis=1) * (f.code >= 0) for f, u in pairs)
+
     def take(self, index: Array, group: Array) -> Rows:
         """Return the given rows, with new group codes."""
         columns = {name: getattr(self, name) for name in BY_ROW}

@@ -6,20 +6,17 @@ columns, and so has Z unless fixed zeros tie the model to its columns.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..numerics.linalg import Array, triangle, upper_inverse
-from ..parts.parameters import Layout, Parameters
-from ..parts.stage import with_slopes
 from .rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Inner data are (y - X origin) / scale, X @ to_x and Z @ to_z."""
+    """Inner data are (y - X origin) / scale, X to_x, Z to_z and (W - w_centre) to_w."""
 
     origin: Array
     scale: float
@@ -29,86 +26,42 @@ class Units:
     from_z: Array
     z_size: Array  # (q, q): |z_size b| is the root mean square of inner Z b
     z_on_x: Array  # (p, q): the regression of inner Z on inner X
+    w_centre: Array
+    to_w: Array
+    from_w: Array
+    outer: tuple[tuple[Array, Array], ...]  # to_z and from_z of each outer factor
 
     @classmethod
-    def of(cls, rows: Rows, masked: bool) -> Units:
-        """Choose the units for these rows."""
+    def of(cls, rows: Rows, masked: tuple[bool, ...]) -> Units:
+        """Choose the units; ``masked`` is for Z, and then for each outer Z."""
         n = len(rows.y)
-        from_x, z_size = triangle(rows.X) / np.sqrt(n), triangle(rows.Z) / np.sqrt(n)
-        from_z = np.diag(np.linalg.norm(z_size, axis=0)) if masked else z_size
-        to_x, to_z = upper_inverse(from_x), upper_inverse(from_z)
-        origin, scale = _robust_fit(rows.y, rows.X, to_x)
+        to_x, from_x, _ = _axes(rows.X)
+        to_z, from_z, z_size = _axes(rows.Z, masked[0])
+        origin, scale = _robust_fit(rows.response, rows.X, to_x)
         if rows.weights is not None:
             scale *= np.sqrt(np.median(rows.weights))
         z_on_x = to_x.T @ (rows.X.T @ (rows.Z @ to_z)) / n
-        return cls(origin, scale, to_x, to_z, from_x, from_z, z_size @ to_z, z_on_x)
+        w_centre, to_w, from_w = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
+        if rows.W is not None:
+            w_centre = rows.W.mean(axis=0)
+            to_w, from_w, _ = _axes(rows.W - w_centre)
+        outer = zip(rows.outer, masked[1:], strict=True)
+        return cls(
+            *(origin, scale, to_x, to_z, from_x, from_z, z_size @ to_z, z_on_x),
+            *(w_centre, to_w, from_w),
+            tuple(_axes(factor.Z, own)[:2] for factor, own in outer),
+        )
 
     def response(self, rows: Rows) -> Array:
-        """Return the inner y."""
-        return (rows.y - rows.X @ self.origin) / self.scale
+        """Return the inner y, with a censored row at its limit."""
+        return (rows.response - rows.X @ self.origin) / self.scale
 
-    def to_user(self, inner: Parameters) -> Parameters:
-        """Return the parameters in the caller's units."""
-        return replace(
-            inner,
-            beta=self.origin + self.scale * inner.beta @ self.to_x.T,
-            sigma2=self.scale**2 * inner.sigma2,
-            root=self.scale * self.to_z @ inner.root,
-            Delta=self.scale * self.to_z @ inner.Delta,
-        )
 
-    def to_inner(self, user: Parameters) -> Parameters:
-        """Invert ``to_user``."""
-        return replace(
-            user,
-            beta=(user.beta - self.origin) @ self.from_x.T / self.scale,
-            sigma2=user.sigma2 / self.scale**2,
-            root=self.from_z @ user.root / self.scale,
-            Delta=self.from_z @ user.Delta / self.scale,
-        )
-
-    def _linear(self, layout: Layout, x: Array, z: Array) -> Array:
-        d = layout.full_d(np.eye(len(layout.d_index[0])))
-        skew = layout.full_skew(np.eye(len(layout.skew_index[0])))
-        rest = np.eye(layout.size - layout.at["errors"].start)
-        on_d, on_skew = layout.free_d(z @ d @ z.T).T, layout.free_skew(z @ skew).T
-        return block_diag(x, 1.0, on_d, on_skew, rest)
-
-    def _curved(self, layout: Layout, inner: Parameters) -> tuple[Array, Array]:
-        """Return the places of σ² and the error parameters, and their Jacobian."""
-        every = np.arange(layout.size)
-        places = np.r_[every[layout.at["sigma2"]], every[layout.at["errors"]]]
-
-        def natural(z: Array) -> Array:
-            sigma2 = self.scale**2 * np.exp(z[:, 0])
-            return np.column_stack([sigma2, layout.errors.natural(z[:, 1:], sigma2)])
-
-        working = np.column_stack([np.log(inner.sigma2), inner.psi])
-        return places, with_slopes(natural, working)[1].transpose(1, 2, 0)
-
-    def jacobian(self, layout: Layout, inner: Parameters) -> Array:
-        """Return d(user's vector) / d(score coordinates), (batch, size, size).
-
-        The score's coordinates are the inner β, log σ², D, Δ, ψ and ν.
-        """
-        linear = self._linear(layout, self.scale * self.to_x, self.scale * self.to_z)
-        out = np.tile(linear, (len(inner), 1, 1))
-        places, curved = self._curved(layout, inner)
-        out[:, places[:, None], places] = curved
-        return out
-
-    def user_scores(self, layout: Layout, inner: Parameters, scores: Array) -> Array:
-        """Turn scores (batch, rows, size) into those for the user's vector."""
-        out = scores @ self._linear(
-            layout, self.from_x / self.scale, self.from_z / self.scale
-        )
-        places, curved = self._curved(layout, inner)
-        # A correlation that has underflowed to 0 has no slope, and so no score.
-        stuck = np.abs(curved).sum(axis=2) == 0
-        curved += stuck[:, :, None] * np.eye(len(places))
-        solved = scores[:, :, places] @ np.linalg.inv(curved)
-        out[:, :, places] = np.where(stuck[:, None], np.nan, solved)
-        return out
+def _axes(matrix: Array, masked: bool = False) -> tuple[Array, Array, Array]:
+    """Return the map to inner columns, its inverse, and the columns' triangle."""
+    upper = triangle(matrix) / np.sqrt(len(matrix))
+    back = np.diag(np.linalg.norm(upper, axis=0)) if masked else upper
+    return upper_inverse(back), back, upper
 
 
 def _robust_fit(y: Array, X: Array, to_x: Array) -> tuple[Array, float]:

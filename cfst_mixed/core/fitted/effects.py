@@ -22,13 +22,13 @@ class Effects(NamedTuple):
 
 
 def by_group(problem: Problem, params: Parameters) -> dict[str, Array]:
-    """Return each group's log-likelihood, E[U | y], Mahalanobis distance and Λ."""
-    out = np.empty((3, problem.n_groups))
+    """Return each group's E[U | y], Mahalanobis distance and Λ."""
+    out = np.empty((2, problem.n_groups))
     Lambda = np.empty((problem.n_groups, problem.layout.r, problem.layout.r))
     for _, post in posteriors(problem, params):
-        out[:, post.block.groups] = post.loglike[0], post.moments.u[0], post.d[0]
+        out[:, post.block.groups] = post.moments.u[0], post.d[0]
         Lambda[post.block.groups] = np.moveaxis(post.Lambda[:, :, 0], 2, 0)
-    return {"loglike": out[0], "weight": out[1], "distance": out[2], "Lambda": Lambda}
+    return {"weight": out[0], "distance": out[1], "Lambda": Lambda}
 
 
 def moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
@@ -63,7 +63,7 @@ def effects(problem: Problem, params: Parameters, with_cov: bool = False) -> Eff
     size = q + problem.rows.V.shape[1]
     to_user = np.eye(size)
     to_user[:q, :q] = units.to_z
-    to_user *= units.scale * np.sqrt(params.sigma2[0])
+    to_user *= np.sqrt(problem.to_user(params).sigma2[0])
     out = Effects(
         np.empty((problem.n_groups, size)),
         np.empty((problem.n_groups * with_cov, size, size)),
@@ -89,10 +89,10 @@ def group_part(rows: Rows, mean: Array) -> Array:
 
 def standardised_residuals(problem: Problem, params: Parameters) -> Array:
     """Return the conditional residuals, whitened and times √E[U | y] / σ."""
-    rows, user = problem.rows, problem.units.to_user(params)
-    resid = (
-        rows.y - rows.X @ user.beta[0] - group_part(rows, effects(problem, params).mean)
-    )
+    rows, user = problem.rows, problem.to_user(params)
+    spread = rows.spread(user.more.get("log_scale"))
+    resid = (rows.y - rows.X @ user.beta[0]) / spread
+    resid -= group_part(rows, effects(problem, params).mean)
     errors = replace(problem.layout.errors, components=None)
     out = np.empty(problem.n_rows)
     for _, post in posteriors(problem, params):

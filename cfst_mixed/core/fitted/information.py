@@ -14,11 +14,11 @@ from scipy.linalg import block_diag
 
 from ..fitting.chart import Chart
 from ..fitting.finish import STEP, Summit, flat_curvature
-from ..likelihood.problem import Problem
-from ..likelihood.score import evaluate
-from ..numerics.families import NORMAL_DF
+from ..likelihood.base import Likelihood
 from ..numerics.linalg import Array, flip
+from ..parts.layout import Layout
 from ..parts.parameters import Parameters
+from ..parts.part import Values
 
 COV_TYPES = ("observed", "empirical", "sandwich")
 
@@ -36,69 +36,60 @@ def _chart_frame(summit: Summit, params: Parameters) -> Frame:
     chart = summit.chart
     problem, x = chart.problem, summit.x[None]
     inner = chart.pull(x, chart.parameters(x), np.eye(x.size)[None])[0].T
-    jacobian = problem.units.jacobian(problem.layout, params)[0]
+    jacobian = problem.jacobian(params)[0]
     information = summit.axes * summit.curvatures @ summit.axes.T
     return Frame(inner, inner @ jacobian.T, information)
 
 
 def _directions(chart: Chart, params: Parameters) -> Array:
     """Return steps of a natural size in the score's coordinates."""
-    layout, root = chart.problem.layout, chart.to_root
-    unit = layout.full_d(np.eye(len(layout.d_index[0])))
-    rest = np.ones(layout.size - layout.at["errors"].start)
-    if layout.nu is None:
-        rest[-1] = (params.nu[0] - 1) * (params.nu[0] < NORMAL_DF)
-    on_d = layout.free_d(root @ unit @ root.T)
-    return block_diag(chart.to_beta, 1.0, on_d, chart.to_skew, np.diag(rest))
+    free = chart.layout.free
+    return block_diag(*(part.directions(chart.geometry, params) for part, _ in free))
 
 
-def _moved(problem: Problem, params: Parameters, steps: Array) -> Parameters:
-    layout, at = problem.layout, problem.layout.at
-    return replace(
-        layout.unpack(layout.pack(params) + steps),
-        sigma2=params.sigma2 * np.exp(steps[:, layout.p]),
-        psi=params.psi + steps[:, at["errors"]],
-        nu=params.nu + steps[:, at["nu"]].sum(axis=1),
-    )
+def _moved(layout: Layout, params: Parameters, steps: Array) -> Parameters:
+    values: Values = {}
+    for part, at in layout.placed:
+        values |= part.moved(params, steps[:, at])
+    return Parameters.of(values)
 
 
 def natural_frame(chart: Chart, params: Parameters) -> Frame:
     """Difference the score of the natural parameters, at any point."""
     problem = chart.problem
-    layout, units = problem.layout, problem.units
+    layout = problem.layout
     # An error parameter turns round at the end of its range; stay on one side.
     edges = layout.errors.edges(params.psi)
     near = np.abs(params.psi - edges) < 3 * STEP
     params = replace(params, psi=np.where(near, edges + 3 * STEP, params.psi))
     inner = _directions(chart, params)
-    moved = _moved(problem, params, STEP * np.vstack([inner, -inner]))
-    scores = units.user_scores(layout, moved, evaluate(problem, moved).score[:, None])
+    moved = _moved(layout, params, STEP * np.vstack([inner, -inner]))
+    scores = problem.user_scores(moved, chart.likelihood.evaluate(moved).score[:, None])
     ahead, behind = np.split(np.nan_to_num(scores[:, 0]), 2)
-    user = inner @ units.jacobian(layout, params)[0].T
+    user = inner @ problem.jacobian(params)[0].T
     information = (behind - ahead) @ user.T / (2 * STEP)
     return Frame(inner, user, (information + information.T) / 2)
 
 
-def hessian(problem: Problem, params: Parameters) -> Array:
+def hessian(likelihood: Likelihood, params: Parameters) -> Array:
     """Return the Hessian in the caller's vector; ν = ∞ has a row of zeros."""
-    frame = natural_frame(Chart.around(problem, params), params)
+    frame = natural_frame(Chart.around(likelihood, params), params)
     back = np.linalg.inv(frame.user + np.diag(~frame.user.any(axis=1)))
     out = -back @ frame.information @ back.T
     return (out + out.T) / 2
 
 
-def _products(problem: Problem, params: Parameters, directions: Array) -> Array:
-    return (
-        directions @ evaluate(problem, params, products=True).products[0] @ directions.T
-    )
+def _products(chart: Chart, params: Parameters, directions: Array) -> Array:
+    scores = chart.likelihood.unit_scores(params)[0] @ directions.T
+    return scores.T @ scores
 
 
 def _empirical_frame(chart: Chart, params: Parameters, fixed: Array) -> Frame:
     problem, free = chart.problem, ~fixed
     free[problem.layout.at["nu"]] = False
     inner = _directions(chart, params)[free]
-    user = inner @ problem.units.jacobian(problem.layout, params)[0].T
-    return Frame(inner, user, _products(problem, params, inner))
+    user = inner @ problem.jacobian(params)[0].T
+    return Frame(inner, user, _products(chart, params, inner))
 
 
 def _only(frame: Frame, kept: Array) -> Frame:
@@ -143,7 +134,7 @@ def covariance(summit: Summit, params: Parameters, fixed: Array, kind: str) -> A
     undefined = fixed | ~(loose < share * variance)
     if kind == "sandwich":
         sharp = axes / np.sqrt(np.where(values < flat, np.inf, values))
-        cov = half @ _products(problem, params, flip(sharp) @ frame.inner) @ half.T
+        cov = half @ _products(summit.chart, params, flip(sharp) @ frame.inner) @ half.T
     else:
         cov = half @ half.T
     return np.where(undefined | undefined[:, None], np.nan, (cov + cov.T) / 2)

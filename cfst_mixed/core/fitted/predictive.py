@@ -20,7 +20,7 @@ from ..likelihood.problem import Problem
 from ..numerics.linalg import Array, dot, mv, over_rows, tr
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import rule_for
-from ..parts.errors import ErrorModel
+from ..parts.errors.model import ErrorModel
 from ..parts.parameters import Parameters
 
 
@@ -40,6 +40,17 @@ class Law:
 
     def __getitem__(self, rows: Array) -> Law:
         return Law(*(getattr(self, f.name)[..., rows] for f in fields(self)))
+
+    def stretched(self, about: Array, factor: Array | float) -> Law:
+        """Return the laws of ``about + factor (y - about)``."""
+        return replace(
+            self,
+            mean=about + factor * (self.mean - about),
+            centre=about + factor * (self.centre - about),
+            loading=factor * self.loading,
+            unknown=factor**2 * self.unknown,
+            noise=factor**2 * self.noise,
+        )
 
     def variance(self) -> Array:
         """Return the variance of the mean given the data; it needs m > 2."""
@@ -152,8 +163,9 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
 
     centre, loading, spread = map(pick, post.regression())
     plain = plain_moments(post.q, post.Lambda, post.m, post.k)
-    sigma = units.scale * float(post.sigma[0, 0])
-    base = new.X @ units.to_user(params).beta[0] + sigma * (offset + dot(z, centre))
+    user = problem.to_user(params)
+    sigma = float(np.sqrt(user.sigma2[0]))
+    base = new.X @ user.beta[0] + sigma * (offset + dot(z, centre))
     loading = sigma * mv(tr(loading), z)
     left = np.maximum(shared + serial - explained, 0)
     return Law(
@@ -176,7 +188,7 @@ def _pieces(
     yield (
         ids,
         _unknown_groups(
-            problem, problem.units.to_user(params), new.take(ids, new.group[ids])
+            problem, problem.to_user(params), new.take(ids, new.group[ids])
         ),
     )
     known = np.flatnonzero(new.group >= 0)
@@ -203,7 +215,10 @@ def law(problem: Problem, params: Parameters, new: Rows) -> Law:
     joined = (
         np.concatenate([getattr(a, f.name) for a in laws], axis=-1) for f in fields(Law)
     )
-    return Law(*joined)[np.argsort(np.concatenate(ids))]
+    found, user = Law(*joined)[np.argsort(np.concatenate(ids))], problem.to_user(params)
+    if (gamma := user.more.get("log_scale")) is None:
+        return found
+    return found.stretched(new.X @ user.beta[0], new.spread(gamma))
 
 
 def bulk_covariance(problem: Problem, user: Parameters, cov: Array) -> Array:
@@ -216,21 +231,8 @@ def bulk_covariance(problem: Problem, user: Parameters, cov: Array) -> Array:
     on_x, (b, slope) = units.to_x @ units.z_on_x @ units.from_z, user.centring
     slopes = np.eye(layout.p, layout.size)
     shift = b[0] + np.sqrt(2 / np.pi)
-    slopes[:, layout.at["Delta"]] = shift * on_x[:, layout.skew_index[0]]
+    slopes[:, layout.at["Delta"]] = shift * on_x[:, layout.skewness.index[0]]
     slopes[:, layout.at["nu"]] = (on_x @ user.Delta[0].sum(axis=1))[:, None] * slope
     # The other parameters count as known where they have no standard error.
     counted = np.isfinite(np.diag(cov)) | (np.arange(layout.size) < layout.p)
     return slopes[:, counted] @ cov[np.ix_(counted, counted)] @ slopes[:, counted].T
-
-
-def estimation_variance(
-    problem: Problem, params: Parameters, new: Rows, mean: Array, cov: Array
-) -> Array:
-    """Return what the covariance ``cov`` of the caller's β adds to each prediction."""
-    to_inner = problem.units.from_x / problem.units.scale
-    values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)
-    out = np.zeros(len(mean))
-    for step in 0.1 * (axes * np.sqrt(np.maximum(values, 0))).T:
-        moved = law(problem, replace(params, beta=params.beta + step), new).mean
-        out += ((moved - mean) / 0.1) ** 2
-    return out

@@ -65,9 +65,9 @@ class Tracks:
 
     def _measure(self, x: Array, ids: Array) -> tuple[Array, Array]:
         problem, params = self.chart.problem, self.chart.parameters(x)
-        vectors = problem.layout.pack(problem.units.to_user(params))
+        vectors = problem.layout.pack(problem.to_user(params))
         value, gradient = self.quantity(vectors, self.which[ids])
-        scores = gradient[:, None] @ problem.units.jacobian(problem.layout, params)
+        scores = gradient[:, None] @ problem.jacobian(params)
         sign = self.sign[ids]
         return sign * value, sign[:, None] * self.chart.pull(x, params, scores)[:, 0]
 

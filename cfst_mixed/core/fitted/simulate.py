@@ -11,7 +11,10 @@ from ..parts.parameters import Parameters
 
 
 def simulate(problem: Problem, user: Parameters, rng: np.random.Generator) -> Array:
-    """Draw one response, with new random effects, in the caller's row order."""
+    """Draw one response, with new random effects, in the caller's row order.
+
+    A value beyond a limit of detection is reported as that limit.
+    """
     rows, layout, count = problem.rows, problem.layout, problem.n_groups
     stretch = draw_mixing(float(user.nu[0]), count, rng)
     symmetric = rng.standard_normal((count, layout.q)) @ user.root[0].T
@@ -19,7 +22,19 @@ def simulate(problem: Problem, user: Parameters, rng: np.random.Generator) -> Ar
     b = symmetric * stretch[:, None] + (skewing + user.centring[0]) @ user.Delta[0].T
     errors = np.empty(problem.n_rows)
     for block in problem.blocks:
-        noise = layout.errors.draw(user.psi, block, rng) * stretch[block.groups]
+        noise = layout.errors.draw(user.psi, block, rng)
         block.scatter(noise / (block.root_weight + ~block.present), errors)
+    if (tails := layout.error_tails) is None:
+        errors *= stretch[rows.group]
+    else:
+        own = np.arange(problem.n_rows) if tails.by_row else rows.group
+        errors *= draw_mixing(float(user.get(tails.key)[0]), own.max() + 1, rng)[own]
     random = np.einsum("nk,nk->n", rows.Z, b[rows.group])
-    return rows.X @ user.beta[0] + random + np.sqrt(user.sigma2[0]) * errors
+    random += np.sqrt(user.sigma2[0]) * errors
+    outer = [
+        rng.standard_normal((part.levels, len(part.mask))) @ user.get(part.key)[0].T
+        for part in layout.outer
+    ]
+    y = rows.X @ user.beta[0] + rows.outer_part(outer)
+    y += random * rows.spread(user.more.get("log_scale"))
+    return y if rows.lower is None else np.clip(y, rows.lower, rows.upper)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from ..likelihood.score import Score
 from ..numerics.families import MAX_DF, MIN_DF
 from ..numerics.linalg import Array, each, outer, over_rows, symmetric_root
 from ..numerics.quadrature import COARSE, FINE, Rule
-from ..parts.parameters import Layout, Parameters
+from ..parts.layout import Layout
+from ..parts.parameters import Parameters
 
 MAX_INTEGER_DF = 10_000
 
@@ -44,10 +46,14 @@ def _e_step(problem: Problem, params: Parameters, rule: Rule, marginal: bool) ->
     sums = _Sums(*(np.zeros((len(params), *shape)) for shape in shapes))
     for at, post in posteriors(problem, params, rule):
         score, s, centre = Score(post), post.moments, post.b + post.q
-        rest = score.rest()
+        by_key, X = score.by_key(), post.block.X
+        rest = np.concatenate(
+            [by_key[a.key] for a, _ in layout.free if a.key != "beta"]
+        )
+        beta = np.tensordot(score.rows, X, ((1, 2), (1, 2)))
         ss = outer(s.u * centre + s.us, centre) + outer(centre, s.us) + s.uss
         sums.value[at] += post.loglike.sum(axis=1)
-        sums.score[at] += np.hstack([score.beta(), rest.sum(axis=2).T])
+        sums.score[at] += np.hstack([beta, rest.sum(axis=2).T])
         sums.squares[at] += np.einsum("kbg,kbg->bk", rest, rest)
         sums.on_beta[at] += post.beta_information(marginal)
         sums.on_d[at] += np.einsum("ijbg->bij", score.D)
@@ -60,26 +66,26 @@ def _cm_steps(problem: Problem, params: Parameters, sums: _Sums) -> Parameters:
     """Update β, D and Δ, and σ² at the old β."""
     layout, D = problem.layout, params.D
     move = each(np.linalg.inv, sums.on_beta) @ sums.score[:, : layout.p, None]
-    new_d = (D + D @ sums.on_d @ D * (2 / problem.n_groups)) * layout.d_mask
+    new_d = (D + D @ sums.on_d @ D * (2 / problem.n_groups)) * layout.effects.mask
     inverse = each(np.linalg.inv, sums.ss)
     Delta = params.Delta + D @ sums.on_skew @ inverse
     return replace(
         params,
         beta=params.beta + move[..., 0],
         sigma2=params.sigma2 * (1 + 2 * sums.score[:, layout.p] / problem.n_rows),
-        root=symmetric_root(new_d) * layout.d_mask,
+        root=symmetric_root(new_d) * layout.effects.mask,
         Delta=_keep_zeros(layout, Delta, inverse, new_d),
     )
 
 
 def _keep_zeros(layout: Layout, Delta: Array, inverse_ss: Array, D: Array) -> Array:
     """Move the unconstrained update of Δ to the best one with the fixed zeros."""
-    i, j = np.nonzero(~layout.skew_mask)
+    i, j = np.nonzero(~layout.skewness.mask)
     if len(i) == 0:
         return Delta
     pull = np.nan_to_num(D[:, :, None, i] * inverse_ss[:, None, :, j])
     multipliers = np.linalg.pinv(pull[:, i, j], hermitian=True) @ Delta[:, i, j, None]
-    return (Delta - (pull @ multipliers[:, None])[..., 0]) * layout.skew_mask
+    return (Delta - (pull @ multipliers[:, None])[..., 0]) * layout.skewness.mask
 
 
 def _error_step(problem: Problem, old: Parameters, new: Parameters) -> Parameters:
@@ -187,24 +193,23 @@ def quick_step(problem: Problem, params: Parameters) -> tuple[Array, Parameters]
     """Return the log-likelihoods of a batch, and the batch after one cheap step.
 
     β takes its generalised least-squares step, which does not stall when D dwarfs
-    σ². φ and ν take one scoring step on the marginal likelihood.
+    σ². The parts that have no CM step take one scoring step on the marginal
+    likelihood.
     """
     layout = problem.layout
     sums = _e_step(problem, params, COARSE, marginal=True)
     new = _cm_steps(problem, params, sums)
     score, squares = sums.score[:, layout.p :], sums.squares
     scoring = np.hstack([0 * new.beta, score / (squares + 1e-300)])
-    nu = new.nu
-    if layout.nu is None:
-        step = np.clip(scoring[:, -1] / (nu - 1), -0.7, 0.7)
-        nu = np.clip(1 + (nu - 1) * np.exp(step), 1.2, 60.0)
-    psi = new.psi + np.clip(scoring[:, layout.at["errors"]], -0.3, 0.3)
-    return np.nan_to_num(sums.value, nan=-np.inf), replace(new, psi=psi, nu=nu)
+    for part, at in layout.free:
+        if changes := part.scored(new, scoring[:, at]):
+            new = new.set(**changes)
+    return np.nan_to_num(sums.value, nan=-np.inf), new
 
 
 def _flatten(params: Parameters) -> Array:
     logs = np.log([params.sigma2, params.nu - 1]).T
-    blocks = [params.beta, params.root, params.Delta, params.psi]
+    blocks = [params.beta, params.root, params.Delta, params.psi, *params.more.values()]
     return np.hstack([logs, *(a.reshape(len(a), a[0].size) for a in blocks)])
 
 
@@ -219,14 +224,10 @@ def _extrapolate(zero: Parameters, one: Parameters, two: Parameters) -> Paramete
         return (v0 + 2 * a * (v1 - v0) + a * a * (v2 - 2 * v1 + v0)).T
 
     nu = np.clip(1 + np.exp(mix(lambda p: np.log(p.nu - 1))), 1.2, 60.0)
-    return Parameters(
-        beta=mix(lambda p: p.beta),
-        sigma2=np.exp(mix(lambda p: np.log(p.sigma2))),
-        root=mix(lambda p: p.root),
-        Delta=mix(lambda p: p.Delta),
-        psi=mix(lambda p: p.psi),
-        nu=np.where(zero.nu == two.nu, two.nu, nu),
-    )
+    linear = {name: mix(partial(Parameters.get, name=name)) for name in zero.arrays}
+    sigma2 = np.exp(mix(lambda p: np.log(p.sigma2)))
+    nu = np.where(zero.nu == two.nu, two.nu, nu)
+    return Parameters.of(linear | {"sigma2": sigma2, "nu": nu})
 
 
 def _choose(first: Array, a: Parameters, b: Parameters) -> Parameters:

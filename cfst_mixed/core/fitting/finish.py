@@ -8,7 +8,6 @@ import numpy as np
 
 from ..numerics.climb import Climbers, climb, rounding
 from ..numerics.linalg import Array
-from ..numerics.quadrature import FINE
 from .chart import Chart
 from .search import Log, objective
 
@@ -58,22 +57,16 @@ class Summit:
     def moved_to(self, x: Array) -> Summit:
         """Return the summit at x, which is this one up to a relabelling or a snap.
 
-        Swapped columns of Δ and mirrored coordinates only permute the curvature
-        and change its signs, so it need not be measured again.
+        Swapped columns of Δ only permute the curvature, so it need not be measured
+        again.
         """
         layout = self.chart.problem.layout
         skew, order = layout.at["Delta"], np.arange(len(x))
-        places = layout.full_skew(order[skew]).astype(int)
-        sign = np.ones(len(x))
-        if layout.nu is None:
-            sign[-1] = np.copysign(1.0, self.x[-1])
-        for columns in layout.relabellings:
-            order[skew] = layout.free_skew(places[:, columns])
-            if np.abs(sign * self.x[order] - x).max() < 1e-4:
-                gradient, axes = (
-                    sign * self.gradient[order],
-                    sign[:, None] * self.axes[order],
-                )
+        places = layout.skewness.full(order[skew]).astype(int)
+        for columns in layout.skewness.relabellings:
+            order[skew] = layout.skewness.free(places[:, columns])
+            if np.abs(self.x[order] - x).max() < 1e-4:
+                gradient, axes = self.gradient[order], self.axes[order]
                 return replace(self, x=x, gradient=gradient, axes=axes)
         return Summit.at(self.chart, x)
 
@@ -95,6 +88,7 @@ class Summit:
 
     def is_maximum(self, tol: float) -> bool:
         """Whether the gradient vanishes and no direction curves upward."""
+        tol = max(tol, self.chart.likelihood.tolerance)
         measured = np.isfinite(self.value) and self.curvatures.any()
         # Beside a limit, an upward curvature c hides a gain of only about c² / N.
         upward = max(10 * self.flat, 1e-3 * np.sqrt(self.chart.problem.n_groups))
@@ -122,26 +116,21 @@ def finish(
     chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float
 ) -> Summit:
     """Polish the leaders at full accuracy, and take the best to its maximum."""
-    function = objective(chart, FINE, log, "Newton")
+    function = objective(chart, False, log, "Newton")
     close = leaders[np.flatnonzero(leaders.value >= leaders.value[0] - 0.05)[:3]]
     state, steps = _restart(chart, close.x, close.inverse), 0
 
     def settled(state: Climbers, gain: Array, _: int) -> Array:
         # A level's scale nears 0 only in the limit. Going on would gain nothing, and
         # would drown the curvature in rounding.
-        if chart.problem.layout.errors.scales is None:
+        if chart.layout.errors.scales is None:
             return np.zeros(len(gain), bool)
-        logs = chart.problem.layout.errors.of("scales", chart.parameters(state.x).psi)
-        return (gain < tol / 2) & (np.abs(logs).max(axis=1) > np.log(1e6))
+        fading = chart.layout.errors.fading(chart.parameters(state.x).psi)
+        return (gain < tol / 2) & fading
 
     for _ in range(12):
         steps += climb(function, state, tol / 100, min(maxiter - steps, 60), settled)
-        x = state.x[state.value.argmax()]
-        # S has one sign of each eigenvalue to choose. Opposite signs of equal size
-        # would make the chart singular, so take them all positive.
-        layout, x = chart.problem.layout, x.copy()
-        values, axes = np.linalg.eigh(layout.full_d(x[layout.at["D"]]))
-        x[layout.at["D"]] = layout.free_d(axes * np.abs(values) @ axes.T)
+        x = chart.folded(state.x[[state.value.argmax()]])[0]
         summit = Summit.at(chart, x)
         higher = _escape(summit)
         if steps >= maxiter or (higher is None and summit.gain <= tol):

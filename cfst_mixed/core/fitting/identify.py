@@ -6,11 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..likelihood.closed import ClosedForm
 from ..likelihood.problem import Problem
-from ..likelihood.score import evaluate
 from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array
-from .starts import symmetric_starts
 
 
 def confounded(problem: Problem) -> Array:
@@ -22,7 +21,7 @@ def confounded(problem: Problem) -> Array:
     """
     normal = problem.symmetric().with_nu(NORMAL_DF)
     layout, rng = normal.layout, np.random.default_rng(0)
-    start = symmetric_starts(normal)[0]
+    start = layout.starts()[0]
     params = replace(start, psi=start.psi + 0.1)
     products = np.zeros((layout.size, layout.size))
     out = np.zeros(problem.layout.size, bool)
@@ -32,7 +31,9 @@ def confounded(problem: Problem) -> Array:
             replace(block, y=rng.standard_normal(block.y.shape) * block.present)
             for block in problem.blocks
         ]
-        found = evaluate(replace(normal, blocks=blocks), params, products=True)
+        found = ClosedForm(replace(normal, blocks=blocks)).evaluate(
+            params, products=True
+        )
         products += found.products[0]
         marked = np.r_[
             np.zeros(layout.p, bool), _tied(products[layout.p :, layout.p :])

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..likelihood.base import Likelihood
+from ..likelihood.choice import likelihood_of
 from ..likelihood.problem import Problem
 from ..numerics.climb import Climbers, Objective, climb
 from ..numerics.linalg import Array, each
-from ..numerics.quadrature import COARSE, Rule
 from ..parts.parameters import Parameters
 from . import ecme, starts
 from .chart import Chart
@@ -45,9 +46,9 @@ class Log:
         )
 
 
-def set_out(chart: Chart, x: Array, rule: Rule) -> Climbers:
+def set_out(chart: Chart, x: Array, rough: bool) -> Climbers:
     """Evaluate points, and guess their curvature from the groups' scores."""
-    value, gradient, products = chart.evaluate(x, rule, products=True)
+    value, gradient, products = chart.evaluate(x, rough, products=True)
     count, size = chart.problem.n_groups, x.shape[1]
     # The ridge stands for what the products miss: few groups, and the boundary.
     ridge = size * count / (size + count) + 0.5 * np.sqrt(count)
@@ -55,11 +56,11 @@ def set_out(chart: Chart, x: Array, rule: Rule) -> Climbers:
     return Climbers(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
 
 
-def objective(chart: Chart, rule: Rule, log: Log, stage: str) -> Objective:
+def objective(chart: Chart, rough: bool, log: Log, stage: str) -> Objective:
     """Return the log-likelihood in the form that ``climb`` takes."""
 
     def evaluate(x: Array, _: Array) -> tuple[Array, Array]:
-        value, gradient, _ = chart.evaluate(x, rule)
+        value, gradient, _ = chart.evaluate(x, rough)
         log.tick(stage, value.max())
         return value, gradient
 
@@ -69,13 +70,9 @@ def objective(chart: Chart, rule: Rule, log: Log, stage: str) -> Objective:
 def _shadowed(chart: Chart, state: Climbers, radius: float) -> Array:
     """Mark points near a higher one, up to the order of Δ's columns."""
     layout, x = chart.problem.layout, state.x
-    d, skew = layout.at["D"], layout.at["Delta"]
-    root = layout.full_d(x[:, d])
-    rest = np.hstack([layout.free_d(root @ root), x[:, skew.stop :]])
-    if layout.nu is None:
-        rest[:, -1] = np.abs(np.sin(x[:, -1]))
-    Delta = layout.full_skew(x[:, skew])
-    swapped = Delta[:, None, :, None] - Delta[:, :, layout.relabellings]
+    rest = np.hstack([part.shape(x[:, at]) for part, at in layout.free])
+    Delta = layout.skewness.full(x[:, layout.at["Delta"]])
+    swapped = Delta[:, None, :, None] - Delta[:, :, layout.skewness.relabellings]
     apart = (swapped**2).sum(axis=(2, 4)).min(axis=2)
     apart += ((rest[:, None] - rest) ** 2).sum(axis=2)
     rank = np.argsort(np.argsort(-state.value, kind="stable"))
@@ -97,7 +94,7 @@ def race(
     The climbers ``ahead`` join the race. Without ``merge`` only the hopeless are
     dropped, and without ``prune`` none. Returns the distinct leaders, best first.
     """
-    state = set_out(chart, chart.coordinates(params), COARSE)
+    state = set_out(chart, chart.coordinates(params), True)
     state = state if ahead is None else ahead + state
     count = chart.problem.n_groups
     radius = 0.15 * min(1, (200 / count) ** 0.25)
@@ -109,7 +106,7 @@ def race(
 
     stage = "quasi-Newton"
     steps = climb(
-        objective(chart, COARSE, log, stage),
+        objective(chart, True, log, stage),
         state,
         1e-3,
         maxiter,
@@ -125,9 +122,7 @@ def symmetric_fit(problem: Problem, log: Log) -> Parameters:
     """Bring the symmetric model near its maximum by ECME; best start first."""
     plain = problem.symmetric()
     tol = 0.005 * problem.n_groups
-    found, values, steps = ecme.accelerated(
-        plain, starts.symmetric_starts(plain), tol, 40
-    )
+    found, values, steps = ecme.accelerated(plain, plain.layout.starts(), tol, 40)
     log.record("ECME, symmetric", problem, values, steps)
     return starts.embed(problem.layout, found[np.argsort(-values)])
 
@@ -185,21 +180,39 @@ def _subsample(problem: Problem) -> Problem:
     return problem.with_groups(np.sort(np.argpartition(clocks, size)[:size]))
 
 
-def search(problem: Problem, given: list[Parameters], log: Log, maxiter: int) -> Found:
-    """Find the leading maxima roughly; on large data, begin with a subsample."""
+def search(
+    likelihood: Likelihood, given: list[Parameters], log: Log, maxiter: int
+) -> Found:
+    """Find the leading maxima roughly, from ECME or from the likelihood's starts."""
+
+    def rough(problem: Problem, more: list[Parameters]) -> Parameters:
+        found = search(likelihood_of(problem), more, log, maxiter)
+        return found.chart.parameters(found.leaders.x)
+
+    if (begin := likelihood.starts(rough)) is None:
+        return _from_ecme(likelihood, given, log, maxiter)
+    begin = Parameters.join([begin, *given])
+    chart = Chart.around(likelihood.adapted(begin), begin)
+    return Found(chart, race(chart, begin, log, maxiter), begin[:0], False)
+
+
+def _from_ecme(
+    likelihood: Likelihood, given: list[Parameters], log: Log, maxiter: int
+) -> Found:
+    """Search the paper's model; on large data, begin with a subsample."""
+    problem = likelihood.problem
     if problem.n_groups > 2 * SUBSAMPLE:
-        part = search(_subsample(problem), [], log, maxiter)
+        part = search(likelihood_of(_subsample(problem)), [], log, maxiter)
         # Maxima that noise makes differ from sample to sample.
         if not part.weak or problem.n_groups > 10 * SUBSAMPLE:
             begin = [part.chart.parameters(part.leaders.x[:4]), *given]
             begin += [part.symmetric] * part.weak
-            chart = Chart.around(problem, begin[0])
+            chart = Chart.around(likelihood, begin[0])
             leaders = race(chart, Parameters.join(begin), log, maxiter)
             return part._replace(chart=chart, leaders=leaders)
     base = symmetric_fit(problem, log)
-    chart = Chart.around(problem, base)
+    chart = Chart.around(likelihood, base)
     if problem.layout.r:
         return _skewed_race(chart, base, given, log, maxiter)
-    return Found(
-        chart, race(chart, Parameters.join([base, *given]), log, maxiter), base, False
-    )
+    leaders = race(chart, Parameters.join([base, *given]), log, maxiter)
+    return Found(chart, leaders, base, False)

@@ -12,24 +12,11 @@ from ..likelihood.posterior import loglike
 from ..likelihood.problem import Problem
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, matrix_power, symmetric_root
-from ..parts.parameters import Layout, Parameters
-from .chart import Chart, total_scale
+from ..parts.layout import Layout
+from ..parts.parameters import Parameters
+from .chart import Chart
 
 _SKEW_SHARE = 0.85  # of the variance, along the most skewed direction
-
-
-def symmetric_starts(problem: Problem) -> Parameters:
-    """Split the unit spread of the inner response between b and the errors."""
-    layout, psi = problem.layout, problem.layout.errors.starts()
-    one = Parameters(
-        beta=np.zeros((1, layout.p)),
-        sigma2=np.array([0.25]),
-        root=np.eye(layout.q)[None] * np.sqrt(0.5 / max(layout.q, 1)),
-        Delta=np.zeros((1, layout.q, 0)),
-        psi=psi[:1],
-        nu=np.array([layout.nu or 6.0]),
-    )
-    return replace(one.repeat(len(psi)), psi=psi)
 
 
 def embed(layout: Layout, params: Parameters) -> Parameters:
@@ -44,14 +31,16 @@ def with_skew(
 ) -> Parameters:
     """Point Δ along each W (starts, q, r), keeping about the spread of ``base``."""
     layout = chart.problem.layout
-    total = total_scale(base)[0] + 0.05 * chart.noise
-    if layout.skew_mask.all():
+    total = base.total_scale[0] + 0.05 * chart.geometry.noise
+    if layout.skewness.mask.all():
         Delta = symmetric_root(total) @ W
     else:
-        Delta = layout.full_skew(layout.free_skew(W) @ chart.to_skew)
+        Delta = layout.skewness.full(
+            layout.skewness.free(W) @ layout.skewness.axes(chart.geometry)
+        )
     size = np.linalg.norm(matrix_power(total, -0.5) @ Delta, 2, axis=(1, 2))
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
-    D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.d_mask
+    D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.effects.mask
     skewed = replace(base.repeat(len(W)), root=symmetric_root(D), Delta=Delta)
     return _same_bulk(chart, skewed, base)
 
@@ -69,12 +58,12 @@ def neighbours(chart: Chart, best: Parameters) -> Parameters:
     turned round.
     """
     layout = chart.problem.layout
-    values, axes = chart.d_axes(best)
+    values, axes = layout.effects.spectrum(chart.geometry, best)
     found = []
     for j in np.flatnonzero(values > 1e-4):
         kept = np.where(values > values[j], np.sqrt(np.abs(values)), 0.0)
-        root = chart.root_along(kept, axes)
-        found.append(replace(best, root=root, Delta=1.1 * best.Delta))
+        lower = layout.effects.along(chart.geometry, best, kept, axes)
+        found.append(replace(lower, Delta=1.1 * best.Delta))
     for signs in 1 - 2 * np.eye(layout.r):
         found.append(replace(best, Delta=best.Delta * signs))
     return _same_bulk(chart, Parameters.join(found), best)
@@ -100,13 +89,13 @@ def _spread_out(q: int, r: int, count: int) -> Array:
 def directions(layout: Layout, count: int) -> Array:
     """Return a fixed design of up to ``count`` directions for Δ, (starts, q, r)."""
     q, r = layout.q, layout.r
-    if layout.skew_mask.sum(axis=0).max() == 1:
+    if layout.skewness.mask.sum(axis=0).max() == 1:
         # Each column has only a sign. Unequal sizes let each one lead in turn.
         signs = np.array(list(product([1.0, -1.0], repeat=r)))
         sizes = np.vstack([np.ones(r), 0.3 + 0.7 * np.eye(r)])[
             int(q == 1) : 1 if r == 1 and q > 1 else None
         ]
-        return (sizes[:, None] * signs).reshape(-1, 1, r) * layout.skew_mask
+        return (sizes[:, None] * signs).reshape(-1, 1, r) * layout.skewness.mask
     if q > 2 or r > 2:
         return _spread_out(q, r, count if r > 1 else min(count, 6 * q))
     angles = np.arange(8) * np.pi / 4
@@ -146,14 +135,14 @@ def paper_grid(problem: Problem, normal: Parameters) -> Parameters:
     The paper leaves the grid open. Here each free entry in turn takes the best of
     ±0.25, ±0.5, ±1 and ±2 standard deviations of its effect, in two sweeps.
     """
-    layout, units = problem.layout, problem.units
+    layout = problem.layout
     start = replace(embed(layout, normal), nu=np.array([layout.nu or 10.0]))
-    start = units.to_user(start)
+    start = problem.to_user(start)
     sd = np.sqrt(np.diag(start.D[0]))
     grid = np.outer([1, -1], [0.25, 0.5, 1, 2]).ravel()
-    for i, j in 2 * list(zip(*layout.skew_index, strict=True)):
+    for i, j in 2 * list(zip(*layout.skewness.index, strict=True)):
         trial = start.repeat(len(grid))
         trial.Delta[:, i, j] = grid * sd[i]
-        values = loglike(problem, units.to_inner(trial))
+        values = loglike(problem, problem.to_inner(trial))
         start = trial[int(np.nan_to_num(values, nan=-np.inf).argmax())]
-    return units.to_inner(start)
+    return problem.to_inner(start)

@@ -95,11 +95,17 @@ class Posterior:
         e = block.y - fitted.reshape(-1, *block.y.shape)
         e /= self.sigma[..., None]
         self.logdet: Array | float = 0.0  # of Σ / σ², once complete
+        self.gain: Array | None = None  # 1 / s, under a scale model
+        if (gamma := params.more.get("log_scale")) is not None:
+            log = np.tensordot(gamma, block.W, 1)  # type: ignore[arg-type]
+            self.gain, self.logdet = np.exp(-log), 2 * log.sum(axis=1)
+            e *= self.gain
+        self.e = e
         if errors.size:
-            columns, self.logdet, self.pullback = errors.whiten(
+            columns, logdet, self.pullback = errors.whiten(
                 params.psi, block, e[None], block.Z[:, None]
             )
-            e = columns[0]
+            e, self.logdet = columns[0], self.logdet + logdet
             self.Q, self.R = group_qr(columns[1:])
         else:
             self.Q, self.R = block.qr
@@ -157,6 +163,7 @@ class Posterior:
     def beta_information(self, marginal: bool) -> Array:
         """Return Σ E[U] X' Ω^-1 X, or with Ψ for Ω if ``marginal``, (batch, p, p)."""
         errors, X = self.problem.layout.errors, self.block.X[:, None]
+        X = X if self.gain is None else X * self.gain
         if errors.size:
             X = errors.whiten(self.params.psi, self.block, X).columns
         weight = np.sqrt(self.moments.u) / self.sigma

@@ -11,7 +11,10 @@ from ..data.blocks import CELLS_AT_ONCE, GROUPS_AT_ONCE, Block, pack
 from ..data.rows import Rows
 from ..data.units import Units
 from ..numerics.linalg import Array
-from ..parts.parameters import Layout
+from ..parts.layout import Layout
+from ..parts.parameters import Parameters
+from ..parts.skewness import Skewness
+from ..parts.tails import Tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +25,13 @@ class Problem:
     layout: Layout
     units: Units
     blocks: list[Block]
+    reml: bool = False  # whether β is integrated out
 
     @classmethod
     def of(cls, rows: Rows, layout: Layout, units: Units | None = None) -> Problem:
         """Pack the rows, in the given units or in their own."""
         units = units or Units.of(rows, layout.masked)
-        y = units.response(rows)
-        blocks = pack(rows, y, units.to_x, units.to_z, layout.errors.cells)
-        return cls(rows, layout, units, blocks)
+        return cls(rows, layout, units, pack(rows, units, layout.errors.cells))
 
     @property
     def n_groups(self) -> int:
@@ -41,6 +43,22 @@ class Problem:
         """The number of observations."""
         return len(self.rows.y)
 
+    def to_user(self, inner: Parameters) -> Parameters:
+        """Return the parameters in the caller's units."""
+        return self.layout.to_user(self.units, inner)
+
+    def to_inner(self, user: Parameters) -> Parameters:
+        """Invert ``to_user``."""
+        return self.layout.to_inner(self.units, user)
+
+    def jacobian(self, inner: Parameters) -> Array:
+        """Return d(user's vector) / d(score's coordinates), (batch, size, size)."""
+        return self.layout.jacobian(self.units, inner)
+
+    def user_scores(self, inner: Parameters, scores: Array) -> Array:
+        """Turn scores (batch, rows, size) into those for the user's vector."""
+        return self.layout.user_scores(self.units, inner, scores)
+
     def with_response(self, y: Array) -> Problem:
         """Return the same design with another response, in the caller's units."""
         rows = replace(self.rows, y=y)
@@ -50,16 +68,17 @@ class Problem:
 
     def with_groups(self, chosen: Array) -> Problem:
         """Return the chosen groups, in the same units."""
-        return Problem.of(self.rows.take_groups(chosen), self.layout, self.units)
+        found = Problem.of(self.rows.take_groups(chosen), self.layout, self.units)
+        return replace(found, reml=self.reml)
 
     def with_nu(self, nu: float | None) -> Problem:
         """Return the problem with ν held at a value, or free."""
-        return replace(self, layout=replace(self.layout, nu=nu))
+        return replace(self, layout=self.layout.swapped(Tails(nu)))
 
     def symmetric(self) -> Problem:
         """Return the problem with no Δ."""
-        none = np.zeros((self.layout.q, 0), bool)
-        return replace(self, layout=replace(self.layout, skew_mask=none))
+        none = Skewness(self.layout.skewness.terms, np.zeros((self.layout.q, 0), bool))
+        return replace(self, layout=self.layout.swapped(none))
 
     def passes(self, batch: int) -> Iterator[tuple[Block, slice]]:
         """Split blocks x parameter sets into pieces that fit the cache."""

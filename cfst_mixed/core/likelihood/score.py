@@ -1,19 +1,14 @@
 """The analytic score, as the expected complete-data score given y.
 
-Its coordinates are the inner β, log σ², the free entries of D and Δ, ψ and ν.
+Its coordinates are the inner β, log σ², the free entries of D and Δ, ψ, γ and ν.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..numerics.linalg import Array, diagonal, flip, mm, mv, outer, tr
-from ..numerics.quadrature import FINE, Rule
-from ..parts.parameters import Parameters
-from .posterior import Posterior, posteriors
-from .problem import Problem
+from ..numerics.linalg import Array, diagonal, mm, mv, outer, tr
+from .posterior import Posterior
 
 
 class Score:
@@ -41,7 +36,14 @@ class Score:
         self.psi = np.zeros((0, *s.u.shape))
         if post.problem.layout.errors.size:
             rows, self.psi = self._through_errors(rows, first, with_s, excess_j)
-        self.rows = rows / sigma[..., None]
+        self._on_e = rows
+        rows = rows / sigma[..., None]
+        self.rows = rows if post.gain is None else rows * post.gain
+
+    @property
+    def spreads(self) -> Array:
+        """The derivative in the log of each row's spread, but for the padding."""
+        return self._on_e * self.post.e - 1
 
     def _through_errors(
         self, rows: Array, first: Array, with_s: Array, excess_j: Array
@@ -67,64 +69,18 @@ class Score:
         centre = self._d_centre * post.params.centring[1][:, None]
         return density + s.d_df + limits + centre
 
-    def rest(self) -> Array:
-        """Return the score of all but β, (size - p, batch, groups)."""
-        layout = self.post.problem.layout
-        i, j = layout.d_index
-        parts = [
-            self.log_sigma2[None],
-            self.D[i, j] * np.where(i == j, 1.0, 2.0)[:, None, None],
-            self.Delta[layout.skew_index],
-            self.psi,
-        ]
-        return np.concatenate(parts if layout.nu else [*parts, self.nu[None]])
-
-    def beta(self) -> Array:
-        """Return the block's total for β, (batch, p)."""
-        X, rows = self.post.block.X, self.rows.reshape(len(self.rows), -1)
-        return rows @ X.reshape(len(X), rows.shape[1]).T
-
-    def total(self) -> Array:
-        """Return the block's total, (batch, size)."""
-        return np.concatenate([self.beta(), self.rest().sum(axis=2).T], axis=1)
-
-    def by_group(self) -> Array:
-        """Return each group's score, (batch, groups, size)."""
-        beta = np.einsum("png,bng->pbg", self.post.block.X, self.rows)
-        return np.concatenate([beta, self.rest()]).transpose(1, 2, 0)
-
-
-class Evaluation(NamedTuple):
-    """The log-likelihood and score of each member of a batch."""
-
-    value: Array  # (batch,)
-    score: Array  # (batch, size)
-    products: Array  # (batch, size, size): Σ score score' over groups, if asked for
-
-
-def evaluate(
-    problem: Problem, params: Parameters, rule: Rule = FINE, products: bool = False
-) -> Evaluation:
-    """Sum the log-likelihood and score over all groups."""
-    batch, size = len(params), problem.layout.size
-    wide = size if products else 0
-    out = Evaluation(
-        np.zeros(batch), np.zeros((batch, size)), np.zeros((batch, wide, wide))
-    )
-    for members, post in posteriors(problem, params, rule):
-        out.value[members] += post.loglike.sum(axis=1)
-        if products:
-            scores = Score(post).by_group()
-            out.score[members] += scores.sum(axis=1)
-            out.products[members] += flip(scores) @ scores
-        else:
-            out.score[members] += Score(post).total()
-    return out
-
-
-def group_scores(problem: Problem, params: Parameters) -> Array:
-    """Return each group's score, (batch, groups, size)."""
-    out = np.empty((len(params), problem.n_groups, problem.layout.size))
-    for members, post in posteriors(problem, params):
-        out[members, post.block.groups] = Score(post).by_group()
-    return out
+    def by_key(self) -> dict[str, Array]:
+        """Return the score (size, batch, groups) of each free part but β."""
+        post, layout = self.post, self.post.problem.layout
+        effects = layout.effects
+        out = {
+            "sigma2": self.log_sigma2[None],
+            "D": self.D[effects.index] * effects.both_sides[:, None, None],
+            "Delta": self.Delta[layout.skewness.index],
+            "errors": self.psi,
+        }
+        if post.gain is not None:
+            out["log_scale"] = np.einsum("kng,bng->kbg", post.block.W, self.spreads)  # type: ignore[arg-type]
+        if layout.nu is None:
+            out["nu"] = self.nu[None]
+        return out

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .core.numerics.linalg import Array
-from .inputs.design import Design
+from ..core.numerics.linalg import Array
+from .study import Study
 
 
 def _no_method(name: str, instead: str) -> Any:
@@ -34,24 +34,26 @@ def _by_group(name: str) -> Any:
 class ModelNames:
     """The data by group, as MixedLM holds it, and the methods that are refused."""
 
-    _design: Design
-    reml, use_sqrt = False, True
+    _study: Study
+    use_sqrt = True
     fe_pen = cov_pen = re_pen = None
 
     @cached_property
     def group_labels(self) -> list[Any]:
         """The groups, sorted."""
-        return self._design.labels.tolist()
+        return self._study.design.labels.tolist()
 
     @property
     def groups(self) -> Array:
         """Each row's group."""
-        return self._design.labels.to_numpy()[self._design.require_rows().group]
+        return self._study.design.labels.to_numpy()[
+            self._study.design.require_rows().group
+        ]
 
     @cached_property
     def row_indices(self) -> dict[Any, list[int]]:
         """The positions of each group's rows."""
-        rows = self._design.require_rows()
+        rows = self._study.design.require_rows()
         pieces = np.split(np.argsort(rows.group, kind="stable"), rows.first[1:])
         return {g: at.tolist() for g, at in zip(self.group_labels, pieces, strict=True)}
 
@@ -77,8 +79,10 @@ class ModelNames:
         from statsmodels.regression.mixed_linear_model import VCSpec
 
         spec, start = VCSpec([], [], []), 0
-        for part in self._design.components:
-            blocks = self.group_list(self._design.require_rows().V[:, start:]) or []
+        for part in self._study.design.components:
+            blocks = (
+                self.group_list(self._study.design.require_rows().V[:, start:]) or []
+            )
             names = [part.columns(g) for g in range(len(blocks))]
             spec.names.append(part.name)
             spec.colnames.append([list(own.values()) for own in names])
@@ -99,7 +103,7 @@ class ResultsNames:
 
     model: Any
     params: Any
-    method, reml, use_sqrt = "ML", False, True
+    use_sqrt = True
     freepat = cov_pen = None
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .core.fitting.search import Log
+from ..core.fitting.search import Log
 
 _DRAWS_A_TASK = 5
 

@@ -1,15 +1,16 @@
-"""What every part of the within-group error model provides."""
+"""What every stage of the within-group error model provides."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.blocks import Block
-from ..numerics.linalg import Array
+from ...data.blocks import Block
+from ...numerics.linalg import Array
 
 # A working value stays this far from a point where its parameter turns round,
 # so that the score can be divided by the slope there.
@@ -17,7 +18,7 @@ NEAR_ZERO = 1e-10
 
 
 class Whitened(NamedTuple):
-    """Columns with one part of the error scale matrix taken out.
+    """Columns with one stage of the error scale matrix taken out.
 
     ``pullback`` takes the log-likelihood's derivative in ``columns``. It returns
     the derivative in the columns that came in, and that in the working values
@@ -30,13 +31,14 @@ class Whitened(NamedTuple):
 
 
 class Stage(ABC):
-    """One part of the error scale matrix, with k parameters of its own.
+    """One stage of the error scale matrix, with k parameters of its own.
 
     The optimiser sees unconstrained working values ψ, (batch, k).
     """
 
-    # Whether the parameters can be negative, so that a z test of 0 makes sense.
-    signed: ClassVar[bool] = False
+    # Whether the parameters can be negative, so that a z test of 0 makes sense:
+    # one answer for all, or an array.
+    signed: Any = False
 
     @property
     @abstractmethod
@@ -66,6 +68,15 @@ class Stage(ABC):
     def cells(self, rows: Array | int) -> Array | int:
         """Return the working memory for a group with this many rows."""
         return rows
+
+    def dump(self) -> dict[str, Any]:
+        """Return its state, in built-in types and arrays."""
+        return {f.name: getattr(self, f.name) for f in fields(self)}  # type: ignore[arg-type]
+
+    @classmethod
+    def load(cls, state: dict[str, Any]) -> Stage:
+        """Invert ``dump``."""
+        return cls(**state)
 
 
 def zero_at_edge(values: Array, psi: Array) -> Array:

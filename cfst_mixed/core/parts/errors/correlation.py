@@ -14,9 +14,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..data.blocks import Block
-from ..data.rows import Rows
-from ..numerics.linalg import Array, each, flip, over_rows
+from ...data.blocks import Block
+from ...data.rows import Rows
+from ...numerics.linalg import Array, each, flip, over_rows
 from .stage import NEAR_ZERO, Stage, Whitened, with_slopes, zero_at_edge
 
 MAX_DENSE_ROWS = 1000
@@ -33,6 +33,12 @@ class Correlation(Stage):
     typical: float = 1.0
     skipping: float = 0.0
     longest: int = 2
+    bound: ClassVar[tuple[str, ...]] = ("shortest", "typical", "skipping", "longest")
+    kinds: ClassVar[dict[str, Any]] = {}  # the package's structures, for loading
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith(__package__):
+            Correlation.kinds[cls.__name__] = cls
 
     @abstractmethod
     def correlation(self, psi: Array, lags: Array) -> Array:
@@ -74,6 +80,20 @@ class Correlation(Stage):
             int(rows.sizes.max()),
         )
         return bound
+
+    def dump(self) -> dict[str, Any]:
+        kind = type(self)
+        ours = kind.__module__.startswith(__package__)
+        state = {"kind": kind.__name__ if ours else kind, "arguments": self.arguments}
+        return state | {name: getattr(self, name) for name in self.bound}
+
+    @classmethod
+    def load(cls, state: dict[str, Any]) -> Stage:
+        kind = state["kind"]
+        kind = Correlation.kinds[kind] if isinstance(kind, str) else kind
+        structure = kind(*state["arguments"])
+        vars(structure).update({n: state[n] for n in kind.bound if n in state})
+        return structure
 
     def cells(self, rows: Array | int) -> Array | int:
         return rows * (1 + rows // 4) if self.dense else rows

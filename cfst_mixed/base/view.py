@@ -1,0 +1,163 @@
+"""The typed view of a fit that inference, tables, plots and saving work from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..core.data.rows import Rows
+from ..core.fitted.choice import conditional_of
+from ..core.fitted.conditional import Conditional
+from ..core.fitted.freedom import Uncertainty
+from ..core.fitter import Fit
+from ..core.likelihood.problem import Problem
+from ..core.numerics.linalg import Array
+from ..core.parts.layout import Layout
+from ..core.parts.parameters import Parameters
+from ..inputs.design import Design
+from ..inputs.specification import Specification
+from .study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A study, its fit, and the outputs that outlive the data."""
+
+    study: Study
+    fit: Fit
+    stored: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def design(self) -> Design:
+        """The rows with their names."""
+        return self.study.design
+
+    @property
+    def spec(self) -> Specification:
+        """The model's keywords."""
+        return self.study.spec
+
+    @property
+    def layout(self) -> Layout:
+        """The model's parts."""
+        return self.study.layout
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters."""
+        return self.study.names
+
+    @property
+    def problem(self) -> Problem:
+        """The rows in blocks."""
+        return self.study.problem
+
+    @cached_property
+    def inner(self) -> Parameters:
+        """The estimates in inner units."""
+        return self.problem.to_inner(self.fit.params)
+
+    @cached_property
+    def conditional(self) -> Conditional:
+        """What the fit says of the effects, given the data."""
+        with np.errstate(all="ignore"):
+            return conditional_of(self.problem, self.inner)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """The covariance of β and its degrees of freedom, by the fit's rule."""
+        p = self.layout.p
+        return Uncertainty(self.fit.cov[:p, :p], self.fit.freedom)
+
+    @cached_property
+    def table_uncertainty(self) -> Uncertainty:
+        """Satterthwaite's for the normal family, and else `uncertainty`."""
+        return self.uncertainty
+
+    @cached_property
+    def df(self) -> Array:
+        """The degrees of freedom of each parameter's test; only β's can be finite."""
+        out, p = np.full(self.layout.size, np.inf), self.layout.p
+        out[:p] = self.uncertainty.df(np.eye(p))
+        return out
+
+    @property
+    def groups(self) -> pd.Index:
+        """The labels of the groups."""
+        return self.design.labels.rename(self.design.sources.get("groups"))
+
+    def per_group(self, name: str) -> Array:
+        """Return an output for each group, computed when it is first asked for."""
+        if name not in self.stored:
+            with np.errstate(all="ignore"):
+                if name in ("mean", "cov"):
+                    found = self.conditional.effects(name == "cov")
+                    self.stored.update({"mean": found.mean, name: getattr(found, name)})
+                else:
+                    self.stored.update(self.conditional.by_group())
+        return self.stored[name].copy()
+
+    def outer_effects(self) -> list[Array]:
+        """Return the predictions (levels, k) for each outer factor."""
+        keys = [part.key for part in self.layout.outer]
+        if keys and keys[0] not in self.stored:
+            self.stored.update(zip(keys, self.conditional.outer, strict=True))
+        return [self.stored[key].copy() for key in keys]
+
+    def random_part(self, rows: Rows) -> Array:
+        """Return what all the predicted effects add to rows; a code of -1 adds 0."""
+        mean = self.per_group("mean")
+        own = np.vstack([mean, np.zeros(mean.shape[1])])[rows.group]
+        out = np.einsum("nk,nk->n", rows.Z, own[:, : self.layout.q])
+        out += np.einsum("nk,nk->n", rows.V, own[:, self.layout.q :])
+        gamma = self.fit.params.more.get("log_scale")
+        return out * rows.spread(gamma) + rows.outer_part(self.outer_effects())
+
+    def series(self, values: Array, names: list[str]) -> Any:
+        """Label a vector, if the model was given pandas objects."""
+        values = np.array(values)
+        return pd.Series(values, names) if self.design.labelled else values
+
+    def square(self, values: Array, names: list[str], columns: Any = None) -> Any:
+        """Label a matrix, if the model was given pandas objects."""
+        values, columns = np.array(values), names if columns is None else columns
+        return pd.DataFrame(values, names, columns) if self.design.labelled else values
+
+    def by_row(self, values: Array) -> Any:
+        """Label a value for each row, if the model was given pandas objects."""
+        return pd.Series(values, self.design.index) if self.design.labelled else values
+
+    def place(self, key: Any) -> int:
+        """Return the position of a parameter, given by name or by position."""
+        size = len(self.names)
+        if isinstance(key, int | np.integer) and -size <= key < size:
+            return int(key) % size
+        if key not in self.names:
+            raise ValueError(
+                f"There is no parameter {key!r}. The names are {self.names}."
+            )
+        return self.names.index(key)
+
+    def widen(self, r_matrix: Any) -> Array:
+        """Pad a matrix as wide as β to the width of all parameters."""
+        matrix = np.atleast_2d(np.asarray(r_matrix, float))
+        p, size = self.layout.p, self.layout.size
+        if matrix.ndim != 2 or matrix.shape[1] not in (p, size):
+            raise ValueError(
+                f"r_matrix has shape {matrix.shape}, but must have {p} "
+                f"columns (the fixed effects) or {size} (all parameters)."
+            )
+        if not np.isfinite(matrix).all():
+            raise ValueError("r_matrix must be finite.")
+        return np.pad(matrix, [(0, 0), (0, size - matrix.shape[1])])
+
+    @property
+    def vc_places(self) -> Array:
+        """Where the variances of the components stand in the vector."""
+        errors = self.layout.errors
+        places = np.arange(self.layout.size)[self.layout.at["errors"]]
+        return places[errors.relative & ~errors.signed]

@@ -1,0 +1,57 @@
+"""Degrees of freedom for tests of β."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Freedom:
+    """How uncertain the variance of each contrast l is.
+
+    The degrees of freedom are (l'Cl)² / Σ (l'A_j l)², less ``spent``.
+    """
+
+    whole: Array  # C, (p, p)
+    shares: Array  # A, (k, p, p)
+    spent: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The covariance of β, with its degrees of freedom; None stands for z tests."""
+
+    cov: Array
+    freedom: Freedom | None
+
+    def df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of (contrasts, p)."""
+        if self.freedom is None:
+            return np.full(len(contrasts), np.inf)
+        whole = ((contrasts @ self.freedom.whole) * contrasts).sum(axis=1)
+        shares = ((contrasts @ self.freedom.shares) * contrasts).sum(axis=2)
+        with np.errstate(all="ignore"):
+            return np.maximum(
+                whole**2 / (shares**2).sum(axis=0) - self.freedom.spent, 1
+            )
+
+    def joint_df(self, contrasts: Array) -> float:
+        """Return the denominator's degrees of freedom in an F test of all the rows.
+
+        The F law matches the mean of a sum of independent t² (Fai and Cornelius,
+        1996).
+        """
+        if self.freedom is None:
+            return np.inf
+        values, axes = np.linalg.eigh(contrasts @ self.cov @ contrasts.T)
+        df = self.df(axes.T[values > 1e-8 * values[-1]] @ contrasts)
+        if np.ptp(1 / df) < 1e-12:
+            return float(df[0])
+        if (df <= 2).any():
+            return 2.0
+        mean = (1 / (1 - 2 / df)).sum()
+        return float(2 * mean / (mean - len(df)))

@@ -1,0 +1,44 @@
+"""The paper's likelihood, which has a closed form for each group."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..data.blocks import Block
+from ..numerics.linalg import Array
+from ..numerics.quadrature import COARSE, FINE
+from ..parts.parameters import Parameters
+from .base import GroupSum, Terms
+from .posterior import Posterior, posteriors
+from .score import Score
+
+
+class ClosedTerms(NamedTuple):
+    """One block's `Terms`."""
+
+    post: Posterior
+
+    @property
+    def block(self) -> Block:
+        return self.post.block
+
+    @property
+    def loglike(self) -> Array:
+        return self.post.loglike
+
+    def scores(self) -> tuple[Array, dict[str, Array]]:
+        score = Score(self.post)
+        return score.rows, score.by_key()
+
+
+class ClosedForm(GroupSum):
+    """One mixing variable for each group, and every row observed."""
+
+    def terms(
+        self, params: Parameters, rough: bool = False
+    ) -> Iterator[tuple[slice, Terms]]:
+        for members, post in posteriors(
+            self.problem, params, COARSE if rough else FINE
+        ):
+            yield members, ClosedTerms(post)

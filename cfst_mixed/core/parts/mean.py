@@ -1,0 +1,55 @@
+"""The fixed effects, β."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.units import Units
+from ..numerics.linalg import Array
+from .parameters import Parameters
+from .part import Geometry, Part, Values
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(Part):
+    """A coefficient for each column of X."""
+
+    columns: tuple[str, ...]
+    key = "beta"
+    heading = ""
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
+
+    def to_user(self, units: Units, params: Parameters) -> Values:
+        return {"beta": units.origin + units.scale * params.beta @ units.to_x.T}
+
+    def to_inner(self, units: Units, params: Parameters) -> Values:
+        return {"beta": (params.beta - units.origin) @ units.from_x.T / units.scale}
+
+    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+        return units.scale * units.to_x, units.from_x / units.scale
+
+    def place(self, geometry: Geometry, x: Array) -> Values:
+        return {"beta": geometry.centre.beta + x @ geometry.to_beta}
+
+    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
+        back = geometry.once("from_beta", lambda g: np.linalg.inv(g.to_beta))
+        return (params.beta - geometry.centre.beta) @ back
+
+    def pull(
+        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+    ) -> Array:
+        return scores @ geometry.to_beta
+
+    def shape(self, x: Array) -> Array:
+        return x[:, :0]  # given the rest, β has one maximum
+
+    def directions(self, geometry: Geometry, params: Parameters) -> Array:
+        return geometry.to_beta
+
+    def scored(self, params: Parameters, step: Array) -> Values:
+        return {}

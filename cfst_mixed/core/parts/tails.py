@@ -1,0 +1,113 @@
+"""The degrees of freedom: ν, and that of the errors if they have their own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..numerics.families import MAX_DF, MIN_DF, NORMAL_DF
+from ..numerics.linalg import Array
+from .parameters import Parameters
+from .part import NEAR, Geometry, Limit, Part, Values
+
+
+@dataclass(frozen=True, eq=False)
+class Tails(Part):
+    """ν. In the free coordinate s, 1/ν runs over its range as sin² s."""
+
+    held: float | None  # None when it is estimated
+    key = "nu"
+    heading = "Degrees of freedom"
+    above = 1.0  # the model needs more than this
+    least = MIN_DF  # and estimates stop here
+
+    @property
+    def names(self) -> list[str]:
+        return [self.key] * (self.held is None)
+
+    @property
+    def signed(self) -> Array:
+        return np.zeros(self.size, bool)
+
+    @property
+    def _span(self) -> float:
+        return 1 / self.least - 1 / MAX_DF
+
+    def _values(self, free: Array) -> Values:
+        held = self.held
+        return {self.key: free[:, 0] if held is None else np.full(len(free), held)}
+
+    def pack(self, params: Parameters) -> Array:
+        nu = params.get(self.key)
+        return np.where(nu < NORMAL_DF, nu, np.inf)[:, None][:, : self.size]
+
+    def unpack(self, values: Array, before: Values) -> Values:
+        return self._values(np.minimum(values, NORMAL_DF))
+
+    def out_of_range(self, values: Array) -> Array:
+        return ~(values > self.above)
+
+    def place(self, geometry: Geometry, x: Array) -> Values:
+        if self.held is not None:
+            return self._values(x)
+        return self._values(1 / (1 / MAX_DF + self._span * np.sin(x) ** 2))
+
+    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
+        share = np.clip((1 / params.get(self.key) - 1 / MAX_DF) / self._span, 0, 1)
+        return np.arcsin(np.sqrt(share))[:, None][:, : self.size]
+
+    def pull(
+        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+    ) -> Array:
+        slope = params.get(self.key) ** 2 * np.sin(2 * x[:, 0]) * -self._span
+        return scores * slope[:, None, None]
+
+    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+        return np.maximum(np.arcsin(self.shape(x)), least)
+
+    def shape(self, x: Array) -> Array:
+        return np.abs(np.sin(x))
+
+    def directions(self, geometry: Geometry, params: Parameters) -> Array:
+        nu = params.get(self.key)[0]
+        return np.eye(self.size) * (nu - self.above) * (nu < NORMAL_DF)
+
+    def moved(self, params: Parameters, steps: Array) -> Values:
+        return {self.key: params.get(self.key) + steps.sum(axis=1)}
+
+    def starts(self) -> Values:
+        return self._values(np.array([[6.0]]))
+
+    def scored(self, params: Parameters, step: Array) -> Values:
+        if self.held is not None:
+            return {}
+        room = params.get(self.key) - self.above
+        room = room * np.exp(np.clip(step[:, 0] / room, -0.7, 0.7))
+        return {self.key: np.clip(self.above + room, 1.2, 60.0)}
+
+    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
+        if self.held is None and params.get(self.key)[0] > 1 / NEAR**2:
+            yield params.set(**{self.key: np.array([NORMAL_DF])})
+
+    def at_limit(
+        self,
+        geometry: Geometry,
+        params: Parameters,
+        loglike: Callable[[Parameters], Array],
+    ) -> Limit:
+        inside = self.least + 1e-6 < params.get(self.key)[0] < NORMAL_DF
+        reached = self.held is None and not inside
+        return Limit((self.key,) * reached, np.full(self.size, reached))
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorTails(Tails):
+    """The errors' own ν. They are symmetric, so they need no mean."""
+
+    by_row: bool  # whether each row has a mixing variable, and not each group
+    key = "nu_error"
+    heading = "Degrees of freedom of the errors"
+    above = 0.0
+    least = 0.2
