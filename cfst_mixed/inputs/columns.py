@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import datetime
+import difflib
 import re
 from collections.abc import Mapping, Set
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,46 +14,10 @@ import pandas as pd
 from pandas.api import types
 
 from ..core.numerics.linalg import Array
+from .reading.containers import as_pandas
+from .reading.text import few, holds_text
 
-
-def _from_arrow(data: Any) -> Any:
-    """Convert a polars or pyarrow object; long integers beside a gap stay exact."""
-    if type(data).__module__.split(".")[0] not in ("polars", "pyarrow"):
-        return data.to_pandas()
-    try:
-        return data.to_pandas(integer_object_nulls=True)
-    except ImportError:  # polars without pyarrow
-        if hasattr(data, "columns"):
-            return pd.DataFrame({c.name: _from_arrow(c) for c in data})
-        if data.null_count():
-            return pd.Series(data.to_list(), dtype=object, name=data.name)
-        return pd.Series(data.to_numpy(), name=data.name)
-
-
-def as_pandas(values: Any) -> Any:
-    """Convert another library's frame or column, and leave anything else as it is."""
-    ours = isinstance(values, pd.DataFrame | pd.Series)
-    return _from_arrow(values) if not ours and hasattr(values, "to_pandas") else values
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """Return a pandas view of a data frame of any common kind."""
-    data = as_pandas(data)
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, Mapping):
-        lengths = {name: len(a) for name, a in data.items() if types.is_list_like(a)}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"The columns of data differ in length: {lengths}.")
-        return pd.DataFrame(dict(data) if lengths else [dict(data)])
-    if isinstance(data, pd.Series):
-        return data.to_frame().T.infer_objects()
-    if getattr(getattr(data, "dtype", None), "names", None):
-        return pd.DataFrame(data)
-    raise ValueError(
-        f"data must be a data frame or a dict of columns, not {type(data).__name__}."
-        + " Call its collect() first." * hasattr(data, "collect")
-    )
+_PLAIN = (np.dtype(float), np.dtype(np.int64), np.dtype(bool))
 
 
 def has_column(frame: pd.DataFrame, name: Any) -> bool:
@@ -66,12 +32,27 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     elif has_column(frame, name):
         found = frame.index.get_level_values(name)
     else:
-        raise ValueError(
-            f"data has no column {name!r}. Its columns are {few(frame.columns, 12)}."
-        )
+        raise ValueError(f"data has no column {name!r}. {its_columns(frame, name)}")
     if found.ndim > 1:
         raise ValueError(f"data has more than one column named {name!r}. Rename them.")
-    return plain(pd.Series(found.array, name=name, copy=False))
+    ready = isinstance(found.dtype, np.dtype) and found.dtype in _PLAIN
+    values = pd.Series(
+        found.to_numpy() if ready else found.array, name=name, copy=False
+    )
+    return values if ready else plain(values)
+
+
+def its_columns(frame: pd.DataFrame, wanted: Any) -> str:
+    """List a frame's columns for one who asked for another, and guess the cause."""
+    names = {str(name).strip().casefold(): name for name in frame.columns}
+    said = f"Its columns are {few(frame.columns, 12)}."
+    if any(len(re.findall(r"[;,\t|]", name)) > 1 for name in names):
+        return f"{said} They seem not to have been split: give read_csv its sep=."
+    if close := difflib.get_close_matches(str(wanted).casefold(), names, 1, 0.8):
+        return f"{said} Did you mean {names[close[0]]!r}?"
+    if sum(name.startswith("unnamed: ") for name in names) > 1:
+        return f"{said} If the names stand lower, give read_csv its skiprows=."
+    return said
 
 
 def plain(values: pd.Series) -> pd.Series:
@@ -81,7 +62,9 @@ def plain(values: pd.Series) -> pd.Series:
     what they were once `take` has dropped the gaps.
     """
     kind = values.dtype
-    if isinstance(kind, pd.CategoricalDtype | pd.DatetimeTZDtype):
+    if isinstance(kind, pd.CategoricalDtype | pd.DatetimeTZDtype) or (
+        isinstance(kind, np.dtype) and kind in _PLAIN
+    ):
         return values
     if isinstance(kind, pd.SparseDtype):
         return plain(values.sparse.to_dense())
@@ -105,9 +88,13 @@ def plain(values: pd.Series) -> pd.Series:
 def _from_objects(values: pd.Series) -> pd.Series:
     """Give Python objects the type that they share, if there is one."""
     found = types.infer_dtype(values, skipna=True)
-    if found == "decimal" and (values.dropna() % 1 == 0).all():
-        whole = [None if pd.isna(value) else int(value) for value in values]
-        values, found = pd.Series(whole, dtype=object, name=values.name), "integer"
+    if found == "decimal":
+        distinct = values.dropna().unique()
+        if all(v.is_finite() and v == v.to_integral_value() for v in distinct):
+            whole = [None if pd.isna(value) else int(value) for value in values]
+            values, found = pd.Series(whole, dtype=object, name=values.name), "integer"
+        elif len(set(map(float, distinct))) < len(distinct):
+            return values  # as floats, different labels would be one
     if found in ("integer", "boolean"):
         try:
             return plain(values.astype("Int64" if found == "integer" else "boolean"))
@@ -119,8 +106,21 @@ def _from_objects(values: pd.Series) -> pd.Series:
         return pd.to_timedelta(values)
     if found in ("datetime", "date"):
         aware = getattr(values.dropna().iloc[0], "tzinfo", None) is not None
-        return pd.to_datetime(values, utc=aware)
+        with suppress(ValueError):  # past pandas' range, or only some have a zone
+            return pd.to_datetime(values, utc=aware)
     return values
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Whether a `plain` column holds numbers, which may be too long for 64 bits."""
+    if values.dtype == object:
+        return types.infer_dtype(values, skipna=True) in ("integer", "decimal")
+    return values.dtype.kind in "iufc"
+
+
+def gaps(values: pd.Series) -> Array:
+    """Mark the missing values."""
+    return np.asarray(values.array.isna())
 
 
 def take(values: pd.Series, keep: Array) -> pd.Series:
@@ -155,8 +155,9 @@ def vector(values: Any, what: str) -> pd.Series:
 
 def _too_many(what: str, count: int) -> str:
     advice = (
-        " For nested groups, give the outer one here and the inner one in vc_formula,"
-        " as in {'inner': '0 + C(inner)'}. Crossed groups are not offered."
+        " Several factors are terms of the formula, in place of groups: (1 | centre/id)"
+        " if they are nested, and (1 | subject) + (1 | item) if they are crossed."
+        " vc_formula gives factors inside the groups too."
     )
     return f"{what} must be one column, not {count}." + advice * (what == "groups")
 
@@ -228,22 +229,9 @@ def numbers(values: pd.Series, what: str) -> Array:
         return values.to_numpy(float, na_value=np.nan)
     if values.dtype != object:
         raise ValueError(f"{what} must be real numbers, not {values.dtype}.")
+    if is_numeric(values):
+        return values.where(values.notna(), np.nan).to_numpy(float)
     raise ValueError(holds_text(values, what))
-
-
-def holds_text(values: pd.Series, what: str) -> str:
-    """Show the entries that keep a column from being numbers."""
-    return (
-        f"{what} holds text, such as {few_unread(values.dropna().unique())}; convert "
-        "it to numbers first, as with pd.to_numeric or read_csv(decimal=',')."
-    )
-
-
-def few_unread(values: Any) -> str:
-    """List a few values that are no numbers, or else a few of any kind."""
-    text = pd.Series(np.asarray(values, object)).astype(str)
-    unread = text[pd.to_numeric(text, errors="coerce").isna()]
-    return few(list((unread if len(unread) else text)[:4]), 3)
 
 
 def times(values: pd.Series) -> Array:
@@ -262,6 +250,21 @@ def times(values: pd.Series) -> Array:
     return numbers(values, "time")
 
 
+def factorize(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Return codes and labels in the rows' order; a record or a list is a tuple."""
+    try:
+        return pd.factorize(values)
+    except TypeError:
+        return pd.factorize(values.map(_hashable))
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, dict):
+        value = list(value.values())
+    listed = isinstance(value, list | np.ndarray)
+    return tuple(map(_hashable, value)) if listed else value
+
+
 def codes(values: pd.Series, keep_order: bool = False) -> tuple[Array, pd.Index]:
     """Return each row's place among the sorted values that occur; -1 for a gap.
 
@@ -270,7 +273,10 @@ def codes(values: pd.Series, keep_order: bool = False) -> tuple[Array, pd.Index]
     if keep_order and isinstance(values.dtype, pd.CategoricalDtype):
         used = values.cat.remove_unused_categories()
         return used.cat.codes.to_numpy(np.int64), used.cat.categories
-    found, labels = pd.factorize(values)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i":
+        found, whole = pd.factorize(values.to_numpy(), sort=True)
+        return found, pd.Index(whole)
+    found, labels = factorize(values)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.astype(labels.categories.dtype)
     try:
@@ -279,9 +285,3 @@ def codes(values: pd.Series, keep_order: bool = False) -> tuple[Array, pd.Index]
         keys = [(type(label).__name__, str(label)) for label in labels]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
     return np.append(np.argsort(order), -1)[found], labels[order]
-
-
-def few(values: Any, limit: int = 5) -> str:
-    """List the first few values, for a message."""
-    shown = [repr(v.item() if isinstance(v, np.generic) else v) for v in values[:limit]]
-    return ", ".join(shown) + (" and more" if len(values) > limit else "")

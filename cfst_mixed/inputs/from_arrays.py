@@ -9,8 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..core.numerics.linalg import Array
-from . import censoring, columns, components
-from .design import Design, assemble, by_row, complete, distinct, look_up
+from . import columns, sizes
+from .assembly import censoring, keywords
+from .assembly.assemble import assemble, with_components
+from .assembly.matrices import as_matrix, scale_matrix
+from .design import Design
+from .effects import components
+from .reading.table import Table
 
 
 def from_arrays(
@@ -21,7 +26,7 @@ def from_arrays(
     missing: str,
     given: dict[str, Any],
 ) -> Design:
-    """Build the design of the constructor; ``given`` holds its keywords of `ROLES`."""
+    """Build the design of the constructor; ``given`` holds its other keywords."""
     y, y_names = as_matrix(endog, "endog")
     count = len(y)
     if y.shape[1] != 1:
@@ -29,12 +34,13 @@ def from_arrays(
     if count == 0:
         raise ValueError("The data have no rows.")
     nested = exog_vc is not None and len(getattr(exog_vc, "names", exog_vc)) > 0
-    X, x_names = as_matrix(np.zeros((count, 0)) if exog is None else exog, "exog")
+    fixed = np.zeros((count, 0)) if exog is None else exog
+    X, x_names = as_matrix(fixed, "exog", sizes.COLUMNS)
     if exog_re is None:
         z_names: list[str] | None = [] if nested else ["Group Var"]
         Z = np.ones((count, int(not nested)))
     else:
-        Z, z_names = as_matrix(exog_re, "exog_re")
+        Z, z_names = as_matrix(exog_re, "exog_re", sizes.EFFECTS)
     if "scale_formula" in given:
         raise ValueError("scale_formula needs a formula's data. Give exog_scale.")
     W, w_names = scale_matrix(given.get("exog_scale", np.zeros((count, 0))))
@@ -44,7 +50,7 @@ def from_arrays(
                 f"{what} has length {len(matrix)}, but endog has length {count}."
             )
     index = _index(endog, exog, exog_re, given.get("exog_scale"))
-    roles = _roles(by_row(given), count, index)
+    roles = _roles(keywords.by_row(given, groups_required=True), count, index)
     y_names = y_names or ["y"]
     x_names = x_names or _default_names(X)
     z_names = z_names or [f"x_re{j + 1}" for j in range(Z.shape[1])]
@@ -59,15 +65,15 @@ def from_arrays(
         for what, matrix, names in named
         for name, values in zip(names, matrix.T, strict=True)
     }
-    keep = complete(gaps, roles, missing)
+    keep = keywords.complete(gaps, roles, missing, count)
     y, X, Z, W = (a if keep.all() else a[keep] for a in (y, X, Z, W))
+    kept = {role: columns.take(values, keep) for role, values in roles.items()}
     design = assemble(
-        y[:, 0],
-        X,
-        Z,
-        W if w_names else None,
-        roles,
-        keep,
+        (y[:, 0], X, Z, W),
+        keywords.group_codes(kept["groups"]),
+        kept,
+        by_visit=given.get("visits", False),
+        n_dropped=count - len(y),
         index=None if index is None else index[keep],
         y_name=y_names[0],
         x_names=x_names,
@@ -78,52 +84,6 @@ def from_arrays(
     return (
         _with_components(design, exog_vc, roles["groups"], keep) if nested else design
     )
-
-
-def as_matrix(values: Any, what: str) -> tuple[Array, list[str] | None]:
-    """Return a copy as floats (rows, columns), and its column names if it has any."""
-    values = columns.as_pandas(values)
-    names = getattr(getattr(values, "design_info", None), "column_names", None)
-    if isinstance(values, pd.Series):
-        names = None if values.name is None else [str(values.name)]
-        values = values.to_frame()
-    elif isinstance(values, pd.DataFrame):
-        names = distinct([str(name) for name in values.columns])
-    else:
-        values = _two_dimensional(values, what)
-        if values.dtype.kind in "biuf":
-            return np.array(values, float), names
-        values = pd.DataFrame(values)
-    out = np.empty(values.shape)
-    for j, name in enumerate(values.columns):
-        own = columns.vector(values.iloc[:, j], what)
-        out[:, j] = columns.numbers(own, f"{what} column {name!r}")
-    return out, names
-
-
-def scale_matrix(values: Any) -> tuple[Array, list[str]]:
-    """Return ``exog_scale`` as floats, and its columns' names."""
-    if isinstance(values, str):
-        raise ValueError(
-            f"exog_scale must be a matrix, not {values!r}. Columns of a data frame "
-            "are named in scale_formula."
-        )
-    W, names = as_matrix(values, "exog_scale")
-    return W, names or [f"x_scale{j + 1}" for j in range(W.shape[1])]
-
-
-def _two_dimensional(values: Any, what: str) -> Array:
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(float), np.nan)
-    try:
-        found = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
-    except ValueError:
-        raise ValueError(f"The rows of {what} differ in length.") from None
-    if found.ndim not in (1, 2):
-        raise ValueError(
-            f"{what} must have one or two dimensions, not shape {found.shape}."
-        )
-    return found[:, None] if found.ndim == 1 else found
 
 
 def _index(*inputs: Any) -> pd.Index | None:
@@ -140,19 +100,17 @@ def _index(*inputs: Any) -> pd.Index | None:
 def _roles(
     given: dict[str, Any], count: int, index: pd.Index | None
 ) -> dict[str, pd.Series]:
-    frame, roles = pd.DataFrame(index=range(count) if index is None else index), {}
+    table, roles = Table.without_columns(index, count), {}
     for role, values in given.items():
-        if role in censoring.SIDES and censoring.is_number(values):
-            roles[role] = look_up(frame, values, role)
-            continue
-        if isinstance(values, str | int):
-            raise ValueError(
-                f"{values!r} for {role} names a column, which needs a formula. "
-                "Give the values."
-            )
-        # Beside plain arrays a Series' index has nothing to agree with.
-        values = columns.vector(values, role) if index is None else values
-        roles[role] = columns.lookup(frame, values, role)
+        if not (role in censoring.SIDES and censoring.is_number(values)):
+            if isinstance(values, str | int):
+                raise ValueError(
+                    f"{values!r} for {role} names a column, which needs a formula. "
+                    "Give the values."
+                )
+            # Beside plain arrays a Series' index has nothing to agree with.
+            values = columns.vector(values, role) if index is None else values
+        roles[role] = keywords.look_up(table, values, role)
     return roles
 
 
@@ -176,4 +134,4 @@ def _with_components(
         found.append(
             (replace(part, colnames=[part.colnames[g] for g in left]), V[keep])
         )
-    return design.with_components(found)
+    return with_components(design, found)

@@ -9,13 +9,18 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..core.data.rows import Rows
+from ..core.data.rows import Outer, Rows
 from ..core.numerics.linalg import Array
 from ..core.parts.errors.correlation import Correlation
-from . import columns, formulas
-from .design import ROLES, Design
-from .factors import places
-from .from_arrays import as_matrix
+from . import columns
+from .assembly.matrices import as_matrix
+from .design import ROLES, Design, OuterFactor
+from .effects.components import needs_table
+from .effects.grouping import known_codes
+from .formulas.matrices import new_matrices, new_matrix
+from .formulas.values import places
+from .reading.containers import as_frame
+from .reading.table import Table
 
 
 class NewRows:
@@ -32,7 +37,7 @@ class NewRows:
         self.given = {
             role: values for role, values in given.items() if values is not None
         }
-        self.frame: pd.DataFrame | None = None
+        self.table: Table | None = None
         if exog is None:
             if self.given:
                 raise ValueError(
@@ -41,24 +46,81 @@ class NewRows:
                 )
             self.X, self.index = design.require_rows().X, design.index
         elif design.formulas is not None and transform:
-            self.frame = _frame(exog, design.formulas.fixed)
-            self.X = formulas.new_matrix(design.formulas.fixed, self.frame)
-            self.index = self.frame.index
+            self.table = Table(_frame(exog, design.formulas.fixed))
+            self.X = new_matrix(design.formulas.fixed, self.table)
+            self.index = self.table.index
         else:
             self.X = _matrix(exog, design.x_names, "exog")
             labelled = isinstance(exog, pd.DataFrame | pd.Series)
             self.index = exog.index if labelled and len(exog) == len(self.X) else None
 
+    def rows(
+        self, by_group: bool, serial: Correlation | None, scales: bool
+    ) -> tuple[Rows, Array, Array]:
+        """Return the complete rows, their mask, and their unseen subgroups.
+
+        A new group or outer level has the code -1, as has every row unless
+        ``by_group``. ``scales`` asks for weights and levels.
+
+        The last result, times the components' variances, is what the subgroups that
+        the fit has not seen add to each row's variance. It has a column for each
+        component, or with ``slopes`` one for each entry of their covariance's lower
+        triangle, by rows.
+        """
+        design, count = self.design, len(self.X)
+        if self.own:
+            return self._own_rows(by_group, serial)
+        group, gaps, more = np.full(count, -1), np.zeros(count, bool), dict[str, Any]()
+        if by_group:
+            group, gaps = self._groups()
+        if design.visits is not None:
+            place = places(self._column("time"), design.visits, "time")
+            more["time"] = np.where(place < 0, np.nan, place)
+        elif by_group and serial is not None:
+            more["time"] = self._times(group, serial)
+        if scales and "weights" in design.given:
+            more["weights"] = columns.numbers(self._column("weights"), "weights")
+            if (more["weights"] <= 0).any():
+                raise ValueError("weights must be positive.")
+        if scales and design.levels is not None:
+            more["level"] = places(
+                self._column("var_groups"), design.levels, "var_groups"
+            )
+            gaps = gaps | (more["level"] < 0)
+        if design.w_names:
+            more["W"] = self._scale()
+        parts = [part.new_columns(self.table, group) for part in design.components]
+        V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
+        unseen = np.hstack([np.zeros((count, 0)), *(new for _, new in parts)])
+        outer = tuple(self._outer(factor, by_group) for factor in design.outer)
+        Z = self._random()
+        rows = Rows(np.zeros(count), self.X, Z, V, group, outer=outer, **more)
+        complete = ~gaps
+        for values in (self.X, Z, V, unseen, *more.values(), *(f.Z for f in outer)):
+            finite = np.isfinite(values)
+            complete &= finite if finite.ndim == 1 else finite.all(axis=1)
+        return rows.take(complete, group[complete]), complete, unseen[complete]
+
+    def _own_rows(
+        self, by_group: bool, serial: Correlation | None
+    ) -> tuple[Rows, Array, Array]:
+        rows, count = self.design.timed_rows(serial), len(self.X)
+        if not by_group:
+            new = np.full(count, -1)
+            outer = tuple(Outer(factor.Z, new) for factor in rows.outer)
+            rows = replace(rows, group=new, outer=outer)
+        slopes = [len(part.slopes) or 1 for part in self.design.components]
+        unseen = np.zeros((count, sum(k * (k + 1) // 2 for k in slopes)))
+        return rows, np.ones(count, bool), unseen
+
     def _column(self, role: str) -> pd.Series:
         """Find a role's values among the keywords, or in its column of the data."""
         source: Any = self.given.get(role, self.design.sources.get(role))
-        frame, count = self.frame, len(self.X)
-        if frame is None:
-            frame = pd.DataFrame(
-                index=range(count) if self.index is None else self.index
-            )
-        if isinstance(source, str) and columns.has_column(frame, source):
-            return columns.column(frame, source)
+        table, count = self.table, len(self.X)
+        if table is None:
+            table = Table.without_columns(self.index, count)
+        if isinstance(source, str) and source in table:
+            return table[source]
         if role not in self.given:
             named = f"a column {source!r} or " if source else ""
             raise ValueError(
@@ -68,17 +130,38 @@ class NewRows:
         if not pd.api.types.is_list_like(source):
             return columns.vector([source] * count, role)
         values = columns.vector(source, role) if self.index is None else source
-        return columns.lookup(frame, values, role)
+        return table.lookup(values, role)
+
+    def _groups(self) -> tuple[Array, Array]:
+        """Return the rows' groups, and the rows that have none."""
+        unit = self.design.formulas.unit if self.design.formulas else None
+        if unit is None or self.table is None or "groups" in self.given:
+            labels = self._column("groups")
+            return known_codes(labels, self.design.labels), columns.gaps(labels)
+        return unit.new_codes(self.table)
+
+    def _outer(self, factor: OuterFactor, by_group: bool) -> Outer:
+        """Return a factor's effects and levels; a row with no level has NaN."""
+        assert factor.grouping is not None
+        table = needs_table(self.table)
+        Z, code = new_matrices(factor.infos, table), np.full(len(table), -1)
+        if by_group:
+            code, gaps = factor.grouping.new_codes(table)
+            Z[gaps] = np.nan
+        return Outer(Z, code)
+
+    def _given_matrix(self, keyword: str, names: list[str]) -> Array:
+        found, count = _matrix(self.given[keyword], names, keyword), len(self.X)
+        if len(found) != count:
+            raise ValueError(f"{keyword} has {len(found)} rows, but exog has {count}.")
+        return found
 
     def _random(self) -> Array:
-        design, count = self.design, len(self.X)
+        design = self.design
         if "exog_re" in self.given:
-            Z = _matrix(self.given["exog_re"], design.z_names, "exog_re")
-            if len(Z) != count:
-                raise ValueError(f"exog_re has {len(Z)} rows, but exog has {count}.")
-            return Z
-        if self.frame is not None and design.formulas is not None:
-            return formulas.new_matrix(design.formulas.random, self.frame)
+            return self._given_matrix("exog_re", design.z_names)
+        if self.table is not None and design.formulas is not None:
+            return new_matrices(design.formulas.random, self.table)
         intercept = design.z_names in ([], ["Group Var"]) or (
             design.rows is not None and (design.rows.Z == 1).all()
         )
@@ -87,21 +170,17 @@ class NewRows:
                 "This prediction needs the new rows' random-effects design: give "
                 "exog_re=."
             )
-        return np.ones((count, len(design.z_names)))
+        return np.ones((len(self.X), len(design.z_names)))
 
     def _scale(self) -> Array:
-        design, count = self.design, len(self.X)
         if "exog_scale" in self.given:
-            W = _matrix(self.given["exog_scale"], list(design.w_names), "exog_scale")
-            if len(W) != count:
-                raise ValueError(f"exog_scale has {len(W)} rows, but exog has {count}.")
-            return W
-        info = design.formulas and design.formulas.scale
-        if self.frame is None or info is None:
+            return self._given_matrix("exog_scale", list(self.design.w_names))
+        info = self.design.formulas and self.design.formulas.scale
+        if self.table is None or info is None:
             raise ValueError(
                 "This prediction needs the new rows' scale design: give exog_scale=."
             )
-        return formulas.new_matrix(info, self.frame)[:, 1:]
+        return new_matrix(info, self.table)[:, 1:]
 
     def _times(self, group: Array, serial: Correlation) -> Array:
         """Return the times; without any, new rows follow their group's last."""
@@ -118,76 +197,18 @@ class NewRows:
             )
         return time
 
-    def rows(
-        self, by_group: bool, serial: Correlation | None, scales: bool
-    ) -> tuple[Rows, Array, Array]:
-        """Return the complete rows, their mask, and their unseen subgroups.
-
-        The last holds, for each variance component, the squares of the columns
-        that belong to no subgroup of the fit. A new group has the code -1, as has
-        every row unless ``by_group``. ``scales`` asks for weights and levels.
-        """
-        design, count = self.design, len(self.X)
-        if self.own:
-            rows = design.timed_rows(serial)
-            rows = rows if by_group else replace(rows, group=np.full(count, -1))
-            return rows, np.ones(count, bool), np.zeros((count, len(design.components)))
-        group, gaps, more = np.full(count, -1), np.zeros(count, bool), dict[str, Any]()
-        if by_group:
-            labels = self._column("groups")
-            group, gaps = _group_codes(labels, design.labels), labels.isna().to_numpy()
-            if serial is not None:
-                more["time"] = self._times(group, serial)
-        if scales and "weights" in design.given:
-            more["weights"] = columns.numbers(self._column("weights"), "weights")
-            if (more["weights"] <= 0).any():
-                raise ValueError("weights must be positive.")
-        if scales and design.levels is not None:
-            more["level"] = places(
-                self._column("var_groups"), design.levels, "var_groups"
-            )
-            gaps = gaps | (more["level"] < 0)
-        parts = [part.new_columns(self.frame, group) for part in design.components]
-        V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
-        unseen = np.column_stack([np.zeros((count, 0)), *(new for _, new in parts)])
-        W = self._scale() if design.w_names else None
-        rows = Rows(np.zeros(count), self.X, self._random(), V, group, W=W, **more)
-        complete = ~gaps if W is None else ~gaps & np.isfinite(W).all(axis=1)
-        for values in (rows.X, rows.Z, V, *(a[:, None] for a in more.values())):
-            complete &= np.isfinite(values).all(axis=1)
-        return rows.take(complete, group[complete]), complete, unseen[complete]
-
 
 def _frame(exog: Any, info: patsy.DesignInfo) -> pd.DataFrame:
     """Return the new data; a Series is one row, unless it is named as a column."""
     if isinstance(exog, pd.Series):
         is_column = any(exog.name in factor.columns for factor in info.factor_infos)
-        return exog.to_frame() if is_column else columns.as_frame(exog)
+        return exog.to_frame() if is_column else as_frame(exog)
     if isinstance(exog, list | np.ndarray) and not np.asarray(exog).dtype.names:
         raise ValueError(
             "The model has a formula, so exog must be a data frame or a dict of "
             "columns. For a design matrix, pass transform=False."
         )
-    return columns.as_frame(exog)
-
-
-def _group_codes(labels: pd.Series, known: pd.Index) -> Array:
-    """Find the groups, and refuse labels that differ from them only in type."""
-    found = places(labels, known)
-    new = labels[(found < 0) & labels.notna()].unique()
-    if len(new):
-        alike = _as_text(pd.Index(new, tupleize_cols=False)).isin(_as_text(known))
-        if alike.any():
-            raise ValueError(
-                f"The group {columns.few(new[alike][:1])} differs from one of the "
-                "fit's only in type or in spaces. Convert the column, so that its "
-                f"labels are like {columns.few(known[:1])}."
-            )
-    return found
-
-
-def _as_text(labels: pd.Index) -> pd.Index:
-    return labels.map(str).str.strip().str.removesuffix(".0")
+    return as_frame(exog)
 
 
 def _matrix(values: Any, names: list[str], what: str) -> Array:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..core.data.rows import BY_ROW, Rows
-from ..inputs.components import Component, Nesting
-from ..inputs.design import Design
-from ..inputs.formulas import Formulas
+from ..core.data.rows import BY_ROW, Outer, Rows
+from ..inputs.design import Design, Formulas, OuterFactor
+from ..inputs.effects.components import Component, Nesting
+from ..inputs.effects.grouping import Grouping
+from ..inputs.effects.subgroups import Subgroups
 from .frames import dump_frame, dump_index, load_frame, load_index
-from .terms import dump_terms, load_terms
+from .terms import dump_factor, dump_terms, load_factor, load_terms
 
 State = dict[str, Any]
 
 _DESIGN = (
-    *("sizes", "y_name", "x_names", "z_names"),
-    *("n_dropped", "labelled", "given", "sources", "w_names", "censored"),
+    *("sizes", "y_name", "x_names", "z_names", "n_dropped", "labelled"),
+    *("given", "sources", "w_names", "censored", "d_mask", "unit"),
 )
 
 
@@ -26,17 +27,17 @@ def fields(source: Any, names: tuple[str, ...]) -> State:
 
 def dump_design(design: Design) -> State:
     """Return the keys of a model's state that hold its design."""
-    formulas = design.formulas
     return {
         "design": fields(design, _DESIGN),
-        "rows": design.rows and fields(design.rows, BY_ROW),
+        "rows": design.rows and _dump_rows(design.rows),
         "indexes": {
             name: dump_index(getattr(design, name))
-            for name in ("index", "labels", "levels")
+            for name in ("index", "labels", "levels", "visits")
         },
         "frame": dump_frame(design.frame),
-        "formulas": formulas and _dump_formulas(formulas),
+        "formulas": design.formulas and _dump_formulas(design.formulas),
         "components": [_dump_component(part) for part in design.components],
+        "outer_factors": [_dump_outer(factor) for factor in design.outer],
     }
 
 
@@ -45,25 +46,88 @@ def load_design(state: State) -> Design:
     indexes: dict[str, Any] = {
         name: load_index(saved) for name, saved in state["indexes"].items()
     }
-    formulas = state["formulas"]
     return Design(
-        rows=state["rows"] and Rows(**state["rows"]),
-        components=tuple(_load_component(part) for part in state["components"]),
-        formulas=formulas and Formulas(formulas[0], *map(load_terms, formulas[1:])),
+        rows=state["rows"] and _load_rows(state["rows"]),
+        components=tuple(map(_load_component, state["components"])),
+        outer=tuple(map(_load_outer, state.get("outer_factors", ()))),
+        formulas=state["formulas"] and _load_formulas(state["formulas"]),
         frame=load_frame(state["frame"], indexes["index"]),
         **indexes,
         **state["design"],
     )
 
 
-def _dump_formulas(formulas: Formulas) -> tuple[Any, ...]:
-    infos = formulas.fixed, formulas.random, formulas.scale
-    return formulas.text, *(dump_terms(info) for info in infos if info is not None)
+def _dump_rows(rows: Rows) -> State:
+    return fields(rows, BY_ROW) | {"outer": [(f.Z, f.code) for f in rows.outer]}
+
+
+def _load_rows(state: State) -> Rows:
+    built: State = {"outer": tuple(Outer(*saved) for saved in state.get("outer", ()))}
+    return Rows(**state | built)
+
+
+def _dump_formulas(formulas: Formulas) -> State:
+    return {
+        "text": formulas.text,
+        "fixed": dump_terms(formulas.fixed),
+        "random": list(map(dump_terms, formulas.random)),
+        "scale": formulas.scale and dump_terms(formulas.scale),
+        "unit": formulas.unit and _dump_grouping(formulas.unit),
+    }
+
+
+def _load_formulas(state: Any) -> Formulas:
+    if isinstance(state, tuple):  # format 1
+        return Formulas(state[0], load_terms(state[1]), (load_terms(state[2]),))
+    return Formulas(
+        state["text"],
+        load_terms(state["fixed"]),
+        tuple(map(load_terms, state["random"])),
+        state["scale"] and load_terms(state["scale"]),
+        state["unit"] and _load_grouping(state["unit"]),
+    )
+
+
+def _dump_grouping(grouping: Grouping) -> State:
+    return {
+        "factors": {factor.code: dump_factor(factor) for factor in grouping.factors},
+        "levels": list(map(dump_index, grouping.levels)),
+        "cells": grouping.cells,
+    }
+
+
+def _load_grouping(state: State) -> Grouping:
+    return Grouping(
+        tuple(load_factor(*saved) for saved in state["factors"].items()),
+        tuple(map(load_index, state["levels"])),
+        state["cells"],
+    )
+
+
+def _dump_outer(factor: OuterFactor) -> State:
+    assert factor.grouping is not None
+    return fields(factor, ("name", "names", "mask", "crossed")) | {
+        "infos": list(map(dump_terms, factor.infos)),
+        "grouping": _dump_grouping(factor.grouping),
+    }
+
+
+def _load_outer(state: State) -> OuterFactor:
+    grouping = _load_grouping(state["grouping"])
+    built: State = {
+        "infos": tuple(map(load_terms, state["infos"])),
+        "grouping": grouping,
+    }
+    return OuterFactor(labels=grouping.labels, **state | built)
 
 
 def _dump_component(part: Component) -> State:
-    state = fields(part, ("name", "used", "colnames"))
-    if part.info is not None and part.nestings is not None:
+    state = fields(part, ("name", "used", "colnames", "slopes"))
+    if isinstance(part, Subgroups):
+        state |= fields(part, ("picked", "owner"))
+        state["info"] = dump_terms(part.info)
+        state["grouping"] = _dump_grouping(part.grouping)
+    elif part.info is not None and part.nestings is not None:
         state["terms"] = dump_terms(part.info)
         state["nestings"] = {
             code: (dump_index(n.levels), n.keys) for code, n in part.nestings.items()
@@ -72,6 +136,12 @@ def _dump_component(part: Component) -> State:
 
 
 def _load_component(state: State) -> Component:
+    if "grouping" in state:
+        built: State = {
+            "info": load_terms(state["info"]),
+            "grouping": _load_grouping(state["grouping"]),
+        }
+        return Subgroups(**state | built)
     if "terms" not in state:
         return Component(**state)
     nestings = {

@@ -15,7 +15,7 @@ import numpy as np
 import patsy
 import patsy.builtins
 
-from ..inputs.factors import Factor
+from ..inputs.formulas.factors import Factor
 from .frames import dump_label, load_label
 
 _PYTHON = tuple(sys.version_info[:2])
@@ -72,8 +72,8 @@ def _load_variable(name: str, state: dict[str, Any]) -> Any:
     return lost
 
 
-def _dump_factor(about: patsy.FactorInfo) -> dict[str, Any]:
-    factor = about.factor
+def dump_factor(factor: Factor) -> dict[str, Any]:
+    """Return what a factor's code reads, and what its transforms have learnt."""
     return {
         # What the caller held outside the frame is data, which new rows must bring.
         "columns": [*factor.columns, *factor.outside],
@@ -83,12 +83,11 @@ def _dump_factor(about: patsy.FactorInfo) -> dict[str, Any]:
             if not (name in _PATSY and value is _PATSY[name])
         },
         "transforms": [dict(vars(t)) for t in factor.state["transforms"].values()],
-        "num_columns": about.num_columns,
-        "categories": dump_label(about.categories),
     }
 
 
-def _load_factor(code: str, state: dict[str, Any]) -> patsy.FactorInfo:
+def load_factor(code: str, state: dict[str, Any]) -> Factor:
+    """Invert ``dump_factor``."""
     names = {n: _load_variable(n, saved) for n, saved in state["variables"].items()}
     factor = Factor(code, patsy.EvalEnvironment([names]))
     factor.columns = state["columns"]
@@ -96,7 +95,18 @@ def _load_factor(code: str, state: dict[str, Any]) -> patsy.FactorInfo:
     transforms = factor.state["transforms"].values()
     for transform, learnt in zip(transforms, state["transforms"], strict=False):
         vars(transform).update(learnt)
-    levels = load_label(state["categories"])
+    return factor
+
+
+def _dump_info(about: patsy.FactorInfo) -> dict[str, Any]:
+    return dump_factor(about.factor) | {
+        "num_columns": about.num_columns,
+        "categories": dump_label(about.categories),
+    }
+
+
+def _load_info(code: str, state: dict[str, Any]) -> patsy.FactorInfo:
+    factor, levels = load_factor(code, state), load_label(state["categories"])
     kind = "numerical" if levels is None else "categorical"
     return patsy.FactorInfo(factor, kind, factor.state, state["num_columns"], levels)
 
@@ -114,7 +124,7 @@ def dump_terms(info: patsy.DesignInfo) -> dict[str, Any]:
     return {
         "column_names": info.column_names,
         "factors": {
-            f.code: _dump_factor(about) for f, about in info.factor_infos.items()
+            f.code: _dump_info(about) for f, about in info.factor_infos.items()
         },
         "terms": [
             ([f.code for f in term.factors], [part(s) for s in subs])
@@ -125,9 +135,7 @@ def dump_terms(info: patsy.DesignInfo) -> dict[str, Any]:
 
 def load_terms(state: dict[str, Any]) -> patsy.DesignInfo:
     """Invert ``dump_terms``."""
-    infos = {
-        code: _load_factor(code, saved) for code, saved in state["factors"].items()
-    }
+    infos = {code: _load_info(code, saved) for code, saved in state["factors"].items()}
     factors = {code: about.factor for code, about in infos.items()}
     codings = OrderedDict()
     for codes, parts in state["terms"]:

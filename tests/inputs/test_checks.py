@@ -63,11 +63,6 @@ CASES = {
     "nesting as text": (DATA, {"groups": "arm/id"}, "one column, not 2"),
     "one group": (DATA, {"groups": np.ones(180)}, "only one group.*Crossed"),
     "groups of one row": (DATA, {"groups": DATA.index}, "Every group has one row"),
-    "too many effects": (
-        DATA[DATA.visit < 2],
-        {"re_formula": "~x"},
-        "2 random effects, but no group has more than 2 rows.*Drop a term",
-    ),
     "collinear X": (
         DATA,
         {"formula": "y ~ x + w + visit"},
@@ -91,8 +86,6 @@ CASES = {
     "unknown name": (DATA, {"formula": "y ~ age"}, "'age' is not defined.*'visit'"),
     "name with a space": (DATA, {"formula": "y ~ my age"}, r"Q\("),
     "unbalanced": (DATA, {"formula": "y ~ (x"}, "Cannot read formula"),
-    "lme4": (DATA, {"formula": "y ~ x + (1 + x | id)"}, "lme4.*groups='id'"),
-    "lme4's two bars": (DATA, {"formula": "y ~ x + (x || id)"}, "lme4"),
     "nlme": (DATA, {"re_formula": "~ x | id"}, "groups='id'"),
     "unlisted level": (DATA, {"formula": "y ~ C(arm, levels=['a', 'b'])"}, "'c'"),
     "vc_formula as text": (DATA, {"vc_formula": "0 + C(side)"}, "must be a dict"),

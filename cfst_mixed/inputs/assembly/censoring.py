@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.numerics.linalg import Array
-from . import columns
+from ...core.numerics.linalg import Array
+from .. import columns
 
 SIDES = {"the lower limit": -np.inf, "the upper limit": np.inf}
 

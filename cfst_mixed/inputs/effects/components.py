@@ -15,11 +15,12 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..core.numerics.linalg import Array
-from ..core.parts.errors.correlation import MAX_DENSE_ROWS
-from . import columns, formulas
-from .factors import Ready, Value, places
-from .labels import check_labels
+from ...core.numerics.linalg import Array
+from .. import columns, sizes
+from ..formulas import matrices
+from ..formulas.values import Category, Value, places
+from ..reading.labels import check_labels
+from ..reading.table import Table
 
 _SLOT = re.compile("\0(\\d+):(\\d+)\0")  # factor number and level number, in a name
 
@@ -77,11 +78,14 @@ class Component:
                 found[j] = _SLOT.sub(lambda m: str(levels[int(m[1])][int(m[2])]), name)
         return found
 
-    def new_columns(
-        self, frame: pd.DataFrame | None, group: Array
-    ) -> tuple[Array, Array]:
-        """Return the columns of new rows, and the squares of those that are new."""
-        if self.info is None or self.nestings is None or frame is None:
+    def new_columns(self, table: Table | None, group: Array) -> tuple[Array, Array]:
+        """Return the columns of new rows, and what unseen subgroups add to them.
+
+        The second, times the component's variance, is the variance that they add.
+        It has one column; with ``slopes``, one for each entry of their covariance's
+        lower triangle, by rows.
+        """
+        if self.info is None or self.nestings is None:
             raise ValueError(
                 "The variance components were given as matrices, so new rows cannot be "
                 "placed in them. Use vc_formula."
@@ -95,27 +99,35 @@ class Component:
             )
             return np.where(found < 0, spare[code], found)
 
-        full = formulas.new_matrix(self.info, frame, recode)
-        return full[:, self.used], (full[:, ~self.used] ** 2).sum(axis=1)
+        full = matrices.new_matrix(self.info, needs_table(table), recode)
+        return full[:, self.used], (full[:, ~self.used] ** 2).sum(axis=1)[:, None]
 
 
-def _check_width(name: str, width: int) -> None:
-    if width > MAX_DENSE_ROWS:
+def needs_table(table: Table | None) -> Table:
+    """Return the new rows' data, which a design matrix cannot stand in for."""
+    if table is None:
         raise ValueError(
-            f"Variance component {name!r} has {width} effects in one group; the limit "
-            f"is {MAX_DENSE_ROWS}. Use its levels as the groups."
+            "This prediction needs the columns of the model's factors. Give the new "
+            "rows as a data frame, without transform=False."
         )
+    return table
+
+
+def _check_width(name: str, width: int, count: int) -> None:
+    what, limit = f"Variance component {name!r}", sizes.SUBGROUP_EFFECTS
+    limit.check(width, what)
+    sizes.CELLS.check(count * width, what, limit.advice)
 
 
 def from_terms(
     name: str, terms: list[patsy.Term], values: dict[str, Value], group: Array
 ) -> tuple[Component, Array]:
     """Return the component of one entry of ``vc_formula``, and its columns."""
-    ready, nestings = Ready(), dict[str, Nesting]()
+    coded, nestings = dict[str, Array | Category](), dict[str, Nesting]()
     for code in dict.fromkeys(f.code for term in terms for f in term.factors):
         value = values[code]
         if not value.categorical:
-            ready[code] = value.data
+            coded[code] = value.numbers(code)
             continue
         if value.contrast is not None:
             raise ValueError(
@@ -125,14 +137,16 @@ def from_terms(
         check_labels(levels, code)
         nesting = Nesting(levels, np.unique(group * len(levels) + level))
         within = nesting.within(group, level)
-        _check_width(name, within.max() + 1)
+        _check_width(name, within.max() + 1, len(group))
         slots = [f"\0{len(nestings)}:{k}\0" for k in range(within.max() + 2)]
-        ready[code] = pd.Categorical.from_codes(within, pd.Index(slots, dtype=object))
+        coded[code] = Category(within, pd.Index(slots, dtype=object))
         nestings[code] = nesting
-    info = formulas.learn(terms, ready)
-    full = formulas.matrix(info, ready, len(group))
+    info = matrices.learn(
+        terms, coded, len(group), sizes.FULL_COMPONENT, f"vc_formula {name!r}"
+    )
+    full = matrices.matrix(info, coded, len(group))
     used = (full != 0).any(axis=0)
-    _check_width(name, used.sum())
+    _check_width(name, used.sum(), len(group))
     return Component(name, used, info, nestings), full[:, used]
 
 
@@ -150,6 +164,7 @@ def from_matrices(
         raise ValueError(
             f"exog_vc must be a statsmodels VCSpec, not {type(exog_vc).__name__}."
         )
+    sizes.COMPONENTS.check(len(names), "exog_vc")
     order = np.argsort(group, kind="stable")[np.sum(group < 0) :]
     members = np.split(order, np.cumsum(np.bincount(group[order]))[:-1])
     return [
@@ -171,7 +186,7 @@ def _from_list(
             f"exog_vc {name!r} has {len(mats)} matrices for {len(members)} groups."
         )
     width = max((np.shape(m)[-1] if np.ndim(m) == 2 else 1) for m in mats)
-    _check_width(name, width)
+    _check_width(name, width, count)
     V, own = np.zeros((count, width)), []
     for rows, label, mat, given in zip(members, labels, mats, colnames, strict=True):
         mat = np.zeros((len(rows), 0)) if mat is None else mat

@@ -8,8 +8,8 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from ..caller import warn
-from .columns import few, few_unread
+from ...caller import warn
+from .text import MISSING_CODE, few, few_unread, way_to_numbers
 
 _EXACT = 2.0**53  # floats hold every whole number below this
 _MANY_LEVELS = 10
@@ -43,6 +43,7 @@ def _warn_of_spelling(labels: pd.Index, what: str) -> None:
             f"{what} has a blank label, which counts as a level like any other. Make "
             "it NaN to drop those rows."
         )
+    _warn_of_missing_codes(text, what)
     twins = np.flatnonzero(folded.duplicated())
     # Case matters in codes, such as the genotypes Aa and aa, but hardly in words.
     word = folded[twins].str.fullmatch(r"[^\W\d]{4,}") if len(twins) else []
@@ -54,6 +55,23 @@ def _warn_of_spelling(labels: pd.Index, what: str) -> None:
         )
 
 
+def _warn_of_missing_codes(text: str, what: str) -> None:
+    """Look for such codes among labels that are joined by NUL characters."""
+    text = f"\0{text}\0"
+    codes = re.findall(f"\0({MISSING_CODE})(?=\0)", text)
+    if "+" in text:  # a test's results, as in -, + and ++
+        codes = [code for code in codes if code.strip("-–—")]
+    if len(numbers := re.findall(r"\0(-?[\d.]*\d)(?=\0)", text)) == 1:
+        codes += re.findall(r"^(?:9{2,}|-9)$", numbers[0])  # alone among words
+    if codes:
+        warn(
+            f"{what} has the label {few(codes)}, which often stands for a missing "
+            "value, but counts as a level like any other. To drop those rows, make it "
+            f"NaN, as with read_csv(na_values={codes[:5]!r}). If it is a real level, "
+            "rename it."
+        )
+
+
 def check_category(code: str, levels: pd.Index, count: int) -> None:
     """Catch numbers and dates that became a category without being asked to."""
     many = len(levels) > _MANY_LEVELS
@@ -62,17 +80,19 @@ def check_category(code: str, levels: pd.Index, count: int) -> None:
         advice = "Convert it to a number, as with (t - t.min()).dt.days"
     else:
         text = pd.Series(levels[:1000].map(str), dtype=object).str.strip()
+        text = text[~text.str.fullmatch(MISSING_CODE).astype(bool)]
         numeric = text.str.fullmatch(_NUMBER).mean() > 0.7
         kind = "numbers as text" if numeric else "text"
         suspect = numeric and (many or text.str.contains(r"\d[.,]\d").any())
-        advice = "Convert it with pd.to_numeric or read_csv(decimal=',')"
+        advice = ""
     # Its design matrix would be nearly square, and may not fit in memory.
     hopeless = many and len(levels) > count / 2
     if not (suspect or hopeless):
         return
+    advice = advice or f"Convert it with {way_to_numbers(levels)}"
     message = (
         f"{code} holds {kind}, such as {few_unread(levels)}, so it is a category with "
-        f"{len(levels)} levels. {advice}, or write C({code}) if that is meant."
+        f"{len(levels)} levels. {advice}. If a category is meant, write C({code})."
     )
     if hopeless:
         raise ValueError(message)

@@ -1,16 +1,16 @@
-"""Data that no model of this shape can be fitted to, each with its way out."""
+"""Rows that are not finite, too few, collinear, censored or fitted exactly."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..core.data.rows import Rows
-from ..core.numerics.linalg import Array, triangle
-from ..core.parts.errors.correlation import MAX_DENSE_ROWS, Correlation
-from .columns import few
-from .design import Design
+from ...core.data.rows import Rows
+from ...core.numerics.linalg import Array
+from ..columns import few
+from ..design import Design
+from .rank import check_rank, factorise, tied_columns
+from .times import check_visits
 
-_COLLINEAR = 1e-10  # what is left of a column of length 1 beside the ones before it
 _HUGE = 1e150  # a larger value has no finite sum of squares
 
 
@@ -19,8 +19,10 @@ def check_rows(design: Design) -> None:
     rows = design.require_rows()
     _check_finite(design, rows)
     _check_groups(design, rows)
-    upper = _check_rank(rows.X, design.x_names, "fixed effects")
-    _check_rank(rows.Z, design.z_names, "random effects")
+    upper = check_rank(rows.X, design.x_names, "fixed effects")
+    check_rank(rows.Z, design.z_names, "random effects")
+    for factor, outer in zip(design.outer, rows.outer, strict=True):
+        check_rank(outer.Z, factor.names, f"random effects of {factor.name}")
     _check_scale(design, rows)
     _check_limits(design, rows)
     _check_response(design.y_name, rows, upper)
@@ -31,12 +33,6 @@ def check_rows(design: Design) -> None:
             )
 
 
-def _where(design: Design, row: int) -> str:
-    label = design.labels[design.require_rows().group[[row]]]
-    place = row if design.index is None else few(design.index[[row]])
-    return f"row {place} (group {few(label)})"
-
-
 def _check_finite(design: Design, rows: Rows) -> None:
     owners = [part.name for part in design.components for _ in range(part.width)]
     named = [
@@ -44,6 +40,7 @@ def _check_finite(design: Design, rows: Rows) -> None:
         (rows.X, design.x_names),
         (rows.Z, design.z_names),
         (rows.V, owners),
+        *((o.Z, f.names) for o, f in zip(rows.outer, design.outer, strict=True)),
     ]
     if rows.W is not None:
         named.append((rows.W, list(design.w_names)))
@@ -54,7 +51,7 @@ def _check_finite(design: Design, rows: Rows) -> None:
             infinite = np.isinf(values)
             row, j = np.argwhere(infinite if infinite.any() else bad)[0]
             raise ValueError(
-                f"{names[j]!r} is {values[row, j]} in {_where(design, row)}. The data "
+                f"{names[j]!r} is {values[row, j]} in {design.where(row)}. The data "
                 "must be finite: correct the value, or make it NaN to drop the row."
             )
     if rows.weights is not None:
@@ -62,25 +59,25 @@ def _check_finite(design: Design, rows: Rows) -> None:
         if bad.any():
             row = int(bad.argmax())
             raise ValueError(
-                f"weights must be positive and finite, but {_where(design, row)} has "
+                f"weights must be positive and finite, but {design.where(row)} has "
                 f"{rows.weights[row]}. Drop a row instead of giving it no weight."
             )
     if rows.time is not None and not np.isfinite(rows.time).all():
         row = int(np.isfinite(rows.time).argmin())
         raise ValueError(
-            f"time is missing or infinite in {_where(design, row)}. Fill it in, or "
+            f"time is missing or infinite in {design.where(row)}. Fill it in, or "
             "drop the row."
         )
 
 
 def _check_groups(design: Design, rows: Rows) -> None:
-    longest, q = rows.sizes.max(), rows.Z.shape[1]
-    if len(rows.sizes) < 2:
+    if len(rows.sizes) < 2 and not design.components:
         raise ValueError(
             f"groups has only one group ({few(design.labels)}), and a mixed model "
-            "needs at least two. Crossed effects inside one group are not offered."
+            "needs at least two. Crossed factors are terms of the formula, in place "
+            "of groups: y ~ x + (1 | subject) + (1 | item)."
         )
-    if longest == 1:
+    if rows.sizes.max() == 1:
         raise ValueError(
             "Every group has one row, so the random effects and sigma2 cannot be told "
             "apart. Check groups, or fit a regression without groups."
@@ -90,45 +87,8 @@ def _check_groups(design: Design, rows: Rows) -> None:
             f"var_groups has {len(design.levels)} levels in {len(rows.y)} rows, too "
             "many to give each a scale. Merge levels, or give known weights."
         )
-    if longest <= q:
-        raise ValueError(
-            f"The model has {q} random effects, but no group has more than {longest} "
-            "rows, so D and sigma2 cannot be told apart. Drop a term of re_formula."
-        )
-
-
-def first_dependent(upper: Array) -> int | None:
-    """Return the first column of a QR's R that the ones before it explain."""
-    lost = np.abs(np.diag(upper)) <= _COLLINEAR * np.linalg.norm(upper, axis=0)
-    return int(lost.argmax()) if lost.any() else None
-
-
-def _tied(upper: Array) -> list[int]:
-    """Return the first dependent column of a QR's R, and those that explain it."""
-    if (j := first_dependent(upper)) is None:
-        return []
-    size = np.linalg.norm(upper, axis=0)
-    if size[j] == 0:
-        return [j]
-    shares = np.linalg.solve(upper[:j, :j] / size[:j], upper[:j, j] / size[j])
-    return [j, *np.flatnonzero(np.abs(shares) > 1e-7)]
-
-
-def _check_rank(matrix: Array, names: list[str], what: str) -> Array:
-    upper = triangle(matrix)
-    if not (tied := _tied(upper)):
-        return upper
-    j, others = tied[0], [names[i] for i in tied[1:]]
-    if not others:
-        raise ValueError(
-            f"The {what} are collinear: column {names[j]!r} is zero in every row. "
-            "Drop it."
-        )
-    raise ValueError(
-        f"The {what} are collinear: {names[j]!r} is a linear combination of "
-        f"{few(others, 10)}. Drop one of them, or centre a covariate that is far from "
-        "0."
-    )
+    if design.visits is not None:
+        check_visits(design, rows)
 
 
 def _with_constant(design: Design, W: Array) -> tuple[Array, list[str]]:
@@ -143,7 +103,7 @@ def _check_scale(design: Design, rows: Rows) -> None:
             f"The scale model's column {design.w_names[flat.argmax()]!r} is constant, "
             "and sigma2 is the common scale already. Drop it."
         )
-    _check_rank(*_with_constant(design, rows.W), "scale model's columns")
+    check_rank(*_with_constant(design, rows.W), "scale model's columns")
 
 
 def _check_limits(design: Design, rows: Rows) -> None:
@@ -152,7 +112,7 @@ def _check_limits(design: Design, rows: Rows) -> None:
     if (crossed := rows.lower >= rows.upper).any():
         row = int(crossed.argmax())
         raise ValueError(
-            f"The lower limit must be below the upper, but {_where(design, row)} has "
+            f"The lower limit must be below the upper, but {design.where(row)} has "
             f"{rows.lower[row]:g} and {rows.upper[row]:g}. Give limits=(lower, upper), "
             "with None or NaN where there is no limit."
         )
@@ -169,7 +129,7 @@ def _check_limits(design: Design, rows: Rows) -> None:
     if rows.W is not None:
         designs.append((*_with_constant(design, rows.W[seen]), "scale"))
     for matrix, names, what in designs:
-        if tied := _tied(triangle(matrix)):
+        if tied := tied_columns(factorise(matrix)):
             beside = f", apart from {few([names[j] for j in tied[1:]])}," * (
                 len(tied) > 1
             )
@@ -206,32 +166,3 @@ def _stored_error(y: Array) -> float:
     with np.errstate(over="ignore"):
         single = (y.astype(np.float32) == y).all() and (y != np.rint(y)).any()
     return float(np.finfo(np.float32).eps * np.abs(y).max()) if single else 0.0
-
-
-def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
-    """Refuse times and group sizes that a correlation structure cannot use."""
-    assert rows.time is not None
-    if structure.dense and rows.sizes.max() > MAX_DENSE_ROWS:
-        raise ValueError(
-            f"Group {few(design.labels[[rows.sizes.argmax()]])} has "
-            f"{rows.sizes.max()} rows, but {structure!r} needs dense algebra and "
-            f"allows at most {MAX_DENSE_ROWS} in a group. AR(1) and CAR1() have no "
-            "limit."
-        )
-    order = rows.order
-    gaps, same = np.diff(rows.time[order]), np.diff(rows.group[order]) == 0
-    if (repeated := same & (gaps == 0)).any():
-        row = order[1:][repeated.argmax()]
-        raise ValueError(
-            f"time {rows.time[row]:g} is repeated in {_where(design, row)}, and "
-            f"{structure!r} needs distinct times in a group. Drop or average the "
-            "duplicate."
-        )
-    broken = same & ((np.abs(gaps - np.rint(gaps)) > 1e-8) | (gaps < 0.5))
-    if structure.whole_times and broken.any():
-        row = order[1:][broken.argmax()]
-        raise ValueError(
-            f"{structure!r} needs whole-number times, but {_where(design, row)} has "
-            f"the fractional time {rows.time[row]:g}. Give visit numbers, or use "
-            "CAR1()."
-        )

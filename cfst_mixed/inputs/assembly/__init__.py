@@ -1,0 +1,1 @@
+"""The steps that formulas and arrays share, from keywords to a `Design`."""

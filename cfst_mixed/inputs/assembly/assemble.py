@@ -1,0 +1,80 @@
+"""A `Design`, from the complete rows of its matrices and keywords."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...core.data.rows import Outer, Rows
+from ...core.numerics.linalg import Array
+from .. import columns, sizes
+from ..design import ROLES, Design, OuterFactor, distinct
+from ..effects.components import Component
+from ..reading.labels import check_labels
+from . import censoring
+
+
+def assemble(
+    matrices: tuple[Array, Array, Array, Array],
+    groups: tuple[Array, pd.Index],
+    roles: dict[str, pd.Series],
+    by_visit: bool,
+    **names: Any,
+) -> Design:
+    """Return the design of y, X, Z and W; ``names`` are more of its fields."""
+    (y, X, Z, W), (group, labels) = matrices, groups
+    # These are copies, so that the caller's later changes do not reach the model.
+    more, levels = dict[str, Any](), None
+    if by_visit:
+        more["time"], names["visits"] = _visits(roles["time"])
+    elif "time" in roles:
+        more["time"] = np.array(columns.times(roles["time"]))
+    if "weights" in roles:
+        more["weights"] = np.array(columns.numbers(roles["weights"], "weights"))
+    if "var_groups" in roles:
+        more["level"], levels = columns.codes(roles["var_groups"], keep_order=True)
+        sizes.VAR_GROUPS.check(len(levels), "var_groups")
+        check_labels(levels, "var_groups")
+    if limited := roles.keys() & censoring.SIDES:
+        more["lower"], more["upper"] = censoring.bounds(roles, len(y))
+        # The log of a 0 that stands for "not detected" is simply below the limit.
+        y = np.where(np.isinf(y), np.clip(y, more["lower"], more["upper"]), y)
+    if W.shape[1]:
+        more["W"] = np.array(W)
+    rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
+    if limited:
+        names["censored"] = tuple(int((rows.censored == s).sum()) for s in (-1, 1))
+    given = tuple(role for role in ROLES if role == "groups" or role in roles)
+    return Design(
+        rows, labels=labels, sizes=rows.sizes, levels=levels, given=given, **names
+    )
+
+
+def _visits(time: pd.Series) -> tuple[Array, pd.Index]:
+    place, visits = columns.codes(time, keep_order=True)
+    sizes.VISITS.check(len(visits), "For Unstructured(), time")
+    check_labels(visits, "time")
+    return np.where(place < 0, np.nan, place), visits
+
+
+def with_components(design: Design, found: list[tuple[Component, Array]]) -> Design:
+    """Return the design with these variance components and their columns."""
+    if not found:
+        return design
+    sizes.COMPONENTS.check(len(found), "The model")
+    sizes.CELLS.check(sum(V.size for _, V in found), "The variance components' design")
+    rows = replace(design.require_rows(), V=np.hstack([V for _, V in found]))
+    names = distinct([part.name for part, _ in found])
+    parts = (replace(part, name=n) for (part, _), n in zip(found, names, strict=True))
+    return replace(design, rows=rows, components=tuple(parts))
+
+
+def with_outer(design: Design, found: list[tuple[OuterFactor, Outer]]) -> Design:
+    """Return the design with these factors above or across its groups."""
+    if not found:
+        return design
+    rows = replace(design.require_rows(), outer=tuple(own for _, own in found))
+    return replace(design, rows=rows, outer=tuple(factor for factor, _ in found))

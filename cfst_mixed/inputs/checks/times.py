@@ -1,0 +1,145 @@
+"""Times and visits that an error structure cannot use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...caller import warn
+from ...core.data.rows import Rows
+from ...core.numerics.linalg import Array
+from ...core.parts.errors.correlation import MAX_DENSE_ROWS, Correlation
+from ..columns import few
+from ..design import Design
+from ..effects.components import Component
+from ..effects.subgroups import Subgroups
+
+
+def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
+    """Refuse times and group sizes that a correlation structure cannot use."""
+    assert rows.time is not None
+    if structure.uses_time:
+        _check_distinct(design, rows, repr(structure))
+        _warn_of_series(design, rows, repr(structure))
+    if structure.dense and rows.sizes.max() > MAX_DENSE_ROWS:
+        raise ValueError(
+            f"Group {few(design.labels[[rows.sizes.argmax()]])} has "
+            f"{rows.sizes.max()} rows, but {structure!r} needs dense algebra and "
+            f"allows at most {MAX_DENSE_ROWS} in a group. AR(1) and CAR1() have no "
+            "limit."
+        )
+    order = rows.order
+    gaps, same = np.diff(rows.time[order]), np.diff(rows.group[order]) == 0
+    broken = same & ((np.abs(gaps - np.rint(gaps)) > 1e-8) | (gaps < 0.5))
+    if structure.whole_times and broken.any():
+        row = order[1:][broken.argmax()]
+        raise ValueError(
+            f"{structure!r} needs whole-number times, but {design.where(row)} has "
+            f"the fractional time {rows.time[row]:g}. Give visit numbers, or use "
+            "CAR1()."
+        )
+
+
+def check_visits(design: Design, rows: Rows) -> None:
+    """Refuse visits whose free covariance the data cannot give."""
+    assert rows.time is not None
+    assert design.visits is not None
+    _check_distinct(design, rows, "Unstructured()")
+    seen = np.zeros((len(rows.sizes), len(design.visits)))
+    seen[rows.group, rows.time.astype(int)] = 1
+    if len(apart := np.argwhere(seen.T @ seen == 0)):
+        first, second = (few(design.visits[[visit]]) for visit in apart[0])
+        raise ValueError(
+            f"No subject has both of the visits {first} and {second}, so "
+            "Unstructured() cannot estimate their covariance. Merge or drop visits, or "
+            "use AR(1) or CAR1()."
+        )
+
+
+def _repeats(series: Array, time: Array, order: Array | None = None) -> Array:
+    """Return the rows whose time came before in their series."""
+    order = np.lexsort((time, series)) if order is None else order
+    return order[1:][(np.diff(series[order]) == 0) & (np.diff(time[order]) == 0)]
+
+
+def _check_distinct(design: Design, rows: Rows, structure: str) -> None:
+    assert rows.time is not None
+    if not len(repeated := _repeats(rows.group, rows.time, rows.order)):
+        return
+    row, time = repeated[0], rows.time[repeated[0]]
+    if design.visits is None:
+        said = f"time {time:g} is repeated in {design.where(row)}, and {structure} "
+        said += "needs distinct times in a group."
+    else:
+        said = f"The visit {few(design.visits[[int(time)]])} is repeated in "
+        said += f"{design.where(row)}, and {structure} allows one row for each visit."
+    found = [(len(_repeats(s, rows.time)), part) for part, s in _series(design, rows)]
+    left, part = min(found, key=lambda pair: pair[0], default=(len(repeated), None))
+    if part is not None and 2 * left < len(repeated):
+        raise ValueError(f"{said} {_several(design, part)}")
+    if 3 * len(repeated) > len(rows.y):
+        raise ValueError(
+            f"{said} So many repeats suggest that a group holds several series, such "
+            "as the subjects of a centre. Make the series the unit: leave out groups, "
+            "and write (1 | centre/id) in the formula. If they are replicates, average "
+            "them."
+        )
+    raise ValueError(f"{said} Drop or average the duplicate.")
+
+
+def _series(design: Design, rows: Rows) -> Iterator[tuple[Component, Array]]:
+    """Yield each component that divides the groups, with the rows' subgroups."""
+    start = 0
+    for part in design.components:
+        k = len(part.slopes) or 1
+        own, start = rows.V[:, start : start + part.width] != 0, start + part.width
+        own = own.reshape(len(own), -1, k).any(axis=2)
+        if own.shape[1] > 1 and (own.sum(axis=1) == 1).all():
+            yield part, rows.group * own.shape[1] + own.argmax(axis=1)
+
+
+def _warn_of_series(design: Design, rows: Rows, structure: str) -> None:
+    """Warn of subjects inside a group, whose rows would be taken as one series."""
+    assert rows.time is not None
+    for part, series in _series(design, rows):
+        count = len(np.unique(series))
+        if count == len(rows.sizes) or len(series) < 1.5 * count:
+            continue
+        # Periods follow one another, and two sides of a body may well alternate.
+        stretches = 1 + np.count_nonzero(np.diff(series[rows.order]))
+        mingled, many = stretches > 1.5 * count, count > 2 * len(rows.sizes)
+        if "time" in design.given:
+            doubtful, way = mingled and (many or _own_labels(part)), ""
+        else:
+            doubtful = not mingled or many or _own_labels(part)
+            way = " If a group is one series, give its time=."
+        if doubtful:
+            warn(
+                f"{structure} runs through all the rows of a group, from one subgroup "
+                f"into the next. {_several(design, part)}{way}"
+            )
+            return
+
+
+def _own_labels(part: Component) -> bool:
+    """Whether the groups have different subgroups, as centres have subjects."""
+    if isinstance(part, Subgroups):
+        return len(part.grouping.levels[-1]) > 2 * part.width
+    return any(len(n.levels) > 2 * part.width for n in (part.nestings or {}).values())
+
+
+def _several(design: Design, part: Component) -> str:
+    outer = design.unit or design.sources.get("groups", "centre")
+    if isinstance(part, Subgroups):
+        inner = [f.code for f in part.grouping.factors if f.code != outer]
+    else:
+        infos = part.info.factor_infos.items() if part.info else ()
+        inner = [str(n) for f, about in infos if about.categories for n in f.columns]
+    names = [str(outer), *(inner or ["id"])]
+    outer, *inner = (n if n.isidentifier() or "(" in n else f"Q({n!r})" for n in names)
+    return (
+        f"A group holds several series, one for each level of {part.name!r}. To give "
+        f"each its own, write (1 | {outer}/{':'.join(inner)}) as the formula's first "
+        "term with a bar, and leave out groups, re_formula and that component."
+    )

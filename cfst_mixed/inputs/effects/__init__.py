@@ -1,0 +1,1 @@
+"""The factors that carry random effects: the unit, and those around it."""

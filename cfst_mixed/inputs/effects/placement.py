@@ -1,0 +1,152 @@
+"""Where each of lme4's terms goes: on the unit, inside it, or outside it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy.linalg import block_diag
+
+from ...core.data.rows import Outer
+from ...core.numerics.linalg import Array
+from .. import columns, sizes
+from ..design import OuterFactor
+from ..formulas.coder import Coder
+from ..formulas.parser import BarTerm
+from ..reading.labels import check_labels
+from .components import Component
+from .grouping import Grouping, owners
+from .subgroups import Subgroups
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A division of the rows, with the terms that give it effects."""
+
+    name: str
+    code: Array  # each row's level
+    labels: pd.Index
+    grouping: Grouping | None = None  # None if groups= gave it
+    terms: list[BarTerm] = field(default_factory=list)
+
+    def divides_like(self, code: Array) -> bool:
+        """Whether other codes make the same groups of rows."""
+        return code.max() == self.code.max() and owners(code, self.code) is not None
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """The columns of all the terms on one factor."""
+
+    infos: tuple[patsy.DesignInfo, ...]
+    Z: Array
+    names: list[str]
+    mask: Array  # which may be correlated
+
+
+def levels_of(terms: list[BarTerm], coder: Coder, unit: Level | None) -> list[Level]:
+    """Gather the terms by factor. The unit comes first, and then the formula's order.
+
+    Factors that divide the rows alike are one, whatever they are called.
+    """
+    coded = {}
+    for factor in dict.fromkeys(factor for term in terms for factor in term.factor):
+        code = factor.code
+        coded[factor] = columns.codes(coder.values[code].labels(code))
+        check_labels(coded[factor][1], code)
+    found = [] if unit is None else [unit]
+    for term in terms:
+        grouping, codes = Grouping.of(term.factor, [coded[f] for f in term.factor])
+        _check_count(term, grouping, len(codes))
+        level = next((own for own in found if own.divides_like(codes)), None)
+        if level is None:
+            level = Level(grouping.name, codes, grouping.labels, grouping)
+            found.append(level)
+        level.terms.append(term)
+        if unit is None and term.leads:
+            unit = level
+    return sorted(found, key=lambda level: level is not unit)
+
+
+def _check_count(term: BarTerm, grouping: Grouping, rows: int) -> None:
+    if len(grouping.cells) == 1:
+        raise ValueError(
+            f"The factor {grouping.name} of {term.bar} has only one level "
+            f"({columns.few(grouping.labels)}), so its effect cannot be told from the "
+            "fixed ones. Drop the term."
+        )
+    if len(grouping.cells) == rows:
+        raise ValueError(
+            f"The factor {grouping.name} of {term.bar} has a level for every row, so "
+            "its effects cannot be told from the errors. Drop that factor."
+        )
+
+
+def effects_of(level: Level, coder: Coder) -> Effects:
+    """Return the effects that a factor's terms give it."""
+    parts = [
+        coder.design(term.effects, sizes.EFFECTS, f"the term {term.bar}")
+        for term in level.terms
+    ]
+    given: dict[str, BarTerm] = {}
+    for term, (info, _) in zip(level.terms, parts, strict=True):
+        if not info.column_names:
+            raise ValueError(f"The term {term.bar} has no effects. Drop it.")
+        for name in info.column_names:
+            if given.setdefault(name, term) is not term:
+                raise ValueError(_twice(name, given[name], term))
+    sizes.EFFECTS.check(len(given), f"The factor {level.name}")
+    blocks = [
+        np.eye(Z.shape[1]) if term.bar.independent else np.ones((Z.shape[1],) * 2)
+        for term, (_, Z) in zip(level.terms, parts, strict=True)
+    ]
+    return Effects(
+        tuple(info for info, _ in parts),
+        np.hstack([Z for _, Z in parts]),
+        list(given),
+        (block_diag(*blocks) if len(blocks) > 1 else blocks[0]) > 0,
+    )
+
+
+def _twice(name: str, first: BarTerm, second: BarTerm) -> str:
+    said = f"The terms {first.bar} and {second.bar} give the effect {name!r} twice"
+    if set(first.factor) != set(second.factor):
+        return f"{said}, since their factors make the same groups. Drop one factor."
+    if first.effects == second.effects or name != "Intercept":
+        return f"{said}. Drop one of them."
+    return f"{said}. A slope has an intercept unless it is written as in (0 + t | id)."
+
+
+def around(
+    unit: Level, others: list[Level], coder: Coder
+) -> tuple[list[tuple[Component, Array]], list[tuple[OuterFactor, Outer]]]:
+    """Return the components of the factors nested in the unit, and the rest."""
+    inner, outer = list[tuple[Component, Array]](), []
+    for level in others:
+        assert level.grouping is not None
+        found = effects_of(level, coder)
+        if (owner := owners(level.code, unit.code)) is None:
+            crossed = owners(unit.code, level.code) is None
+            factor = OuterFactor(
+                *(level.name, level.labels, found.names, found.mask, crossed),
+                infos=found.infos,
+                grouping=level.grouping,
+            )
+            outer.append((factor, Outer(found.Z, level.code)))
+            continue
+        start = 0
+        for term, info in zip(level.terms, found.infos, strict=True):
+            own = tuple(range(len(info.column_names)))
+            for picked in [(j,) for j in own] if term.bar.independent else [own]:
+                part = Subgroups.of(info, picked, level.grouping, owner)
+                width = part.width + sum(other.width for other, _ in inner)
+                sizes.CELLS.check(
+                    coder.count * width,
+                    f"The design of the factors nested in {unit.name}",
+                    sizes.SUBGROUP_EFFECTS.advice,
+                )
+                inner.append((part, part.spread(found.Z[:, start:], level.code)))
+            start += len(own)
+    return inner, outer

@@ -1,0 +1,217 @@
+"""The factors of patsy formulas, evaluated so that missing rows can be dropped first.
+
+patsy learns a spline's knots and a category's levels from all rows, dropped ones
+included. Here a fit to data with gaps equals the fit to its complete rows.
+"""
+
+from __future__ import annotations
+
+import re
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ...core.numerics.linalg import Array
+from .. import columns
+from ..reading.table import Table
+from ..reading.text import holds_text
+from . import syntax
+from .errors import FormulaError
+from .values import Box, Value
+
+_BY_ROW = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
+_LABELLED = (pd.Series, pd.DataFrame)
+
+
+class Ready(dict):
+    """The values of factors by their code, in place of data."""
+
+
+class Factor(patsy.EvalFactor):
+    """A patsy factor that keeps its own state, and accepts `Ready` values.
+
+    Attributes
+    ----------
+    columns : list
+        The columns of the data that the code reads.
+    variables : dict
+        The caller's names that it reads, such as functions and knots.
+    outside : dict
+        The caller's names that hold a value for each row of the fit.
+    passes : int
+        How often its stateful transforms must see the data; 0 if it has none.
+    """
+
+    def __init__(
+        self, code: str, env: patsy.EvalEnvironment, table: Table | None = None
+    ) -> None:
+        self.code, self.origin = code, None
+        self.syntax = found = syntax.parse(code)
+        self.columns = [
+            name
+            for name in found.names
+            if table is not None and name not in found.called and name in table
+        ]
+        space = env.namespace
+        others = {
+            n: space[n] for n in found.names if n not in self.columns and n in space
+        }
+        self.outside = {n: v for n, v in others.items() if _by_row(v, table)}
+        self.variables = {
+            n: _snapshot(v) for n, v in others.items() if n not in self.outside
+        }
+        self.state: dict[str, Any] = {}
+        own = patsy.EvalEnvironment([self.variables])
+        if found.source.isidentifier():  # patsy's state, without its search for calls
+            self.passes = 0
+            self.state.update(
+                transforms={}, eval_env=own, eval_code=found.source, pass_bins=[]
+            )
+        else:
+            runnable = patsy.EvalFactor(found.source)
+            self.passes = runnable.memorize_passes_needed(self.state, own)
+
+    def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
+        state.update(self.state)
+        return 0
+
+    def eval(self, memorize_state: dict[str, Any], data: Any) -> Any:
+        if isinstance(data, Ready):
+            return data[self.code]
+        return super().eval(memorize_state, data)
+
+    @property
+    def is_column(self) -> bool:
+        """Whether the code only names a column."""
+        return self.syntax.bare and bool(self.columns)
+
+    @property
+    def needs_its_columns(self) -> bool:
+        """Whether the code must be kept from gaps: NaN > 0, for one, is False."""
+        return bool(self.columns) and not (self.syntax.bare or self.syntax.sees_gaps)
+
+    def present(self, table: Table) -> Array:
+        """Mark the rows on which the code may be run."""
+        found = np.ones(len(table), bool)
+        for name in self.columns if self.needs_its_columns else ():
+            found &= ~columns.gaps(table[name])
+        return found
+
+    def value(self, table: Table, keep: Array, learn: bool = False) -> Value:
+        """Evaluate the code on the rows to keep; ``learn`` fits its transforms."""
+        if self.is_column:
+            return Value.of_column(columns.take(table[self.columns[0]], keep))
+        index = table.index if keep.all() else table.index[keep]
+        data = self._inputs(table, keep, index)
+        try:
+            with np.errstate(all="ignore"):
+                for step in range(self.passes * learn):
+                    self.memorize_chunk(self.state, step, data)
+                    self.memorize_finish(self.state, step)
+                result = self.eval(self.state, data)
+        except patsy.PatsyError as error:
+            raise self._failure(error, table) from error
+        if isinstance(result, Box):
+            rows = self._in_order(result.data, table, keep, index)
+            result = Box(rows, result.contrast, result.levels)
+        else:
+            result = self._in_order(result, table, keep, index)
+        return Value.of(result, self.code, len(index))
+
+    def new_value(self, table: Table) -> tuple[Value | None, Array]:
+        """Evaluate the code where new rows have a value, and mark those rows."""
+        keep = self.present(table)
+        if not keep.any():
+            return None, keep
+        value = self.value(table, keep)
+        present = ~value.gaps
+        keep[keep.copy()] = present
+        return (value.take(present) if present.any() else None), keep
+
+    def _inputs(self, table: Table, keep: Array, index: pd.Index) -> dict[Any, Any]:
+        """Return copies of the kept rows of all that has a value for each row."""
+        data = {name: self._column(table, name, keep, index) for name in self.columns}
+        for name, values in self.outside.items():
+            if name in table or not _by_row(values, table):
+                data[name] = self._column(table, name, keep, index)  # for new rows
+            elif isinstance(values, _LABELLED):
+                if columns.reordered(values, table.index):
+                    if not self.columns:  # so pandas has nothing to align it with
+                        what = f"{name} in the formula"
+                        raise ValueError(columns.ambiguous_order(what))
+                    values = values.reindex(table.index)
+                data[name] = values[keep].set_axis(index)
+            elif isinstance(values, list):
+                data[name] = list(compress(values, keep))
+            else:
+                data[name] = values[keep]
+        return data
+
+    def _column(
+        self, table: Table, name: Any, keep: Array, index: pd.Index
+    ) -> pd.Series:
+        values = columns.take(table[name], keep)
+        kind = values.dtype.kind
+        gappy = kind in "biu" and not self.syntax.bare and values.hasnans
+        if gappy or (kind in "iu" and self.syntax.as_floats):
+            return pd.Series(columns.numbers(values, name), index, name=name, copy=True)
+        values = values.copy()
+        values.index = index
+        return values
+
+    def _in_order(self, result: Any, table: Table, keep: Array, index: pd.Index) -> Any:
+        """Put back the rows of a result that pandas has aligned or grouped."""
+        if not isinstance(result, _LABELLED) or result.index.equals(index):
+            return result
+        if (extra := result.index.nlevels - index.nlevels) > 0:  # groupby's keys
+            result = result.droplevel(list(range(extra)))
+            if not index.is_unique and not result.index.equals(index):
+                raise FormulaError(
+                    f"{self.code} returns its rows group by group, and the index of "
+                    "data repeats its labels. Use data.reset_index(drop=True)."
+                )
+        own = result.index
+        if not (own.is_unique and extra >= 0 and index.isin(own).all()):
+            return result
+        if not extra and own.equals(numbered := pd.RangeIndex(len(index))):
+            # A new Series is numbered so, and so is one that pandas has sorted. Only
+            # the first comes out the same whatever the labels are.
+            with np.errstate(all="ignore"):
+                again = self.eval(self.state, self._inputs(table, keep, numbered))
+            if result.equals(again.data if isinstance(again, Box) else again):
+                return result
+        return result.reindex(index)
+
+    def _failure(self, error: Exception, table: Table) -> Exception:
+        cause = error.__cause__ or error
+        lines = [f"Cannot evaluate {self.code} in the formula: {cause}."]
+        if lacking := re.search(
+            "name '(.*)' is not|no data named '?([^']*)", str(cause)
+        ):
+            lines.append(
+                "Neither the caller nor data has that name. "
+                + columns.its_columns(table.frame, lacking[1] or lacking[2])
+            )
+        elif "outermost knots" in str(cause):
+            lines = [
+                f"{self.code} has values outside its outermost knots. Fit it with a "
+                "wider lower_bound and upper_bound."
+            ]
+        elif not isinstance(cause, AttributeError):
+            text = (name for name in self.columns if table[name].dtype == object)
+            lines += [holds_text(table[n], f"Column {n!r}") for n in text]
+        return FormulaError(" ".join(lines), self.code)
+
+
+def _by_row(value: Any, table: Table | None) -> bool:
+    """Whether one of the caller's variables has an entry for each of these rows."""
+    sized = isinstance(value, _BY_ROW) and getattr(value, "ndim", 1) > 0
+    return table is not None and sized and len(value) == len(table)
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy knots, levels and tables, which the caller may change after the fit."""
+    return value.copy() if type(value) in (list, dict, np.ndarray) else value

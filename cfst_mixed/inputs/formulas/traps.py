@@ -1,0 +1,140 @@
+"""Formulas that would run, and give another model than their author meant."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator
+from math import comb
+from typing import Any
+
+import numpy as np
+from patsy.desc import Evaluator
+
+from .. import sizes
+from ..reading.table import Table
+from .errors import FormulaError
+from .factors import Factor
+
+
+def _written(node: Any) -> str:
+    """Return the text of a node of patsy's tree."""
+    text, start, end = node.origin.code, node.origin.start, node.origin.end
+    own = text[start:end]
+    # The origin of (a + b) * c starts inside the parenthesis.
+    return (
+        "(" * (own.count(")") - own.count("("))
+        + own
+        + ")" * (own.count("(") - own.count(")"))
+    )
+
+
+def check_tree(tree: Any, what: str) -> None:
+    """Refuse arithmetic on the response, and terms too many to write out."""
+    if len(tree.args) == 2 and tree.args[0].args:
+        response = _written(tree.args[0])
+        raise FormulaError(
+            f"{what} must have one response left of '~', and {response} is not "
+            f"arithmetic there. Write I({response})."
+        )
+    _count_terms(tree.args[-1], what)
+
+
+def _count_terms(node: Any, what: str) -> int:
+    """Return an upper bound, which is all that can be had without writing them out."""
+    counts = [_count_terms(arg, what) for arg in node.args]
+    if len(counts) < 2:
+        return 1
+    a, b = counts
+    count = {"+": a + b, "-": a, "*": a + b + a * b, "/": a + b, ":": a * b}.get(
+        node.type
+    )
+    if count is None:
+        power = _written(node.args[1])
+        highest = min(int(power), a) if power.isdigit() else 1
+        count = sum(comb(a, k) for k in range(1, highest + 1))
+    sizes.COLUMNS.check(count, f"{_written(node)[:60]} in {what}")
+    return count
+
+
+def doubts(tree: Any) -> Iterator[str]:
+    """Describe each operator that does nothing, and so was meant as arithmetic."""
+    nodes = [tree.args[-1]]
+    while nodes:
+        node = nodes.pop()
+        nodes += node.args
+        if len(node.args) < 2:
+            continue
+        left, right = node.args
+        single = left.type == "PYTHON_EXPR"
+        twice = single and node.type in ("*", ":") and _written(left) == _written(right)
+        if twice or (single and node.type == "**" and _written(right) != "1"):
+            name, power = _written(left), 2 if twice else _written(right)
+            yield (
+                f"{_written(node)} in a formula is just {name}. For the power, write "
+                f"I({name}**{power})."
+            )
+        elif node.type == "-" and right.type == "PYTHON_EXPR":
+            there, gone = (Evaluator().eval(side).terms for side in node.args)
+            if gone[0] not in there:
+                yield (
+                    f"'- {_written(right)}' in a formula removes a term, and there is "
+                    "no such term before it. For a difference, write I(a - b), and for "
+                    'a column with a hyphen in its name, Q("a-b").'
+                )
+
+
+def check_code(factor: Factor, table: Table) -> None:
+    """Refuse Python code that reads as something else in R or on paper."""
+    code, tree = factor.code, factor.syntax.tree
+    if factor.syntax.bare:
+        return
+    nodes = list(ast.walk(tree))
+    methods = [node.func for node in nodes if isinstance(node, ast.Call)]
+    for node in nodes:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            if any(_is_number(side, factor, table) for side in (node.left, node.right)):
+                raise FormulaError(f"Cannot use {code} in the formula.", code)
+        elif isinstance(node, ast.Compare) and _binds_first(node):
+            raise FormulaError(
+                f"In {code}, Python takes & and | before the comparison. Put each "
+                "comparison in parentheses, as in I((a > 1) & (b < 2))."
+            )
+        elif isinstance(node, ast.Attribute) and node not in methods:
+            if ast.unparse(node) in table:
+                raise FormulaError(f"Cannot use {code} in the formula.", code)
+        elif isinstance(node, ast.keyword) and node.arg == "df":
+            width = getattr(node.value, "value", None)
+            if isinstance(width, int):
+                sizes.COLUMNS.check(width, code, "Give it a smaller df.")
+                sizes.CELLS.check(width * len(table), code, "Give it a smaller df.")
+
+
+def _is_number(node: ast.expr, factor: Factor, table: Table) -> bool:
+    """Whether an operand is plainly not true or false."""
+    if isinstance(node, ast.Constant):
+        return not isinstance(node.value, bool)
+    if isinstance(node, ast.Name):
+        known = factor.variables | factor.outside
+        if node.id in factor.columns:
+            return not table[node.id].dropna().isin([0, 1, False, True]).all()
+        return node.id in known and not np.isin(known[node.id], [0, 1]).all()
+    logical = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert | ast.Not
+    return isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(
+        node.op, logical
+    )
+
+
+def _binds_first(node: ast.Compare) -> bool:
+    """Whether & or | stands beside a comparison with no parentheses between them."""
+
+    def logical(side: ast.expr) -> bool:
+        return isinstance(side, ast.BinOp) and isinstance(
+            side.op, ast.BitAnd | ast.BitOr
+        )
+
+    first, *middle, last = node.left, *node.comparators
+    return (
+        (logical(first) and first.col_offset == node.col_offset)
+        or (logical(last) and last.end_col_offset == node.end_col_offset)
+        or any(map(logical, middle))
+    )

@@ -1,0 +1,88 @@
+"""Text where numbers were meant: what it is, and how to read the file again."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# What SAS, Stata, SPSS, R, databases and spreadsheets write for a missing value.
+MISSING_CODE = (
+    r"\.[A-Za-z_]?|\.{2,3}|NA|na|[Nn]/[Aa]|[Nn]\.[AaDd]\.?|NaN|nan|NAN|NaT|<NA>"
+    r"|NULL|[Nn]ull|\(null\)|\\N|\$?(?i:sysmis)|[-–—]{1,3}|\?|-9{2,}(?:\.0+)?"
+    r"|#(?:N/A|NA|NV|NULL!|DIV/0!|VALUE!|REF!|NUM!|NAME\?)"
+)
+_SAMPLE = 2000
+_APART = "' "  # marks that can only stand between thousands
+
+
+def few(values: Any, limit: int = 5) -> str:
+    """List the first few values, for a message."""
+    shown = [repr(v.item() if isinstance(v, np.generic) else v) for v in values[:limit]]
+    return ", ".join(shown) + (" and more" if len(values) > limit else "")
+
+
+def _unread(values: Any) -> list[str]:
+    """Return some of the values that are no numbers."""
+    text = pd.Series(list(map(str, values)), dtype=object)
+    return list(text[pd.to_numeric(text, errors="coerce").isna()][:_SAMPLE])
+
+
+def few_unread(values: Any) -> str:
+    """List a few values that are no numbers, or else a few of any kind."""
+    return few(_unread(values) or list(map(str, values[:4])), 3)
+
+
+def _written_with(text: list[str], thousands: str, decimal: str) -> bool:
+    whole = rf"[1-9]\d{{0,2}}(?:{re.escape(thousands)}\d{{3}})+|" * bool(thousands)
+    form = rf"[-+]?(?:{whole}\d*)(?:{re.escape(decimal)}\d+)?(?:[eE][-+]?\d+)?"
+    return all(re.fullmatch(form, entry) for entry in text)
+
+
+def _separators(text: list[str]) -> list[str]:
+    """Return each set of read_csv's options that makes numbers of all the text."""
+    found = []
+    if _written_with(text, ",", "."):
+        found.append("thousands=','")
+    if _written_with(text, "", ","):
+        found.append("decimal=','")
+    elif _written_with(text, ".", ","):
+        found.append("thousands='.', decimal=','")
+    for mark in () if found else _APART:
+        for decimal, option in ((".", ""), (",", ", decimal=','")):
+            if _written_with(text, mark, decimal):
+                return [f"thousands={mark!r}{option}"]
+    return found
+
+
+def way_to_numbers(values: Any) -> str:
+    """Say how these distinct values can be made numbers."""
+    unread = _unread(values)
+    codes = [e for e in unread if re.fullmatch(f"{MISSING_CODE}|", e.strip())]
+    rest = [entry.strip() for entry in unread if entry not in codes]
+    gaps = [f"na_values={codes[:8]!r}"] if codes else []
+    if not unread:
+        return "pd.to_numeric"
+    if not rest:
+        return f"read_csv({gaps[0]}) or pd.to_numeric(errors='coerce')"
+    if options := _separators(rest):
+        return " or ".join(f"read_csv({', '.join([o, *gaps])})" for o in options)
+    if any(re.match(r"[<>≤≥]|(?i:b?l?lo[dq]|bql|bdl|nd)$", entry) for entry in rest):
+        return (
+            "pd.to_numeric, after putting the limit in place of each such entry. For "
+            "a response, then give limits=(lower, upper)"
+        )
+    if all(re.search(r"\d", entry) for entry in rest):
+        return "pd.to_numeric, after taking out units and other signs with .str.replace"
+    return "pd.to_numeric(errors='coerce'), which makes each such entry missing"
+
+
+def holds_text(values: pd.Series, what: str) -> str:
+    """Show the entries that keep a column from being numbers."""
+    distinct = values.dropna().map(str).unique()
+    return (
+        f"{what} holds text, such as {few_unread(distinct)}; convert it to numbers "
+        f"first, with {way_to_numbers(distinct)}."
+    )
