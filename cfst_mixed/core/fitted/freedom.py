@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.linalg import Array
+from ..fitting.finish import STEP, Summit
+from ..numerics.linalg import Array, each
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +56,23 @@ class Uncertainty:
             return 2.0
         mean = (1 / (1 - 2 / df)).sum()
         return float(2 * mean / (mean - len(df)))
+
+
+def satterthwaite(summit: Summit) -> Freedom:
+    """Return (X'V⁻¹X)⁻¹ of a Gaussian fit, with its slopes in the other estimates.
+
+    The slopes are taken along independent directions, each of one standard error.
+    """
+    chart, x, p = summit.chart, summit.x, summit.chart.layout.p
+    sharp = summit.curvatures > summit.flat
+    half = summit.axes[p:, sharp] / np.sqrt(summit.curvatures[sharp])
+    values, axes = np.linalg.eigh(half @ half.T)
+    moves = np.pad(STEP * axes.T, [(0, 0), (p, 0)])
+    points = chart.parameters(np.vstack([x, x + moves, x - moves]))
+    units = chart.problem.units
+    to_user = units.scale * units.to_x
+    cov = each(np.linalg.inv, chart.likelihood.beta_information(points))
+    cov = to_user @ cov @ to_user.T
+    ahead, behind = np.split(cov[1:], 2)
+    size = np.sqrt(np.maximum(values, 0) / 2)[:, None, None] / (2 * STEP)
+    return Freedom(cov[0], (ahead - behind) * size)

@@ -12,6 +12,7 @@ from .chart import Chart
 from .search import Log, objective
 
 STEP = 1e-4  # of the central differences, in coordinates of order 1
+_WALL = 100  # a curvature this many times the usual one needs shorter steps
 
 
 def flat_curvature(n_groups: int) -> float:
@@ -37,11 +38,10 @@ class Summit:
         A singular D with a tiny σ² gives the likelihood walls thinner than a step.
         It is then measured again, with short steps across them.
         """
-        usual, axes, lengths = (
-            chart.problem.n_groups,
-            np.eye(len(x)),
-            np.full(len(x), STEP),
-        )
+        usual, p = chart.problem.n_groups, chart.layout.p
+        if p > 2 and (found := cls._beside_beta(chart, x)) is not None:
+            return found
+        axes, lengths = np.eye(len(x)), np.full(len(x), STEP)
         for _ in range(3):
             moves = (axes * lengths).T
             value, gradient, _ = chart.evaluate(np.vstack([x, x + moves, x - moves]))
@@ -49,9 +49,27 @@ class Summit:
             along = (behind - ahead) @ moves.T / 2 * np.isfinite(value).all()
             back = axes / lengths
             values, axes = np.linalg.eigh(back @ (along + along.T) @ back.T / 2)
-            if np.abs(along).max() <= 100 * usual * STEP**2:
+            if np.abs(along).max() <= _WALL * usual * STEP**2:
                 break
             lengths = STEP * np.sqrt(usual / np.maximum(np.abs(values), usual))
+        return cls(chart, x, float(value[0]), gradient[0], values, axes)
+
+    @classmethod
+    def _beside_beta(cls, chart: Chart, x: Array) -> Summit | None:
+        """Take β's block from a formula, if there is one and there are no walls."""
+        p, to_beta = chart.layout.p, chart.geometry.to_beta
+        if (own := chart.likelihood.beta_curvature(chart.parameters(x[None]))) is None:
+            return None
+        moves = STEP * np.eye(len(x))[p:]
+        value, gradient, _ = chart.evaluate(np.vstack([x, x + moves, x - moves]))
+        ahead, behind = np.split(gradient[1:], 2)
+        matrix = np.empty((len(x), len(x)))
+        matrix[p:] = (behind - ahead) / (2 * STEP)
+        matrix[:p, :p], matrix[:p, p:] = to_beta @ own @ to_beta, matrix[p:, :p].T
+        smooth = np.abs(matrix).max() <= _WALL * chart.problem.n_groups
+        if not (smooth and np.isfinite(value).all()):
+            return None
+        values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
         return cls(chart, x, float(value[0]), gradient[0], values, axes)
 
     def moved_to(self, x: Array) -> Summit:

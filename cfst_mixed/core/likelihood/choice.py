@@ -4,9 +4,15 @@ from __future__ import annotations
 
 from .base import Likelihood
 from .closed import ClosedForm
+from .gaussian.normal import Normal
+from .gaussian.plain import PlainNormal
 from .problem import Problem
 
 
 def likelihood_of(problem: Problem) -> Likelihood:
     """Return the likelihood of these rows under these parts."""
-    return ClosedForm(problem)
+    layout = problem.layout
+    if not layout.normal:
+        return ClosedForm(problem)
+    plain = not layout.errors.size and problem.rows.W is None
+    return PlainNormal(problem) if plain else Normal(problem)

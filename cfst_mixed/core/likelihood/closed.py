@@ -5,11 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from ..data.blocks import Block
 from ..numerics.linalg import Array
 from ..numerics.quadrature import COARSE, FINE
 from ..parts.parameters import Parameters
 from .base import GroupSum, Terms
+from .curvature import Curvature
 from .posterior import Posterior, posteriors
 from .score import Score
 
@@ -42,3 +45,9 @@ class ClosedForm(GroupSum):
             self.problem, params, COARSE if rough else FINE
         ):
             yield members, ClosedTerms(post)
+
+    def beta_curvature(self, params: Parameters) -> Array | None:
+        posts = (post for _, post in posteriors(self.problem, params))
+        return np.sum(
+            [Curvature(a).total(a.block.X[:, None])[0] for a in posts], axis=0
+        )

@@ -33,6 +33,7 @@ from ..numerics.linalg import (
 )
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import FINE, Rule, rule_for
+from ..parts.errors.stage import Whitened
 from ..parts.parameters import Parameters
 from .problem import Problem
 
@@ -79,20 +80,31 @@ class Posterior:
     """One block of groups under a batch of inner parameters."""
 
     def __init__(
-        self, problem: Problem, block: Block, params: Parameters, rule: Rule
+        self,
+        problem: Problem,
+        block: Block,
+        params: Parameters,
+        rule: Rule,
+        offset: Array | None = None,
+        extra: Array | None = None,
     ) -> None:
+        """Add ``offset`` to the rows' means, and ``extra`` to each group's squares."""
         self.problem, self.block, self.params, self.rule = problem, block, params, rule
         self.sigma = np.sqrt(params.sigma2)[:, None]
         self.root = params.root.transpose(1, 2, 0)[..., None] / self.sigma
         self.Delta = params.Delta.transpose(1, 2, 0)[..., None] / self.sigma
-        self._project()
+        self._project(offset)
+        if extra is not None:
+            self.squares += extra
         self._condition()
 
-    def _project(self) -> None:
+    def _project(self, offset: Array | None) -> None:
         """Split the whitened residuals into Q's coordinates and the remainder."""
         block, params, errors = self.block, self.params, self.problem.layout.errors
         fitted = params.beta @ block.X.reshape(len(block.X), block.y.size)
         e = block.y - fitted.reshape(-1, *block.y.shape)
+        if offset is not None:
+            e -= offset
         e /= self.sigma[..., None]
         self.logdet: Array | float = 0.0  # of Σ / σ², once complete
         self.gain: Array | None = None  # 1 / s, under a scale model
@@ -160,24 +172,40 @@ class Posterior:
         known = self.block.log_jacobian + len(self.q) * np.log(2)
         return constant - 0.5 * penalty + self.moments.logp + known
 
-    def beta_information(self, marginal: bool) -> Array:
-        """Return Σ E[U] X' Ω^-1 X, or with Ψ for Ω if ``marginal``, (batch, p, p)."""
-        errors, X = self.problem.layout.errors, self.block.X[:, None]
-        X = X if self.gain is None else X * self.gain
-        if errors.size:
-            X = errors.whiten(self.params.psi, self.block, X).columns
-        weight = np.sqrt(self.moments.u) / self.sigma
-        pieces = [X]
-        if marginal:
-            along = over_rows(self.Q[:, None], X)
-            pieces = [X - self.to_rows(along), np.moveaxis(mm(self.unmix, along), 0, 2)]
-        out = np.zeros((len(weight), len(X), len(X)))
-        for piece in pieces:
-            flat = (piece * weight[:, None]).reshape(
-                len(X), len(weight), piece.shape[2] * piece.shape[3]
+    def whitened(self, columns: Array, *more: Array) -> Whitened:
+        """Treat columns (columns, batch or 1, rows, groups) as the residuals are.
+
+        ``more`` follow them, and are treated as Z is.
+        """
+        columns = columns * (1 / self.sigma[..., None])
+        if self.gain is not None:
+            columns *= self.gain
+        if not (errors := self.problem.layout.errors).size:
+            return Whitened(columns, np.zeros(1), lambda bar: (bar, bar[:0]))
+        return errors.whiten(self.params.psi, self.block, columns, *more)
+
+    def split(self, white: Array) -> tuple[Array, Array]:
+        """Return what Z leaves of whitened columns, and C⁻¹ Q' times them."""
+        along = over_rows(self.Q[:, None], white)
+        return white - self.to_rows(along), mm(self.unmix, along)
+
+    def gram(self, rest: Array, along: Array) -> Array:
+        """Return Σ E[U] times the products of `split` columns, (batch, ., .)."""
+        weight = np.sqrt(self.moments.u)[:, None]
+        out = np.zeros((len(weight), len(rest), len(rest)))
+        for piece in (rest, np.moveaxis(along, 0, 2)):
+            flat = (piece * weight).reshape(
+                len(rest), len(weight), piece.shape[2] * piece.shape[3]
             )
             out += flat.transpose(1, 0, 2) @ flat.transpose(1, 2, 0)
         return out
+
+    def beta_information(self, marginal: bool) -> Array:
+        """Return Σ E[U] X' Ω^-1 X, or with Ψ for Ω if ``marginal``, (batch, p, p)."""
+        X = self.whitened(self.block.X[:, None]).columns
+        if marginal:
+            return self.gram(*self.split(X))
+        return self.gram(X, np.zeros((0, len(X), *self.d.shape)))
 
     def effects(self, moments: SkewMoments) -> tuple[Array, Array]:
         """Return E[U b] / E[U] and the U-weighted scatter of b about it, over σ."""

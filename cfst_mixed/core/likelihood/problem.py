@@ -10,6 +10,7 @@ import numpy as np
 from ..data.blocks import CELLS_AT_ONCE, GROUPS_AT_ONCE, Block, pack
 from ..data.rows import Rows
 from ..data.units import Units
+from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
@@ -74,6 +75,14 @@ class Problem:
     def with_nu(self, nu: float | None) -> Problem:
         """Return the problem with ν held at a value, or free."""
         return replace(self, layout=self.layout.swapped(Tails(nu)))
+
+    def by_ml(self) -> Problem:
+        """Return the problem without REML."""
+        return replace(self, reml=False)
+
+    def gaussian(self) -> Problem:
+        """Return the problem in the normal family."""
+        return self.symmetric().with_nu(NORMAL_DF)
 
     def symmetric(self) -> Problem:
         """Return the problem with no Δ."""

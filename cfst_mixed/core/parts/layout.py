@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..data.units import Units
-from ..numerics.families import variance
+from ..numerics.families import NORMAL_DF, variance
 from ..numerics.linalg import Array
 from .effects import Effects, OuterEffects
 from .errors.model import ErrorModel
@@ -123,8 +123,13 @@ class Layout:
         return self.skewness.mask.shape[1]
 
     @property
+    def normal(self) -> bool:
+        """Whether the effects and the errors are Gaussian."""
+        return self.r == 0 and self.nu == NORMAL_DF and self.error_tails is None
+
+    @property
     def masked(self) -> tuple[bool, ...]:
-        """Whether fixed zeros tie the model to the columns of Z, and of each outer Z."""
+        """Whether fixed zeros tie the model to Z's columns, and to each outer Z's."""
         own = not (self.effects.mask.all() and self.skewness.mask.all())
         return own, *(not part.mask.all() for part in self.outer)
 

@@ -124,7 +124,7 @@ class Part(ABC):
         return {}
 
     def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
-        """Return d(vector) / d(score's coordinates) within the part, and its inverse."""
+        """Return its block of d(vector) / d(score's coordinates), and the inverse."""
         return np.eye(self.size), np.eye(self.size)
 
     def coupling(
@@ -153,7 +153,7 @@ class Part(ABC):
         return scores * geometry.row_step
 
     def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
-        """Choose one of the points that mean the same, ``least`` or more off a limit."""
+        """Choose among the points that mean the same, ``least`` off any limit."""
         return x
 
     def shape(self, x: Array) -> Array:

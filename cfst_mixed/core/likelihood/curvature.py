@@ -1,0 +1,76 @@
+"""The observed curvature of each group's likelihood in the means of its rows.
+
+By Louis' formula it is E[U] Ψ⁻¹ less the covariance given y of the complete-data
+score, U Ψ⁻¹ (e - Z Δ (b1 + S)). That score is linear in U and U S, so what is taken
+off has rank 1 + r.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..numerics.linalg import Array, flip, mm, outer, over_rows, tr
+from .posterior import Posterior, skew_moments
+
+
+class Split(NamedTuple):
+    """Whitened columns, in the pieces that the curvature acts on."""
+
+    rest: Array  # (columns, batch, rows, groups): what Z does not reach
+    along: Array  # (q, columns, batch, groups): the rest of Ψ^(-1/2) times them
+
+
+class Curvature:
+    """Minus the Hessian of one block's groups in their rows' means."""
+
+    def __init__(self, post: Posterior) -> None:
+        self.post, self.u = post, post.moments.u
+
+    @cached_property
+    def lost(self) -> Array:
+        """The covariance of U and -U (S - q) given y, (1 + r, 1 + r, batch, groups)."""
+        post, s = self.post, self.post.moments
+        # Weighting by U adds 2 to the degrees of freedom.
+        twice = skew_moments(post.q, post.Lambda, post.m + 2, post.k, post.rule)
+        first = np.concatenate([s.u[None], -s.us])
+        out = np.empty((len(first), *first.shape))
+        out[0, 0], out[1:, 1:] = twice.u, twice.uss
+        out[0, 1:] = out[1:, 0] = -twice.us
+        return s.u * out - outer(first, first)
+
+    def split(self, columns: Array) -> Split:
+        """Whiten and split columns (columns, batch or 1, rows, groups)."""
+        return Split(*self.post.split(self.post.whitened(columns).columns))
+
+    def leaning(self, split: Split) -> Array:
+        """Return the columns' products with the score's 1 + r directions."""
+        post = self.post
+        out = mm(tr(np.concatenate([post.rho[:, None], post.W], axis=1)), split.along)
+        out[0] += over_rows(split.rest, post.remainder)
+        return out
+
+    def total(self, columns: Array) -> Array:
+        """Return Σ C' H C over the groups, (batch, columns, columns)."""
+        split = self.split(columns)
+        lean = self.leaning(split)
+        lost = _flat(np.moveaxis(mm(self.lost, lean), 0, 2))
+        own = self.post.gram(*split)
+        return own - lost @ flip(_flat(np.moveaxis(lean, 0, 2)))
+
+    def by_group(self, split: Split, observed: bool = True) -> Array:
+        """Return each group's C' H C, or else its E[U] C' Ψ⁻¹ C, which is positive."""
+        rest, along = split
+        out = (over_rows(rest[:, None], rest) + mm(tr(along), along)) * self.u
+        if observed:
+            lean = self.leaning(split)
+            out -= mm(tr(lean), mm(self.lost, lean))
+        return out
+
+
+def _flat(pieces: Array) -> Array:
+    """Turn (columns, batch, k, groups) into (batch, columns, k * groups)."""
+    count, batch, k, groups = pieces.shape
+    return pieces.reshape(count, batch, k * groups).swapaxes(0, 1)

@@ -1,0 +1,1 @@
+"""The normal family: REML, and the short way for independent errors."""

@@ -1,0 +1,114 @@
+"""The normal family, by maximum likelihood or by REML.
+
+REML adds -log|X'V⁻¹X| / 2 to the likelihood. That leaves β a parameter, whose
+maximum is the generalised least-squares estimate.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...numerics.linalg import Array, each, mm, over_rows, tr
+from ...parts.parameters import Parameters
+from ..base import Evaluation, Rough
+from ..closed import ClosedForm
+from ..posterior import Posterior, posteriors
+from ..problem import Problem
+
+
+def restriction(problem: Problem, information: Array) -> tuple[Array, Array]:
+    """Return what REML adds, and a root (batch, p, p) of the inner β's covariance."""
+    units, p = problem.units, problem.layout.p
+    lower = each(np.linalg.cholesky, information)
+    logdet = np.log(np.einsum("bii->bi", lower) * np.diag(units.from_x)).sum(axis=1)
+    value = p * np.log(np.sqrt(2 * np.pi) * units.scale) - logdet
+    return value, each(np.linalg.inv, lower).swapaxes(1, 2)
+
+
+def quadratic_scores(post: Posterior, columns: Array) -> dict[str, Array]:
+    """Differentiate -Σ f'Ψ⁻¹f / 2 over columns f (columns, batch, rows, groups)."""
+    layout, block, count = post.problem.layout, post.block, len(columns)
+    white = post.whitened(columns, block.Z[:, None])
+    rest, along = post.split(white.columns[:count])
+    on_q, on_z = mm(tr(post.unmix), along), mm(tr(post.J), along)
+    on_d = mm(on_z, tr(on_z)) * (0.5 / post.sigma**2)
+    squares = over_rows(rest, rest).sum(axis=0) + (on_q * on_q).sum(axis=(0, 1))
+    out = {
+        "sigma2": squares[None] / 2,
+        "D": on_d[layout.effects.index] * layout.effects.both_sides[:, None, None],
+    }
+    if not layout.errors.size and post.gain is None:
+        return out
+    back = -(rest + post.to_rows(on_q))  # the derivative in the whitened columns
+    if layout.errors.size:
+        D = post.params.D.transpose(1, 2, 0)[..., None] / post.sigma**2
+        bar = np.concatenate([back, -np.einsum("kbng,ikbg->ibng", back, mm(D, on_z))])
+        back, psi = white.pullback(bar)
+        out["errors"] = psi - white.pullback(0 * bar)[1]  # without the determinant
+    if post.gain is not None:
+        spreads = (
+            (back[:count] * columns).sum(axis=0) * post.gain / -post.sigma[..., None]
+        )
+        out["log_scale"] = np.einsum("kng,bng->kbg", block.W, spreads)  # type: ignore[arg-type]
+    return out
+
+
+class Normal(ClosedForm):
+    """Any error structure. REML's term is shared evenly among the groups."""
+
+    def beta_curvature(self, params: Parameters) -> Array | None:
+        return self.beta_information(params)[0]
+
+    def beta_information(self, params: Parameters) -> Array:
+        p = self.problem.layout.p
+        out = np.zeros((len(params), p, p))
+        for members, post in posteriors(self.problem, params):
+            out[members] += post.beta_information(marginal=True)
+        return out
+
+    def _restriction(self, params: Parameters) -> tuple[Array, Array]:
+        """Return REML's term, and each group's share (batch, groups, size) of its score."""
+        problem, layout = self.problem, self.problem.layout
+        value, root = restriction(problem, self.beta_information(params))
+        scores = np.zeros((len(params), problem.n_groups, layout.size))
+        for members, post in posteriors(problem, params):
+            columns = np.tensordot(root[members], post.block.X, (1, 0)).swapaxes(0, 1)
+            for key, own in quadratic_scores(post, columns).items():
+                at = layout.at[key]
+                scores[members, post.block.groups, at] = own.transpose(1, 2, 0)
+        return value, scores
+
+    def evaluate(
+        self,
+        params: Parameters,
+        rough: bool = False,
+        products: bool = False,
+        weights: Array | None = None,
+    ) -> Evaluation:
+        found = super().evaluate(params, rough, products, weights)
+        if self.problem.reml:
+            assert weights is None  # REML's term is no sum over the groups
+            for j in range(0, len(params), step := max(2**22 // self._cells, 1)):
+                value, scores = self._restriction(params[j : j + step])
+                found.value[j : j + step] += value
+                found.score[j : j + step] += scores.sum(axis=1)
+        return found
+
+    @property
+    def _cells(self) -> int:
+        return self.problem.n_groups * self.problem.layout.size
+
+    def unit_values(self, params: Parameters) -> Array:
+        out = super().unit_values(params)
+        if self.problem.reml:
+            value = restriction(self.problem, self.beta_information(params))[0]
+            out += value[:, None] / self.problem.n_groups
+        return out
+
+    def unit_scores(self, params: Parameters) -> Array:
+        out = super().unit_scores(params)
+        return out + self._restriction(params)[1] if self.problem.reml else out
+
+    def starts(self, rough: Rough) -> Parameters | None:
+        problem = self.problem
+        return rough(problem.by_ml(), []) if problem.reml else None
