@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import io
+import sys
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,21 +17,64 @@ from ..core.fitting.search import Log
 _DRAWS_A_TASK = 5
 
 
+@cache
+def _bar_class() -> Any:
+    """Return a tqdm that leaves the process as it was.
+
+    The stock one starts a thread that outlives the bar, and makes a multiprocessing
+    lock, which fixes the start method.
+    """
+    from tqdm.auto import tqdm
+
+    own = {"monitor_interval": 0, "_lock": threading.RLock()}
+    return type("Bar", (tqdm,), own)
+
+
+def _bar(show: bool | None, **options: Any) -> Any:
+    """Return a bar; ``show=None`` shows it in a terminal or a notebook."""
+    hide = None if show is None else not show
+    # A windowed program has no stream to draw on.
+    return _bar_class()(disable=sys.stderr is None or hide, **options)
+
+
 @contextmanager
 def fit_log(show: bool) -> Iterator[Log]:
     """Yield a fit's record, which counts its steps on a bar if ``show``."""
     if not show:
         yield Log()
         return
-    from tqdm.auto import tqdm
-
-    with tqdm(unit=" steps", desc="Fitting") as bar:
+    with _bar(True, unit=" steps", desc="Fitting") as bar:
 
         def watch(stage: str, value: float) -> None:
             bar.set_postfix_str(f"{stage}, log-likelihood {value:.3f}", refresh=False)
             bar.update()
 
         yield Log(watcher=watch)
+
+
+@contextmanager
+def _workers(n_jobs: int | None) -> Iterator[tuple[int, Any]]:
+    """Yield the number of workers, and a ``map`` that uses them."""
+    # Only a caller who has imported joblib can have configured it.
+    if n_jobs == 1 or (n_jobs is None and "joblib" not in sys.modules):
+        yield 1, map
+        return
+    import multiprocessing
+
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    with ExitStack() as stack:
+        # joblib asks for the start method, and asking fixes it.
+        if multiprocessing.get_start_method(allow_none=True) is None:
+            stack.callback(multiprocessing.set_start_method, None, force=True)
+        # It also flushes both streams before it starts a process.
+        if sys.stdout is None:
+            stack.enter_context(redirect_stdout(io.StringIO()))
+        if sys.stderr is None:
+            stack.enter_context(redirect_stderr(io.StringIO()))
+        parallel = stack.enter_context(Parallel(n_jobs))
+        count = max(effective_n_jobs(n_jobs), 1)
+        yield count, lambda task, items: parallel(map(delayed(task), items))
 
 
 def _run(
@@ -45,24 +92,17 @@ def replicate(
     label: str,
 ) -> list[Any]:
     """Run ``task`` with ``nrep`` generators that depend on ``rng`` alone."""
-    from joblib import Parallel, delayed, effective_n_jobs
-    from tqdm.auto import tqdm
-
     seeds = np.random.SeedSequence(
         np.random.default_rng(rng).integers(2**63, size=2).tolist()
     ).spawn(nrep)
-    workers = max(effective_n_jobs(n_jobs), 1)
-    size = min(_DRAWS_A_TASK, -(-nrep // workers))
-    chunks = [seeds[i : i + size] for i in range(0, nrep, size)]
-    wave, out = 1 if workers == 1 else 4 * workers, list[Any]()
-    hide = None if show is None else not show
-    # In waves, since Dask's back end cannot hand results over as they come.
-    with (
-        Parallel(n_jobs) as parallel,
-        tqdm(total=nrep, desc=label, disable=hide) as bar,
-    ):
+    out = list[Any]()
+    with _bar(show, total=nrep, desc=label) as bar, _workers(n_jobs) as (count, run):
+        size = min(_DRAWS_A_TASK, -(-nrep // count))
+        chunks = [seeds[i : i + size] for i in range(0, nrep, size)]
+        # In waves, since Dask's back end cannot hand results over as they come.
+        wave = 1 if count == 1 else 4 * count
         for i in range(0, len(chunks), wave):
-            for done in parallel(delayed(_run)(task, c) for c in chunks[i : i + wave]):
+            for done in run(partial(_run, task), chunks[i : i + wave]):
                 out += done
                 bar.update(len(done))
     return out
