@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import sys
-from types import SimpleNamespace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 from statsmodels.base.wrapper import ResultsWrapper
 
 from . import plots, saving
+from .base import rebuilding
+from .base.compatibility import Unlabelled
 from .base.estimates import Estimates
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
@@ -80,12 +83,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
 
     @property
     def _results(self) -> Any:
-        """The unlabelled estimates, which statsmodels' MICE pools."""
-        return SimpleNamespace(
-            params=np.array(self._view.fit.vector),
-            cov_params=self._view.fit.cov.copy,
-            model=self.model,
-        )
+        """What statsmodels' plots and MICE expect to find inside the wrapper."""
+        return Unlabelled(self)
 
     def remove_data(self) -> None:
         """Drop everything that has an entry for each row.
@@ -94,19 +93,51 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         rows remain. `fittedvalues` and `resid` become None, and what needs the rows,
         such as a profile or a group's forecast under correlated errors, says so.
         """
+        self._become(self._without_data())
+
+    def _become(self, other: CFSTMixedLMResults) -> None:
+        """Take the state of other results, and keep the caller's own attributes."""
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
+        for name, value in vars(other).items():
+            setattr(self, name, value)
+
+    def _without_data(self) -> CFSTMixedLMResults:
         view = self._view
         for name in ("cov", "weight"):
             view.per_group(name)
         view.outer_effects()
         model = self.model._of(view.study.without_data())
-        self.__dict__.clear()
-        Estimates.__init__(self, model, view.fit, view.stored)
+        bare = type(self)(model, view.fit, view.stored)
+        bare._restore(self._settings())
+        return bare
+
+    def _settings(self) -> dict[str, Any]:
+        """Return what neither the model nor the fit can tell again."""
+        return {"use_t": bool(self.use_t), "k_constant": self.k_constant}
+
+    def _restore(self, settings: dict[str, Any]) -> None:
+        self.use_t, constant = settings["use_t"], settings["k_constant"]
+        self.k_constant = self.model.k_constant = self.model.data.k_constant = constant
+
+    def __copy__(self) -> CFSTMixedLMResults:
+        return rebuilding.shallow(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CFSTMixedLMResults:
+        view, study = self._view, copy.deepcopy(self.model, memo)._study
+        fit, stored = copy.deepcopy((view.fit, view.stored), memo)
+        memo[id(view)] = replace(view, study=study, fit=fit, stored=stored)
+        return rebuilding.deep(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        return saving.dump_results(self.model, self._view)
+        state = saving.dump_results(self.model, self._view)
+        return state | {"settings": self._settings()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         CFSTMixedLMResults.__init__(self, *saving.load_results(state))
+        if "settings" in state:
+            self._restore(state["settings"])
 
 
 def _for_stargazer(results: CFSTMixedLMResults) -> dict[str, Any]:

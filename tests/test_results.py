@@ -41,7 +41,7 @@ def test_errors_tests_and_intervals(res):
     ends = stats.norm.interval(0.9, res.params, res.bse)
     assert_allclose(res.conf_int(0.1), np.transpose(ends))
     untested = res.pvalues.isna()
-    assert list(res.params.index[untested]) == ["sigma2", "D[id,id]", "D[x,x]", "nu"]
+    assert list(res.params.index[~untested]) == ["Intercept", "x", "D[x,id]"]
     assert_allclose(res.pvalues[~untested], stats.chi2.sf(res.tvalues**2, 1)[~untested])
 
 
@@ -119,6 +119,8 @@ def test_summary_col(three):
     cells = table.tables[0]
     assert list(cells.loc["x"]) == [f"{r.params['x']:.4f}***" for r in three]
     assert list(cells.loc["nu"]) == ["", "", f"{three[2].nu:.4f}"]
+    assert abs(three[2].tvalues["Delta[id,1]"]) > 3
+    assert not cells.filter(like="Delta", axis=0).stack().str.contains(r"\*").any()
     assert list(cells.loc["N"]) == ["400"] * 3
 
 

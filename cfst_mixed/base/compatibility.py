@@ -1,13 +1,18 @@
-"""MixedLM's names that the fit has no use for, kept for the scripts that do."""
+"""MixedLM's names that the fit has no use for, kept for the code that does."""
 
 from __future__ import annotations
 
+import re
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core.numerics.linalg import Array
+from ..inputs.design import Design
+from ..inputs.formulas.bars import take_bars
+from . import rebuilding
 from .study import Study
 
 
@@ -31,12 +36,57 @@ def _by_group(name: str) -> Any:
     return cached_property(lambda self: self.group_list(getattr(self, name)))
 
 
+def covariance_names(z: list[str]) -> list[str]:
+    """Name the lower triangle of the effects' covariance, as MixedLM does."""
+    return [
+        f"{z[a].removesuffix(' Var')} Var" if a == b else f"{z[b]} x {z[a]} Cov"
+        for a, b in zip(*np.tril_indices(len(z)), strict=True)
+    ]
+
+
+def _constant(design: Design) -> tuple[bool, int | None]:
+    """Return whether X spans a constant, and the column that is one."""
+    if design.rows is None:
+        named = [j for j, n in enumerate(design.x_names) if n in ("Intercept", "const")]
+        return bool(named), next(iter(named), None)
+    X = design.rows.X
+    for j in np.flatnonzero(X[0] == X[-1]):
+        if (X[:, j] == X[0, j]).all():
+            return True, int(j)
+    if X.shape[1] < 2:
+        return False, None
+    X = X / np.linalg.norm(X, axis=0)
+    weights = np.linalg.lstsq(X.T @ X, X.sum(axis=0), rcond=None)[0]
+    return bool(np.abs(X @ weights - 1).max() < 1e-6), None
+
+
 class ModelNames:
     """The data by group, as MixedLM holds it, and the methods that are refused."""
 
     _study: Study
     use_sqrt = True
     fe_pen = cov_pen = re_pen = None
+    data: Any
+
+    def _describe_data(self, design: Design) -> None:
+        """Fill the attributes that describe the designs to other packages."""
+        spanned, self.data.const_idx = _constant(design)
+        self.k_constant = self.data.k_constant = int(spanned)
+        self.data.exog_re_names_full = covariance_names(design.z_names)
+        if design.formulas is not None:
+            rest, bars = take_bars(design.formulas.text)
+            # Other packages hand this to patsy, which knows none of lme4's terms.
+            self.formula = re.sub(r"~\s*", "~ ", rest) if bars else rest
+            self.data.formula = design.formulas.text
+            self.data.design_info = self.data.model_spec = design.formulas.fixed
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        """Return what statsmodels passes to either constructor to rebuild a model."""
+        template = rebuilding.Template(self._study)
+        return {"groups": template, "formula": getattr(self, "formula", None)}
+
+    __copy__ = rebuilding.shallow
+    __deepcopy__ = rebuilding.deep_model
 
     @cached_property
     def group_labels(self) -> list[Any]:
@@ -98,7 +148,33 @@ class ModelNames:
     score_sqrt = _no_method("score_sqrt", "Use score().")
 
 
-class ResultsNames:
+class Unlabelled:
+    """Results with arrays for pandas objects, which statsmodels' wrappers hold."""
+
+    def __init__(self, results: Any) -> None:
+        self._labelled = results
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        found = getattr(self._labelled, name)
+        return np.array(found) if isinstance(found, pd.Series | pd.DataFrame) else found
+
+    def cov_params(self, *args: Any, **keywords: Any) -> Array:
+        """Return the covariance. MICE pools it entry by entry, so a NaN stays."""
+        if args or keywords:
+            return np.asarray(self._labelled.cov_params(*args, **keywords))
+        return self._labelled._view.fit.cov.copy()
+
+
+class NamesItsOrigin(type):
+    """marginaleffects knows statsmodels' results by a word in ``str(type(x))``."""
+
+    def __repr__(cls) -> str:
+        return f"{super().__repr__()[:-1]}, a statsmodels results class>"
+
+
+class ResultsNames(metaclass=NamesItsOrigin):
     """What MixedLM's results inherit from statsmodels' generic likelihood models."""
 
     model: Any

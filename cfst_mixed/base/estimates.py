@@ -16,7 +16,7 @@ from ..core.fitter import Fit
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..distributions import cfusn, cfust
-from .compatibility import ResultsNames
+from .compatibility import ResultsNames, covariance_names
 from .view import View
 
 
@@ -25,6 +25,15 @@ def sandwich(left: Array, cov: Array, right: Array) -> Array:
     unknown = np.isnan(cov)
     touched = (left != 0) @ unknown @ (right != 0).T
     return np.where(touched, np.nan, left @ np.where(unknown, 0.0, cov) @ right.T)
+
+
+def _held(cov: Array, p: int) -> Array:
+    """Count a parameter past β that has no standard error as a constant.
+
+    Other packages multiply by the whole matrix, and 0 times NaN is NaN.
+    """
+    lacking = np.isnan(np.diag(cov)) & (np.arange(len(cov)) >= p)
+    return np.where(lacking | lacking[:, None], 0.0, cov)
 
 
 class Estimates(ResultsNames, LikelihoodModelResults):
@@ -45,7 +54,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         self.df_resid = self.nobs - model.k_fe
         self.k_fe, self.k_re = model.k_fe, model.k_re
         self.k_re2, self.k_vc = model.k_re2, model.k_vc
-        self.normalized_cov_params = view.square(fit.cov / self.scale, view.names)
+        self.normalized_cov_params = self.cov_params(scale=1.0)
 
     @property
     def llf(self) -> float:
@@ -54,12 +63,14 @@ class Estimates(ResultsNames, LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting every entry of ``params``."""
-        return 2 * (self.df_modelwc - self.llf)
+        """Akaike's criterion, counting every entry of ``params``; NaN under REML."""
+        return np.nan if self.reml else 2 * (self.df_modelwc - self.llf)
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with the log of the number of rows as in MixedLM."""
+        """Schwarz's criterion, with the log of the number of rows; NaN under REML."""
+        if self.reml:
+            return np.nan
         return float(np.log(self.nobs) * self.df_modelwc - 2 * self.llf)
 
     @property
@@ -76,9 +87,10 @@ class Estimates(ResultsNames, LikelihoodModelResults):
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided tests of 0; NaN for scales and ν, where 0 is no null value."""
+        """Two-sided tests of 0; NaN for scales, ν and Δ, which have no z test."""
         view, size = self._view, np.abs(np.asarray(self.tvalues))
         values = np.where(view.layout.signed, 2 * stdtr(view.df, -size), np.nan)
+        values[view.layout.at["Delta"]] = np.nan  # its information is singular at 0
         return view.series(values, view.names)
 
     def cov_params(
@@ -91,7 +103,9 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     ) -> Any:
         """Return the covariance of the estimates, or of linear functions of them.
 
-        The arguments are those of statsmodels' method.
+        The arguments are those of statsmodels' method. In the whole matrix, a
+        parameter past β whose `bse` is NaN has a row of zeros, as if it were held.
+        With ``r_matrix`` or ``column``, what involves such a parameter is NaN.
         """
         if (r_matrix is None and other is not None) or (
             r_matrix is not None and column is not None
@@ -106,7 +120,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
             )
             return out[0, 0] if np.ndim(r_matrix) == 1 and other is None else out
         if column is None:
-            return self._view.square(cov, self._view.names)
+            return self._view.square(_held(cov, self.k_fe), self._view.names)
         at = [
             self._view.place(key) for key in (column if np.ndim(column) else [column])
         ]
@@ -192,16 +206,13 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def bse_re(self) -> Any:
         """The standard errors of `cov_re`'s lower triangle and of `vcomp`."""
-        z, (i, j) = self._view.design.z_names, np.tril_indices(self.k_re)
+        i, j = np.tril_indices(self.k_re)
         slopes = self._view.layout.effect_variance(self._view.fit.vector)[1][:, i, j].T
         slopes = np.vstack(
             [slopes, np.eye(len(self._view.names))[self._view.vc_places]]
         )
         variance = np.diag(sandwich(slopes, np.nan_to_num(self._view.fit.cov), slopes))
-        names = [
-            f"{z[a].removesuffix(' Var')} Var" if a == b else f"{z[b]} x {z[a]} Cov"
-            for a, b in zip(i, j, strict=True)
-        ]
+        names = covariance_names(self._view.design.z_names)
         names += [f"{part.name} Var" for part in self._view.design.components]
         # A parameter held at a limit adds nothing; one on a flat ridge is unknown.
         loose = np.isnan(np.diag(self._view.fit.cov)) & (self._view.fit.vector != 0)

@@ -37,7 +37,7 @@ def test_at_an_interior_maximum(name):
     kept = empirical.index != "nu"
     expected = np.linalg.inv(scores[:, kept].T @ scores[:, kept])
     assert_same_covariance(empirical.loc[kept, kept], expected)
-    assert empirical.loc[~kept].isna().all(axis=None)
+    assert not empirical.loc[~kept].any(axis=None)
 
 
 def test_away_from_the_maximum():
