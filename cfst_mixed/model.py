@@ -13,6 +13,7 @@ from statsmodels.base.model import LikelihoodModel
 from . import saving
 from .base.compatibility import ModelNames
 from .base.progress import fit_log
+from .base.rebuilding import Template, admissible
 from .base.study import Study
 from .caller import UnknownKeyword, environment
 from .core import fitter
@@ -84,6 +85,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
     limits : (lower, upper), optional
         Limits of detection: each is None, a number, or a value for each row, where
         NaN means no limit. A row at or beyond a limit is known only to lie there.
+    formula : str, optional
+        Accepted for statsmodels' tools that rebuild a model. It has no effect.
 
     Attributes
     ----------
@@ -115,7 +118,11 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         error_tails: str = "shared",
         nu_error: float | None = None,
         limits: Any = None,
+        formula: str | None = None,
     ) -> None:
+        if isinstance(groups, Template):
+            self._set_up(groups.with_arrays(endog, exog))
+            return
         if groups is None:
             raise ValueError("groups is required: give a label for each row.")
         given = _given(
@@ -189,6 +196,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         >>> data = cm.datasets.study1(rng=0)
         >>> res = cm.mixedlm("y ~ x", data, groups="id", re_formula="~x").fit()
         """
+        if isinstance(groups, Template):
+            return groups.with_frame(data)
         keywords.pop("use_sqrt", None)
         if unknown := sorted(set(keywords) - {*_SPEC_KEYS, *_ROW_KEYS}):
             raise UnknownKeyword(f"mixedlm() got an unknown keyword: {few(unknown)}.")
@@ -231,14 +240,10 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         self.data.ynames, self.data.xnames = found.y_name, list(found.x_names)
         self.data.exog_re_names, self.data.frame = list(found.z_names), found.frame
         self.data.vcomp_names = [part.name for part in found.components]
-        constant = bool({"Intercept", "const"} & set(found.x_names))
-        self.k_constant = self.data.k_constant = int(constant)
         self.exog_re = None if rows is None or not found.z_names else rows.Z
         if rows is None:
             self.endog = self.exog = self.data.endog = self.data.exog = None
-        if found.formulas is not None:
-            self.formula = self.data.formula = found.formulas.text
-            self.data.design_info = self.data.model_spec = found.formulas.fixed
+        self._describe_data(found)
 
     def _variant(self, spec: Specification) -> CFSTMixedLM:
         """Return the model of the same rows with another specification."""
@@ -249,14 +254,6 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set_up(saving.load_model(state))
-
-    def __copy__(self) -> CFSTMixedLM:
-        other = object.__new__(type(self))
-        other.__dict__ = dict(vars(self))
-        return other
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> CFSTMixedLM:
-        return self._of(self._study)
 
     def fit(
         self,
@@ -400,17 +397,20 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
     def get_distribution(self, params: Any, scale: Any = None, exog: Any = None) -> Any:
         """Return an object whose ``rvs(n=None, rng=None)`` draws one response.
 
-        ``exog`` replaces the fixed effects' design. ``scale`` is not used, since
-        ``params`` holds σ².
+        ``exog`` replaces the fixed effects' design. ``params`` holds σ², so
+        ``scale`` only marks it as one of Mediation's draws from the estimates' normal
+        law, whose entries are moved into their range.
         """
         vector = options.vector(params, self.param_names, "params")
+        if scale is not None:
+            vector = admissible(self._study, vector, scale)
         user = options.start(vector, self._study.layout, self.param_names)
-        shift = self.predict(params, exog) - self.predict(params)
+        problem = self._study.problem
+        if exog is not None:
+            problem = replace(problem, rows=replace(problem.rows, X=np.asarray(exog)))
 
         def rvs(n: Any = None, rng: Any = None) -> Array:
-            return shift + simulate(
-                self._study.problem, user, np.random.default_rng(rng)
-            )
+            return simulate(problem, user, np.random.default_rng(rng))
 
         return SimpleNamespace(rvs=rvs)
 
