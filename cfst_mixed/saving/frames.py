@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import decimal
+import pickle
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,37 +14,63 @@ from pandas.api import types
 
 from ..inputs import columns
 
-_BUILT_IN = {"string", "bytes", "boolean", "integer", "floating", "empty"}
+_BUILT_IN = {str, bytes, bool, int, float, complex, type(None)}
+_STANDARD = {datetime.date, datetime.time, datetime.datetime, datetime.timedelta}
 _PANDAS = (pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval)
 
 
 def dump_label(label: Any) -> Any:
-    """Return one label; a pandas scalar becomes a dict, which no label can be."""
+    """Return one label; any but a plain value or a tuple becomes a dict."""
+    if type(label) in _BUILT_IN or isinstance(label, np.number | np.bool_):
+        return label
     if isinstance(label, tuple):
         return tuple(map(dump_label, label))
+    if label is pd.NA or label is pd.NaT:
+        return None
     if isinstance(label, _PANDAS):
         return _dump_values(pd.Index([label]))
-    return None if label is pd.NA or label is pd.NaT else label
+    if type(label) in _STANDARD and getattr(label, "tzinfo", None) is None:
+        return label
+    if isinstance(label, np.str_ | np.bytes_):
+        return label.item()
+    # Its class may be missing where the file is loaded; its text then stands in.
+    state: dict[str, Any] = {"text": str(label)}
+    with suppress(Exception):
+        state["pickle"] = pickle.dumps(label, 4)
+    return state
 
 
 def load_label(state: Any) -> Any:
     """Invert ``dump_label``."""
     if isinstance(state, tuple):
         return tuple(map(load_label, state))
-    return pd.Series(_load_values(state)).iloc[0] if isinstance(state, dict) else state
+    if not isinstance(state, dict):
+        return state
+    if "text" not in state:
+        return pd.Series(_load_values(state)).iloc[0]
+    try:
+        return pickle.loads(state["pickle"])
+    except Exception:
+        return state["text"]
 
 
 def _dump_zone(zone: Any) -> Any:
     """Return a time zone's name, since its class depends on pandas' version."""
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return name
-    offset = zone.utcoffset(None)
-    return zone if offset is None else datetime.timezone(offset)
+    if (offset := zone.utcoffset(None)) is not None:
+        return datetime.timezone(offset)
+    if isinstance(file := getattr(zone, "_filename", None), str):
+        return f"dateutil/{file}"
+    return "UTC"  # the instants are kept
 
 
 def _dump_values(values: pd.Index | pd.Series) -> dict[str, Any]:
     kind = values.dtype
     values = pd.Series(values.array, dtype=kind)
+    if isinstance(kind, pd.ArrowDtype) and kind.kind in "mM":
+        values = columns.plain(values)  # so as not to be saved one by one
+        kind = values.dtype
     if isinstance(kind, pd.CategoricalDtype):
         return {
             "codes": values.cat.codes.to_numpy(),
@@ -60,7 +89,7 @@ def _dump_values(values: pd.Index | pd.Series) -> dict[str, Any]:
         return {"values": values.to_numpy()}
     objects = np.array(values.to_numpy(object))
     objects[values.isna().to_numpy()] = None
-    if types.infer_dtype(objects) not in _BUILT_IN:
+    if not _BUILT_IN.issuperset(map(type, objects)):
         return {"labels": [dump_label(label) for label in objects]}
     if isinstance(kind, pd.StringDtype) and kind.name == "string":
         return {"values": objects, "dtype": f"string[{kind.storage}]"}
@@ -77,18 +106,20 @@ def _load_values(state: dict[str, Any]) -> Any:
     if "ordinals" in state:
         return pd.arrays.PeriodArray(state["ordinals"], dtype=state["dtype"])
     if "labels" in state:
-        return pd.Series(
-            list(map(load_label, state["labels"])), dtype=object
-        ).to_numpy()
+        return np.fromiter(map(load_label, state["labels"]), object)
     values = pd.Series(state["values"], dtype=state["values"].dtype)
     if "zone" in state:
-        return values.dt.tz_localize("UTC").dt.tz_convert(state["zone"]).array
-    try:
+        values = values.dt.tz_localize("UTC")
+        with suppress(LookupError, TypeError):  # a zone that this installation lacks
+            values = values.dt.tz_convert(state["zone"])
+        return values.array
+    # This installation may lack the type, and pandas cannot read every type's name.
+    with suppress(Exception):
         kind = types.pandas_dtype(state.get("dtype", values.dtype))
-    except (TypeError, ImportError):  # a type that this installation lacks
-        return state["values"]
-    # Before pandas 3, "str" names NumPy's type, which would turn a gap into text.
-    return state["values"] if isinstance(kind, np.dtype) else values.astype(kind).array
+        # Before pandas 3, "str" names NumPy's type, which would turn a gap into text.
+        if not isinstance(kind, np.dtype):
+            return values.astype(kind).array
+    return state["values"]
 
 
 def dump_index(index: pd.Index | None) -> Any:
@@ -119,18 +150,38 @@ def dump_frame(frame: pd.DataFrame | None) -> dict[str, Any] | None:
     """Return the columns that a plot could ask for: numbers, labels and times."""
     if frame is None:
         return None
-    names = (n for n in frame.columns.drop_duplicates(keep=False) if isinstance(n, str))
     saved = {}
-    for name in names:
-        values = columns.column(frame, name)
-        if values.dtype == object:
-            values = values.where(values.notna(), None)
-            if types.infer_dtype(values) in ("period", "interval"):
-                values = pd.Series(values.tolist())
-            elif types.infer_dtype(values) not in _BUILT_IN:
-                continue
-        saved[name] = _dump_values(values)
+    for name in frame.columns.drop_duplicates(keep=False):
+        # The fit has its own copy of what it uses, so no column is worth a failure.
+        with suppress(Exception):
+            if type(name) in (str, np.str_, int) and _storable(
+                values := _plain(frame, name)
+            ):
+                saved[dump_label(name)] = _dump_values(values)
     return saved
+
+
+def _plain(frame: pd.DataFrame, name: Any) -> pd.Series:
+    values = columns.column(frame, name)
+    if values.dtype == object and types.infer_dtype(values) in ("period", "interval"):
+        return pd.Series(values.tolist())
+    return values
+
+
+def _storable(values: pd.Series) -> bool:
+    """Whether a column holds only what is known to load anywhere."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return _storable(values.cat.categories.to_series())
+    return values.dtype != object or all(map(_standard, values.dropna().unique()))
+
+
+def _standard(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_standard, value))
+    known = (np.generic, decimal.Decimal, *_PANDAS)
+    return (
+        type(value) in _BUILT_IN or type(value) in _STANDARD or isinstance(value, known)
+    )
 
 
 def load_frame(
@@ -139,4 +190,6 @@ def load_frame(
     """Invert ``dump_frame``."""
     if state is None:
         return None
-    return pd.DataFrame({name: _load_values(c) for name, c in state.items()}, index)
+    found = {name: _load_values(saved) for name, saved in state.items()}
+    frame = pd.DataFrame({n: pd.Series(v, dtype=v.dtype) for n, v in found.items()})
+    return frame.set_axis(index) if found else pd.DataFrame(index=index)

@@ -2,83 +2,29 @@
 
 from __future__ import annotations
 
-import importlib
-import pickle
-import sys
-import sysconfig
+import ast
 from collections import OrderedDict
-from contextlib import ExitStack, suppress
-from types import ModuleType
 from typing import Any
 
-import numpy as np
 import patsy
 import patsy.builtins
 
 from ..inputs.formulas.factors import Factor
 from .frames import dump_label, load_label
+from .variables import dump_variable, load_variable
 
-_PYTHON = tuple(sys.version_info[:2])
 _PATSY = vars(patsy.builtins)  # every formula has these already
-
-
-def _is_installed(module: ModuleType) -> bool:
-    path = getattr(module, "__file__", None) or sysconfig.get_path("stdlib")
-    return "-packages" in path or path.startswith(sysconfig.get_path("stdlib"))
-
-
-def _dump_variable(value: Any) -> dict[str, Any]:
-    """Save one of the caller's names: by reference, and own code by value too."""
-    import cloudpickle
-
-    if isinstance(value, ModuleType):
-        return {"module": value.__name__}
-    if type(value) is np.ndarray or isinstance(value, np.generic):
-        return {"array": value}
-    state: dict[str, Any] = {"python": _PYTHON}
-    with suppress(pickle.PicklingError, AttributeError, TypeError):
-        state["reference"] = pickle.dumps(value, 4)
-    home = sys.modules.get(getattr(value, "__module__", None) or "")
-    if callable(value) or "reference" not in state:
-        with ExitStack() as stack, suppress(pickle.PicklingError, TypeError):
-            listed = cloudpickle.list_registry_pickle_by_value()
-            if home and not _is_installed(home) and home.__name__ not in listed:
-                cloudpickle.register_pickle_by_value(home)
-                stack.callback(cloudpickle.unregister_pickle_by_value, home)
-            state["code"] = cloudpickle.dumps(value, 4)
-    return state
-
-
-def _load_variable(name: str, state: dict[str, Any]) -> Any:
-    """Restore a name; one that cannot be fails only if a prediction needs it."""
-    if "array" in state:
-        return state["array"]
-    with suppress(ImportError, AttributeError):
-        if "module" in state:
-            return importlib.import_module(state["module"])
-        # Byte code runs only on the Python that made it.
-        if "code" in state and state["python"] == _PYTHON:
-            return pickle.loads(state["code"])
-    with suppress(ImportError, AttributeError):
-        if "reference" in state:
-            return pickle.loads(state["reference"])
-
-    def lost(*args: Any, **kwargs: Any) -> None:
-        raise ValueError(
-            f"{name!r} could not be restored. Make it importable as it was, or load "
-            "the results with the version of Python that saved them"
-        )
-
-    return lost
 
 
 def dump_factor(factor: Factor) -> dict[str, Any]:
     """Return what a factor's code reads, and what its transforms have learnt."""
+    nodes = ast.walk(factor.syntax.tree)
+    attributes = [node.attr for node in nodes if isinstance(node, ast.Attribute)]
     return {
         # What the caller held outside the frame is data, which new rows must bring.
         "columns": [*factor.columns, *factor.outside],
         "variables": {
-            name: _dump_variable(value)
+            name: dump_variable(name, value, attributes)
             for name, value in factor.variables.items()
             if not (name in _PATSY and value is _PATSY[name])
         },
@@ -88,7 +34,7 @@ def dump_factor(factor: Factor) -> dict[str, Any]:
 
 def load_factor(code: str, state: dict[str, Any]) -> Factor:
     """Invert ``dump_factor``."""
-    names = {n: _load_variable(n, saved) for n, saved in state["variables"].items()}
+    names = {n: load_variable(n, saved) for n, saved in state["variables"].items()}
     factor = Factor(code, patsy.EvalEnvironment([names]))
     factor.columns = state["columns"]
     # A transform of the caller's that could not be restored fails when it is used.
