@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ...caller import warn
 from ...core.numerics.linalg import Array
 from .. import columns, sizes
 from ..formulas import matrices
@@ -141,6 +142,11 @@ def from_terms(
         slots = [f"\0{len(nestings)}:{k}\0" for k in range(within.max() + 2)]
         coded[code] = Category(within, pd.Index(slots, dtype=object))
         nestings[code] = nesting
+    if len(terms) == 2 and patsy.INTERCEPT in terms and coded.keys() == nestings.keys():
+        warn(
+            f"vc_formula {name!r} has an intercept, so its first level is treated "
+            "unlike the rest. For an effect of each level, start it with '0 + '."
+        )
     info = matrices.learn(
         terms, coded, len(group), sizes.FULL_COMPONENT, f"vc_formula {name!r}"
     )

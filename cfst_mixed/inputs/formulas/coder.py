@@ -7,6 +7,7 @@ from math import prod
 
 import patsy
 
+from ...caller import warn
 from ...core.numerics.linalg import Array
 from .. import sizes
 from ..reading.labels import check_category
@@ -39,6 +40,12 @@ class Coder:
         if not value.categorical:
             return value.numbers(code)
         found = value.category(code)
+        computed = value.data.dtype.kind == "b" and not syntax.parse(code).bare
+        if computed and len(found.levels) == 1:
+            warn(
+                f"{code} is {found.levels[0]} in every row, so it has no effect to "
+                "estimate. Check the type and the spelling of what it compares."
+            )
         if not value.declared:
             check_category(code, found.levels, self.count)
         return found

@@ -72,7 +72,13 @@ class Factor(patsy.EvalFactor):
             )
         else:
             runnable = patsy.EvalFactor(found.source)
-            self.passes = runnable.memorize_passes_needed(self.state, own)
+            try:
+                self.passes = runnable.memorize_passes_needed(self.state, own)
+            except patsy.PatsyError as error:
+                raise FormulaError(
+                    f"Cannot use {code}: {error.message} Define a function, or make "
+                    "the result a column of data."
+                ) from error
 
     def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
         state.update(self.state)

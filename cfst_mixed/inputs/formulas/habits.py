@@ -57,6 +57,7 @@ _SIGNS = {
         "x.groupby(id).diff()."
     ),
     r"^[^~(]*[^~(=<>!]=(?!=)[^~]*$": "Write '~' for '=', as in y ~ a + b.",
+    r"\bI\( *\w+ *=(?!=)": "A test for equality is written ==.",
     r"< *>": "'Not equal' is written !=.",
 }
 

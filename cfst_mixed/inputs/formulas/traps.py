@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from patsy.desc import Evaluator
 
+from ...caller import warn
 from .. import sizes
 from ..reading.table import Table
 from .errors import FormulaError
@@ -75,7 +76,7 @@ def doubts(tree: Any) -> Iterator[str]:
             )
         elif node.type == "-" and right.type == "PYTHON_EXPR":
             there, gone = (Evaluator().eval(side).terms for side in node.args)
-            if gone[0] not in there:
+            if gone[0] not in there and "." not in [t.name() for t in there]:
                 yield (
                     f"'- {_written(right)}' in a formula removes a term, and there is "
                     "no such term before it. For a difference, write I(a - b), and for "
@@ -84,7 +85,7 @@ def doubts(tree: Any) -> Iterator[str]:
 
 
 def check_code(factor: Factor, table: Table) -> None:
-    """Refuse Python code that reads as something else in R or on paper."""
+    """Catch Python code that reads as something else in R or on paper."""
     code, tree = factor.code, factor.syntax.tree
     if factor.syntax.bare:
         return
@@ -93,7 +94,21 @@ def check_code(factor: Factor, table: Table) -> None:
     for node in nodes:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if any(_is_number(side, factor, table) for side in (node.left, node.right)):
+                # habits.py adds the cause, here and for a dotted name.
                 raise FormulaError(f"Cannot use {code} in the formula.", code)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+            if all(_is_truth(side, factor, table) for side in (node.left, node.right)):
+                warn(
+                    f"In {code}, the sum of two truth values is their 'or'. To count "
+                    "them, write I(1 * a + 1 * b), and for 'or', I(a | b)."
+                )
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+            name = getattr(node.operand, "id", None)
+            if name in factor.columns and table[name].dtype.kind in "iu":
+                warn(
+                    f"In {code}, {name} holds integers, and ~ turns 0 and 1 into -1 "
+                    f"and -2. For 'not', write ({name} == 0)."
+                )
         elif isinstance(node, ast.Compare) and _binds_first(node):
             raise FormulaError(
                 f"In {code}, Python takes & and | before the comparison. Put each "
@@ -122,6 +137,13 @@ def _is_number(node: ast.expr, factor: Factor, table: Table) -> bool:
     return isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(
         node.op, logical
     )
+
+
+def _is_truth(node: ast.expr, factor: Factor, table: Table) -> bool:
+    """Whether an operand is plainly true or false."""
+    name = getattr(node, "id", None)
+    in_column = name in factor.columns and table[name].dtype.kind == "b"
+    return in_column or isinstance(node, ast.Compare)
 
 
 def _binds_first(node: ast.Compare) -> bool:

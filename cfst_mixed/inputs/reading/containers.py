@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -24,9 +25,12 @@ def as_pandas(values: Any) -> Any:
 
 
 def _from_polars(values: Any) -> pd.Series:
-    """Convert a column without pyarrow, so that having it changes nothing."""
+    """Convert a column in the same way with pyarrow and without it."""
     kind, name = values.dtype, values.name
     base = str(kind.base_type())
+    if base == "String":
+        with suppress(ImportError):  # the same labels, only sooner
+            return values.to_pandas()
     if base == "Enum":
         places = values.to_physical().cast(int).fill_null(-1).to_numpy()
         found = pd.Categorical.from_codes(places, kind.categories.to_list(), True)
