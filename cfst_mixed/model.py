@@ -269,13 +269,13 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         *,
         starts: str | int = "auto",
         rng: Any = None,
-        cov_type: str = "observed",
+        cov_type: str = "auto",
         maxiter: int | None = None,
         tol: float | None = None,
         disp: bool = False,
         **steering: Any,
     ) -> CFSTMixedLMResults:
-        """Fit the model by maximum likelihood.
+        """Fit the model by maximum likelihood, or by REML.
 
         Parameters
         ----------
@@ -283,7 +283,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             A value for each of `param_names`. With ``method="auto"`` it joins the
             other starts, and with ``method="ecme"`` it replaces the default ones.
         reml : bool
-            True only warns, since the fit is always by maximum likelihood.
+            Whether to fit the normal family by REML, as MixedLM does by default. The
+            other families have none, and warn.
         niter_sa, do_cg, full_output, **steering
             MixedLM's optimiser settings. They have no effect.
         fe_pen, cov_pen : None
@@ -299,9 +300,13 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             alone; or a number of random starts to add to the default ones.
         rng : int or numpy.random.Generator, optional
             The seed of the random starts.
-        cov_type : {"observed", "empirical", "sandwich"}
-            The observed information, the paper's sum of outer products (which
-            leaves out ν), or the sandwich of the two.
+        cov_type : str
+            ``"auto"`` keeps the level of tests of β: `df_fe` may then be finite, and
+            the result's ``cov_type`` names what was used. ``"observed"`` is the
+            observed information, ``"empirical"`` the paper's sum of outer products
+            (which leaves out ν), and ``"sandwich"`` combines the two; these give z
+            tests. ``"jackknife"`` leaves out one independent unit at a time.
+            ``"satterthwaite"`` is lmerTest's method, for the normal family.
         maxiter : int, optional
             The most steps in a stage. 0 gives results at ``start_params``.
         tol : float, optional
@@ -316,10 +321,14 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             If ``converged`` is false, a ConvergenceWarning gives the cause. An
             EstimationWarning names an estimate that cannot be taken as it is.
         """
-        options.accept_mixedlm(reml, fe_pen, cov_pen, steering)
+        options.accept_mixedlm(fe_pen, cov_pen, steering)
         model = (
             self if free is None else self._variant(self._study.spec.with_free(free))
         )
+        if (
+            reml := options.use_reml(reml, self._study.problem)
+        ) != model._study.spec.reml:
+            model = self._of(model._study.restricted(reml))
         given: tuple[Parameters, ...] = ()
         # A MixedLMParams has no sigma2, and the search needs no such hint.
         if start_params is not None and not hasattr(start_params, "get_packed"):
@@ -329,6 +338,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         chosen = options.fit_options(
             given, method, starts, rng, cov_type, maxiter, tol, integer
         )
+        options.check_suits(chosen, model._study.problem)
         with fit_log(disp) as log:
             found = fitter.fit(model._study.problem, chosen, log)
         if chosen.maxiter == 0:

@@ -105,9 +105,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
 
     def _without_data(self) -> CFSTMixedLMResults:
         view = self._view
-        for name in ("cov", "weight"):
-            view.per_group(name)
-        view.outer_effects()
+        view.keep()
         model = self.model._of(view.study.without_data())
         bare = type(self)(model, view.fit, view.stored)
         bare._restore(self._settings())

@@ -12,8 +12,9 @@ import pandas as pd
 from ..core.data.rows import Rows
 from ..core.fitted.choice import conditional_of
 from ..core.fitted.conditional import Conditional
-from ..core.fitted.freedom import Uncertainty
+from ..core.fitted.freedom import Freedom, Uncertainty, satterthwaite
 from ..core.fitter import Fit
+from ..core.fitting.finish import summit_at
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
@@ -76,7 +77,31 @@ class View:
     @cached_property
     def table_uncertainty(self) -> Uncertainty:
         """Satterthwaite's for the normal family, and else `uncertainty`."""
-        return self.uncertainty
+        if not self.layout.normal or self.fit.cov_type == "satterthwaite":
+            return self.uncertainty
+        if "whole" not in self.stored:
+            with np.errstate(all="ignore"):
+                found = satterthwaite(summit_at(self.problem, self.inner))
+            self.stored.update(whole=found.whole, shares=found.shares)
+        whole = self.stored["whole"]
+        return Uncertainty(whole, Freedom(whole, self.stored["shares"]))
+
+    def keep(self) -> None:
+        """Store all that should outlive the data."""
+        for name in ("cov", "weight"):
+            self.per_group(name)
+        self.outer_effects()
+        _ = self.table_uncertainty
+
+    def contrast_df(self, R: Array) -> Array:
+        """Return the degrees of freedom of rows as wide as all the parameters."""
+        p = self.layout.p
+        return np.where(R[:, p:].any(axis=1), np.inf, self.uncertainty.df(R[:, :p]))
+
+    def joint_df(self, R: Array) -> float:
+        """Return the denominator's degrees of freedom in a test of all those rows."""
+        p = self.layout.p
+        return np.inf if R[:, p:].any() else self.uncertainty.joint_df(R[:, :p])
 
     @cached_property
     def df(self) -> Array:

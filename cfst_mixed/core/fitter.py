@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .fitted.freedom import Freedom
-from .fitted.information import covariance
+from .fitted.rules import errors
 from .fitting import ecme, starts
 from .fitting.boundary import Boundary, snap
 from .fitting.chart import Chart
-from .fitting.finish import Summit, finish
+from .fitting.finish import Summit, finish, summit_at
 from .fitting.search import Log, race, search
 from .fitting.unbounded import exact_groups
 from .likelihood.choice import likelihood_of
@@ -36,7 +36,7 @@ class Options:
     random: int = 0
     rng: np.random.Generator | None = None
     integer: bool = False  # whether ν is a whole number
-    cov_type: str | None = "observed"  # None skips the standard errors
+    cov_type: str | None = "auto"  # None skips the standard errors
     maxiter: int = MAXITER["auto"]
     tol: float = TOL["auto"]
 
@@ -75,9 +75,6 @@ class _End:
 def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
     """Maximise the likelihood, or evaluate the first start if ``maxiter`` is 0."""
     log = log or Log()
-    # Once glibc has freed a block this large, it keeps smaller ones for reuse. Else
-    # each pass pages its temporaries in afresh, for up to 40% of the time.
-    np.empty(30_000_000, np.uint8)
     with np.errstate(all="ignore"):
         given = [problem.to_inner(params) for params in options.given]
         if options.maxiter == 0:
@@ -98,12 +95,13 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
     cov = np.full((layout.size, layout.size), np.nan)
     heaviest = problem.with_nu(2.0) if options.integer else problem
     exact = exact_groups(heaviest, params, end.converged)
-    if options.cov_type is not None and np.isfinite(end.value):
-        size = layout.size - options.integer
+    cov_type, freedom = options.cov_type, None
+    if cov_type is not None and np.isfinite(end.value):
+        free = np.ones(layout.size, bool)
         if options.integer:
-            summit = _hold_nu(summit, params)
-        cov[:size, :size] = covariance(
-            summit, params, boundary.fixed[:size], options.cov_type
+            summit, free[layout.at["nu"]] = _hold_nu(summit, params), False
+        cov_type, cov[np.ix_(free, free)], freedom = errors(
+            summit, params, boundary.fixed[free], cov_type
         )
     user = problem.to_user(params)
     return Fit(
@@ -117,26 +115,24 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         gain=summit.gain,
         rivals=problem.to_user(end.rivals),
         method=options.method,
-        cov_type=options.cov_type,
+        cov_type=cov_type,
+        freedom=freedom,
         history=log.stages,
     )
-
-
-def _summit(problem: Problem, params: Parameters) -> Summit:
-    chart = Chart.around(likelihood_of(problem).adapted(params), params)
-    return Summit.at(chart, chart.coordinates(params)[0])
 
 
 def _hold_nu(summit: Summit, params: Parameters) -> Summit:
     problem = summit.chart.problem
     return (
-        summit if problem.layout.nu else _summit(problem.with_nu(params.nu[0]), params)
+        summit
+        if problem.layout.nu
+        else summit_at(problem.with_nu(params.nu[0]), params)
     )
 
 
 def _stay(problem: Problem, params: Parameters, log: Log) -> _End:
     params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
-    summit = _summit(problem, params)
+    summit = summit_at(problem, params)
     value = summit.chart.likelihood.values(params)
     log.record("start", problem, value, 0)
     return _End(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
@@ -247,4 +243,4 @@ def _by_ecme(
         if (at_limit := float(loglike(problem, limit)[0])) >= value:
             params, value = limit, at_limit
     params = problem.layout.skewness.sort(params, problem.units.z_size)
-    return _End(_summit(problem, params), params, value, met, params[:0])
+    return _End(summit_at(problem, params), params, value, met, params[:0])

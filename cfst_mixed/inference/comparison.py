@@ -15,10 +15,12 @@ from ..base.progress import replicate
 from ..caller import warn
 from ..core.fitted.simulate import simulate
 from ..core.likelihood.problem import Problem
+from ..core.numerics.linalg import triangle
 from ..core.parts.parameters import Parameters
 from ..inputs import options
 from .nesting import irregularities, warm_start
 from .resampling import refit, warn_of_failures
+from .wald import warn_if_few
 
 # The models of statsmodels whose likelihoods and parameters are counted as ours are.
 _FOREIGN = ("MixedLM", "OLS", "WLS")
@@ -37,10 +39,10 @@ def _check_comparable(fits: Mapping[Any, Any]) -> None:
                 f"{name!r} is a fit of {_label(fit)}. Only fits of this package, "
                 f"{', '.join(_FOREIGN)} can be compared."
             )
-        if getattr(fit, "reml", False):
+        if _penalised(fit):
             raise ValueError(
-                f"{name!r} was fitted by REML, whose likelihood cannot be compared. "
-                "Refit with reml=False."
+                f"{name!r} is a penalised fit, so it is not at the maximum of its "
+                "likelihood. Refit it without the penalty."
             )
         if fit.model.endog is None:
             raise ValueError(
@@ -59,6 +61,42 @@ def _check_comparable(fits: Mapping[Any, Any]) -> None:
                 "rows with missing values first, and use one response."
             )
         seen[name] = y
+        _check_method(first, fits[first], name, fit)
+
+
+def _penalised(fit: Any) -> bool:
+    model = fit.model
+    if _label(fit) == "MixedLM":
+        # fit_regularized leaves out the attribute that fit sets last.
+        penalties = (fit.cov_pen, getattr(model, "fe_pen", None))
+        return any(a is not None for a in penalties) or not hasattr(fit, "freepat")
+    return bool(getattr(fit, "regularized", False))
+
+
+def _check_method(first: Any, a: Any, name: Any, b: Any) -> None:
+    """Refuse REML beside ML, and beside REML with other fixed effects."""
+    reml = [bool(getattr(fit, "reml", False)) for fit in (a, b)]
+    if reml[0] != reml[1]:
+        raise ValueError(
+            f"{(name, first)[reml[0]]!r} was fitted by REML, whose likelihood cannot be "
+            "compared with that of a fit by ML. Refit with reml=False."
+        )
+    if reml[0] and a is not b and not _same_mean(a.model, b.model):
+        raise ValueError(
+            f"{first!r} and {name!r} were fitted by REML with different fixed effects, "
+            "or another coding of them, so their likelihoods cannot be compared. Refit "
+            "both with reml=False."
+        )
+
+
+def _same_mean(a: Any, b: Any) -> bool:
+    """Whether two X have one span and one volume, whatever the order of the rows."""
+    if a.exog.shape != b.exog.shape:
+        return False
+    uppers = [triangle(np.column_stack([m.exog, m.endog])) for m in (a, b)]
+    # The last entry is what X leaves of y, which tells one span from another.
+    sizes = [(np.log(np.diag(R)[:-1]).sum(), np.log(R[-1, -1])) for R in uppers]
+    return bool(np.allclose(sizes[0], sizes[1], rtol=0, atol=1e-9))
 
 
 def _label(fit: Any) -> str:
@@ -73,7 +111,9 @@ def _count(fit: Any) -> int:
     if isinstance(fit, Estimates):
         return fit.df_modelwc
     if hasattr(fit, "freepat"):
-        return round(fit.aic / 2 + fit.llf)
+        free = fit.freepat
+        held = 0 if free is None else np.sum(free.get_packed(False, True) == 0)
+        return int(len(fit.params) - held + 1)
     return round(fit.nobs - fit.df_resid) + 1
 
 
@@ -83,8 +123,7 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
     Parameters
     ----------
     results : list or dict
-        Fits of this package, or MixedLM's with ``reml=False``, or OLS or WLS
-        fits. The keys of a dict name the rows.
+        Fits of this package, MixedLM, OLS or WLS. The keys of a dict name the rows.
     *more
         Further fits, so that ``compare(a, b)`` works too.
 
@@ -96,7 +135,8 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
     Raises
     ------
     ValueError
-        If a fit is by REML, or the fits are to different rows.
+        If the fits are to different rows, or one is penalised. REML fits compare
+        only with one another, and with the same fixed effects.
     """
     if isinstance(results, Mapping):
         if more:
@@ -180,7 +220,7 @@ def _as_ours(self: Estimates, other: Any) -> Estimates:
             model.exog_vc,
             family="normal",
         )
-        return ours.fit(free=other.freepat)
+        return ours.fit(reml=other.reml, free=other.freepat)
     none = np.zeros((len(model.endog), 0))
     weights = model.weights if _label(other) == "WLS" else None
     return type(self.model)(
@@ -229,8 +269,8 @@ def compare_lr_test(
     Parameters
     ----------
     restricted : results
-        A fit to the same rows that is nested in this one: ours, MixedLM's with
-        ``reml=False``, OLS or WLS.
+        A fit to the same rows that is nested in this one: ours, MixedLM's, OLS or
+        WLS. If one is by REML, both must be, with the same fixed effects.
     method : {"auto", "bootstrap"}
         ``"bootstrap"`` uses it even where chi-squared holds.
     nrep, n_jobs, rng, progress
@@ -258,6 +298,11 @@ def compare_lr_test(
         )
     statistic = max(statistic, 0.0)
     if method == "auto" and not reasons:
+        if null.k_fe < self.k_fe:
+            advice = "Use f_test, or method='bootstrap'."
+            warn_if_few(
+                self._view, np.arange(self.k_fe), "The chi-squared test", advice
+            )
         return LRTestResult((statistic, float(chdtrc(df, statistic)), df))
     integer = [fit._view.spec.nu == "integer" for fit in (self, null)]
     task = partial(
@@ -269,7 +314,12 @@ def compare_lr_test(
     )
     draws = np.array(
         replicate(
-            task, options.count(nrep, "nrep"), rng, n_jobs, progress, "Bootstrap test"
+            task,
+            options.count(nrep, "nrep", 1, options.MAX_REFITS),
+            rng,
+            n_jobs,
+            progress,
+            "Bootstrap test",
         )
     )
     draws = draws[np.isfinite(draws)]

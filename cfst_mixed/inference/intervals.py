@@ -11,11 +11,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..base.estimates import Estimates
 from ..caller import warn
 from ..core import fitter
+from ..core.fitted.freedom import critical
 from ..core.fitted.profile import Quantity, Tracks, find_ends, profile_at
 from ..core.fitting.chart import Chart
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
 from ..inputs import options
+from .wald import warn_if_few
 
 
 def conf_int(
@@ -48,10 +50,10 @@ def conf_int(
     )
     at = np.array([self._view.place(key) for key in keys], int)
     if options.choice(method, ("wald", "profile"), "method") == "wald":
-        ends = self._view.fit.vector[at, None] + np.outer(
-            np.asarray(self.bse)[at], [-z, z]
-        )
+        half = np.asarray(self.bse)[at] * critical(alpha, self._view.df[at])
+        ends = self._view.fit.vector[at, None] + np.outer(half, [-1, 1])
     else:
+        warn_if_few(self._view, at, "A profile interval", "Use method='wald'.")
         with np.errstate(all="ignore"):
             ends = _profile_intervals(self, at, z)
     return self._view.square(ends, [self._view.names[j] for j in at], [0, 1])
@@ -165,7 +167,6 @@ def profile_re(
         The values in column 0, and the profile log-likelihood in column 1.
     """
     options.accept_mixedlm(
-        False,
         None,
         None,
         {k: v for k, v in fit_kwargs.items() if k not in ("method", "maxiter")},
@@ -206,12 +207,16 @@ def profile_re(
             "be positive."
         )
     low = np.linspace(
-        centre - dist_low, centre, options.count(num_low, "num_low", 0) + 1
+        centre - dist_low,
+        centre,
+        options.count(num_low, "num_low", 0, options.MAX_POINTS) + 1,
     )[:-1]
     values = np.r_[
         low,
         np.linspace(
-            centre, centre + dist_high, options.count(num_high, "num_high", 0) + 1
+            centre,
+            centre + dist_high,
+            options.count(num_high, "num_high", 0, options.MAX_POINTS) + 1,
         ),
     ]
     with np.errstate(all="ignore"):

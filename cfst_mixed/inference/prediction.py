@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from ..base.estimates import Estimates
 from ..core.fitted import predictive
+from ..core.fitted.freedom import critical
 from ..core.numerics.linalg import Array
 from ..inputs import options
 from ..inputs.new_rows import NewRows
@@ -87,6 +88,7 @@ class PredictionResults:
     _of_mean: Array  # the variance of the population's estimated mean
     _known: Array
     _complete: Array
+    _df: Array | float = np.inf  # of those variances
 
     def _all_rows(self, values: Array) -> Array:
         out = np.full((len(self._complete), *values.shape[1:]), np.nan)
@@ -113,13 +115,14 @@ class PredictionResults:
         Each tail holds alpha / 2, so a skewed law gives a lopsided interval.
         """
         levels = np.array([options.level(alpha) / 2, 1 - alpha / 2])
-        sd = np.sqrt(np.where(self._known | obs, np.nan, self._of_mean))
+        wider = (critical(alpha, self._df) / ndtri(levels[1])) ** 2
+        sd = np.sqrt(np.where(self._known | obs, np.nan, wider * self._of_mean))
         ends = self._law.mean[:, None] + np.outer(sd, ndtri(levels))
         exact = (self._known | obs) & np.isfinite(self._variance)
         if exact.any():
             with np.errstate(all="ignore"):
                 found = [
-                    self._law[exact].quantile(p, self._variance[exact], obs)
+                    self._law[exact].quantile(p, (wider * self._variance)[exact], obs)
                     for p in levels
                 ]
             ends[exact] = np.column_stack(found)
@@ -183,4 +186,5 @@ def get_prediction(
             variance[known] = given.estimation_variance(own, law.mean[known], cov)
     spread = rows.spread(self._view.fit.params.more.get("log_scale"))
     law = replace(law, noise=law.noise + unseen @ self.vcomp * spread**2)
-    return PredictionResults(new.index, law, variance, of_mean, known, complete)
+    df = self._view.uncertainty.df(rows.X)
+    return PredictionResults(new.index, law, variance, of_mean, known, complete, df)

@@ -41,7 +41,9 @@ def simulate(self: Estimates, nsim: int | None = None, rng: Any = None) -> Any:
     """
     rng, count = (
         np.random.default_rng(rng),
-        1 if nsim is None else options.count(nsim, "nsim"),
+        1
+        if nsim is None
+        else options.count(nsim, "nsim", 1, options.MAX_DRAWN // self.nobs),
     )
     draws = np.column_stack(
         [
@@ -197,7 +199,12 @@ def bootstrap(
         self._view.spec.nu == "integer",
     )
     done = replicate(
-        task, options.count(nrep, "nrep"), rng, n_jobs, progress, "Bootstrap"
+        task,
+        options.count(nrep, "nrep", 1, options.MAX_REFITS),
+        rng,
+        n_jobs,
+        progress,
+        "Bootstrap",
     )
     kept = [j for j, vector in enumerate(done) if vector is not None]
     warn_of_failures(nrep - len(kept), nrep)

@@ -11,9 +11,21 @@ from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..base.estimates import Estimates
+from ..base.view import View
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..inputs.columns import few
+
+_ENOUGH_DF = 30
+
+
+def warn_if_few(view: View, places: Array, what: str, advice: str) -> None:
+    """Warn that a likelihood ratio of these parameters has no small-sample rule."""
+    if (df := view.df[places].min(initial=np.inf)) < _ENOUGH_DF:
+        warn(
+            f"{what} takes the sample to be large, but a fixed effect has only "
+            f"{df:.0f} degrees of freedom, so it overstates the evidence. {advice}"
+        )
 
 
 def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
@@ -29,7 +41,8 @@ def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
             )
         except patsy.PatsyError as error:
             raise ValueError(
-                f"Cannot read the hypothesis: {error}\nThe names are {self._view.names}."
+                f"Cannot read the hypothesis: {error}\n"
+                f"The names are {self._view.names}."
             ) from error
         r_matrix, values = found.coefs, found.constants
     elif isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]):
@@ -56,7 +69,8 @@ def t_test(
         Hypotheses such as ``"x = 0, z = 1"``; a matrix as wide as the fixed
         effects or as all parameters; or that matrix with its null values.
     use_t : bool, optional
-        Whether to use a t distribution instead of the normal.
+        Whether to use a t distribution instead of the normal. The default follows
+        the fit's degrees of freedom, `df_fe`.
     cov_p : array_like, optional
         A covariance to use instead of the fit's.
 
@@ -69,10 +83,13 @@ def t_test(
     sd = np.sqrt(np.diag(cov) if len(R) > 1 else cov)
     with np.errstate(all="ignore"):
         z = (effect - null) / sd
-    if self.use_t if use_t is None else use_t:
-        return contrast.ContrastResults(
-            effect=effect, t=z, sd=sd, df_denom=self.df_resid
-        )
+    df = self._view.contrast_df(R)
+    own = bool(np.isfinite(df).any())
+    if (own or self.use_t) if use_t is None else use_t:
+        denominator = (df if len(R) > 1 else float(df[0])) if own else self.df_resid
+        # SciPy's t law gives NaN quantiles at infinity in some releases.
+        denominator = np.minimum(denominator, 1e10) if own else denominator
+        return contrast.ContrastResults(effect=effect, t=z, sd=sd, df_denom=denominator)
     return contrast.ContrastResults(
         effect=effect, statistic=z, sd=sd, df_denom=self.df_resid, distribution="norm"
     )
@@ -94,7 +111,7 @@ def wald_test(
     r_matrix : str, array_like or tuple
         As for `t_test`.
     cov_p, invcov, use_f, df_constraints, scalar
-        As in statsmodels.
+        As in statsmodels. The default is an F test where `df_fe` is finite.
 
     Returns
     -------
@@ -122,8 +139,11 @@ def wald_test(
     df = df if df_constraints is None else df_constraints
     value: Any = float(miss @ invcov @ miss)
     value = np.array([[value]]) if scalar is False else value
-    if self.use_t if use_f is None else use_f:
-        return contrast.ContrastResults(F=value / df, df_denom=self.df_resid, df_num=df)
+    denominator = self._view.joint_df(R)
+    own = bool(np.isfinite(denominator))
+    if (own or self.use_t) if use_f is None else use_f:
+        denominator = denominator if own else self.df_resid
+        return contrast.ContrastResults(F=value / df, df_denom=denominator, df_num=df)
     return contrast.ContrastResults(
         chi2=value, df_denom=df, statistic=value, distribution="chi2", distargs=(df,)
     )
@@ -165,12 +185,17 @@ def wald_test_terms(
             )
         tests.append((word, np.vstack(parts)))
     tests += list(extra_constraints or [])
-    done = [wald_test(self, R, use_f=False, scalar=scalar) for _, R in tests]
-    rows = [(t.statistic, float(t.pvalue), int(t.df_denom)) for t in done]
-    table = pd.DataFrame(
-        rows, [name for name, _ in tests], ["statistic", "pvalue", "df_constraint"]
-    )
-    return contrast.WaldTestResults(None, "chi2", None, table=table)
+    use_f = self._view.fit.freedom is not None
+    done = [wald_test(self, R, use_f=use_f, scalar=scalar) for _, R in tests]
+    table = {
+        "statistic": [test.statistic for test in done],
+        "pvalue": [float(test.pvalue) for test in done],
+        "df_constraint": [int(t.df_num if use_f else t.df_denom) for t in done],
+    }
+    if use_f:
+        table["df_denom"] = [test.df_denom for test in done]
+    frame = pd.DataFrame(table, [name for name, _ in tests])
+    return contrast.WaldTestResults(None, "F" if use_f else "chi2", None, table=frame)
 
 
 def t_test_pairwise(

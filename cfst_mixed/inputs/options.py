@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -9,12 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ..caller import UnknownKeyword, warn
-from ..core.fitted.information import COV_TYPES
+from ..core.fitted.rules import COV_TYPES
 from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
+from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from .columns import few
+
+MAX_STARTS = 10_000
+MAX_REFITS = 1_000_000  # of a bootstrap
+MAX_DRAWN = 500_000_000  # simulated values: rows times draws
+MAX_POINTS = 1_000  # on each side of a profile
 
 # These only steer MixedLM's optimiser, so they are accepted and have no effect.
 _OPTIMISERS = {
@@ -76,13 +83,15 @@ def start(values: Array, layout: Layout, names: list[str]) -> Parameters:
     return params
 
 
-def count(value: Any, what: str, least: int = 1) -> int:
-    """Return a whole number that is at least ``least``."""
+def count(value: Any, what: str, least: int = 1, most: float = np.inf) -> int:
+    """Return a whole number from ``least`` to ``most``."""
     whole = isinstance(value, Real) and float(value).is_integer()
     if isinstance(value, bool) or not whole or value < least:
         raise ValueError(
             f"{what} must be a whole number of at least {least}, not {value!r}."
         )
+    if value > most:
+        raise ValueError(f"{what} is {int(value):,}, and the limit is {most:,}.")
     return int(value)
 
 
@@ -108,19 +117,47 @@ def _method(method: Any) -> str:
     return "ecme" if words == {"ecme"} else "auto"
 
 
-def accept_mixedlm(
-    reml: Any, fe_pen: Any, cov_pen: Any, others: dict[str, Any]
-) -> None:
+def accept_mixedlm(fe_pen: Any, cov_pen: Any, others: dict[str, Any]) -> None:
     """Deal with the keywords that only MixedLM's ``fit`` has a use for."""
     if unknown := sorted(set(others) - _STEERING):
         raise UnknownKeyword(f"fit() got an unknown keyword: {few(unknown)}.")
     if fe_pen is not None or cov_pen is not None:
         raise NotImplementedError("Penalties (fe_pen, cov_pen) are not offered.")
-    if reml:
+
+
+def use_reml(reml: Any, problem: Problem) -> bool:
+    """Return whether to fit by REML, which only the plain normal family has."""
+    if reml and not problem.gaussian_rows:
         warn(
             "REML is not defined for this model, so the fit is by maximum likelihood. "
             "Pass reml=False to silence this."
         )
+    return bool(reml) and problem.gaussian_rows
+
+
+def check_suits(chosen: Options, problem: Problem) -> None:
+    """Refuse, by name, a way to fit that this model does not have."""
+    layout, rows = problem.layout, problem.rows
+    if chosen.cov_type == "satterthwaite" and not problem.gaussian_rows:
+        raise ValueError(
+            "cov_type='satterthwaite' is for family='normal', without limits or "
+            "error_tails. The default, 'auto', allows for small samples here."
+        )
+    beyond = {
+        "reml=True": problem.reml,
+        "scale_formula": rows.W is not None,
+        "error_tails": layout.error_tails is not None,
+        "limits": rows.censored.any(),
+        "factors above or across the groups": layout.outer,
+        "Unstructured()": layout.q and not layout.effects.size,
+    }
+    paper = {"method='ecme'": chosen.method == "ecme"}
+    paper[f"starts={chosen.starts!r}"] = chosen.starts in PAPER_STARTS
+    for keyword, option in product(paper, beyond):
+        if paper[keyword] and beyond[option]:
+            raise ValueError(
+                f"{keyword} is the paper's, and does not cover {option}. Leave it out."
+            )
 
 
 def fit_options(
@@ -138,7 +175,7 @@ def fit_options(
     if isinstance(starts, str):
         choice(starts, ("auto", *PAPER_STARTS, "none"), "starts")
     else:
-        starts, random = "auto", count(starts, "starts", 0)
+        starts, random = "auto", count(starts, "starts", 0, MAX_STARTS)
     maxiter = MAXITER[method] if maxiter is None else count(maxiter, "maxiter", 0)
     if not given and (maxiter == 0 or starts == "none"):
         raise ValueError(

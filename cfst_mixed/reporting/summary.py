@@ -151,7 +151,7 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
         "Family:": spec.label,
         "Errors:": ", ".join(errors) or "independent",
         "Dependent Variable:": design.y_name if yname is None else yname,
-        "Method:": "ML (plain ECME)" if self._view.fit.method == "ecme" else "ML",
+        "Method:": self.method + " (plain ECME)" * (self._view.fit.method == "ecme"),
         "Scale:": _number(self.scale, 4),
         "Log-Likelihood:": f"{self.llf:.4f}",
         "Converged:": "Yes" if self.converged else "No",
@@ -218,7 +218,7 @@ def summary(
     Returns
     -------
     statsmodels.iolib.summary2.Summary
-        Only the fixed effects have z tests and intervals.
+        Only the fixed effects have tests and intervals.
     """
     layout, p = self._view.layout, self.k_fe
     names, every = np.array(self._view.names, object), np.arange(len(self._view.names))
@@ -234,11 +234,13 @@ def summary(
                 )
             names[fitting[0]] = list(given)
     ends = np.asarray(conf_int(self, alpha))
+    law = "z" if self._view.fit.freedom is None else "t"
     cells = {
         "Coef.": map(_number, self._view.fit.vector),
         "Std.Err.": map(_number, self.bse),
-        "z": (f"{z:.3f}" for z in self.tvalues),
-        "P>|z|": (f"{value:.3f}" for value in self.pvalues),
+        **({"df": (f"{df:.1f}" for df in self._view.df)} if law == "t" else {}),
+        law: (f"{z:.3f}" for z in self.tvalues),
+        f"P>|{law}|": (f"{value:.3f}" for value in self.pvalues),
         f"[{alpha / 2}": map(_number, ends[:, 0]),
         f"{1 - alpha / 2}]": map(_number, ends[:, 1]),
     }

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from ..fitting.finish import STEP, Summit
 from ..numerics.linalg import Array, each
@@ -34,11 +35,13 @@ class Uncertainty:
         if self.freedom is None:
             return np.full(len(contrasts), np.inf)
         whole = ((contrasts @ self.freedom.whole) * contrasts).sum(axis=1)
-        shares = ((contrasts @ self.freedom.shares) * contrasts).sum(axis=2)
-        with np.errstate(all="ignore"):
-            return np.maximum(
-                whole**2 / (shares**2).sum(axis=0) - self.freedom.spent, 1
-            )
+        squares = np.zeros(len(contrasts))
+        for share in self.freedom.shares:
+            squares += ((contrasts @ share) * contrasts).sum(axis=1) ** 2
+        df = np.divide(
+            whole**2, squares, np.full(len(whole), np.inf), where=squares != 0
+        )
+        return np.maximum(df - self.freedom.spent, 1)
 
     def joint_df(self, contrasts: Array) -> float:
         """Return the denominator's degrees of freedom in an F test of all the rows.
@@ -48,9 +51,12 @@ class Uncertainty:
         """
         if self.freedom is None:
             return np.inf
-        values, axes = np.linalg.eigh(contrasts @ self.cov @ contrasts.T)
-        df = self.df(axes.T[values > 1e-8 * values[-1]] @ contrasts)
-        if np.ptp(1 / df) < 1e-12:
+        cov = contrasts @ self.cov @ contrasts.T
+        if not (np.isfinite(cov).all() and cov.any()):
+            return np.nan
+        values, axes = np.linalg.eigh(cov)
+        df = self.df(axes.T[values > 1e-14 * values[-1]] @ contrasts)
+        if not np.ptp(1 / df) >= 1e-12:
             return float(df[0])
         if (df <= 2).any():
             return 2.0
@@ -76,3 +82,10 @@ def satterthwaite(summit: Summit) -> Freedom:
     ahead, behind = np.split(cov[1:], 2)
     size = np.sqrt(np.maximum(values, 0) / 2)[:, None, None] / (2 * STEP)
     return Freedom(cov[0], (ahead - behind) * size)
+
+
+def critical(alpha: float, df: Array | float) -> Array:
+    """Return the two-sided point of the t law, or of the normal at an infinite df."""
+    return -np.where(
+        np.isinf(df), ndtri(alpha / 2), stdtrit(np.minimum(df, 1e10), alpha / 2)
+    )

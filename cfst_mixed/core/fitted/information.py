@@ -20,8 +20,6 @@ from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.part import Values
 
-COV_TYPES = ("observed", "empirical", "sandwich")
-
 
 class Frame(NamedTuple):
     """Directions, in rows, and the observed information along them."""

@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..likelihood.choice import likelihood_of
+from ..likelihood.problem import Problem
 from ..numerics.climb import Climbers, climb, rounding
 from ..numerics.linalg import Array
+from ..parts.parameters import Parameters
 from .chart import Chart
 from .search import Log, objective
 
@@ -111,6 +114,12 @@ class Summit:
         # Beside a limit, an upward curvature c hides a gain of only about c² / N.
         upward = max(10 * self.flat, 1e-3 * np.sqrt(self.chart.problem.n_groups))
         return bool(measured and self.gain <= tol and self.curvatures[0] > -upward)
+
+
+def summit_at(problem: Problem, params: Parameters) -> Summit:
+    """Measure the curvature at one member of inner parameters."""
+    chart = Chart.around(likelihood_of(problem).adapted(params), params)
+    return Summit.at(chart, chart.coordinates(params)[0])
 
 
 def _escape(summit: Summit) -> Array | None:

@@ -44,6 +44,11 @@ class Problem:
         """The number of observations."""
         return len(self.rows.y)
 
+    @property
+    def gaussian_rows(self) -> bool:
+        """Whether the rows are jointly Gaussian, and all of them observed."""
+        return self.layout.normal and not self.rows.censored.any()
+
     def to_user(self, inner: Parameters) -> Parameters:
         """Return the parameters in the caller's units."""
         return self.layout.to_user(self.units, inner)
