@@ -89,7 +89,14 @@ def test_labels_that_look_like_accidents_warn(odd, words):
     assert caught[0].filename.endswith("trial.py")
 
 
-@pytest.mark.parametrize("odd", [" médium ", "Médium", "me\u0301dium", "médium\xa0"])
+@pytest.mark.parametrize(
+    "odd",
+    [
+        *(" médium ", "Médium", "me\u0301dium", "médium\xa0", "médium.", "médium\0"),
+        *("\ufeffmédium", "\x1b[31mmédium\x1b[0m", "<b>médium</b>", "**médium**"),
+    ],
+    ids=range(10),
+)
 def test_a_level_in_two_spellings_warns(odd):
     arm = DATA.arm.replace("a", "médium").mask(DATA.id == 1, odd)
     with pytest.warns(UserWarning, match="arm has the labels .* count as different"):

@@ -13,6 +13,9 @@ from .text import MISSING_CODE, few, few_unread, way_to_numbers
 
 _EXACT = 2.0**53  # floats hold every whole number below this
 _MANY_LEVELS = 10
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\xad\u200b\u200e\u200f\u2060\ufeff]")
+_DECORATION = re.compile(r"</?[a-z]+>|\*\*|\.(?=\0|$)")  # markup, or a full stop
+_WORDS = r"[^\W\d]{4,}|[^\W\d]{3,}(?: [^\W\d]{3,})+"
 _NUMBER = r"[<>$€£]?\s*[-+−]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?\s*[%€]?"
 
 
@@ -32,12 +35,14 @@ def check_labels(labels: pd.Index, what: str) -> None:
 
 def _warn_of_spelling(labels: pd.Index, what: str) -> None:
     # As one string, since there may be a million groups.
-    text = unicodedata.normalize("NFKC", "\0".join(map(str, labels.to_numpy(object))))
+    names = list(map(str, labels.to_numpy(object)))
+    if (text := "\0".join(names)).count("\0") >= len(labels):
+        text = "\0".join(name.replace("\0", "") for name in names)
+    text = _UNSEEN.sub("", unicodedata.normalize("NFKC", text))
     text = re.sub(r"\s+\0\s*|\0\s+", "\0", text.strip())
-    if text.count("\0") >= len(labels):  # a label holds the separator
-        return
     tidy = pd.Index(text.split("\0"), dtype=object)
-    folded = pd.Index(text.casefold().split("\0"), dtype=object)
+    undecorated = _DECORATION.sub("", text.casefold())
+    folded = pd.Index(undecorated.split("\0"), dtype=object)
     if "" in tidy:
         warn(
             f"{what} has a blank label, which counts as a level like any other. Make "
@@ -46,7 +51,7 @@ def _warn_of_spelling(labels: pd.Index, what: str) -> None:
     _warn_of_missing_codes(text, what)
     twins = np.flatnonzero(folded.duplicated())
     # Case matters in codes, such as the genotypes Aa and aa, but hardly in words.
-    word = folded[twins].str.fullmatch(r"[^\W\d]{4,}") if len(twins) else []
+    word = folded[twins].str.fullmatch(_WORDS) if len(twins) else []
     twins = twins[np.array(word, bool) | tidy.duplicated()[twins]]
     if len(twins):
         warn(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def few_unread(values: Any) -> str:
 def _written_with(text: list[str], thousands: str, decimal: str) -> bool:
     whole = rf"[1-9]\d{{0,2}}(?:{re.escape(thousands)}\d{{3}})+|" * bool(thousands)
     form = rf"[-+]?(?:{whole}\d*)(?:{re.escape(decimal)}\d+)?(?:[eE][-+]?\d+)?"
-    return all(re.fullmatch(form, entry) for entry in text)
+    return all(re.fullmatch(form, entry, re.ASCII) for entry in text)
 
 
 def _separators(text: list[str]) -> list[str]:
@@ -67,13 +68,17 @@ def way_to_numbers(values: Any) -> str:
         return "pd.to_numeric"
     if not rest:
         return f"read_csv({gaps[0]}) or pd.to_numeric(errors='coerce')"
-    if options := _separators(rest):
+    # 1.004 reads as a number, yet beside 12,5 it shows a mark between thousands.
+    dotted = [e for e in map(str, values[:_SAMPLE]) if re.fullmatch(r"-?\d+\.\d+", e)]
+    if options := _separators(rest + [e for e in dotted if e not in codes]):
         return " or ".join(f"read_csv({', '.join([o, *gaps])})" for o in options)
     if any(re.match(r"[<>≤≥]|(?i:b?l?lo[dq]|bql|bdl|nd)$", entry) for entry in rest):
         return (
             "pd.to_numeric, after putting the limit in place of each such entry. For "
             "a response, then give limits=(lower, upper)"
         )
+    if not _unread([unicodedata.normalize("NFKC", entry) for entry in rest]):
+        return "pd.to_numeric, after .str.normalize('NFKC') has made its digits plain"
     if all(re.search(r"\d", entry) for entry in rest):
         return "pd.to_numeric, after taking out units and other signs with .str.replace"
     return "pd.to_numeric(errors='coerce'), which makes each such entry missing"
