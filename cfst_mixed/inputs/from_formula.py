@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ..caller import warn
 from ..core.numerics.linalg import Array
 from . import columns, sizes
 from .assembly import keywords
@@ -183,6 +184,15 @@ def _levels(
     others = placement.levels_of(model.bars, coder, unit)[1:]
     if unit.terms and not named:
         unit = replace(unit, name=":".join(unit.terms[0].bar.factor))
+    for term in () if unit.terms else model.bars:
+        *outer, last = term.factor
+        above = any(other.factor == tuple(outer) for other in model.bars)
+        if above and last.is_column and last.columns == [unit.name]:
+            warn(
+                f"The labels of groups={keyword!r} recur in several levels of "
+                f"{outer[-1].code}, and the rows that share one are taken as one "
+                "group. If they are different subjects, leave out groups."
+            )
     return [unit, *others]
 
 

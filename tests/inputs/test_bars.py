@@ -72,6 +72,7 @@ def test_any_text_gives_a_design_or_a_value_error(tokens):
     ("text", "fixed", "random"),
     [
         ("y ~ x + (x | id)", "y ~ x", "~x"),
+        ("y ~ x +  + (1 | id)", "y ~ x", "1"),
         ("y ~ (1|id)", "y ~ 1", "1"),
         ("y ~ (0 + x | id) + w - 1", "y ~ w - 1", "0 + x"),
         ("y ~ 0 + (x - 1 | id) + arm", "y ~ 0 + arm", "0 + x"),
@@ -131,6 +132,12 @@ def test_groups_choose_the_unit(groups):
     found = design(DATA, "y ~ (1 | centre)", groups=groups)
     assert_array_equal(found.rows.Z, ONE[:, None])
     assert_array_equal(found.rows.group, DATA.id - 1)
+
+
+def test_groups_whose_labels_restart_warn():
+    with pytest.warns(UserWarning, match="recur in several levels of centre"):
+        assert len(design(DATA, "y ~ (1 | centre/seat)", groups="seat").labels) == 5
+    assert len(design(DATA, "y ~ (1 | centre/id)", groups="id").labels) == 30
 
 
 def test_a_nested_factor_is_a_component():
@@ -219,6 +226,7 @@ def test_one_group_may_hold_crossed_components():
         ("((1 | id) | arm)", "more than one bar"),
         ("(1 | id + arm)", "only by '/' and ':'"),
         ("(1 | id/id)", "names id twice"),
+        ("x ~ (1 | id)", "one '~'"),
         ("1 | id", "outside parentheses"),
         ("x:(1 | id)", "own parentheses"),
         ("x - (1 | id)", "own parentheses"),

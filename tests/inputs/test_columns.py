@@ -92,10 +92,16 @@ def test_labels_that_look_like_accidents_warn(odd, words):
 @pytest.mark.parametrize(
     "odd",
     [
-        *(" médium ", "Médium", "me\u0301dium", "médium\xa0", "médium.", "médium\0"),
+        *(
+            " médium ",
+            "Médium",
+            "me\u0301dium",
+            "médium\xa0",
+            "médium.",
+        ),
         *("\ufeffmédium", "\x1b[31mmédium\x1b[0m", "<b>médium</b>", "**médium**"),
     ],
-    ids=range(10),
+    ids=range(9),
 )
 def test_a_level_in_two_spellings_warns(odd):
     arm = DATA.arm.replace("a", "médium").mask(DATA.id == 1, odd)

@@ -85,6 +85,10 @@ PANDAS = {
     "arrow list": arrow(lambda i: [i], pa.list_(pa.int8())),
     "arrow record": arrow(record, pa.struct({"a": pa.int8(), "b": pa.string()})),
 }
+try:
+    pd.Timestamp("2020-01-01", tz="dateutil/Europe/Paris")
+except AttributeError:  # an old pandas beside a newer dateutil
+    del PANDAS["dateutil's zone"]
 POLARS = {
     "Int8": (int, pl.Int8),
     "UInt64": (lambda i: 2**63 + i, pl.UInt64),

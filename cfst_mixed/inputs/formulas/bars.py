@@ -101,6 +101,8 @@ def _from_sum(text: str) -> tuple[str, list[list[Bar]]]:
             rest += sign + term
             continue
         inside = _unwrapped(term)
+        # Joining an empty list of terms leaves a spare '+', which patsy allows.
+        rest = rest.rstrip("+ ") if rest.rstrip().endswith("+") else rest
         if sign == "-" or inside == term.strip():
             raise _misplaced(sign.strip("+") + term)
         if "|" in outline(inside):

@@ -31,6 +31,8 @@ def _written(node: Any) -> str:
 
 def check_tree(tree: Any, what: str) -> None:
     """Refuse arithmetic on the response, and terms too many to write out."""
+    if any(arg.type == "~" for arg in tree.args):
+        raise FormulaError(f"{what} must have one '~', not several.")
     if len(tree.args) == 2 and tree.args[0].args:
         response = _written(tree.args[0])
         raise FormulaError(
