@@ -2,6 +2,7 @@
 
 from . import datasets
 from .core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
+from .core.parts.errors.unstructured import Unstructured
 from .distributions import cfusn, cfust
 from .inference.comparison import compare
 from .model import CFSTMixedLM
@@ -20,6 +21,7 @@ __all__ = [
     "CFSTMixedLM",
     "CFSTMixedLMResults",
     "Exchangeable",
+    "Unstructured",
     "cfusn",
     "cfust",
     "compare",

@@ -338,7 +338,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         chosen = options.fit_options(
             given, method, starts, rng, cov_type, maxiter, tol, integer
         )
-        options.check_suits(chosen, model._study.problem)
+        options.check_suits(chosen, model._study.likelihood)
         with fit_log(disp) as log:
             found = fitter.fit(model._study.problem, chosen, log)
         if chosen.maxiter == 0:

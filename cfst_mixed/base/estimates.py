@@ -213,7 +213,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         )
         variance = np.diag(sandwich(slopes, np.nan_to_num(self._view.fit.cov), slopes))
         names = covariance_names(self._view.design.z_names)
-        names += [f"{part.name} Var" for part in self._view.design.components]
+        names += [self._view.layout.names[j] for j in self._view.vc_places]
         # A parameter held at a limit adds nothing; one on a flat ridge is unknown.
         loose = np.isnan(np.diag(self._view.fit.cov)) & (self._view.fit.vector != 0)
         loose[self._view.layout.at["nu"]] = False

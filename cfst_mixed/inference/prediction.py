@@ -89,6 +89,7 @@ class PredictionResults:
     _known: Array
     _complete: Array
     _df: Array | float = np.inf  # of those variances
+    _outer: Array | float = 0.0  # what Gaussian outer effects add to each law
 
     def _all_rows(self, values: Array) -> Array:
         out = np.full((len(self._complete), *values.shape[1:]), np.nan)
@@ -103,7 +104,7 @@ class PredictionResults:
     @property
     def se_mean(self) -> Array:
         """The standard errors of the means."""
-        variance = np.where(self._known, self._variance, self._of_mean)
+        variance = np.where(self._known, self._variance + self._outer, self._of_mean)
         if self._known.any():
             with np.errstate(all="ignore"):
                 variance[self._known] += self._law[self._known].variance()
@@ -119,11 +120,13 @@ class PredictionResults:
         sd = np.sqrt(np.where(self._known | obs, np.nan, wider * self._of_mean))
         ends = self._law.mean[:, None] + np.outer(sd, ndtri(levels))
         exact = (self._known | obs) & np.isfinite(self._variance)
+        # A law scales the variance added to it by its t; outer effects are Gaussian.
+        narrower = (ndtri(levels[1]) / critical(alpha, self._law.m)) ** 2
+        added = wider * self._variance + narrower * self._outer
         if exact.any():
             with np.errstate(all="ignore"):
                 found = [
-                    self._law[exact].quantile(p, (wider * self._variance)[exact], obs)
-                    for p in levels
+                    self._law[exact].quantile(p, added[exact], obs) for p in levels
                 ]
             ends[exact] = np.column_stack(found)
         return self._all_rows(ends)
@@ -181,10 +184,16 @@ def get_prediction(
     )
     with np.errstate(all="ignore"):
         law = given.law(rows)
-        if known.any() and np.isfinite(cov).all():
-            own = rows.take(known, rows.group[known])
-            variance[known] = given.estimation_variance(own, law.mean[known], cov)
+        if (seen := rows.seen).any() and np.isfinite(cov).all():
+            own = rows.take(seen, rows.group[seen])
+            variance[seen] = given.estimation_variance(own, law.mean[seen], cov)
+        of_known, of_unseen = given.outer_variance(rows, law.mean)
+    of_mean = np.where(seen, variance + of_known, of_mean)
+    layout = self._view.layout
+    entries = self._view.fit.vector[layout.at["errors"]][layout.errors.relative]
     spread = rows.spread(self._view.fit.params.more.get("log_scale"))
-    law = replace(law, noise=law.noise + unseen @ self.vcomp * spread**2)
+    law = replace(law, noise=law.noise + unseen @ entries * spread**2)
     df = self._view.uncertainty.df(rows.X)
-    return PredictionResults(new.index, law, variance, of_mean, known, complete, df)
+    return PredictionResults(
+        new.index, law, variance, of_mean, known, complete, df, of_known + of_unseen
+    )

@@ -142,16 +142,16 @@ def _estimable(sample: Problem, original: Problem) -> bool:
 def _one_draw(
     problem: Problem,
     params: Parameters,
-    kind: str,
+    units: Array | None,
     integer: bool,
     rng: np.random.Generator,
 ) -> Array | None:
-    if kind == "parametric":
+    if units is None:
         sample = problem.with_response(draw_response(problem, params, rng))
     else:
-        sample = problem.with_groups(
-            rng.integers(problem.n_groups, size=problem.n_groups)
-        )
+        count = units.max() + 1
+        chosen = rng.integers(count, size=count)
+        sample = problem.with_rows(problem.rows.take_units(units, chosen))
         if not _estimable(sample, problem):
             return None
     if (found := refit(sample, (params,), integer)) is None:
@@ -177,7 +177,8 @@ def bootstrap(
     nrep : int
         The number of refits.
     kind : {"parametric", "groups"}
-        Simulate from the fit, or draw whole groups with replacement.
+        Simulate from the fit, or draw whole groups with replacement. With outer
+        factors it draws the independent units, such as centres.
     n_jobs : int, optional
         The number of joblib workers; -1 is all. It does not change the draws.
     rng : int or numpy.random.Generator, optional
@@ -191,11 +192,15 @@ def bootstrap(
         The columns of Δ are ordered in each draw to lie nearest to the fit's.
     """
     options.choice(kind, ("parametric", "groups"), "kind")
+    units = None
+    if kind == "groups":
+        units = self._view.study.likelihood.unit_of_group
+        options.check_units(units, "kind='groups'", "kind='parametric'")
     task = partial(
         _one_draw,
         self._view.problem,
         self._view.fit.params,
-        kind,
+        units,
         self._view.spec.nu == "integer",
     )
     done = replicate(

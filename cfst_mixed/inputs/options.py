@@ -12,6 +12,7 @@ import pandas as pd
 from ..caller import UnknownKeyword, warn
 from ..core.fitted.rules import COV_TYPES
 from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
+from ..core.likelihood.base import Likelihood
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
@@ -135,9 +136,23 @@ def use_reml(reml: Any, problem: Problem) -> bool:
     return bool(reml) and problem.gaussian_rows
 
 
-def check_suits(chosen: Options, problem: Problem) -> None:
+def check_units(units: Array, what: str, instead: str) -> None:
+    """Refuse a method that needs independent units, if there are too few."""
+    if (count := units.max() + 1) < 3:
+        raise ValueError(
+            f"{what} needs at least three independent units, but the groups and the "
+            f"factors that link them leave {count}. Use {instead}."
+        )
+
+
+def check_suits(chosen: Options, likelihood: Likelihood) -> None:
     """Refuse, by name, a way to fit that this model does not have."""
+    problem = likelihood.problem
     layout, rows = problem.layout, problem.rows
+    by_unit = ("jackknife", "sandwich", "empirical") if layout.outer else ("jackknife",)
+    if chosen.cov_type in by_unit:
+        what = f"cov_type={chosen.cov_type!r}"
+        check_units(likelihood.unit_of_group, what, "cov_type='auto'")
     if chosen.cov_type == "satterthwaite" and not problem.gaussian_rows:
         raise ValueError(
             "cov_type='satterthwaite' is for family='normal', without limits or "

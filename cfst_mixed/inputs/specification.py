@@ -10,6 +10,7 @@ import numpy as np
 
 from ..core.data.rows import Rows
 from ..core.fitting.identify import confounded
+from ..core.likelihood.outer.reach import check_size
 from ..core.likelihood.problem import Problem
 from ..core.numerics.families import FAMILIES, NORMAL_DF
 from ..core.numerics.linalg import Array, triangle
@@ -67,12 +68,14 @@ class Specification:
             raise ValueError(f"re_cov must be 'full' or 'diag', not {re_cov!r}.")
         if cov_struct is not None and not isinstance(cov_struct, Correlation):
             raise ValueError(
-                "cov_struct must be cfst_mixed's AR(p), CAR1(), DEC() or "
-                f"Exchangeable(), with the parentheses, not {cov_struct!r}."
+                "cov_struct must be cfst_mixed's AR(p), CAR1(), DEC(), Exchangeable() or "
+                f"Unstructured(), with the parentheses, not {cov_struct!r}."
             )
         d_mask = np.ones((q, q), bool) if re_cov == "full" else np.eye(q, dtype=bool)
         if design.d_mask is not None:
             d_mask = d_mask & design.d_mask
+        if cov_struct is not None and cov_struct.by_visit:
+            d_mask = np.zeros((q, q), bool)
         return cls(
             *(family, _skew_mask(family, skew, q), d_mask, _nu(family, nu), cov_struct),
             *check_error_tails(error_tails, nu_error),
@@ -184,35 +187,71 @@ def _nu(family: str, nu: Any) -> float | str | None:
 
 def problem(design: Design, spec: Specification) -> Problem:
     """Put the rows and the model together, and refuse what cannot be identified."""
-    rows, correlation = design.timed_rows(spec.cov_struct), spec.cov_struct
+    rows = design.timed_rows(spec.cov_struct)
+    errors = _errors(design, rows, spec.cov_struct)
+    layout = _layout(design, spec, errors)
+    check_combination(design, layout)
+    _check_levels(design, rows, layout)
+    found = replace(Problem.of(rows, layout), reml=spec.reml)
+    # A group with more rows than effects shows σ², and all pairs of visits show Ω.
+    by_visit = design.visits is not None and len(errors.stages) == 1
+    if (errors.size or rows.sizes.max() <= layout.q) and not by_visit:
+        with np.errstate(all="ignore"):
+            tied = np.array(layout.names, object)[confounded(found)]
+        if len(tied):
+            advice = "Drop a term of re_formula."
+            if errors.size:
+                advice = (
+                    "Drop a random effect or variance component, or use a simpler "
+                    "error structure."
+                )
+            raise ValueError(
+                "The model cannot be identified: the data cannot determine "
+                f"{few(tied, 8)} separately, so they cannot be told apart. {advice}"
+            )
+    return found
+
+
+def _errors(design: Design, rows: Rows, correlation: Correlation | None) -> ErrorModel:
     if correlation is not None:
-        check_times(design, rows, correlation)
-        correlation = correlation.bind(rows)
+        if design.visits is None:
+            check_times(design, rows, correlation)
+        visits = () if design.visits is None else tuple(map(_visit, design.visits))
+        correlation = correlation.bind(rows, visits)
         if not correlation.uses_time:
             _refuse_intercept(rows, correlation)
     scales = components = None
     if design.levels is not None and len(design.levels) > 1:
         scales = Scales(tuple(map(str, design.levels)))
-    if design.components:
-        widths = [part.width for part in design.components]
-        owner = np.repeat(np.arange(len(widths)), widths)
-        components = Components.of(
-            tuple(p.name for p in design.components), owner, rows.V
+    if parts := design.components:
+        owner = np.repeat(np.arange(len(parts)), [part.width for part in parts])
+        labels, slopes = zip(*((p.name, p.slopes) for p in parts), strict=True)
+        components = Components.of(labels, owner, slopes, rows, correlation is None)
+    return ErrorModel(correlation, scales, components)
+
+
+def _visit(label: Any) -> str:
+    return f"{label:.12g}" if isinstance(label, float) else str(label)
+
+
+def _check_levels(design: Design, rows: Rows, layout: Layout) -> None:
+    """Refuse what one group, or outer factors, cannot go with."""
+    if len(rows.sizes) == 1 and not (layout.normal and not rows.censored.any()):
+        raise ValueError(
+            "groups has only one group, which cannot show a skewed or heavy-tailed "
+            "law. Use family='normal', or write crossed factors as in "
+            "'y ~ x + (1 | subject) + (1 | item)', with the robust unit first."
         )
-    errors = ErrorModel(correlation, scales, components)
-    layout = _layout(design, spec, errors)
-    check_combination(design, layout)
-    found = replace(Problem.of(rows, layout), reml=spec.reml)
-    if errors.size:
-        with np.errstate(all="ignore"):
-            tied = np.array(layout.names, object)[confounded(found)]
-        if len(tied):
-            raise ValueError(
-                "The model cannot be identified: the data cannot determine "
-                f"{few(tied, 8)} separately. Drop a random effect or variance "
-                "component, or use a simpler error structure."
-            )
-    return found
+    if not layout.outer:
+        return
+    if layout.error_tails is not None or rows.censored.any():
+        option = "limits" if layout.error_tails is None else "error_tails"
+        name = design.outer[0].name
+        raise ValueError(
+            f"{option} cannot go with a factor above or across the groups, as "
+            f"{name!r} is. Make it a fixed effect, C({name}), or leave {option} out."
+        )
+    check_size(rows, layout.errors.size > 0)
 
 
 def _refuse_intercept(rows: Rows, correlation: Correlation) -> None:

@@ -72,7 +72,7 @@ def load_model(state: State) -> Study:
         tuple(Part.kinds[own["kind"]].load(own["state"]) for own in state["parts"])
     )
     serial = layout.errors.correlation
-    if serial is not None and design.rows is not None:
+    if state["format"] == 1 and serial is not None and design.rows is not None:
         # A refit's starts use more of the rows' spacing than format 1 saved.
         serial = serial.bind(design.timed_rows(serial))
         layout = layout.swapped(replace(layout.errors, correlation=serial))

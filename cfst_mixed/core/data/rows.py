@@ -81,6 +81,11 @@ class Rows:
         """y, with a censored row at its limit."""
         return self.y if self.lower is None else np.clip(self.y, self.lower, self.upper)
 
+    @property
+    def seen(self) -> Array:
+        """Which rows have a group or an outer level that the fit knows."""
+        return np.any([self.group >= 0, *(f.code >= 0 for f in self.outer)], axis=0)
+
     def spread(self, gamma: Array | None) -> Array | float:
         """Return each row's s under one member's γ (1, k); 1 with no scale model."""
         return 1.0 if gamma is None else np.exp(self.W @ gamma[0])
@@ -103,3 +108,18 @@ class Rows:
         shift = np.repeat(self.first[chosen] - np.cumsum(sizes) + sizes, sizes)
         index = self.order[np.arange(sizes.sum()) + shift]
         return self.take(index, np.repeat(np.arange(len(chosen)), sizes))
+
+    def take_units(self, unit_of_group: Array, chosen: Array) -> Rows:
+        """Return the chosen units; one chosen twice gets new groups and outer levels."""
+        order, counts = (
+            np.argsort(unit_of_group, kind="stable"),
+            np.bincount(unit_of_group),
+        )
+        members = np.split(order, np.cumsum(counts)[:-1])
+        taken = self.take_groups(np.concatenate([members[unit] for unit in chosen]))
+        draw = np.repeat(np.arange(len(chosen)), counts[chosen])[taken.group]
+        outer = tuple(
+            Outer(f.Z, np.unique(f.code * len(chosen) + draw, return_inverse=True)[1])
+            for f in taken.outer
+        )
+        return replace(taken, outer=outer)

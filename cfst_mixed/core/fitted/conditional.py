@@ -49,6 +49,10 @@ class Conditional:
         """Return the law of each new row. A code of -1 marks a new group or level."""
         return predictive.law(self.problem, self.params, new)
 
+    def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
+        """Return what known and unseen outer levels add to each law's variance."""
+        return np.zeros(len(mean)), np.zeros(len(mean))
+
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
         """Return what the covariance of the caller's β adds to each prediction."""
         to_inner = self.problem.units.from_x / self.problem.units.scale

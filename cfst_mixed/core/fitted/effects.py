@@ -10,7 +10,7 @@ import numpy as np
 from ..data.rows import Rows
 from ..likelihood.posterior import Posterior, plain_moments, posteriors
 from ..likelihood.problem import Problem
-from ..numerics.linalg import Array, diagonal, mm, mv, over_rows, tr
+from ..numerics.linalg import Array, flip, mm, mv, tr
 from ..parts.parameters import Parameters
 
 
@@ -39,22 +39,26 @@ def moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
 
 
 def _with_components(
-    post: Posterior, mean: Array, cov: Array, stretch: Array
-) -> tuple[Array, Array]:
+    post: Posterior, mean: Array, cov: Array | None, stretch: Array
+) -> tuple[Array, Array | None]:
     """Append the variance components, which are a regression on e - Z b."""
-    errors, psi = post.problem.layout.errors, post.params.psi
-    ratios = errors.column_ratios(psi)[:, None, None]
-    cross = errors.whiten(psi, post.block, (post.block.V * ratios)[:, None]).columns
+    errors, psi, block = post.problem.layout.errors, post.params.psi, post.block
+    root = errors.component_root(psi)
+    columns = np.tensordot(root @ root.T, block.V, 1)
+    cross = errors.whiten(psi, block, columns[:, None]).columns
     on_e, on_b = post.regress(cross)
-    own = -over_rows(cross[:, None], cross)
-    diagonal(own)[...] += ratios
+    mean = np.concatenate([mean, on_e - mv(on_b, mean)])
+    if cov is None:
+        return mean, None
+    flat = np.ascontiguousarray(cross[:, 0].transpose(2, 0, 1))
+    own = np.moveaxis(root @ root.T - flat @ flip(flat), 0, 2)[:, :, None]
     both = -mm(on_b, cov)
     own = own * stretch - mm(both, tr(on_b))
     rows = [
         np.concatenate([cov, tr(both)], axis=1),
         np.concatenate([both, own], axis=1),
     ]
-    return np.concatenate([mean, on_e - mv(on_b, mean)]), np.concatenate(rows)
+    return mean, np.concatenate(rows)
 
 
 def effects(problem: Problem, params: Parameters, with_cov: bool = False) -> Effects:
@@ -69,11 +73,12 @@ def effects(problem: Problem, params: Parameters, with_cov: bool = False) -> Eff
         np.empty((problem.n_groups * with_cov, size, size)),
     )
     for _, post in posteriors(problem, params):
-        mean, cov, stretch = moments_of_b(post)
+        mean, own, stretch = moments_of_b(post)
+        cov = own if with_cov else None
         if size > q:
             mean, cov = _with_components(post, mean, cov, stretch)
         out.mean[post.block.groups] = (to_user @ mean[:, 0]).T
-        if with_cov:
+        if cov is not None:
             cov = np.moveaxis(cov[:, :, 0], 2, 0)
             out.cov[post.block.groups] = to_user @ cov @ to_user.T
     return out

@@ -105,10 +105,8 @@ def _error_scale(
 ) -> tuple[Array, Array]:
     """Return the scale², over σ², of each row's components and of its own error."""
     errors = problem.layout.errors
-    own = errors.row_sd(params.psi, new.level) ** 2 * np.ones(len(new.X))
-    if new.weights is not None:
-        own = own / new.weights
-    return new.V**2 @ errors.column_ratios(params.psi), own
+    shared = ((new.V @ errors.component_root(params.psi)) ** 2).sum(axis=1)
+    return shared, errors.row_variance(params.psi, new)
 
 
 def _unknown_groups(problem: Problem, user: Parameters, new: Rows) -> Law:

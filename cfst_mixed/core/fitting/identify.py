@@ -8,8 +8,8 @@ import numpy as np
 
 from ..likelihood.closed import ClosedForm
 from ..likelihood.problem import Problem
-from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array
+from ..parts.tails import ErrorTails
 
 
 def confounded(problem: Problem) -> Array:
@@ -19,10 +19,13 @@ def confounded(problem: Problem) -> Array:
     arbitrary ones reveal it. Directions within D alone are let through: the fit can
     still be had, with no standard error for those entries.
     """
-    normal = problem.symmetric().with_nu(NORMAL_DF)
+    normal = problem.one_level().gaussian()
+    normal = replace(
+        normal, layout=normal.layout.without(normal.layout.every(ErrorTails))
+    )
     layout, rng = normal.layout, np.random.default_rng(0)
     start = layout.starts()[0]
-    params = replace(start, psi=start.psi + 0.1)
+    params = replace(start, psi=start.psi + 0.1 / (1 + start.psi.size // 10))
     products = np.zeros((layout.size, layout.size))
     out = np.zeros(problem.layout.size, bool)
     # One response is enough, unless a few groups alone inform several parameters.
@@ -40,7 +43,7 @@ def confounded(problem: Problem) -> Array:
         ]
         if not (marked[layout.at["errors"]].any() or marked[layout.p]):
             return out
-    for kind in ("sigma2", "D", "errors"):
+    for kind in {"sigma2", "D", "errors", "log_scale"} & set(layout.at):
         out[problem.layout.at[kind]] = marked[layout.at[kind]]
     return out
 

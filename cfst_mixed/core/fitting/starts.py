@@ -31,7 +31,8 @@ def with_skew(
 ) -> Parameters:
     """Point Δ along each W (starts, q, r), keeping about the spread of ``base``."""
     layout = chart.problem.layout
-    total = base.total_scale[0] + 0.05 * chart.geometry.noise
+    borrowed = 0.05 if layout.effects.size else 0.5  # with no D, the errors hold it all
+    total = base.total_scale[0] + borrowed * chart.geometry.noise
     if layout.skewness.mask.all():
         Delta = symmetric_root(total) @ W
     else:

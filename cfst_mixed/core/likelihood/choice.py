@@ -6,12 +6,15 @@ from .base import Likelihood
 from .closed import ClosedForm
 from .gaussian.normal import Normal
 from .gaussian.plain import PlainNormal
+from .outer.laplace import Laplace
 from .problem import Problem
 
 
 def likelihood_of(problem: Problem) -> Likelihood:
     """Return the likelihood of these rows under these parts."""
     layout = problem.layout
+    if layout.outer:
+        return Laplace(problem)
     if not layout.normal:
         return ClosedForm(problem)
     plain = not layout.errors.size and problem.rows.W is None

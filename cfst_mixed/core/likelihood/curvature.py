@@ -45,20 +45,42 @@ class Curvature:
         """Whiten and split columns (columns, batch or 1, rows, groups)."""
         return Split(*self.post.split(self.post.whitened(columns).columns))
 
+    @cached_property
+    def directions(self) -> Array:
+        """The score's 1 + r directions, in the coordinates of ``Split.along``.
+
+        The first has the remainder of the residuals too.
+        """
+        return np.concatenate([self.post.rho[:, None], self.post.W], axis=1)
+
     def leaning(self, split: Split) -> Array:
-        """Return the columns' products with the score's 1 + r directions."""
-        post = self.post
-        out = mm(tr(np.concatenate([post.rho[:, None], post.W], axis=1)), split.along)
-        out[0] += over_rows(split.rest, post.remainder)
+        """Return the columns' products with those directions."""
+        out = mm(tr(self.directions), split.along)
+        out[0] += over_rows(split.rest, self.post.remainder)
         return out
 
-    def total(self, columns: Array) -> Array:
+    def total(self, columns: Array, observed: bool = True) -> Array:
         """Return Σ C' H C over the groups, (batch, columns, columns)."""
         split = self.split(columns)
-        lean = self.leaning(split)
-        lost = _flat(np.moveaxis(mm(self.lost, lean), 0, 2))
-        own = self.post.gram(*split)
-        return own - lost @ flip(_flat(np.moveaxis(lean, 0, 2)))
+        out = self.post.gram(*split)
+        if observed:
+            lean = self.leaning(split)
+            lost = _flat(np.moveaxis(mm(self.lost, lean), 0, 2))
+            out -= lost @ flip(_flat(np.moveaxis(lean, 0, 2)))
+        return out
+
+    def times(self, columns: Array, observed: bool = True) -> Array:
+        """Return H C, (columns, batch, rows, groups)."""
+        post = self.post
+        white = post.whitened(columns)
+        split = Split(*post.split(white.columns))
+        rest, along = split.rest * self.u[:, None], split.along * self.u
+        if observed:
+            lost = mm(self.lost, self.leaning(split))
+            rest -= lost[0][:, :, None] * post.remainder
+            along -= mm(self.directions, lost)
+        back = white.pullback(rest + post.to_rows(mm(tr(post.unmix), along)))[0]
+        return back * (1.0 if post.gain is None else post.gain) / post.sigma[..., None]
 
     def by_group(self, split: Split, observed: bool = True) -> Array:
         """Return each group's C' H C, or else its E[U] C' Ψ⁻¹ C, which is positive."""

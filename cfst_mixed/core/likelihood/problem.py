@@ -74,8 +74,11 @@ class Problem:
 
     def with_groups(self, chosen: Array) -> Problem:
         """Return the chosen groups, in the same units."""
-        found = Problem.of(self.rows.take_groups(chosen), self.layout, self.units)
-        return replace(found, reml=self.reml)
+        return self.with_rows(self.rows.take_groups(chosen))
+
+    def with_rows(self, rows: Rows) -> Problem:
+        """Return the same model of other rows, in the same units."""
+        return replace(Problem.of(rows, self.layout, self.units), reml=self.reml)
 
     def with_nu(self, nu: float | None) -> Problem:
         """Return the problem with ν held at a value, or free."""
@@ -84,6 +87,10 @@ class Problem:
     def by_ml(self) -> Problem:
         """Return the problem without REML."""
         return replace(self, reml=False)
+
+    def one_level(self) -> Problem:
+        """Return the problem with no outer factors."""
+        return replace(self, layout=self.layout.without(self.layout.outer))
 
     def gaussian(self) -> Problem:
         """Return the problem in the normal family."""

@@ -2,84 +2,199 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ...data.blocks import Block
-from ...numerics.linalg import Array, each, flip
+from ...data.rows import Rows
+from ...numerics.linalg import Array, flip, matrix_power, symmetric_root
+from ..effects import covariance_names
+from . import ridge
 from .stage import NEAR_ZERO, Stage, Whitened, with_slopes, zero_at_edge
 
 
 @dataclass(frozen=True, eq=False)
 class Components(Stage):
-    """Independent symmetric effects; ``natural`` is their scale over σ².
+    """Symmetric effects with scale σ² Γ; ``natural`` gives the entries of Γ.
 
-    Whitening takes the columns of V last among its input. It returns the other
-    columns as the residuals of a ridge regression on V, with the penalty's rows
-    appended. That keeps all inner products and needs no rows x rows matrix.
+    A component's effects are independent with one variance, or come in sets of k
+    correlated slopes. The second kind is U S² U', with S symmetric and free.
     """
 
     labels: tuple[str, ...]
     owner: Array  # (c,): the component of each column of V
-    unit: Array  # (k,): the ratio at which a component adds as much as the errors
+    unit: Array  # the ratio at which each component adds as much as the errors
+    slopes: tuple[
+        tuple[str, ...], ...
+    ] = ()  # of each component; none for the first kind
+    bases: tuple[Array, ...] = ()  # U, for each component
+    width: int = 0  # the most columns that share a row, if they are few; else 0
 
     @classmethod
-    def of(cls, labels: tuple[str, ...], owner: Array, V: Array) -> Components:
-        """Return the components that own the columns of V."""
-        squares = np.bincount(owner, np.einsum("nc,nc->c", V, V))
-        return cls(labels, owner, len(V) / squares)
+    def of(
+        cls,
+        labels: tuple[str, ...],
+        owner: Array,
+        slopes: tuple[tuple[str, ...], ...],
+        rows: Rows,
+        independent: bool,
+    ) -> Components:
+        """Return the components that own the columns of V.
+
+        ``independent`` says that no correlation mixes the rows before they do.
+        """
+        V, bases = rows.V, []
+        for j, own in enumerate(slopes):
+            flat = V[:, owner == j].reshape(-1, max(len(own), 1))
+            bases.append(matrix_power(flat.T @ flat / len(V), -0.5))
+        unit = len(V) / np.bincount(owner, np.einsum("nc,nc->c", V, V))
+        found = cls(labels, owner, unit, slopes, tuple(bases))
+        width = ridge.widest(V, rows.group, found.sets) if independent else 0
+        return replace(found, width=width if width <= ridge.FEW else 0)
+
+    @cached_property
+    def terms(self) -> list[tuple[str, ...]]:
+        """The effects of a subgroup, for each component."""
+        slopes = self.slopes or [()] * len(self.labels)
+        return [own or ("Intercept",) for own in slopes]
+
+    @cached_property
+    def _places(self) -> list[tuple[slice, Array]]:
+        """Each component's parameters, and the one in each cell of its matrix."""
+        out, start = [], 0
+        for terms in self.terms:
+            i, j = np.tril_indices(len(terms))
+            cells = np.empty((len(terms),) * 2, int)
+            cells[i, j] = cells[j, i] = start + np.arange(len(i))
+            out.append((slice(start, start := start + len(i)), cells))
+        return out
+
+    @cached_property
+    def sets(self) -> Array:
+        """The first column of each column's set of correlated effects."""
+        column = np.arange(len(self.owner))
+        k = np.array([len(terms) for terms in self.terms])[self.owner]
+        return column - (column - np.searchsorted(self.owner, self.owner)) % k
+
+    @cached_property
+    def _tables(self) -> ridge.Tables:
+        c, first = len(self.owner), 0
+        entry, cell = np.full((2, c + 1, c + 1), -1)
+        for j, (_, cells) in enumerate(self._places):
+            own = np.flatnonzero(self.owner == j).reshape(-1, len(cells))
+            at = (own[:, :, None], own[:, None])
+            entry[at] = cells
+            cell[at] = first + np.arange(cells.size).reshape(cells.shape)
+            first += cells.size
+        return ridge.Tables(entry, cell, len(self.names), self.sets)
 
     @property
     def names(self) -> list[str]:
-        return [f"{label} Var" for label in self.labels]
+        return [
+            name
+            for label, terms in zip(self.labels, self.terms, strict=True)
+            for name in covariance_names(label, terms, *np.tril_indices(len(terms)))
+        ]
+
+    @cached_property
+    def signed(self) -> Any:  # type: ignore[override]
+        return np.concatenate(
+            [np.not_equal(*np.tril_indices(len(t))) for t in self.terms]
+        )
 
     def starts(self) -> Array:
-        return np.full((1, len(self.labels)), 0.7)
+        return 0.7 * ~self.signed[None]
+
+    def _roots(self, psi: Array) -> list[Array]:
+        """Return a root (batch, k, k) of each component's Γ."""
+        return [
+            self.bases[j] @ psi[:, cells]
+            if len(cells) > 1
+            else np.sqrt(self.unit[j])
+            * zero_at_edge(np.sinh(psi[:, cells]), psi[:, cells])
+            for j, (_, cells) in enumerate(self._places)
+        ]
 
     def natural(self, psi: Array) -> Array:
-        return zero_at_edge(self.unit * np.sinh(psi) ** 2, psi)
+        out = np.empty(psi.shape, psi.dtype)
+        for j, (at, cells) in enumerate(self._places):
+            if len(cells) == 1:
+                out[:, at] = zero_at_edge(
+                    self.unit[j] * np.sinh(psi[:, at]) ** 2, psi[:, at]
+                )
+            else:
+                root = self.bases[j] @ psi[:, cells]
+                out[:, cells] = root @ flip(root)
+        return out
 
     def working(self, values: Array) -> Array:
-        return np.maximum(np.arcsinh(np.sqrt(values / self.unit)), NEAR_ZERO)
+        out = np.empty(values.shape)
+        for j, (at, cells) in enumerate(self._places):
+            if len(cells) == 1:
+                own = np.arcsinh(np.sqrt(values[:, at] / self.unit[j]))
+                out[:, at] = np.maximum(own, NEAR_ZERO)
+                continue
+            back = np.linalg.inv(self.bases[j])
+            square = back @ values[:, cells] @ back.T
+            root = symmetric_root(square)
+            size = np.abs(square).max(axis=(1, 2), keepdims=True)
+            out[:, cells] = np.where(
+                np.abs(root @ root - square) <= 1e-7 * size, root, np.nan
+            )
+        return out
 
     def edges(self, psi: Array) -> Array:
-        return np.full(psi.shape, NEAR_ZERO)
+        alone = [
+            len(cells) == 1
+            for at, cells in self._places
+            for _ in range(at.start, at.stop)
+        ]
+        return np.where(alone, NEAR_ZERO, np.nan) + np.zeros(psi.shape)
+
+    def singular(self, psi: Array) -> list[str]:
+        """Name the sets of slopes whose Γ is singular under one ψ."""
+        return [
+            label
+            for label, (_, cells) in zip(self.labels, self._places, strict=True)
+            if len(cells) > 1 and np.abs(np.linalg.eigvalsh(psi[0, cells])).min() < 1e-4
+        ]
+
+    def matrices(self, entries: Array) -> list[tuple[str, tuple[str, ...], Array]]:
+        """Return each component's label, terms and matrix, from its vector's entries."""
+        each = zip(self.labels, self.terms, self._places, strict=True)
+        return [(label, terms, entries[cells]) for label, terms, (_, cells) in each]
+
+    def _flat_roots(self, psi: Array) -> Array:
+        roots = [root.reshape(len(psi), -1) for root in self._roots(psi)]
+        return np.hstack([*roots, np.zeros((len(psi), 1))])
+
+    def root(self, psi: Array) -> Array:
+        """Return a root (c, c) of the whole Γ, for one ψ."""
+        return self._flat_roots(psi)[0, self._tables.cell[:-1, :-1]]
 
     def cells(self, rows: Array | int) -> Array | int:
         c = len(self.owner)
-        return (rows + c) * (1 + c // 4)
+        return (rows + c) * (1 + (self.width or c) // 4)
+
+    def _subgroups(self, block: Block) -> ridge.Subgroups:
+        return block.remember("subgroups", lambda b: ridge.Subgroups(b, self._tables))
+
+    def columns(self, block: Block) -> Array:
+        """Return the columns that ``whiten`` takes last among its input."""
+        return self._subgroups(block).V if self.width else block.V
 
     def whiten(self, psi: Array, block: Block, columns: Array) -> Whitened:
-        c, n = len(self.owner), columns.shape[2]
-        ratio, slopes = with_slopes(self.natural, psi)
-        sd = np.sqrt(ratio)[:, None, None, self.owner]
-        stacked = np.ascontiguousarray(columns.transpose(1, 3, 2, 0))
-        x, V = stacked[..., :-c], stacked[..., -c:]  # (batch, groups, rows, .)
-        A = V * sd
-        lower = each(np.linalg.cholesky, flip(A) @ A + np.eye(c))
-        inverse = each(np.linalg.inv, lower)
-        ridge = flip(inverse) @ (inverse @ flip(A))
-
-        def residuals(of: Array) -> Array:
-            effects = ridge @ of
-            return np.concatenate([of - A @ effects, -effects], axis=2)
-
-        white = residuals(x)
+        roots, slopes = self._flat_roots(psi), with_slopes(self.natural, psi)[1]
+        if self.width:
+            found = self._subgroups(block).whiten(roots, columns)
+        else:
+            found = ridge.whiten_densely(self._tables, roots, columns)
 
         def pullback(bar: Array) -> tuple[Array, Array]:
-            bar = np.ascontiguousarray(bar.transpose(1, 3, 2, 0))
-            top = bar[:, :, :n]
-            # Through the whitened V, so that nothing cancels when the ratios are huge.
-            own = flip(residuals(V))
-            d_ratio = ((own @ bar) * (own @ white)).sum(axis=3) + (own * own).sum(
-                axis=3
-            )
-            d_psi = -np.einsum("kbc,bgc->kbg", slopes[:, :, self.owner], d_ratio) / 2
-            d_columns = (top @ flip(white[:, :, n:]) - flip(ridge)) * sd
-            back = np.concatenate([top, d_columns], axis=3).transpose(3, 0, 2, 1)
-            return back, d_psi
+            back, on_entries = found.pullback(bar)
+            return back, np.einsum("kbe,ebg->kbg", slopes, on_entries)
 
-        out = white.transpose(3, 0, 2, 1)
-        logdet = 2 * np.log(np.einsum("bgii->bgi", lower)).sum(axis=2)
-        return Whitened(np.ascontiguousarray(out), logdet, pullback)
+        return found._replace(pullback=pullback)

@@ -20,6 +20,7 @@ from ...numerics.linalg import Array, each, flip, over_rows
 from .stage import NEAR_ZERO, Stage, Whitened, with_slopes, zero_at_edge
 
 MAX_DENSE_ROWS = 1000
+MAX_ORDER = 24
 
 
 class Correlation(Stage):
@@ -27,6 +28,7 @@ class Correlation(Stage):
 
     whole_times: ClassVar[bool] = False
     uses_time: ClassVar[bool] = True
+    by_visit: ClassVar[bool] = False  # whether times are places among named visits
     # Set by ``bind``: the least and the median gap, the share of gaps above 1, and
     # the longest group.
     shortest: float = 1.0
@@ -43,6 +45,22 @@ class Correlation(Stage):
     @abstractmethod
     def correlation(self, psi: Array, lags: Array) -> Array:
         """Return the correlations (batch, lags) at lags > 0, for complex ψ too."""
+
+    def between(self, psi: Array, first: Array, second: Array) -> Array:
+        """Return the covariances, over σ², of errors at two times under one ψ."""
+        lags = np.abs(first - second)
+        lags = np.where(lags > 0, lags, self.shortest)
+        return self.correlation(psi, lags.ravel()).reshape(lags.shape)
+
+    def variance(self, psi: Array, time: Array | None) -> Array | float:
+        """Return the variance, over σ², of an error at each time under one ψ."""
+        return 1.0
+
+    def lost_in_rounding(self, psi: Array) -> bool:
+        """Whether the unit of time rounds the parameters to 0 or 1."""
+        with np.errstate(all="ignore"):
+            both = np.vstack([psi, self.working(self.natural(psi))])
+            return not np.ptp(self.correlation(both, np.array([self.typical]))) < 1e-6
 
     @property
     def markov(self) -> bool:
@@ -68,7 +86,7 @@ class Correlation(Stage):
     def __hash__(self) -> int:
         return hash(repr(self))
 
-    def bind(self, rows: Rows) -> Correlation:
+    def bind(self, rows: Rows, visits: tuple[str, ...] = ()) -> Correlation:
         """Return a copy that knows the spacing of these rows."""
         assert rows.time is not None
         bound = copy.copy(self)
@@ -195,7 +213,7 @@ class AR(Correlation):
     Parameters
     ----------
     p : int
-        The order. Above 1, a group may have at most 1,000 rows.
+        The order, up to 24. Above 1, a group may have at most 1,000 rows.
     """
 
     p: int
@@ -205,6 +223,11 @@ class AR(Correlation):
     def __init__(self, p: int = 1) -> None:
         if isinstance(p, bool) or not isinstance(p, Integral) or p < 1:
             raise ValueError(f"AR needs a whole order p of at least 1, not {p!r}.")
+        if p > MAX_ORDER:
+            raise ValueError(
+                f"AR({p}) is above the limit of order {MAX_ORDER}. For a free covariance "
+                "over the visits, use Unstructured()."
+            )
         self.p = int(p)
 
     @property

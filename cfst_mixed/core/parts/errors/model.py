@@ -156,6 +156,8 @@ class ErrorModel(Part):
         # If the first level has vanished, σ² is 0 and every ratio to it infinite.
         self.of("scales", edge[None])[0] = vanished[1:] | vanished[0]
         names = [name for name, at in zip(self.names, edge, strict=True) if at]
+        if self.components is not None:
+            names += self.components.singular(self.of("components", params.psi))
         return Limit((*["sigma2"] * bool(vanished[0]), *names), edge)
 
     def _vanished_levels(
@@ -199,11 +201,10 @@ class ErrorModel(Part):
     def whiten(self, psi: Array, block: Block, *columns: Array) -> Whitened:
         """Stack and whiten columns, each (columns, batch or 1, rows, groups)."""
         shape = (len(psi), *block.y.shape)
-        wide = [
-            np.broadcast_to(a, (len(a), *shape)) for a in (*columns, block.V[:, None])
-        ]
+        V = block.V[:0] if self.components is None else self.components.columns(block)
+        wide = [np.broadcast_to(a, (len(a), *shape)) for a in (*columns, V[:, None])]
         out = np.concatenate(wide)
-        count = len(out) - len(block.V)
+        count = len(out) - len(V)
         logdet = np.zeros((len(psi), len(block.size)))
         steps = []
         for name in ("scales", "correlation", "components"):
@@ -223,12 +224,15 @@ class ErrorModel(Part):
 
     def lost_in_rounding(self, psi: Array) -> bool:
         """Whether the unit of time rounds the correlation's parameters to 0 or 1."""
-        if (serial := self.correlation) is None:
-            return False
-        own, lag = self.of("correlation", psi), np.array([serial.typical])
-        with np.errstate(all="ignore"):
-            both = np.vstack([own, serial.working(serial.natural(own))])
-            return not np.ptp(serial.correlation(both, lag)) < 1e-6
+        serial, own = self.correlation, self.of("correlation", psi)
+        return serial is not None and serial.lost_in_rounding(own)
+
+    def row_variance(self, psi: Array, rows: Rows) -> Array:
+        """Return the scale², over σ², of each row's own error under one ψ."""
+        out = self.row_sd(psi, rows.level) ** 2 * np.ones(len(rows.y))
+        if self.correlation is not None:
+            out *= self.correlation.variance(self.of("correlation", psi), rows.time)
+        return out if rows.weights is None else out / rows.weights
 
     def row_sd(self, psi: Array, level: Array | None) -> Array | float:
         """Return the diagonal of S for one ψ."""
@@ -236,20 +240,19 @@ class ErrorModel(Part):
             return 1.0
         return self.scales.sd(self.of("scales", psi), level)[0]
 
-    def column_ratios(self, psi: Array) -> Array:
-        """Return the diagonal of Γ for one ψ."""
+    def component_root(self, psi: Array) -> Array:
+        """Return a root (c, c) of Γ for one ψ."""
         if self.components is None:
-            return np.zeros(0)
-        ratios = self.components.natural(self.of("components", psi))
-        return ratios[0, self.components.owner]
+            return np.zeros((0, 0))
+        return self.components.root(self.of("components", psi))
 
     def draw(self, psi: Array, block: Block, rng: np.random.Generator) -> Array:
         """Draw normal errors (rows, groups) with covariance Ω / σ²."""
         noise = rng.standard_normal(block.y.shape) * block.present
         if self.correlation is not None:
             noise = self.correlation.colour(self.of("correlation", psi), block, noise)
-        effects = rng.standard_normal((len(block.V), 1, len(block.size)))
-        effects *= np.sqrt(self.column_ratios(psi))[:, None, None]
+        effects = rng.standard_normal((len(block.V), len(block.size)))
+        effects = (self.component_root(psi) @ effects)[:, None]
         return noise * self.row_sd(psi, block.level) + (block.V * effects).sum(axis=0)
 
     def cross(self, psi: Array, block: Block, new: Rows) -> Array:
@@ -260,18 +263,15 @@ class ErrorModel(Part):
         """
         out = np.zeros(block.y.shape)
         if self.components is not None:
-            out += np.einsum("cng,gc->ng", block.V, new.V * self.column_ratios(psi))
+            root = self.component_root(psi)
+            out += np.einsum("cng,gc->ng", block.V, new.V @ root @ root.T)
         if self.correlation is not None:
             assert block.time is not None
-            lags = np.abs(block.time - new.time)
-            fresh = (lags == 0).any(axis=0)
-            lags[:, fresh] = self.correlation.shortest
-            rho = self.correlation.correlation(
-                self.of("correlation", psi), lags.ravel()
-            )
+            assert new.time is not None
+            fresh = (block.time == new.time).any(axis=0)
+            own = self.of("correlation", psi)
+            rho = self.correlation.between(own, block.time, new.time)
             sd = self.row_sd(psi, block.level) * self.row_sd(psi, new.level)
             weight = 1.0 if new.weights is None else new.weights
-            out += (
-                rho.reshape(lags.shape) * block.present * ~fresh * sd / np.sqrt(weight)
-            )
+            out += rho * block.present * ~fresh * sd / np.sqrt(weight)
         return out

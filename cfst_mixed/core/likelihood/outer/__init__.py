@@ -1,0 +1,1 @@
+"""Gaussian effects above or across the groups, integrated out by Laplace's method."""

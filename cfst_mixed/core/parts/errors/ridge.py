@@ -1,0 +1,205 @@
+"""Whitening by I + V Γ V', as the residuals of a ridge regression on V.
+
+The penalty's rows are appended. That keeps all inner products and needs no
+rows x rows matrix. The input has the columns of V last, and a pullback gives the
+derivatives in the entries of Γ.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ...data.blocks import Block
+from ...numerics.linalg import Array, diagonal, each, flip, mm, tr
+from .stage import Whitened
+
+FEW = 4  # subgroups with more columns than this take the dense way
+
+
+class Tables(NamedTuple):
+    """Where the cells of Γ come from; -1 for a zero. A last column is all zeros."""
+
+    entry: Array  # (c + 1, c + 1): the parameter in each cell of Γ
+    cell: Array  # and the place of each cell of its root among the flat roots
+    entries: int  # the number of parameters
+    sets: Array  # (c,): the first column of those that each is correlated with
+
+
+def whiten_densely(tables: Tables, roots: Array, columns: Array) -> Whitened:
+    """Regress on all of a group's columns at once."""
+    c, n = len(tables.sets), columns.shape[2]
+    L = roots[:, None, tables.cell[:c, :c]]
+    stacked = np.ascontiguousarray(columns.transpose(1, 3, 2, 0))
+    x, V = stacked[..., :-c], stacked[..., -c:]  # (batch, groups, rows, .)
+    A = V @ L
+    lower = each(np.linalg.cholesky, flip(A) @ A + np.eye(c))
+    inverse = each(np.linalg.inv, lower)
+    ridge = flip(inverse) @ (inverse @ flip(A))
+
+    def residuals(of: Array) -> Array:
+        effects = ridge @ of
+        return np.concatenate([of - A @ effects, -effects], axis=2)
+
+    white = residuals(x)
+
+    def pullback(bar: Array) -> tuple[Array, Array]:
+        bar = np.ascontiguousarray(bar.transpose(1, 3, 2, 0))
+        top, (i, j) = bar[:, :, :n], np.nonzero(tables.entry >= 0)
+        # Through the whitened V, so that nothing cancels when the ratios are huge.
+        own = flip(residuals(V))
+        on_cells = ((own @ bar)[:, :, i] * (own @ white)[:, :, j]).sum(axis=3)
+        on_cells += (own[:, :, i] * own[:, :, j]).sum(axis=3)
+        on_entries = on_cells @ np.eye(tables.entries)[tables.entry[i, j]] / -2
+        on_v = (top @ flip(white[:, :, n:]) - flip(ridge)) @ flip(L)
+        back = np.concatenate([top, on_v], axis=3).transpose(3, 0, 2, 1)
+        return back, on_entries.transpose(2, 0, 1)
+
+    logdet = 2 * np.log(np.einsum("bgii->bgi", lower)).sum(axis=2)
+    return Whitened(np.ascontiguousarray(white.transpose(3, 0, 2, 1)), logdet, pullback)
+
+
+def _linked(
+    row: Array, group: Array, column: Array, sets: Array
+) -> tuple[Array, Array]:
+    """Split the nonzeros of V into subgroups that share no row.
+
+    Returns the keys ``group * c + column`` that are in use, and each one's subgroup.
+    """
+    c = len(sets)
+    used, node = np.unique(
+        group.astype(np.int64) * c + sets[column], return_inverse=True
+    )
+    size = len(used) + row.max(initial=0) + 1
+    graph = sparse.coo_matrix(
+        (np.ones(len(row), bool), (node, len(used) + row)), (size,) * 2
+    )
+    label = connected_components(graph, directed=False)[1][: len(used)]
+    widths = np.bincount(sets, minlength=c)[used % c]
+    within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
+    label = np.unique(label, return_inverse=True)[1]
+    return np.repeat(used, widths) + within, np.repeat(label, widths)
+
+
+def widest(V: Array, group: Array, sets: Array) -> int:
+    """Return the most columns in one subgroup."""
+    row, column = np.nonzero(V)
+    return int(np.bincount(_linked(row, group[row], column, sets)[1]).max())
+
+
+def _ranks(label: Array) -> Array:
+    """Number the entries within each label, in their order."""
+    order, counts = np.argsort(label, kind="stable"), np.bincount(label)
+    out = np.empty(len(label), int)
+    out[order] = np.arange(len(label)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return out
+
+
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    """Invert positive definite matrices over the leading axes; add their log det."""
+    out, logdet = matrix.copy(), np.zeros(matrix.shape[2:])
+    for i in range(len(out)):
+        pivot, column = out[i, i].copy(), out[:, i].copy()
+        logdet += np.log(pivot)
+        out[:, i], out[i, i], column[i] = 0.0, 1.0, 0.0
+        out[i] /= pivot
+        out -= column[:, None] * out[i]
+    return out, logdet
+
+
+class Subgroups:
+    """A block whose groups fall into subgroups with a few columns each.
+
+    Arrays for the subgroups end in (slots, groups). Time and memory are then linear
+    in a group's rows, however many subgroups it has.
+    """
+
+    def __init__(self, block: Block, tables: Tables) -> None:
+        (c, n, count), self.tables = block.V.shape, tables
+        column, row, group = np.nonzero(block.V)
+        keys, label = _linked(row * count + group, group, column, tables.sets)
+        home = np.zeros(label.max(initial=-1) + 1, int)
+        home[label] = keys // c
+        slot, place = _ranks(home)[label], _ranks(label)
+        self.shape = (slot.max(initial=0) + 1, count)
+        columns = np.full((place.max(initial=0) + 1, *self.shape), -1)
+        columns[place, slot, keys // c] = keys % c
+        self.pairs = (columns[:, None], columns)
+        own = np.searchsorted(keys, group * c + column)
+        self.V, self.of_row = (
+            np.zeros((len(columns), n, count)),
+            np.zeros((n, count), int),
+        )
+        self.V[place[own], row, group] = block.V[column, row, group]
+        self.of_row[row, group] = slot[own]
+        self.of_row = self.of_row * count + np.arange(count)
+        self.order = np.argsort(self.of_row, axis=None, kind="stable")
+        self.filled, self.first = np.unique(
+            self.of_row.flat[self.order], return_index=True
+        )
+        self.chosen = tables.entry[self.pairs] == np.arange(tables.entries).reshape(
+            -1, 1, 1, 1, 1
+        )
+
+    def _products(self, a: Array, b: Array) -> Array:
+        """Return each subgroup's inner products of two sets of sorted columns."""
+        out = np.zeros((len(a), len(b), a.shape[1], self.shape[0] * self.shape[1]))
+        for i, own in enumerate(a):
+            out[i][..., self.filled] = np.add.reduceat(own * b, self.first, axis=2)
+        return out.reshape(*out.shape[:3], *self.shape)
+
+    def _sorted(self, columns: Array) -> Array:
+        return columns.reshape(*columns.shape[:2], len(self.order)).take(
+            self.order, axis=2
+        )
+
+    def _by_row(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:3], math.prod(self.shape)).take(
+            self.of_row, axis=3
+        )
+
+    def whiten(self, roots: Array, columns: Array) -> Whitened:
+        """Regress on each subgroup's own columns."""
+        k, n = len(self.V), columns.shape[2]
+        x, V, ordered = columns[:-k], columns[-k:], self._sorted(columns)
+        products = self._products(ordered[-k:], ordered)
+        L = np.moveaxis(roots[:, self.tables.cell[self.pairs]], 0, 2)
+        on_a = mm(tr(L), products)
+        square = mm(on_a[:, -k:], L)
+        diagonal(square)[...] += 1
+        inverse, logdet = _inverse(square)
+        solved = mm(inverse, on_a)  # the effects of x, and then those of V
+        moved = mm(L, solved)
+        rest = x - np.einsum("kbng,kcbng->cbng", V, self._by_row(moved[:, :-k]))
+        below = np.moveaxis(-solved[:, :-k], 0, 2).reshape(
+            *x.shape[:2], k * self.shape[0], x.shape[3]
+        )
+
+        def pullback(bar: Array) -> tuple[Array, Array]:
+            top = bar[:, :, :n]
+            bottom = np.moveaxis(
+                bar[:, :, n:].reshape(*x.shape[:2], k, *self.shape), 2, 0
+            )
+            # Through the whitened V, which is V N above -M, so that nothing cancels.
+            N, M = -moved[:, -k:], solved[:, -k:]
+            diagonal(N)[...] += 1
+            on_bar = mm(tr(N), self._products(ordered[-k:], self._sorted(top)))
+            on_bar -= mm(tr(M), bottom)
+            on_white = mm(tr(N), products[:, :-k] - mm(products[:, -k:], moved[:, :-k]))
+            on_white += mm(tr(M), solved[:, :-k])
+            on_cells = mm(on_bar, tr(on_white)) + mm(tr(M), M)
+            on_cells += mm(tr(N), mm(products[:, -k:], N))
+            on_entries = np.einsum("eijsg,ijbsg->ebg", self.chosen, on_cells) / -2
+            gain = np.concatenate([moved[:, :-k], mm(L, mm(inverse, tr(L)))], axis=1)
+            on_v = np.einsum(
+                "kcbng,cbng->kbng", self._by_row(-gain), np.concatenate([top, V])
+            )
+            return np.concatenate([top, on_v]), on_entries
+
+        return Whitened(
+            np.concatenate([rest, below], axis=2), logdet.sum(axis=1), pullback
+        )
