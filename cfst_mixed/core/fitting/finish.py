@@ -15,6 +15,7 @@ from .chart import Chart
 from .search import Log, objective
 
 STEP = 1e-4  # of the central differences, in coordinates of order 1
+_CHEAP = 600  # groups x coordinates that cost little more than one pass
 _WALL = 100  # a curvature this many times the usual one needs shorter steps
 
 
@@ -41,8 +42,8 @@ class Summit:
         A singular D with a tiny σ² gives the likelihood walls thinner than a step.
         It is then measured again, with short steps across them.
         """
-        usual, p = chart.problem.n_groups, chart.layout.p
-        if p > 2 and (found := cls._beside_beta(chart, x)) is not None:
+        usual = chart.problem.n_groups
+        if (found := cls._along_axes(chart, x)) is not None:
             return found
         axes, lengths = np.eye(len(x)), np.full(len(x), STEP)
         for _ in range(3):
@@ -58,21 +59,33 @@ class Summit:
         return cls(chart, x, float(value[0]), gradient[0], values, axes)
 
     @classmethod
-    def _beside_beta(cls, chart: Chart, x: Array) -> Summit | None:
-        """Take β's block from a formula, if there is one and there are no walls."""
-        p, to_beta = chart.layout.p, chart.geometry.to_beta
-        if (own := chart.likelihood.beta_curvature(chart.parameters(x[None]))) is None:
-            return None
-        moves = STEP * np.eye(len(x))[p:]
-        value, gradient, _ = chart.evaluate(np.vstack([x, x + moves, x - moves]))
-        ahead, behind = np.split(gradient[1:], 2)
-        matrix = np.empty((len(x), len(x)))
-        matrix[p:] = (behind - ahead) / (2 * STEP)
-        matrix[:p, :p], matrix[:p, p:] = to_beta @ own @ to_beta, matrix[p:, :p].T
-        smooth = np.abs(matrix).max() <= _WALL * chart.problem.n_groups
-        if not (smooth and np.isfinite(value).all()):
-            return None
-        values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    def _along_axes(cls, chart: Chart, x: Array) -> Summit | None:
+        """Take the short ways, unless there are walls.
+
+        β's block may have a formula, and one side is enough where passes are dear
+        and no direction is nearly flat.
+        """
+        p, usual, own = chart.layout.p, chart.problem.n_groups, None
+        if p > 2 and usual * p > _CHEAP / 10:
+            own = chart.likelihood.beta_curvature(chart.parameters(x[None]))
+        p, matrix = 0 if own is None else p, np.empty((len(x), len(x)))
+        if own is not None:
+            matrix[:p, :p] = chart.geometry.to_beta @ own @ chart.geometry.to_beta
+        forward = chart.likelihood.forward if usual * len(x) > _CHEAP else None
+        for step in [STEP] if forward is None else [forward, STEP]:
+            both, moves = step != forward, step * np.eye(len(x))[p:]
+            value, gradient, _ = chart.evaluate(
+                np.vstack([x, x + moves, *[x - moves] * both])
+            )
+            ahead, behind = np.split(gradient[1:], [len(moves)])
+            matrix[p:] = ((behind - ahead) / 2 if both else gradient[0] - ahead) / step
+            matrix[:p, p:] = matrix[p:, :p].T
+            if not (np.abs(matrix).max() <= _WALL * usual and np.isfinite(value).all()):
+                return None
+            values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+            # The two halves differ by about the error of each.
+            if both or np.abs(matrix - matrix.T).max() < 1e-3 * (values[0] - 1):
+                break
         return cls(chart, x, float(value[0]), gradient[0], values, axes)
 
     def moved_to(self, x: Array) -> Summit:
@@ -143,6 +156,13 @@ def finish(
     chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float
 ) -> Summit:
     """Polish the leaders at full accuracy, and take the best to its maximum."""
+    if chart.likelihood.solved and len(leaders.x) == 1:
+        summit = Summit.at(chart, leaders.x[0])
+        if summit.gain <= tol / 100 and summit.curvatures[0] > 10 * summit.flat:
+            log.record(
+                "Newton", chart.problem, np.array([summit.value]), 0, gain=summit.gain
+            )
+            return summit
     function = objective(chart, False, log, "Newton")
     close = leaders[np.flatnonzero(leaders.value >= leaders.value[0] - 0.05)[:3]]
     state, steps = _restart(chart, close.x, close.inverse), 0

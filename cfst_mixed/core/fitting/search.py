@@ -12,7 +12,7 @@ from ..likelihood.base import Likelihood
 from ..likelihood.choice import likelihood_of
 from ..likelihood.problem import Problem
 from ..numerics.climb import Climbers, Objective, climb
-from ..numerics.linalg import Array, each
+from ..numerics.linalg import Array, each, flip
 from ..parts.parameters import Parameters
 from . import ecme, starts
 from .chart import Chart
@@ -72,9 +72,11 @@ def _shadowed(chart: Chart, state: Climbers, radius: float) -> Array:
     layout, x = chart.problem.layout, state.x
     rest = np.hstack([part.shape(x[:, at]) for part, at in layout.free])
     Delta = layout.skewness.full(x[:, layout.at["Delta"]])
-    swapped = Delta[:, None, :, None] - Delta[:, :, layout.skewness.relabellings]
-    apart = (swapped**2).sum(axis=(2, 4)).min(axis=2)
-    apart += ((rest[:, None] - rest) ** 2).sum(axis=2)
+    swapped = Delta[:, :, layout.skewness.relabellings].transpose(2, 0, 1, 3)
+    flat = swapped.reshape(len(swapped), len(x), Delta[0].size)
+    inner = (flat[0] @ flip(flat)).max(axis=0) + rest @ rest.T
+    own = inner.diagonal()
+    apart = own[:, None] + own - 2 * inner
     rank = np.argsort(np.argsort(-state.value, kind="stable"))
     return ((apart < radius**2) & (rank < rank[:, None])).any(axis=1)
 
@@ -143,23 +145,21 @@ def _skewed_race(
     problem, layout = chart.problem, chart.problem.layout
     wide = max(layout.q - 1, 1)
     count = int(np.clip(4000 // problem.n_groups, 16, 32)) * wide
-    W = starts.directions(layout, count)
-    pool = Parameters.join([base[0], starts.with_skew(chart, base[0], W)])
-    values, pool = ecme.quick_step(problem, pool)
+    W, few = starts.directions(layout, count), problem.n_groups < _FEW_GROUPS
+    begin = [base[0], starts.with_skew(chart, base[0], W)]
+    if few:
+        begin.append(starts.with_skew(chart, base[0], -W[: 8 * wide], 0.98))
+    values, pool = ecme.quick_step(problem, Parameters.join(begin))
     log.record("ECME, skewed", problem, values, 1)
     keep = max(1200 // problem.n_groups, 4) * wide
-    order = np.argsort(-values[1:], kind="stable")
-    first = Parameters.join([pool[1 + order[:keep]], base, *given])
-    leaders = race(chart, first, log, maxiter)
+    order = np.argsort(-values[1 : 1 + len(W)], kind="stable")
+    first = [pool[1 + order[:keep]], base, *given, pool[1 + len(W) :]]
+    leaders = race(chart, Parameters.join(first), log, maxiter)
     # The second term is how far short ECME leaves the symmetric fit.
     weak = leaders.value[0] < values[0] + _NOISE + 0.01 * problem.n_groups
-    few = problem.n_groups < _FEW_GROUPS
     if weak and len(order) > keep:
         # Noise alone makes many maxima, and a start's value says little of which.
         leaders = race(chart, pool[1 + order[keep:]], log, maxiter, leaders)
-    if few:
-        sharp = starts.with_skew(chart, base[0], -W[: 8 * wide], 0.98)
-        leaders = race(chart, ecme.quick_step(problem, sharp)[1], log, maxiter, leaders)
     if weak or few:
         near = starts.neighbours(chart, chart.parameters(leaders.x[:1]))
         leaders = race(chart, near, log, maxiter, leaders, merge=False)
@@ -191,8 +191,13 @@ def search(
 
     if (begin := likelihood.starts(rough)) is None:
         return _from_ecme(likelihood, given, log, maxiter)
-    begin = Parameters.join([begin, *given])
+    begin = Parameters.join([begin, *given]) if given else begin
     chart = Chart.around(likelihood.adapted(begin), begin)
+    if likelihood.solved and not given:
+        x, size = chart.coordinates(begin), begin.nu.size
+        guess = np.eye(x.shape[1])[None] / likelihood.problem.n_groups
+        leader = Climbers(x, np.zeros(size), np.zeros(x.shape), guess)
+        return Found(chart, leader, begin, False)
     return Found(chart, race(chart, begin, log, maxiter), begin[:0], False)
 
 

@@ -40,6 +40,8 @@ class Likelihood(ABC):
     adapts: ClassVar[bool] = False
     # The gain below which its own error leaves nothing to climb for.
     tolerance: ClassVar[float] = 0.0
+    # The step of a one-sided difference of its score; None if it needs both sides.
+    forward: ClassVar[float | None] = None
 
     @abstractmethod
     def evaluate(
@@ -91,6 +93,11 @@ class Likelihood(ABC):
     def starts(self, rough: Rough) -> Parameters | None:
         """Return where to start, from simpler problems; None if ECME finds that."""
         return None
+
+    @property
+    def solved(self) -> bool:
+        """Whether `starts` gives the maximum itself, which needs only to be checked."""
+        return False
 
     def adapted(self, params: Parameters) -> Likelihood:
         """Return the likelihood that is accurate near the first member."""

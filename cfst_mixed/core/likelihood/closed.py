@@ -38,6 +38,8 @@ class ClosedTerms(NamedTuple):
 class ClosedForm(GroupSum):
     """One mixing variable for each group, and every row observed."""
 
+    forward = 1e-6
+
     def terms(
         self, params: Parameters, rough: bool = False
     ) -> Iterator[tuple[slice, Terms]]:

@@ -56,7 +56,11 @@ def log_t_constant(df: Array | float, n: Array | float) -> tuple[Array, Array]:
     accurate as it vanishes for large df.
     """
     x, h = np.asarray(df) / 2, np.asarray(n) / 2
-    top, log = x + h, np.log1p(h / x)
+    top = x + h
+    if x.max(initial=0) < 100 and h.max(initial=0) < 100:  # little cancels yet
+        value = gammaln(top) - gammaln(x) - h * np.log(x)
+        return value, 0.5 * (digamma(top) - digamma(x) - h / x)
+    log = np.log1p(h / x)
     value, slope = _stirling_error(np.stack([top, x + 0 * h]))
     return (
         (top - 0.5) * log - h + (value[0] - value[1]),

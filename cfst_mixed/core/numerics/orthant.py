@@ -66,21 +66,30 @@ def _in_pieces(
 
 
 def _edge_kernel(h: Array, t: Array, m: Array, rule: Rule) -> Array:
+    kind = rule.weights.dtype
+    if kind != float:
+        m = np.minimum(m, 1e12)  # as good as normal, and within single precision
     radius2 = h * h + t * t
     k = m + radius2
     width = k / m
     step = width / (0.14 * t + np.sqrt(width))
-    ratio, start = step / k, radius2 / k
-    grow = rule.powers @ np.array([2 * t * ratio, step * ratio])
-    log = np.log1p(grow)
-    survival = log * (-0.5 * m)
-    np.exp(survival, out=survival)
-    angle = grow + start
+    ratio = step / k
+    grow = rule.powers @ np.array([2 * t * ratio, step * ratio], kind)
+    angle = grow + (radius2 / k).astype(kind, copy=False)
     np.reciprocal(angle, out=angle)
     swept = rule.weights @ angle
+    # log1p is slow. This is log, corrected for what the sum rounded away.
+    whole = grow + 1
+    log = whole - 1
+    grow -= log
+    np.log(whole, out=log)
+    np.reciprocal(whole, out=whole)
+    grow *= whole
+    log += grow
+    survival = np.multiply(log, (-0.5 * m).astype(kind, copy=False), out=grow)
+    np.exp(survival, out=survival)
     angle *= survival
-    grow += 1.0
-    survival /= grow
+    survival *= whole
     log *= angle
     mass, line = rule.weights @ angle, rule.weights @ survival
     log0 = np.log1p(radius2 / m)

@@ -48,14 +48,17 @@ def _double_exponential(step: float) -> tuple[Array, Array]:
     return nodes, step * np.pi / 2 * np.cosh(t) * nodes
 
 
-def _rule(tail: tuple[Array, Array], decay: tuple[Array, Array]) -> Rule:
+def _rule(
+    tail: tuple[Array, Array], decay: tuple[Array, Array], kind: type = float
+) -> Rule:
     powers = np.column_stack([tail[0], tail[0] ** 2])
-    return Rule(powers, tail[1], decay[0][:, None], decay[1])
+    return Rule(powers.astype(kind), tail[1].astype(kind), decay[0][:, None], decay[1])
 
 
-# Every reported number uses FINE. COARSE only steers the search between starts.
+# Every reported number uses FINE. COARSE only steers the search between starts, so
+# single precision is enough for it.
 FINE = _rule(_mapped(24, 8.25, 5.0, 6), _graded(40, 0.6, 4.9, 6))
-COARSE = _rule(_mapped(10, 4.5, 0.7, 4), _graded(12, 1.5, 2.1, 4))
+COARSE = _rule(_mapped(10, 4.5, 0.7, 4), _graded(12, 1.5, 2.1, 4), np.float32)
 # Predictions and the moments of b can need fewer than 2 degrees of freedom.
 WIDE = _rule(_double_exponential(1 / 16), _graded(120, 0.6, 4.9, 6))
 

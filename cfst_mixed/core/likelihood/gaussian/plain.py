@@ -50,6 +50,8 @@ class PlainNormal(Normal):
         return (within.T @ within + flat @ flip(flat)) / params.sigma2[:, None, None], X
 
     def beta_information(self, params: Parameters) -> Array:
+        if len(params) == 1:
+            return self._information(self._unmix(params)[0], params)[0]
         each = (params[[j]] for j in range(len(params)))
         pieces = each if self.sums.along.size > _CELLS_AT_ONCE else [params]
         return np.concatenate(
@@ -112,6 +114,10 @@ class PlainNormal(Normal):
 
     def starts(self, rough: Rough) -> Parameters | None:
         return self.maximum or super().starts(rough)
+
+    @property
+    def solved(self) -> bool:
+        return self.maximum is not None
 
     @cached_property
     def maximum(self) -> Parameters | None:

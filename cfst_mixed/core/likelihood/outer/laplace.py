@@ -51,7 +51,7 @@ def _points(k: int, exact: bool) -> Array:
 class Laplace(Likelihood):
     """Its units are the sets of groups that outer levels link."""
 
-    tolerance = 1e-7
+    tolerance, forward = 1e-7, 3e-5
 
     @cached_property
     def structure(self) -> Structure:
