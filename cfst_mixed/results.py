@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import pickle
 import sys
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +19,9 @@ from .core.fitter import Fit
 from .core.numerics.linalg import Array
 from .diagnostics import tables as diagnostics
 from .inference import comparison, intervals, prediction, resampling, wald
+from .reporting import anova, means, variances
 from .reporting.summary import summary
+from .saving.files import write_atomically
 
 
 class CFSTMixedLMResults(Estimates, ResultsWrapper):
@@ -50,6 +53,12 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     __dir__ = object.__dir__
 
     summary = summary
+    marginal_means = means.marginal_means
+    anova = anova.anova
+    variance_table = property(variances.variance_table)
+    rsquared_marginal = property(variances.rsquared_marginal)
+    rsquared_conditional = property(variances.rsquared_conditional)
+    icc = property(variances.icc)
     conf_int = intervals.conf_int
     profile_re = intervals.profile_re
     t_test = wald.t_test
@@ -86,6 +95,23 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         """What statsmodels' plots and MICE expect to find inside the wrapper."""
         return Unlabelled(self)
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Save the results, so that `load` can open them.
+
+        If this fails, the file that was there and these results are as they were.
+
+        Parameters
+        ----------
+        fname : str, path or file-like
+            Where to write.
+        remove_data : bool
+            Whether to `remove_data`, from the file and from these results.
+        """
+        saved = self._without_data() if remove_data else self
+        write_atomically(fname, pickle.dumps(saved, pickle.HIGHEST_PROTOCOL))
+        if remove_data:
+            self._become(saved)
+
     def remove_data(self) -> None:
         """Drop everything that has an entry for each row.
 
@@ -106,6 +132,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     def _without_data(self) -> CFSTMixedLMResults:
         view = self._view
         view.keep()
+        if view.design.rows is not None:
+            variances.mean_variances(self)
         model = self.model._of(view.study.without_data())
         bare = type(self)(model, view.fit, view.stored)
         bare._restore(self._settings())

@@ -8,6 +8,8 @@ import pytest
 
 from cfst_mixed.saving.files import write_atomically
 
+from ..trial import fit, trial
+
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links and permissions")
 
 
@@ -72,3 +74,23 @@ def test_a_pipe_stays_a_pipe(tmp_path):
     write_atomically(pipe, b"new")
     assert os.read(reader, 9) == b"new"
     os.close(reader)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.parametrize("step", ["pickle.dumps", "os.replace"])
+def test_a_failed_save_loses_nothing(old, monkeypatch, step, remove_data):
+    def fail(*args):
+        raise OSError("disk full")
+
+    res = fit(trial())
+    before, expected = old.read_bytes(), res.marginal_means("x").summary_frame()
+    with monkeypatch.context() as patch:
+        patch.setattr(step, fail)
+        with pytest.raises(OSError, match="disk full"):
+            res.save(old, remove_data=remove_data)
+    assert old.read_bytes() == before
+    assert len(res.resid) == len(res.model.endog) == 180
+    assert res.marginal_means("x").summary_frame().equals(expected)
+    res.save(old, remove_data=remove_data)
+    assert type(res).load(old).llf == res.llf
+    assert (res.resid is None) == remove_data

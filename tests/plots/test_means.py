@@ -1,0 +1,45 @@
+"""The figure of marginal means shows the numbers of their table."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from ..trial import fit, trial
+
+DATA = trial().assign(arm=lambda d: d.arm.map({"a": "_a", "b": "$b^$", "c": "c"}))
+
+
+@pytest.fixture(scope="module")
+def res():
+    return fit(DATA, "y ~ arm * C(visit) + w")
+
+
+def test_each_arm_is_a_line_over_the_visits(res):
+    means = res.marginal_means("arm", by="visit")
+    figure, table = means.plot(alpha=0.1), means.summary_frame(0.1)
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    arms = [text.get_text().strip() for text in ax.get_legend().get_texts()]
+    assert arms == ["$b^$", "_a", "c"]
+    for arm, line, bars in zip(arms, ax.lines, ax.collections, strict=True):
+        own = table.xs(arm, level="arm")
+        assert_allclose(line.get_ydata(), own["mean"])
+        assert_allclose(line.get_xdata(), own.index, atol=0.25)
+        assert_allclose(np.array(bars.get_segments())[..., 1], own[["lower", "upper"]])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("visit", "Mean of y")
+
+
+@pytest.mark.parametrize("factors", ["arm", None, "w"])
+def test_one_series_on_the_callers_axes(res, factors):
+    figure, ax = plt.subplots()
+    means = res.marginal_means(factors, at={"w": np.linspace(-1, 1, 40)})
+    assert means.plot(ax=ax) is figure
+    figure.canvas.draw()
+    assert_allclose(ax.lines[0].get_ydata(), means.summary_frame()["mean"])
+    assert ax.get_legend() is None
+
+
+def test_too_many_series(res):
+    with pytest.raises(ValueError, match="limit is 30"):
+        res.marginal_means("w", "arm", {"w": range(40)}).plot()
