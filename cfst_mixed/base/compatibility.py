@@ -85,6 +85,27 @@ class ModelNames:
         template = rebuilding.Template(self._study)
         return {"groups": template, "formula": getattr(self, "formula", None)}
 
+    def _profiled_loglike(self: Any, params: Any) -> float:
+        """Return the log-likelihood at a MixedLMParams, with σ² at its best value."""
+        study, layout = self._study, self._study.layout
+        ratios = np.r_[layout.effects.free(np.asarray(params.cov_re)), params.vcomp]
+        plain = study.spec.family == "normal" and study.design.censored is None
+        if not plain or layout.size != layout.p + 1 + layout.effects.size + self.k_vc:
+            raise ValueError(
+                "A MixedLMParams describes only the Gaussian models that MixedLM fits. "
+                "Give a vector in the order of param_names."
+            )
+        # MixedLM's model remembers how it was last fitted. Here the estimates do.
+        reml = getattr(params, "reml", study.spec.reml)
+        model = self._of(study.restricted(reml))
+
+        def at(scale: float) -> float:
+            return model.loglike(np.r_[params.fe_params, scale, scale * ratios])
+
+        # It is c - (n log s + Q / s) / 2 in the scale s, so two values give Q.
+        n, s = self.nobs - reml * layout.p, study.problem.units.scale**2
+        return at(s * (4 * (at(2 * s) - at(s)) / n + 2 * np.log(2)))
+
     __copy__ = rebuilding.shallow
     __deepcopy__ = rebuilding.deep_model
 

@@ -226,7 +226,9 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         from statsmodels.regression.mixed_linear_model import MixedLMParams
 
         beta, cov = np.asarray(self.fe_params), np.asarray(self.cov_re_unscaled)
-        return MixedLMParams.from_components(beta, cov, vcomp=self.vcomp / self.scale)
+        out = MixedLMParams.from_components(beta, cov, vcomp=self.vcomp / self.scale)
+        out.reml = self.reml  # so that the model's loglike gives llf
+        return out
 
     @property
     def re_distribution(self) -> cfust:
