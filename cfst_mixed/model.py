@@ -370,6 +370,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
     def loglike(self, params: Any, profile_fe: bool = False) -> float:
         """Return the log-likelihood at a vector in the order of `param_names`."""
         _refuse_profile(profile_fe)
+        if hasattr(params, "get_packed"):
+            return self._profiled_loglike(params)
         return float(self.loglikeobs(params).sum())
 
     def score_obs(self, params: Any) -> Array:

@@ -173,7 +173,7 @@ class View:
         p, size = self.layout.p, self.layout.size
         if matrix.ndim != 2 or matrix.shape[1] not in (p, size):
             raise ValueError(
-                f"r_matrix has shape {matrix.shape}, but must have {p} "
+                f"r_matrix has shape {matrix.shape}, but should have {p} "
                 f"columns (the fixed effects) or {size} (all parameters)."
             )
         if not np.isfinite(matrix).all():

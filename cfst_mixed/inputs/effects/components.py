@@ -16,6 +16,7 @@ import pandas as pd
 import patsy
 
 from ...caller import warn
+from ...caller import warn
 from ...core.numerics.linalg import Array
 from .. import columns, sizes
 from ..formulas import matrices
@@ -161,6 +162,11 @@ def from_matrices(
 ) -> list[tuple[Component, Array]]:
     """Return the components of a VCSpec, or of a dict of dicts of matrices."""
     if isinstance(exog_vc, Mapping):
+        warn(
+            "Using deprecated variance components format: statsmodels is dropping the "
+            "dict for exog_vc. Give a VCSpec.",
+            FutureWarning,
+        )
         names = sorted(exog_vc)
         mats = [[exog_vc[name].get(g) for g in labels] for name in names]
         colnames = [[getattr(m, "columns", None) for m in each] for each in mats]
