@@ -220,3 +220,20 @@ def test_the_process_is_left_as_it_was():
     )
     assert done.stdout.split() == ["[]", "True", "[]"], done.stderr
     assert "Bootstrap: 100%" in done.stderr
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_loglike_takes_mixedlms_parameters(reml):
+    keywords = {"re_formula": "~x", "vc_formula": {"side": "0 + side"}}
+    ours = model(DATA, **keywords).fit(reml=reml)
+    peer = smf.mixedlm("y ~ x + w", DATA, groups="id", **keywords)
+    peer.reml, peer.cov_pen = reml, None
+    point = ours.params_object
+    assert_allclose(model(DATA, **keywords).loglike(point), ours.llf)
+    point.cov_re, point.vcomp = 2 * point.cov_re, point.vcomp / 3
+    point.fe_params = point.fe_params + 0.1
+    expected = peer.loglike(point, profile_fe=False)
+    assert_allclose(ours.model.loglike(point), expected)
+    assert np.isnan([ours.aic, ours.bic]).all() == reml
+    with pytest.raises(ValueError, match="order of param_names"):
+        model(DATA, family="t", **keywords).loglike(point)
