@@ -1,4 +1,4 @@
-"""statsmodels' own tests of MixedLM, run from where they are installed, on our class."""
+"""statsmodels' own tests of MixedLM, run from their installed file on our class."""
 
 import inspect
 import itertools

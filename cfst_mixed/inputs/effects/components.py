@@ -16,7 +16,6 @@ import pandas as pd
 import patsy
 
 from ...caller import warn
-from ...caller import warn
 from ...core.numerics.linalg import Array
 from .. import columns, sizes
 from ..formulas import matrices
