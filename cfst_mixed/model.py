@@ -26,7 +26,7 @@ from .inputs.columns import few
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
 from .inputs.specification import Specification
-from .reporting.summary import warn_about
+from .reporting.notes import warn_about
 from .results import CFSTMixedLMResults
 
 _SPEC_KEYS = ("family", "skew", "nu", "re_cov", "cov_struct", "error_tails", "nu_error")
@@ -305,7 +305,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             the result's ``cov_type`` names what was used. ``"observed"`` is the
             observed information, ``"empirical"`` the paper's sum of outer products
             (which leaves out ν), and ``"sandwich"`` combines the two; these give z
-            tests. ``"jackknife"`` leaves out one independent unit at a time.
+            tests. ``"small-sample"`` allows for a shape that was learned from few
+            groups. ``"jackknife"`` leaves out one independent unit at a time.
             ``"satterthwaite"`` is lmerTest's method, for the normal family.
         maxiter : int, optional
             The most steps in a stage. 0 gives results at ``start_params``.
@@ -344,7 +345,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         if chosen.maxiter == 0:
             return CFSTMixedLMResults(model, replace(found, vector=vector))
         results = CFSTMixedLMResults(model, found)
-        warn_about(results)
+        warn_about(results._view)
         return results
 
     def _evaluate(self, params: Any, function: Any) -> Any:

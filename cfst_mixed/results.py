@@ -17,6 +17,7 @@ from .base.compatibility import Unlabelled
 from .base.estimates import Estimates
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
+from .diagnostics import mean
 from .diagnostics import tables as diagnostics
 from .inference import comparison, intervals, prediction, resampling, wald
 from .reporting import anova, means, variances
@@ -70,6 +71,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     get_prediction = prediction.get_prediction
     simulate = resampling.simulate
     bootstrap = resampling.bootstrap
+    check_mean = mean.check_mean
     mahalanobis = diagnostics.mahalanobis
     outliers = diagnostics.outliers
     residuals = diagnostics.residuals
@@ -132,6 +134,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     def _without_data(self) -> CFSTMixedLMResults:
         view = self._view
         view.keep()
+        if view.design.rows is not None:
+            mean.measured(view)
         if view.design.rows is not None:
             variances.mean_variances(self)
         model = self.model._of(view.study.without_data())

@@ -14,7 +14,7 @@ from .inference.nesting import warm_start
 from .inputs import options
 from .inputs.specification import MAX_SKEW
 from .model import CFSTMixedLM
-from .reporting.summary import warn_about
+from .reporting.notes import warn_about
 from .results import CFSTMixedLMResults
 
 
@@ -118,5 +118,5 @@ def select(
             fitter.Options(given=tuple(given), integer=spec.nu == "integer"),
         )
         fits[spec.label] = CFSTMixedLMResults(model, found)
-        warn_about(fits[spec.label], f"{spec.label}: ")
+        warn_about(fits[spec.label]._view, f"{spec.label}: ")
     return Selection(compare(fits), fits, criterion)

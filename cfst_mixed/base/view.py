@@ -77,11 +77,13 @@ class View:
     @cached_property
     def table_uncertainty(self) -> Uncertainty:
         """Satterthwaite's for the normal family, and else `uncertainty`."""
-        if not self.layout.normal or self.fit.cov_type == "satterthwaite":
+        censored = any(self.design.censored or ())
+        if not self.layout.normal or censored or self.fit.cov_type == "satterthwaite":
             return self.uncertainty
         if "whole" not in self.stored:
             with np.errstate(all="ignore"):
                 found = satterthwaite(summit_at(self.problem, self.inner))
+            found = found.mapped(self.problem.units.scale * self.problem.units.to_x)
             self.stored.update(whole=found.whole, shares=found.shares)
         whole = self.stored["whole"]
         return Uncertainty(whole, Freedom(whole, self.stored["shares"]))

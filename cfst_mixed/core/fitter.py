@@ -101,7 +101,7 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         if options.integer:
             summit, free[layout.at["nu"]] = _hold_nu(summit, params), False
         cov_type, cov[np.ix_(free, free)], freedom = errors(
-            summit, params, boundary.fixed[free], cov_type
+            summit, params, boundary.fixed[free], cov_type, _simpler
         )
     user = problem.to_user(params)
     return Fit(
@@ -119,6 +119,16 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         freedom=freedom,
         history=log.stages,
     )
+
+
+def _simpler(problem: Problem, start: Parameters) -> Summit:
+    """Fit a simpler model from one start, unless its maximum has a formula."""
+    likelihood, log = likelihood_of(problem), Log()
+    if likelihood.solved:
+        chart, leaders, *_ = search(likelihood, [], log, 200)
+        return finish(chart, leaders, log, 200, 1e-6)
+    options = Options(starts="none", cov_type=None, maxiter=200, tol=1e-6)
+    return _by_search(problem, [start], options, log).summit
 
 
 def _hold_nu(summit: Summit, params: Parameters) -> Summit:

@@ -158,6 +158,11 @@ def check_suits(chosen: Options, likelihood: Likelihood) -> None:
             "cov_type='satterthwaite' is for family='normal', without limits or "
             "error_tails. The default, 'auto', allows for small samples here."
         )
+    if chosen.cov_type == "small-sample" and problem.gaussian_rows:
+        raise ValueError(
+            "cov_type='small-sample' is for the robust families. For the normal family "
+            "use cov_type='satterthwaite', with reml=True."
+        )
     beyond = {
         "reml=True": problem.reml,
         "scale_formula": rows.W is not None,

@@ -10,24 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 from ..base.estimates import Estimates
-from ..caller import warn
-from ..core.fitter import Fit
 from ..inference.intervals import conf_int
+from .notes import notes
 
-_NO_MEAN = (
-    "nu is at its lower limit of 1, where skewed random effects have no mean, so the "
-    "fixed effects that they share cannot be estimated. Hold nu, as with nu=2.5, or "
-    "use family='t'."
-)
-_ROUNDED = (
-    "phi1 is the correlation one unit of time apart, and rounds to 0 or 1. Rescale "
-    "time so that a usual gap is near 1."
-)
-_ORDINARY = " This is an ordinary result."
-_USE_PROFILE = "For the rest use conf_int(method='profile')."
 # statsmodels' tables escape the other special characters themselves.
 _LATEX_CELL = {
     "\\": r"\textbackslash{}",
@@ -91,45 +78,6 @@ class Summary(summary2.Summary):
         return summary2.Summary.as_latex(escaped, label)
 
 
-def failure(fit: Fit) -> str:
-    """Say why a fit did not converge."""
-    if fit.exact_groups:
-        return (
-            "The fit did not converge: the likelihood is unbounded, because "
-            f"{fit.exact_groups} groups can be fitted exactly and sigma2 can fall to "
-            "0. Drop those groups or a random effect, or hold nu at a larger value."
-        )
-    if fit.method == "ecme":
-        return (
-            "The fit did not converge: ECME stopped before its rule was met. Raise "
-            "maxiter, or use method='auto'."
-        )
-    return (
-        "The fit did not converge: these estimates are not at a maximum. Raise "
-        "maxiter, add starts=20, or simplify the model if a scale is falling to 0."
-    )
-
-
-def warn_about(results: Estimates, prefix: str = "") -> None:
-    """Warn if the estimates of a fit cannot be taken as they are."""
-    if not results.converged:
-        warn(prefix + failure(results._view.fit), ConvergenceWarning)
-        return
-    for message in _cautions(results):
-        warn(prefix + message, EstimationWarning)
-
-
-def _cautions(results: Estimates) -> list[str]:
-    """Say which estimates mislead although the likelihood is at its maximum."""
-    rounded = results._view.layout.errors.lost_in_rounding(results._view.fit.params.psi)
-    return [_NO_MEAN] * _has_no_mean(results) + [_ROUNDED] * bool(rounded)
-
-
-def _has_no_mean(results: Estimates) -> bool:
-    lowest = "nu" in results.on_boundary and np.isfinite(results.nu)
-    return bool(lowest and results._view.fit.params.Delta.any())
-
-
 def _number(value: float, digits: int = 3) -> str:
     if np.isnan(value):
         return ""
@@ -141,6 +89,8 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
     design, spec = self._view.design, self._view.spec
     errors = [repr(spec.cov_struct)] if spec.cov_struct is not None else []
     errors += [role for role in ("weights", "var_groups") if role in design.given]
+    errors += ["scale model"] * bool(design.w_names)
+    errors += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
     return {
         "Model:": "CFSTMixedLM",
         "No. Observations:": str(self.nobs),
@@ -159,38 +109,6 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
         "BIC:": f"{self.bic:.4f}",
         "Covariance Type:": self.cov_type,
     }
-
-
-def _boundary(self: Estimates) -> str:
-    words = {
-        "D": "D is singular",
-        "Delta": "a column of Delta is 0",
-        "nu": f"nu is {'infinite' if np.isinf(self.nu) else 1}",
-    }
-    found = [words.get(k, f"{k} is at the end of its range") for k in self.on_boundary]
-    ordinary = self.converged and not _has_no_mean(self)
-    return f"On the boundary: {'; '.join(found)}." + ordinary * _ORDINARY
-
-
-def _notes(self: Estimates) -> list[str]:
-    fit, spec, layout = self._view.fit, self._view.spec, self._view.layout
-    lacking = np.isnan(np.diag(fit.cov))
-    names = [
-        name for name, lacks in zip(self._view.names, lacking, strict=True) if lacks
-    ]
-    short = fit.method == "ecme" and fit.converged and fit.gain > 0.01
-    dropped = self._view.design.n_dropped
-    notes: list[tuple[object, str]] = [
-        (not fit.converged, failure(fit)),
-        (dropped, f"Rows dropped for missing values: {dropped}."),
-        (isinstance(spec.nu, float), f"nu is held at {self.nu:g}."),
-        (fit.on_boundary, _boundary(self)),
-        *((True, caution) for caution in _cautions(self)),
-        (names, f"No standard error can be given for {', '.join(names)}."),
-        (short, "Plain ECME has stopped short of the maximum: use method='auto'."),
-        (layout.q, "Wald intervals suit only the fixed effects. " + _USE_PROFILE),
-    ]
-    return [note for applies, note in notes if applies]
 
 
 def summary(
@@ -255,5 +173,5 @@ def summary(
     out.add_df(table.mask(table == "nan", ""), align="r")
     out.add_title("Mixed Linear Model Regression Results" if title is None else title)
     out.headings = {at.start: part.heading for part, at in layout.free if part.heading}
-    out.extra_txt = _notes(self)
+    out.extra_txt = notes(self._view)
     return out

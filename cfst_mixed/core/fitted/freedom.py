@@ -15,12 +15,15 @@ from ..numerics.linalg import Array, each
 class Freedom:
     """How uncertain the variance of each contrast l is.
 
-    The degrees of freedom are (l'Cl)² / Σ (l'A_j l)², less ``spent``.
+    The degrees of freedom are (l'Cl)² / Σ (l'A_j l)².
     """
 
     whole: Array  # C, (p, p)
     shares: Array  # A, (k, p, p)
-    spent: float = 0.0
+
+    def mapped(self, matrix: Array) -> Freedom:
+        """Return the same for the coefficients ``matrix @ β``."""
+        return Freedom(matrix @ self.whole @ matrix.T, matrix @ self.shares @ matrix.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Uncertainty:
         df = np.divide(
             whole**2, squares, np.full(len(whole), np.inf), where=squares != 0
         )
-        return np.maximum(df - self.freedom.spent, 1)
+        return np.maximum(df, 1)
 
     def joint_df(self, contrasts: Array) -> float:
         """Return the denominator's degrees of freedom in an F test of all the rows.
@@ -65,7 +68,7 @@ class Uncertainty:
 
 
 def satterthwaite(summit: Summit) -> Freedom:
-    """Return (X'V⁻¹X)⁻¹ of a Gaussian fit, with its slopes in the other estimates.
+    """Return a Gaussian fit's inner (X'V⁻¹X)⁻¹, with its slopes in the other estimates.
 
     The slopes are taken along independent directions, each of one standard error.
     """
@@ -75,10 +78,7 @@ def satterthwaite(summit: Summit) -> Freedom:
     values, axes = np.linalg.eigh(half @ half.T)
     moves = np.pad(STEP * axes.T, [(0, 0), (p, 0)])
     points = chart.parameters(np.vstack([x, x + moves, x - moves]))
-    units = chart.problem.units
-    to_user = units.scale * units.to_x
     cov = each(np.linalg.inv, chart.likelihood.beta_information(points))
-    cov = to_user @ cov @ to_user.T
     ahead, behind = np.split(cov[1:], 2)
     size = np.sqrt(np.maximum(values, 0) / 2)[:, None, None] / (2 * STEP)
     return Freedom(cov[0], (ahead - behind) * size)

@@ -7,15 +7,16 @@ and mapped to the caller's units last.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ..fitting.chart import Chart
-from ..fitting.finish import STEP, Summit, flat_curvature
+from ..fitting.finish import STEP, Summit
 from ..likelihood.base import Likelihood
-from ..numerics.linalg import Array, flip
+from ..numerics.linalg import Array
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.part import Values
@@ -112,27 +113,46 @@ def _observed_frame(summit: Summit, params: Parameters, fixed: Array) -> Frame:
     return _only(frame, np.arange(len(fixed)) < summit.chart.problem.layout.p)
 
 
-def covariance(summit: Summit, params: Parameters, fixed: Array, kind: str) -> Array:
-    """Return the covariance of the caller's vector.
+class Information:
+    """The information at a fit, inverted along the directions that have any."""
 
-    A parameter gets NaN if it is ``fixed`` at a limit, or if it moves along a
-    direction in which the likelihood is flat.
-    """
-    problem = summit.chart.problem
-    if kind == "empirical":
-        frame = _empirical_frame(summit.chart, params, fixed)
-    else:
-        frame = _observed_frame(summit, params, fixed)
-    flat = flat_curvature(problem.n_groups)
-    values, axes = np.linalg.eigh(np.nan_to_num(frame.information, posinf=0, neginf=0))
-    half = frame.user.T @ axes / np.sqrt(np.maximum(values, flat))
-    variance, loose = (half**2).sum(axis=1), (half[:, values < flat] ** 2).sum(axis=1)
-    # A little skewness can trade with D at no cost; β then still has an error.
-    share = np.where(np.arange(len(fixed)) < problem.layout.p, 0.999, 0.5)
-    undefined = fixed | ~(loose < share * variance)
-    if kind == "sandwich":
-        sharp = axes / np.sqrt(np.where(values < flat, np.inf, values))
-        cov = half @ _products(summit.chart, params, flip(sharp) @ frame.inner) @ half.T
-    else:
-        cov = half @ half.T
-    return np.where(undefined | undefined[:, None], np.nan, (cov + cov.T) / 2)
+    def __init__(
+        self, summit: Summit, params: Parameters, fixed: Array, empirical: bool = False
+    ) -> None:
+        self.summit, self.params, self.fixed = summit, params, fixed
+        if empirical:
+            self.frame = _empirical_frame(summit.chart, params, fixed)
+        else:
+            self.frame = _observed_frame(summit, params, fixed)
+        known = np.nan_to_num(self.frame.information, posinf=0, neginf=0)
+        values, axes = np.linalg.eigh(known)
+        self.loose = values < summit.flat
+        self.half = axes / np.sqrt(np.maximum(values, summit.flat))
+
+    @cached_property
+    def _meat(self) -> Array:
+        sharp = (self.half * ~self.loose).T @ self.frame.inner
+        return _products(self.summit.chart, self.params, sharp)
+
+    def _squared(self, half: Array, sandwich: bool) -> Array:
+        cov = half @ self._meat @ half.T if sandwich else half @ half.T
+        return (cov + cov.T) / 2
+
+    def of_beta(self, sandwich: bool = False) -> Array:
+        """Return the covariance of the inner β."""
+        p = self.summit.chart.layout.p
+        return self._squared(self.frame.inner[:, :p].T @ self.half, sandwich)
+
+    def covariance(self, sandwich: bool = False) -> Array:
+        """Return the covariance of the caller's vector.
+
+        A parameter gets NaN if it is ``fixed`` at a limit, or if it moves along a
+        direction in which the likelihood is flat.
+        """
+        half, p = self.frame.user.T @ self.half, self.summit.chart.layout.p
+        variance, loose = (half**2).sum(axis=1), (half[:, self.loose] ** 2).sum(axis=1)
+        # A little skewness can trade with D at no cost; β then still has an error.
+        share = np.where(np.arange(len(half)) < p, 0.999, 0.5)
+        undefined = self.fixed | ~(loose < share * variance)
+        cov = self._squared(half, sandwich)
+        return np.where(undefined | undefined[:, None], np.nan, cov)

@@ -4,13 +4,23 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..fitting.finish import Summit
+from ..likelihood.problem import Problem
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from .freedom import Freedom, satterthwaite
-from .information import covariance
+from .information import Information
+from .jackknife import jackknife
+from .small_sample import Refit, at_least, small_sample
 
-COV_TYPES = ("auto", "observed", "empirical", "sandwich", "jackknife", "satterthwaite")
+COV_TYPES = (
+    *("auto", "observed", "empirical", "sandwich"),
+    *("small-sample", "jackknife", "satterthwaite"),
+)
+MANY = 200  # groups, and levels of each outer factor
+_UNEVEN = 0.1  # a group's leverage, beyond three times the mean
 
 
 class Errors(NamedTuple):
@@ -21,14 +31,54 @@ class Errors(NamedTuple):
     freedom: Freedom | None
 
 
-def errors(summit: Summit, params: Parameters, fixed: Array, kind: str) -> Errors:
-    """Return the errors of this kind; ``fixed`` marks the parameters at a limit."""
-    kind = "observed" if kind == "auto" else kind
+def _is_large(problem: Problem) -> bool:
+    """Whether there are many groups, and they share the information about β."""
+    count, layout = problem.n_groups, problem.layout
+    if min([count, *(part.levels for part in layout.outer)]) < MANY:
+        return False
+    shares = [np.einsum("png,png->g", block.X, block.X) for block in problem.blocks]
+    leverage = np.concatenate(shares)
+    leverage *= layout.p / (leverage.sum() or 1.0)
+    return bool(leverage.max() < _UNEVEN + 3 * layout.p / count)
+
+
+def automatic(problem: Problem) -> str:
+    """Return the method that keeps the level of tests of β."""
+    layout = problem.layout
+    if layout.normal or not layout.p:
+        # MixedLM's numbers stay. It has no outer factors, and few centres need t tests.
+        return "satterthwaite" if layout.outer and layout.p else "observed"
+    return "observed" if _is_large(problem) else "small-sample"
+
+
+def errors(
+    summit: Summit, params: Parameters, fixed: Array, kind: str, refit: Refit
+) -> Errors:
+    """Return the errors of this kind; ``fixed`` marks the parameters at a limit.
+
+    The methods with degrees of freedom replace the block of β, and leave the rest to
+    the observed information.
+    """
+    problem = summit.chart.problem
+    kind = automatic(problem) if kind == "auto" else kind
+    information = Information(summit, params, fixed, kind == "empirical")
+    cov, p = information.covariance(kind == "sandwich"), problem.layout.p
     if kind in ("observed", "empirical", "sandwich"):
-        return Errors(kind, covariance(summit, params, fixed, kind), None)
-    cov, p = covariance(summit, params, fixed, "observed"), summit.chart.layout.p
-    freedom = satterthwaite(summit)
-    cov[:p, :p] = freedom.whole
-    cov[:p, p:] *= 0
-    cov[p:, :p] *= 0
-    return Errors(kind, cov, freedom)
+        return Errors(kind, cov, None)
+    if not (p and np.isfinite(cov[:p, :p]).all()):
+        return Errors("observed", cov, None)
+    to_user = problem.units.scale * problem.units.to_x
+    if kind == "satterthwaite":
+        freedom = satterthwaite(summit).mapped(to_user)
+        cov[:p] *= 0
+        cov[:, :p] *= 0
+        cov[:p, :p] = freedom.whole
+        return Errors(kind, cov, freedom)
+    if kind == "jackknife":
+        wanted, freedom = jackknife(summit)
+    else:
+        wanted, freedom = small_sample(information, refit)
+    # Never below the observed errors, which also keeps the whole matrix valid.
+    own = information.of_beta()
+    cov[:p, :p] += to_user @ (at_least(own, wanted) - own) @ to_user.T
+    return Errors(kind, (cov + cov.T) / 2, freedom.mapped(to_user))

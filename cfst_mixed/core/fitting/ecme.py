@@ -31,6 +31,7 @@ class _Sums:
     """What the CM steps need from the E-step, summed over groups."""
 
     value: Array
+    u: Array  # Σ E[U]
     score: Array  # (batch, size)
     squares: Array  # (batch, size - p): of the groups' scores
     on_beta: Array  # (batch, p, p): the complete-data information
@@ -42,7 +43,7 @@ class _Sums:
 def _e_step(problem: Problem, params: Parameters, rule: Rule, marginal: bool) -> _Sums:
     layout = problem.layout
     p, q, r, size = layout.p, layout.q, layout.r, layout.size
-    shapes = [(), (size,), (size - p,), (p, p), (q, q), (q, r), (r, r)]
+    shapes = [(), (), (size,), (size - p,), (p, p), (q, q), (q, r), (r, r)]
     sums = _Sums(*(np.zeros((len(params), *shape)) for shape in shapes))
     for at, post in posteriors(problem, params, rule):
         score, s, centre = Score(post), post.moments, post.b + post.q
@@ -53,6 +54,7 @@ def _e_step(problem: Problem, params: Parameters, rule: Rule, marginal: bool) ->
         beta = np.tensordot(score.rows, X, ((1, 2), (1, 2)))
         ss = outer(s.u * centre + s.us, centre) + outer(centre, s.us) + s.uss
         sums.value[at] += post.loglike.sum(axis=1)
+        sums.u[at] += s.u.sum(axis=1)
         sums.score[at] += np.hstack([beta, rest.sum(axis=2).T])
         sums.squares[at] += np.einsum("kbg,kbg->bk", rest, rest)
         sums.on_beta[at] += post.beta_information(marginal)
@@ -201,6 +203,11 @@ def quick_step(problem: Problem, params: Parameters) -> tuple[Array, Parameters]
     new = _cm_steps(problem, params, sums)
     score, squares = sums.score[:, layout.p :], sums.squares
     scoring = np.hstack([0 * new.beta, score / (squares + 1e-300)])
+    # Parameter expansion: E[U] should average 1, or σ² and D only creep to their scale.
+    mean = sums.u / problem.n_groups if layout.r == 0 else np.ones(len(new))
+    new = replace(
+        new, sigma2=new.sigma2 / mean, root=new.root / np.sqrt(mean)[:, None, None]
+    )
     for part, at in layout.free:
         if changes := part.scored(new, scoring[:, at]):
             new = new.set(**changes)

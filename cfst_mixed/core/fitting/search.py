@@ -90,6 +90,7 @@ def race(
     *,
     prune: bool = True,
     merge: bool = True,
+    tol: float = 1e-3,
 ) -> Climbers:
     """Climb from each start, dropping the hopeless and the redundant.
 
@@ -110,7 +111,7 @@ def race(
     steps = climb(
         objective(chart, True, log, stage),
         state,
-        1e-3,
+        tol,
         maxiter,
         give_up if prune and len(state.x) > 1 else None,
     )
@@ -120,13 +121,20 @@ def race(
     return state[np.argsort(-state.value, kind="stable")]
 
 
-def symmetric_fit(problem: Problem, log: Log) -> Parameters:
-    """Bring the symmetric model near its maximum by ECME; best start first."""
+def symmetric_fit(
+    problem: Problem, given: list[Parameters], log: Log, maxiter: int
+) -> Found:
+    """Bring the symmetric model near its maximum by ECME, and climb from there."""
     plain = problem.symmetric()
-    tol = 0.005 * problem.n_groups
+    tol = 0.01 * problem.n_groups
     found, values, steps = ecme.accelerated(plain, plain.layout.starts(), tol, 40)
     log.record("ECME, symmetric", problem, values, steps)
-    return starts.embed(problem.layout, found[np.argsort(-values)])
+    found = found[np.argsort(-values)]
+    chart = Chart.around(likelihood_of(plain), found)
+    # Before a search over Δ, it only has to show how much Δ adds.
+    tol = 0.05 if problem.layout.r else 1e-3
+    leaders = race(chart, Parameters.join([found, *given]), log, maxiter, tol=tol)
+    return Found(chart, leaders, chart.parameters(leaders.x), False)
 
 
 class Found(NamedTuple):
@@ -155,8 +163,7 @@ def _skewed_race(
     order = np.argsort(-values[1 : 1 + len(W)], kind="stable")
     first = [pool[1 + order[:keep]], base, *given, pool[1 + len(W) :]]
     leaders = race(chart, Parameters.join(first), log, maxiter)
-    # The second term is how far short ECME leaves the symmetric fit.
-    weak = leaders.value[0] < values[0] + _NOISE + 0.01 * problem.n_groups
+    weak = leaders.value[0] < values[0] + _NOISE + 0.005 * problem.n_groups
     if weak and len(order) > keep:
         # Noise alone makes many maxima, and a start's value says little of which.
         leaders = race(chart, pool[1 + order[keep:]], log, maxiter, leaders)
@@ -215,9 +222,8 @@ def _from_ecme(
             chart = Chart.around(likelihood, begin[0])
             leaders = race(chart, Parameters.join(begin), log, maxiter)
             return part._replace(chart=chart, leaders=leaders)
-    base = symmetric_fit(problem, log)
-    chart = Chart.around(likelihood, base)
-    if problem.layout.r:
-        return _skewed_race(chart, base, given, log, maxiter)
-    leaders = race(chart, Parameters.join([base, *given]), log, maxiter)
-    return Found(chart, leaders, base, False)
+    if not problem.layout.r:
+        return symmetric_fit(problem, given, log, maxiter)
+    plain = symmetric_fit(problem, [], log, maxiter)
+    base = starts.embed(problem.layout, plain.symmetric)
+    return _skewed_race(Chart.around(likelihood, base), base, given, log, maxiter)

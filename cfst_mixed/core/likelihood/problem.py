@@ -88,6 +88,13 @@ class Problem:
         """Return the problem without REML."""
         return replace(self, reml=False)
 
+    def uncensored(self) -> Problem:
+        """Return the problem with each censored row taken as observed at its limit."""
+        if not self.rows.censored.any():
+            return self
+        rows = replace(self.rows, y=self.rows.response, lower=None, upper=None)
+        return replace(self, rows=rows)
+
     def one_level(self) -> Problem:
         """Return the problem with no outer factors."""
         return replace(self, layout=self.layout.without(self.layout.outer))

@@ -67,7 +67,7 @@ def _in_pieces(
 
 def _edge_kernel(h: Array, t: Array, m: Array, rule: Rule) -> Array:
     kind = rule.weights.dtype
-    if kind != float:
+    if kind == np.float32:
         m = np.minimum(m, 1e12)  # as good as normal, and within single precision
     radius2 = h * h + t * t
     k = m + radius2

@@ -88,10 +88,7 @@ class Correlation(Stage):
 
     def bind(self, rows: Rows, visits: tuple[str, ...] = ()) -> Correlation:
         """Return a copy that knows the spacing of these rows."""
-        assert rows.time is not None
-        bound = copy.copy(self)
-        same = np.diff(rows.group[rows.order]) == 0
-        gaps = np.diff(rows.time[rows.order])[same]
+        bound, gaps = copy.copy(self), _all_gaps(rows)
         bound.shortest, bound.typical = float(gaps.min()), float(np.median(gaps))
         bound.skipping, bound.longest = (
             float(np.mean(gaps > 1.5)),
@@ -182,6 +179,12 @@ class Correlation(Stage):
         return Whitened(packed, logdet, pullback)
 
 
+def _all_gaps(rows: Rows) -> Array:
+    """Return the time from each row to the next of its group."""
+    assert rows.time is not None
+    return np.diff(rows.time[rows.order])[np.diff(rows.group[rows.order]) == 0]
+
+
 def _table(lags: Array) -> tuple[Array, Array]:
     """Return the distinct lags, with 0 first, and each entry's place."""
     distinct, index = np.unique(np.append(lags, 0.0), return_inverse=True)
@@ -219,6 +222,8 @@ class AR(Correlation):
     p: int
     whole_times = True
     signed = True
+    step = 1  # the common factor of all gaps, set by ``bind``
+    bound = (*Correlation.bound, "step")
 
     def __init__(self, p: int = 1) -> None:
         if isinstance(p, bool) or not isinstance(p, Integral) or p < 1:
@@ -241,6 +246,18 @@ class AR(Correlation):
     @property
     def markov(self) -> bool:
         return self.p == 1
+
+    def bind(self, rows: Rows, visits: tuple[str, ...] = ()) -> Correlation:
+        bound = super().bind(rows)
+        assert isinstance(bound, AR)
+        bound.step = int(np.gcd.reduce(np.rint(_all_gaps(rows)).astype(np.int64)))
+        return bound
+
+    def folded(self, psi: Array) -> Array:
+        # With only even gaps, turning every other time round changes no correlation.
+        if self.step % 2:
+            return psi
+        return psi * np.where(psi[:, :1] < 0, -1.0, 1.0) ** np.arange(1, self.p + 1)
 
     def starts(self) -> Array:
         first = np.array([0.2, 0.75]) ** (1 / self.typical)

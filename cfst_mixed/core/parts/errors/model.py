@@ -125,6 +125,7 @@ class ErrorModel(Part):
         return params.psi / geometry.row_step
 
     def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+        x = self._each("folded", x)
         edges = self.edges(geometry.row_step * x) / geometry.row_step
         return np.where(np.abs(x - edges) < least, edges + least, x)
 

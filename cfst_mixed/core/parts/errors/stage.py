@@ -65,6 +65,10 @@ class Stage(ABC):
         """Return the nearest working values at an end of the range, or NaN."""
         return np.full(psi.shape, np.nan)
 
+    def folded(self, psi: Array) -> Array:
+        """Choose among the working values that give the same likelihood."""
+        return psi
+
     def cells(self, rows: Array | int) -> Array | int:
         """Return the working memory for a group with this many rows."""
         return rows

@@ -1,0 +1,67 @@
+"""The covariance of β from leaving out one independent unit at a time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..fitting.finish import Summit
+from ..likelihood.choice import likelihood_of
+from ..likelihood.problem import Problem
+from ..numerics.climb import Climbers, climb
+from ..numerics.linalg import Array
+from .freedom import Freedom
+
+MOST_REFITS = 300
+_SLIGHT = 0.02  # with more units, one Newton step serves those that gain less than this
+_WEIGHTS_AT_ONCE = 4_000_000
+
+
+def jackknife(summit: Summit) -> tuple[Array, Freedom]:
+    """Return the inner β's covariance. The refits start from the fit, in one batch."""
+    chart, x = summit.chart, summit.x[None]
+    if chart.problem.reml:
+        chart = replace(chart, likelihood=likelihood_of(chart.problem.by_ml()))
+    params, units = chart.parameters(x), chart.likelihood.unit_of_group
+    scores = chart.pull(x, params, chart.likelihood.unit_scores(params))[0]
+    count = len(scores)
+    steps = -scores @ summit.inverse
+    gains = -(steps * scores).sum(axis=1) / 2
+    betas = chart.parameters(x + steps).beta
+    chosen = np.argsort(-gains)[:MOST_REFITS]
+    if count > MOST_REFITS:
+        chosen = chosen[gains[chosen] > _SLIGHT]
+    size = np.maximum(np.abs(summit.curvatures), 1 + 0.02 * count)
+    inverse, batch = (
+        summit.axes / size @ summit.axes.T,
+        max(_WEIGHTS_AT_ONCE // count, 1),
+    )
+    for start in range(0, len(chosen), batch):
+        left_out = chosen[start : start + batch]
+
+        def objective(
+            x: Array, ids: Array, out: Array = left_out
+        ) -> tuple[Array, Array]:
+            return chart.evaluate(x, weights=np.arange(count) != out[ids, None])[:2]
+
+        points = chart.lifted(x).repeat(len(left_out), axis=0)
+        found = objective(points, np.arange(len(points)))
+        state = Climbers(points, *found, np.tile(inverse, (len(points), 1, 1)))
+        climb(objective, state, 1e-6, 100)
+        betas[left_out] = chart.parameters(state.x).beta
+    betas = betas - betas.mean(axis=0)
+    df = max(count - _between(chart.problem, units), 1)
+    whole = np.eye(betas.shape[1])
+    return betas.T @ betas * (count - 1) / count, Freedom(
+        whole, whole[None] / np.sqrt(df)
+    )
+
+
+def _between(problem: Problem, unit_of_group: Array) -> int:
+    """Count the directions of X that are constant within each unit, and at least 1."""
+    unit = unit_of_group[problem.rows.group]
+    X, sizes = problem.rows.X @ problem.units.to_x, np.bincount(unit)
+    sums = np.array([np.bincount(unit, column) for column in X.T]) / np.sqrt(sizes)
+    shares = np.linalg.eigvalsh(sums @ sums.T) / len(unit)
+    return max(int((shares > 1 - 1e-8).sum()), 1)

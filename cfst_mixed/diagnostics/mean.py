@@ -1,0 +1,188 @@
+"""Whether Xβ can be read as the mean, and what to do if it cannot."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..base.estimates import Estimates
+from ..base.view import View
+from ..core.fitted.moments import mean_tests
+from ..core.numerics.linalg import Array
+from . import response
+
+_TESTS = ("spread by covariate", "spread by fitted mean", "Gaussian contrast")
+_LEVELS = np.array([0.01, 0.005, 0.005])
+_MATTERS = 1.5  # standard errors by which a coefficient must be off
+_LEAST_NU = 1.5
+_OFF = "The fixed effects may not be means"
+_NORMAL = "family='normal', which estimates the mean whatever the law"
+
+
+class MeanCheck(pd.DataFrame):
+    """The table of `check_mean`.
+
+    Attributes
+    ----------
+    verdict : str
+        The outcome in words, with the way out if there is a fault.
+    ok : bool
+        False if ``fit`` warns that Xβ may not be the mean.
+    """
+
+    _metadata: ClassVar[list[str]] = ["verdict", "ok"]
+    verdict: str
+    ok: bool
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{textwrap.fill(self.verdict, 88)}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html()}<p>{html.escape(self.verdict)}</p>"
+
+
+def _measure(view: View) -> dict[str, Array]:
+    rows, p = view.design.require_rows(), view.layout.p
+    table, by_column = np.full((3, 4), np.nan), np.zeros(p)
+    if not view.layout.normal and np.isfinite(view.fit.llf):
+        problem = view.problem
+        with np.errstate(all="ignore"):
+            if view.layout.outer:
+                y = rows.y - rows.outer_part(view.outer_effects())
+                problem = problem.one_level().with_response(y)
+            found = mean_tests(problem, view.inner)
+        table, by_column = np.column_stack([found.table, found.shift]), found.by_column
+    kinds = [
+        *(response.missing_code(rows) or (np.nan, 0)),
+        response.two_valued(rows),
+        not view.layout.normal and response.count_like(rows),
+        rows.response.min() > 0,
+    ]
+    return {"mean_tests": table, "by_column": by_column, "response": np.array(kinds)}
+
+
+def measured(view: View) -> dict[str, Array]:
+    """Return the tests, which are kept when the data are removed."""
+    if "mean_tests" not in view.stored:
+        view.stored.update(_measure(view))
+    return view.stored
+
+
+def _failed(table: Array) -> Array:
+    return (table[:, 2] < _LEVELS) & (table[:, 3] > _MATTERS)
+
+
+def _culprit(view: View, z: Array) -> str:
+    """Return the keyword that gives the columns with the largest z a spread each."""
+    design = view.design
+    if design.formulas is None:
+        return f"exog_scale with the column {design.x_names[np.abs(z).argmax()]!r}"
+    sizes = {
+        term: np.abs(z[at]).max(initial=0)
+        for term, at in design.formulas.fixed.term_slices.items()
+    }
+    order = sorted(sizes, key=lambda term: -sizes[term])
+    main = [term for term in order if len(term.factors) == 1 and sizes[term] > 3]
+    terms = [term.name() for term in main[:2] or order[:1]]
+    if design.formulas.scale is not None:
+        terms = [
+            n for n in design.formulas.scale.term_names if n != "Intercept"
+        ] + terms
+    return f'scale_formula="~ {" + ".join(dict.fromkeys(terms))}"'
+
+
+def response_fault(view: View) -> str | None:
+    """Name what is wrong with the response itself, and the way out."""
+    code, count, binary, counts, _ = measured(view)["response"]
+    name = view.design.y_name
+    if count:
+        return (
+            f"The response {name!r} is {code:.12g} in {count:.0f} row(s), far from all "
+            "its other values. If that is a code for a missing value, replace it with "
+            "NaN and refit: as it stands, it distorts the estimates."
+        )
+    if binary and not view.layout.normal:
+        return (
+            f"The response {name!r} has only two values, so a skewed or heavy-tailed "
+            f"law does not estimate its mean. Use {_NORMAL}, or a logistic GLMM or GEE."
+        )
+    if counts:
+        return (
+            f"{_OFF}: {name!r} looks like counts, whose spread grows with their mean. "
+            f"Use a Poisson or negative binomial GLMM, or {_NORMAL}."
+        )
+    return None
+
+
+def fault(view: View) -> str | None:
+    """Say why Xβ may not be the mean, and the way out; None if nothing shows."""
+    if (found := response_fault(view)) is not None:
+        return found
+    stored, params = measured(view), view.fit.params
+    table, failed = stored["mean_tests"], _failed(stored["mean_tests"])
+    way_out = f"use {_NORMAL}"
+    if stored["response"][4]:
+        way_out = f"fit the log of {view.design.y_name}, or {way_out}"
+    if view.layout.nu is None and params.nu[0] < _LEAST_NU and params.Delta.any():
+        return (
+            f"{_OFF}: nu is {params.nu[0]:.2f}, and near 1 skewed random effects have "
+            f"no mean, so the far tail sets the estimates. Instead {way_out}. "
+            "family='t' estimates the centre of the bulk."
+        )
+    if failed[:2].any():
+        return (
+            f"{_OFF}: the spread of the response changes with the covariates "
+            f"(p = {np.nanmin(table[:2, 2]):.1g}), and the fit takes it to be the same. "
+            f"Add {_culprit(view, stored['by_column'])}, or {way_out}."
+        )
+    if failed[2]:
+        return (
+            f"{_OFF}: they differ from the Gaussian estimates by up to "
+            f"{table[2, 3]:.1f} standard errors (p = {table[2, 2]:.1g}), so the family "
+            f"misses the shape of the data. Instead {way_out}."
+        )
+    return None
+
+
+def check_mean(self: Estimates) -> MeanCheck:
+    """Test whether Xβ can be read as the mean.
+
+    The Gaussian fit estimates the mean whatever the true law. The other families do
+    so only if the law around Xβ is the same for all rows. ``fit`` runs these tests,
+    and warns when one fails: that is, when it is significant and a coefficient is
+    off by more than 1.5 standard errors.
+
+    Returns
+    -------
+    DataFrame
+        A row for each test, with ``F``, ``df``, ``pvalue``, ``shift`` (the most that
+        a coefficient would move, in standard errors) and ``verdict``. Two are score
+        tests for a scale model, and one contrasts the fit with the Gaussian estimate.
+        Its attribute ``verdict`` gives the outcome in words, and ``ok`` as a bool.
+    """
+    view = self._view
+    table, found = measured(view)["mean_tests"], fault(view)
+    out = MeanCheck(table.copy(), list(_TESTS), ["F", "df", "pvalue", "shift"])
+    tested, seen = np.isfinite(table[:, 2]), table[:, 2] < _LEVELS
+    words = np.select(
+        [_failed(table), seen, tested],
+        ["fails", "seen, but small", "passes"],
+        "not tested",
+    )
+    out.insert(4, "verdict", words)
+    if found is not None:
+        verdict = found
+    elif view.layout.normal:
+        verdict = "The normal family estimates the mean whatever the law."
+    elif not tested.any():
+        verdict = "There are too few groups to test whether Xβ is the mean."
+    else:
+        verdict = "Nothing shows that Xβ is not the mean."
+    # Past pandas, which would take the first name for the column's.
+    object.__setattr__(out, "verdict", verdict)
+    out.ok = found is None
+    return out

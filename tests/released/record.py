@@ -1,0 +1,118 @@
+"""Write down what a release offers and returns, for later releases to be held to.
+
+Run ``python -m tests.released.record`` with that release installed. It writes the
+signatures of the public interface, and a saved fit to simulated data for each family
+and error structure, with its numbers. Never rewrite the files of a release.
+"""
+
+import inspect
+import json
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+import cfst_mixed as cm
+
+from ..trial import FAMILIES, trial
+
+HERE = Path(__file__).parent
+SLOPE = {"re_formula": "~x"}
+ERRORS = {
+    "plain": SLOPE,
+    "AR1": {"cov_struct": cm.AR(1), "time": "visit"},
+    "AR2": {"cov_struct": cm.AR(2)},
+    "CAR1": {"cov_struct": cm.CAR1(), "time": "x"},
+    "DEC": {"cov_struct": cm.DEC(), "time": "x"},
+    "Exchangeable": {"cov_struct": cm.Exchangeable(), "re_formula": "0 + x"},
+    "weights": {"weights": "wt", "re_cov": "diag", **SLOPE},
+    "var_groups": {"var_groups": "side", **SLOPE},
+    "components": {"vc_formula": {"side": "0 + C(side)"}, **SLOPE},
+}
+# Every structure under the default family, and under one of the others in turn.
+MODELS = sorted(
+    {("skew-t", name) for name in ERRORS}
+    | {(family, "plain") for family in FAMILIES}
+    | {(FAMILIES[1 + j % 3], name) for j, name in enumerate(ERRORS)}
+)
+
+
+def model(family, errors):
+    data = trial(20)[["id", "visit", "x", "side", "y"]].eval("wt = 1.0 + visit % 2")
+    return cm.mixedlm("y ~ x", data, groups="id", family=family, **ERRORS[errors])
+
+
+def numbers(results):
+    found = {
+        "llf": results.llf,
+        "params": results.params,
+        "bse": results.bse,
+        "pvalues": results.pvalues,
+        "effects": results.random_effects_frame[:3],
+        "obs": results.get_prediction(random_effects=True).conf_int(obs=True)[:3],
+    }
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+def others(results):
+    """Return the other objects that users get from a fit, and may have pickled."""
+    smaller = cm.mixedlm("y ~ 1", results.model.data.frame, groups="id", family="t")
+    larger = cm.mixedlm("y ~ x", results.model.data.frame, groups="id", family="t")
+    return {
+        "structures": [cm.AR(2), cm.CAR1(), cm.DEC(), cm.Exchangeable()],
+        "law": results.re_distribution,
+        "prediction": results.get_prediction(random_effects=True),
+        "test": larger.fit().compare_lr_test(smaller.fit()),
+        "summary": results.summary(),
+        "bootstrap": results.bootstrap(2, rng=0, progress=False),
+    }
+
+
+def _signature(function):
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in found
+    ]
+
+
+def interface():
+    """Return the signature of every public callable, and None for other names."""
+    results = model("skew-t", "plain").fit()
+    owners = {"results": results, "model": results.model, "datasets": cm.datasets}
+    owners |= others(results)
+    del owners["structures"]
+    found = {name: _signature(getattr(cm, name)) for name in cm.__all__}
+    for label, owner in owners.items():
+        for name in getattr(owner, "__all__", None) or dir(owner):
+            if not name.startswith("_"):
+                member = inspect.getattr_static(owner, name)
+                ours = getattr(member, "__module__", "") or ""
+                known = inspect.isfunction(member) and ours.startswith("cfst_mixed")
+                found[f"{label}.{name}"] = _signature(member) if known else None
+    return found
+
+
+def main():
+    warnings.simplefilter("ignore")
+    fits = {
+        f"{family}, {errors}": model(family, errors).fit() for family, errors in MODELS
+    }
+    lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in interface().items())
+    (HERE / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    lines = (f"{json.dumps(k)}: {json.dumps(numbers(v))}" for k, v in fits.items())
+    (HERE / "numbers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (HERE / "fits.pickle").write_bytes(pickle.dumps(fits, 4))
+    found = others(fits["skew-t, plain"])
+    # These hold pandas objects, whose own pickles are not stable between releases.
+    del found["summary"], found["bootstrap"]
+    object.__setattr__(found["prediction"], "row_labels", None)
+    (HERE / "others.pickle").write_bytes(pickle.dumps(found, 4))
+
+
+if __name__ == "__main__":
+    main()
