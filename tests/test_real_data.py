@@ -1,6 +1,7 @@
 """Data that strain the arithmetic give the right fit, in every family."""
 
 import warnings
+from contextlib import nullcontext
 from functools import cache
 
 import numpy as np
@@ -63,7 +64,7 @@ def test_no_group_effect(family):
     noise = pd.Series(np.random.default_rng(0).uniform(-1, 1, len(data)))
     noise -= 0.8 * noise.groupby(data.id).transform("mean")
     data["y"] = 1 + data.x + 2 * data.dose + noise
-    found = fit(data, "y ~ x + dose", family=family)
+    found = fit(data, "y ~ x + dose", family=family, cov_type="observed")
     ols = smf.ols("y ~ x + dose", data).fit()
     assert found.converged
     assert "D" in found.on_boundary
@@ -78,7 +79,11 @@ def test_no_group_effect(family):
 @pytest.mark.parametrize("re_formula", ["1", "~x"])
 def test_three_groups(family, re_formula):
     data = DATA[DATA.id.between(4, 6)]
-    found = fit(data, "y ~ x", re_formula=re_formula, family=family)
+    told = pytest.warns(EstimationWarning, match="cannot be learned from 3 groups")
+    with nullcontext() if family == "normal" else told:
+        found = fit(
+            data, "y ~ x", re_formula=re_formula, family=family, cov_type="observed"
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         peer = smf.mixedlm("y ~ x", data, re_formula, groups="id").fit(reml=False)
@@ -112,7 +117,9 @@ OUTLIERS = {"row": DATA.index == 7, "group": DATA.id == 2}
 @pytest.mark.parametrize("kind", OUTLIERS)
 @pytest.mark.parametrize("nu", [None, 4])
 def test_the_t_families_shrug_off_an_outlier(family, kind, nu):
-    found = slopes(with_outlier(OUTLIERS[kind]), family, nu=nu)
+    told = pytest.warns(EstimationWarning, match="group 2 is so far out.*nu=4")
+    with told if (family, kind, nu) == ("skew-t", "row", None) else nullcontext():
+        found = slopes(with_outlier(OUTLIERS[kind]), family, nu=nu)
     expected = slopes(DATA[DATA.id != 2], family, nu=nu)
     assert found.converged
     assert found.mixing_weights[2] < 1e-9
@@ -149,7 +156,7 @@ def test_skewed_effects_with_no_mean_are_reported():
     rng = np.random.default_rng(0)
     size = rng.gamma(0.3, size=60)[DATA.id - 1] ** -0.5  # ν = 0.6
     y = size * (5 * abs(rng.normal(size=60))[DATA.id - 1] + rng.normal(size=len(DATA)))
-    with pytest.warns(EstimationWarning, match="no mean.*Hold nu"):
+    with pytest.warns(EstimationWarning, match="no mean.*family=.t."):
         found = fit(DATA.assign(y=y), "y ~ x", family="skew-t")
     assert "ordinary" not in str(found.summary())
     assert fit(DATA.assign(y=y), "y ~ x", family="t").converged

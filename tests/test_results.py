@@ -20,7 +20,9 @@ DATA = cm.datasets.study1(80, rng=0)
 
 @pytest.fixture(scope="module")
 def res():
-    return fit(DATA, "y ~ x", re_formula="~x", family="skew-t", skew=1)
+    return fit(
+        DATA, "y ~ x", re_formula="~x", family="skew-t", skew=1, cov_type="observed"
+    )
 
 
 def test_the_blocks_are_entries_of_params(res):

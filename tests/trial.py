@@ -43,9 +43,9 @@ def model(data, formula="y ~ x + w", **keywords):
     return cm.mixedlm(formula, data, **defaults | keywords)
 
 
-def fit(data, formula="y ~ x + w", **keywords):
+def fit(data, formula="y ~ x + w", cov_type="auto", **keywords):
     """Fit `model`."""
-    return model(data, formula, **{"eval_env": 2} | keywords).fit()
+    return model(data, formula, **{"eval_env": 2} | keywords).fit(cov_type=cov_type)
 
 
 def assert_same_fit(found, expected):

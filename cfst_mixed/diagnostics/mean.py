@@ -13,6 +13,7 @@ from ..base.estimates import Estimates
 from ..base.view import View
 from ..core.fitted.moments import mean_tests
 from ..core.numerics.linalg import Array
+from ..inputs.columns import few
 from . import response
 
 _TESTS = ("spread by covariate", "spread by fitted mean", "Gaussian contrast")
@@ -128,6 +129,14 @@ def fault(view: View) -> str | None:
     if stored["response"][4]:
         way_out = f"fit the log of {view.design.y_name}, or {way_out}"
     if view.layout.nu is None and params.nu[0] < _LEAST_NU and params.Delta.any():
+        weights = view.per_group("weight")
+        # One or two groups far beyond all the others are outliers, not a tail.
+        if 0 < (stray := weights < 1e-4 * np.quantile(weights, 0.1)).sum() <= 2:
+            return (
+                f"{_OFF}: group {few(view.groups[stray])} is so far out that nu falls to "
+                f"{params.nu[0]:.2f}, where skewed random effects have almost no mean. "
+                "Check its rows for errors, or hold nu, as with nu=4."
+            )
         return (
             f"{_OFF}: nu is {params.nu[0]:.2f}, and near 1 skewed random effects have "
             f"no mean, so the far tail sets the estimates. Instead {way_out}. "
@@ -136,7 +145,7 @@ def fault(view: View) -> str | None:
     if failed[:2].any():
         return (
             f"{_OFF}: the spread of the response changes with the covariates "
-            f"(p = {np.nanmin(table[:2, 2]):.1g}), and the fit takes it to be the same. "
+            f"(p = {np.nanmin(table[:2, 2]):.1g}), and the fit takes it as one. "
             f"Add {_culprit(view, stored['by_column'])}, or {way_out}."
         )
     if failed[2]:

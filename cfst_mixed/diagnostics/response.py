@@ -45,7 +45,7 @@ def two_valued(rows: Rows) -> bool:
 
 
 def count_like(rows: Rows) -> bool:
-    """Whether it is whole, starts near 0, and varies more in the groups that are high."""
+    """Whether it is whole, starts near 0, and varies more in the higher groups."""
     y = rows.y
     if y.min() < 0 or (y != np.rint(y)).any() or y.min() > np.median(y) / 3:
         return False

@@ -68,8 +68,9 @@ class Specification:
             raise ValueError(f"re_cov must be 'full' or 'diag', not {re_cov!r}.")
         if cov_struct is not None and not isinstance(cov_struct, Correlation):
             raise ValueError(
-                "cov_struct must be cfst_mixed's AR(p), CAR1(), DEC(), Exchangeable() or "
-                f"Unstructured(), with the parentheses, not {cov_struct!r}."
+                "cov_struct must be cfst_mixed's AR(p), CAR1(), DEC(), "
+                "Exchangeable() or Unstructured(), with the parentheses, "
+                f"not {cov_struct!r}."
             )
         d_mask = np.ones((q, q), bool) if re_cov == "full" else np.eye(q, dtype=bool)
         if design.d_mask is not None:

@@ -39,8 +39,11 @@ def failure(view: View) -> str:
             "The fit did not converge: ECME stopped before its rule was met. Raise "
             "maxiter, or use method='auto'."
         )
-    advice = "Raise maxiter, add starts=20, or simplify the model if a scale is falling to 0."
-    return f"The fit did not converge: these estimates are not at a maximum. {cause or advice}"
+    advice = cause or (
+        "Raise maxiter, add starts=20, or simplify the model if a scale is falling "
+        "to 0."
+    )
+    return f"The fit did not converge: these estimates are not at a maximum. {advice}"
 
 
 def warn_about(view: View, prefix: str = "") -> None:

@@ -209,7 +209,9 @@ def test_profile_re_of_a_gaussian_model(which, kind):
 
 
 def test_wald_intervals_and_bad_arguments(skewed):
-    half = stats.norm.ppf(0.95) * skewed.bse
+    df = np.append(skewed.df_fe, np.full(len(skewed.params) - skewed.k_fe, 1e12))
+    assert (df[: skewed.k_fe] < 1000).all()
+    half = stats.t.ppf(0.95, df) * skewed.bse
     assert_allclose(
         skewed.conf_int(0.1), np.c_[skewed.params - half, skewed.params + half]
     )

@@ -207,7 +207,7 @@ def test_a_correlation_too_negative_for_another_row_is_refused():
 def test_an_ill_determined_mean_does_not_widen_the_other_intervals():
     case = Case(q=1, nu=1.15, sizes=(4,) * 100, seed=4)
     case.truth["Delta"][:] = 2
-    res, new = case.build(nu=1.01).fit(), new_rows(case, [0, 999])
+    res, new = case.build(nu=1.01).fit(cov_type="observed"), new_rows(case, [0, 999])
     found = res.get_prediction(new, random_effects=True)
     assert found.se_mean[1] > 10
     p = case.unpack([*res.params, 1.01])

@@ -25,7 +25,7 @@ def res():
 def pair():
     """Return our fit, and an OLS result that holds its estimates and covariance."""
     ours, peer = (
-        fit(DATA, FORMULA, family="skew-t"),
+        fit(DATA, FORMULA, family="skew-t", cov_type="observed"),
         smf.ols(FORMULA, DATA).fit(use_t=False),
     )
     peer._results.params = ours.fe_params.to_numpy()

@@ -141,7 +141,7 @@ def test_names_stay_text_in_latex(awkward):
     assert r"\$x\textasciicircum{}\{2\}\textasciitilde{}\#\textbackslash{}é" in page
     assert not re.search(r"(?<!\\)[%_#]|[<^~]", page)
     rows = [line for line in page.split("\n") if line.endswith(r"\\")]
-    assert {len(re.findall(r"(?<!\\)&", row)) for row in rows} == {3, 6}
+    assert {len(re.findall(r"(?<!\\)&", row)) for row in rows} == {3, 7}
 
 
 def test_a_name_that_starts_with_a_bracket_is_no_argument_in_latex():

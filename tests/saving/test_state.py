@@ -86,7 +86,7 @@ def test_no_field_of_the_fit_is_lost(fitted):
     original = fitted["errors"]._view.fit
     for name, found in vars(again(fitted["errors"])._view.fit).items():
         expected = getattr(original, name)
-        if name in ("params", "rivals"):
+        if name in ("params", "rivals", "freedom"):
             found, expected = map(dataclasses.asdict, (found, expected))
         np.testing.assert_equal(found, expected)
 

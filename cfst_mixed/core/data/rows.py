@@ -110,7 +110,7 @@ class Rows:
         return self.take(index, np.repeat(np.arange(len(chosen)), sizes))
 
     def take_units(self, unit_of_group: Array, chosen: Array) -> Rows:
-        """Return the chosen units; one chosen twice gets new groups and outer levels."""
+        """Return the chosen units; one chosen twice gets new groups and levels."""
         order, counts = (
             np.argsort(unit_of_group, kind="stable"),
             np.bincount(unit_of_group),

@@ -79,7 +79,7 @@ def _test(moments: Array, scores: Array, slack: float = 0.0) -> tuple[Array, Arr
 def _spread_scores(
     problem: Problem, params: Parameters, W: Array
 ) -> tuple[Array, Array]:
-    """Return each group's scores for more columns W of the scale model, and the rest."""
+    """Return each group's scores for more columns of the scale model, and the rest."""
     layout, own = problem.layout, params.more.get("log_scale", np.zeros((1, 0)))
     blocks = []
     for block in problem.blocks:

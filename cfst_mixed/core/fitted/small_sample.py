@@ -23,6 +23,7 @@ from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array, matrix_power, symmetric_root
 from ..parts.parameters import Parameters
 from ..parts.tails import ErrorTails
+from .choice import conditional_of
 from .freedom import Freedom, satterthwaite
 from .information import Information
 
@@ -30,6 +31,8 @@ from .information import Information
 Refit = Callable[[Problem, Parameters], Summit]
 # A known move δ widens a 95% t interval about as a variance of 0.7 δ² would.
 _MOVE = 0.7
+_HOPELESS = 10.0  # a log weight so far below the fit's counts for nothing
+_IGNORED = 0.05  # a mixing weight below this marks a gross outlier
 
 
 def _relative(base: Array, other: Array) -> tuple[Array, Array]:
@@ -59,53 +62,70 @@ def _estimates(summit: Summit) -> Parameters:
     return summit.chart.parameters(summit.x[None])
 
 
+def _tamed(problem: Problem, params: Parameters) -> Problem:
+    """Draw the rows that the fit all but ignores toward it; the rest stay."""
+    given, rows = conditional_of(problem, params), problem.rows
+    share = np.sqrt(np.minimum(given.row_weights() / _IGNORED, 1))
+    if (share == 1).all():
+        return problem
+    mean = rows.X @ problem.to_user(params).beta[0] + rows.outer_part(given.outer)
+    return problem.with_response(mean + share * (rows.response - mean))
+
+
+def _normal(problem: Problem) -> Problem:
+    own = problem.gaussian()
+    return replace(own, layout=own.layout.without(own.layout.every(ErrorTails)))
+
+
+class _Yardstick:
+    """What a Gaussian fit says of the design: the df, and what REML adds to ML."""
+
+    def __init__(self, by_ml: Summit, refit: Refit) -> None:
+        best = _estimates(by_ml)
+        restricted = refit(replace(by_ml.chart.problem, reml=True), best)
+        self.estimates, self.freedom = _estimates(restricted), satterthwaite(restricted)
+        self.narrow = np.linalg.inv(by_ml.chart.likelihood.beta_information(best)[0])
+        H, ratios = _relative(self.narrow, self.freedom.whole)
+        self.stretch = H * np.sqrt(np.maximum(ratios, 1)) @ np.linalg.inv(H)
+
+    def widened(self, information: Information) -> Array:
+        """Stretch a covariance as REML stretches the Gaussian one, and by no more."""
+        cov = _guarded(information)
+        H, ratios = _relative(self.narrow, cov)
+        part = H * np.minimum(ratios, 1) @ H.T
+        return cov + self.stretch @ part @ self.stretch.T - part
+
+
 def small_sample(information: Information, refit: Refit) -> tuple[Array, Freedom]:
-    """Return the covariance of the inner β, and the Gaussian fit's Satterthwaite df."""
+    """Return the covariance of the inner β, and a Gaussian fit's Satterthwaite df."""
     summit, params = information.summit, information.params
     problem, layout = summit.chart.problem, summit.chart.layout
-    start = params.symmetric().set(root=symmetric_root(params.total_scale))
     shift, along = summit.chart.drift(params)
-    start = start.set(beta=start.beta + shift * along)
-    normal = problem.gaussian()
-    normal = replace(normal, layout=normal.layout.without(layout.every(ErrorTails)))
+    root, beta = symmetric_root(params.total_scale), params.beta + shift * along
+    start, normal = params.symmetric().set(root=root, beta=beta), _normal(problem)
     plain = normal.layout.adopt(start.set(nu=np.array([NORMAL_DF])))
-    # With censored rows at their limits, this still tells how the design counts.
-    whole = normal.uncensored()
-    by_ml = refit(whole, plain)
-    best = _estimates(by_ml)
-    restricted = refit(replace(whole, reml=True), best)
-    freedom = satterthwaite(restricted)
-    narrow = np.linalg.inv(by_ml.chart.likelihood.beta_information(best)[0])
-    H, ratios = _relative(narrow, freedom.whole)
-    like_reml = H * np.sqrt(np.maximum(ratios, 1)) @ np.linalg.inv(H)
-    fits = [
-        (
-            summit.value - layout.size,
-            like_reml @ _guarded(information) @ like_reml.T,
-            params,
-        )
-    ]
-    simpler = []
-    if whole is normal:
-        fits.append(
-            (by_ml.value - normal.layout.size, freedom.whole, _estimates(restricted))
-        )
-    elif not layout.normal:
-        simpler.append((normal, plain))
+    # With censored rows at their limits, it still tells how the design counts.
+    censored, by_ml = problem.rows.censored.any(), refit(normal.uncensored(), plain)
+    plausible = not censored and by_ml.value > summit.value - layout.size - _HOPELESS
+    if not plausible and (tamed := _tamed(problem, params)) is not problem:
+        by_ml = refit(_normal(tamed).uncensored(), plain)
+    yardstick = _Yardstick(by_ml, refit)
+    fits = [(summit.value - layout.size, yardstick.widened(information), params)]
+    if plausible:
+        own = by_ml.value - normal.layout.size
+        fits.append((own, yardstick.freedom.whole, yardstick.estimates))
+    simpler = [(normal, plain)] * bool(censored and not layout.normal)
     if layout.r and not problem.symmetric().layout.normal:
         simpler.append((problem.symmetric(), start))
     for other, begin in simpler:
         found = refit(other, begin)
-        at = _estimates(found)
-        cov = _guarded(Information(found, at, Boundary.of(found.chart, at).fixed))
-        fits.append(
-            (found.value - other.layout.size, like_reml @ cov @ like_reml.T, at)
-        )
-    fits = [fit for fit in fits if np.isfinite(fit[0] + fit[1].sum())]
-    out = np.zeros(narrow.shape)
-    for weight, (_, cov, at) in zip(
-        softmax([fit[0] for fit in fits]), fits, strict=True
-    ):
+        if found.value > summit.value - layout.size - _HOPELESS:
+            at = _estimates(found)
+            held = Information(found, at, Boundary.of(found.chart, at).fixed)
+            fits.append((found.value - other.layout.size, yardstick.widened(held), at))
+    fits = [fit for fit in fits if np.isfinite(fit[0] + fit[1].sum())] or fits
+    out = np.zeros(yardstick.narrow.shape)
+    for weight, (_, cov, at) in zip(softmax([a[0] for a in fits]), fits, strict=True):
         move = params.beta - at.beta
         out += weight * (cov + _MOVE * move.T @ move)
-    return out, freedom
+    return out, yardstick.freedom

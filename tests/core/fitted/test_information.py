@@ -22,7 +22,7 @@ def assert_same_covariance(found, expected):
 @pytest.mark.parametrize("name", CASES)
 def test_at_an_interior_maximum(name):
     model = CASES[name].model
-    res = model.fit()
+    res = model.fit(cov_type="observed")
     assert res.on_boundary == ()
     x = res.params.to_numpy()
     bread, scores = np.linalg.inv(-differences(model.score, x)), model.score_obs(x)

@@ -82,7 +82,10 @@ def test_no_group_effect_gives_least_squares():
 
 
 def test_light_tails_give_an_infinite_nu():
-    res, normal = (model("b + sin(9 * e)", family=f).fit() for f in ("t", "normal"))
+    res, normal = (
+        model("b + sin(9 * e)", family=f).fit(cov_type="observed")
+        for f in ("t", "normal")
+    )
     assert res.converged
     assert res.on_boundary == ("nu",)
     assert res.nu == res.params["nu"] == np.inf
@@ -96,7 +99,8 @@ def test_mirrored_groups_give_a_vanishing_column():
     mirror = half.assign(id=half["id"] + 40, b=-half["b"], e=-half["e"])
     data = pd.concat([half, mirror], ignore_index=True)
     res, normal = (
-        model("b + e", data, family=f).fit() for f in ("skew-normal", "normal")
+        model("b + e", data, family=f).fit(cov_type="observed")
+        for f in ("skew-normal", "normal")
     )
     assert res.converged
     assert res.on_boundary == ("Delta",)

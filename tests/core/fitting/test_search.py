@@ -51,7 +51,7 @@ def test_a_subsample_leads_to_the_same_fit_despite_rare_levels(keywords, monkeyp
 
 def test_nu_at_its_lower_limit_converges_and_warns():
     data, keywords, _ = problem(1267)
-    with pytest.warns(UserWarning, match="lower limit"):
+    with pytest.warns(UserWarning, match="nu is 1.00.*no mean"):
         fit = cm.mixedlm(data=data, **keywords).fit()
     assert fit.converged
     assert "nu" in fit.on_boundary
@@ -66,7 +66,13 @@ def test_too_few_steps_are_reported():
 def test_the_history_rises_to_the_result():
     fit = model(cm.datasets.study1(150, rng=0)).fit()
     stages = [entry["stage"] for entry in fit.fit_history]
-    assert stages == ["ECME, symmetric", "ECME, skewed", "quasi-Newton", "Newton"]
+    assert stages == [
+        "ECME, symmetric",
+        "quasi-Newton",
+        "ECME, skewed",
+        "quasi-Newton",
+        "Newton",
+    ]
     assert (
         fit.fit_history[0]["llf"] < fit.fit_history[-1]["llf"] == pytest.approx(fit.llf)
     )
@@ -112,3 +118,17 @@ def test_a_maximum_a_hair_from_the_boundary_counts_as_converged():
     assert fit.converged
     assert fit.bse.notna().all()
     assert fit.llf > FIRST.model(data).fit(starts=10).llf - 1e-6
+
+
+@pytest.mark.parametrize("seed", [14, 28])
+def test_long_groups_with_mild_tails_end_above_the_nested_models(seed):
+    rng = np.random.default_rng(seed)
+    g, x = np.repeat(np.arange(150), 40), rng.normal(size=6000)
+    y = 0.25 * rng.normal(size=150)[g] + 0.08 * rng.normal(size=150)[g] * x
+    y += rng.normal(size=6000) * np.exp(0.05 * rng.normal(size=150))[g]
+    data = {"id": g, "x": x, "y": y}
+    full, *nested = (
+        model(data, **keywords).fit(cov_type="observed").llf
+        for keywords in ({}, {"family": "skew-normal"}, {"family": "t"}, {"skew": 1})
+    )
+    assert full > max(nested) - 0.005

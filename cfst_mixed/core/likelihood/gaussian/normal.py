@@ -67,7 +67,7 @@ class Normal(ClosedForm):
         return out
 
     def _restriction(self, params: Parameters) -> tuple[Array, Array]:
-        """Return REML's term, and each group's share (batch, groups, size) of its score."""
+        """Return REML's term, and its score by group, (batch, groups, size)."""
         problem, layout = self.problem, self.problem.layout
         value, root = restriction(problem, self.beta_information(params))
         scores = np.zeros((len(params), problem.n_groups, layout.size))

@@ -249,7 +249,7 @@ class Laplace(Likelihood):
         )
 
     def effects(self, model: Model, v: Array) -> list[Array]:
-        """Return the first member's Λ v, (levels, k) a factor, in the caller's units."""
+        """Return the first member's effects (levels, k), in the caller's units."""
         units, inner = self.problem.units, model.effects(v)[0]
         return [
             units.scale * inner[model.links.columns(j)] @ to_z.T

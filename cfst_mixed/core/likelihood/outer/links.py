@@ -30,7 +30,7 @@ class Bucket(NamedTuple):
 
 
 class Links:
-    """The units of some rows: sets of groups that share no outer level with the rest."""
+    """The units: sets of groups that share no outer level with the rest."""
 
     def __init__(self, rows: Rows) -> None:
         count = len(rows.sizes)

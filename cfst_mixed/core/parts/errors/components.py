@@ -163,7 +163,7 @@ class Components(Stage):
         ]
 
     def matrices(self, entries: Array) -> list[tuple[str, tuple[str, ...], Array]]:
-        """Return each component's label, terms and matrix, from its vector's entries."""
+        """Return each component's label, terms and matrix, from its entries."""
         each = zip(self.labels, self.terms, self._places, strict=True)
         return [(label, terms, entries[cells]) for label, terms, (_, cells) in each]
 

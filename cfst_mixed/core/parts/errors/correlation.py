@@ -230,8 +230,8 @@ class AR(Correlation):
             raise ValueError(f"AR needs a whole order p of at least 1, not {p!r}.")
         if p > MAX_ORDER:
             raise ValueError(
-                f"AR({p}) is above the limit of order {MAX_ORDER}. For a free covariance "
-                "over the visits, use Unstructured()."
+                f"AR({p}) is above the limit of order {MAX_ORDER}. For a free "
+                "covariance over the visits, use Unstructured()."
             )
         self.p = int(p)
 

@@ -19,6 +19,7 @@ from ...numerics.linalg import Array, diagonal, each, flip, mm, tr
 from .stage import Whitened
 
 FEW = 4  # subgroups with more columns than this take the dense way
+_STIFF = 1e4  # beyond this, the normal equations lose digits, and a second solve helps
 
 
 class Tables(NamedTuple):
@@ -43,6 +44,9 @@ def whiten_densely(tables: Tables, roots: Array, columns: Array) -> Whitened:
 
     def residuals(of: Array) -> Array:
         effects = ridge @ of
+        if lower.max() ** 2 > _STIFF:
+            miss = flip(A) @ (of - A @ effects) - effects
+            effects += flip(inverse) @ (inverse @ miss)
         return np.concatenate([of - A @ effects, -effects], axis=2)
 
     white = residuals(x)
@@ -162,6 +166,9 @@ class Subgroups:
             self.of_row, axis=3
         )
 
+    def _times(self, V: Array, effects: Array) -> Array:
+        return np.einsum("kbng,kcbng->cbng", V, self._by_row(effects))
+
     def whiten(self, roots: Array, columns: Array) -> Whitened:
         """Regress on each subgroup's own columns."""
         k, n = len(self.V), columns.shape[2]
@@ -173,8 +180,12 @@ class Subgroups:
         diagonal(square)[...] += 1
         inverse, logdet = _inverse(square)
         solved = mm(inverse, on_a)  # the effects of x, and then those of V
+        if square.max() > _STIFF:
+            rest = columns - self._times(V, mm(L, solved))
+            miss = mm(tr(L), self._products(ordered[-k:], self._sorted(rest))) - solved
+            solved += mm(inverse, miss)
         moved = mm(L, solved)
-        rest = x - np.einsum("kbng,kcbng->cbng", V, self._by_row(moved[:, :-k]))
+        rest = x - self._times(V, moved[:, :-k])
         below = np.moveaxis(-solved[:, :-k], 0, 2).reshape(
             *x.shape[:2], k * self.shape[0], x.shape[3]
         )
