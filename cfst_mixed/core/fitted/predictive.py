@@ -126,7 +126,7 @@ def _unknown_groups(problem: Problem, user: Parameters, new: Rows) -> Law:
     )
 
 
-def _white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Array:
+def white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Array:
     """Whiten the covariance of each group's errors with its new row's."""
     return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).columns[
         0
@@ -142,13 +142,13 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
     offset, explained, serial = np.zeros((3, len(places)))
     if errors.correlation is not None or errors.components is not None:
         block = post.block.take(places)
-        cross = _white_cross(errors, params.psi, block, new)
+        cross = white_cross(errors, params.psi, block, new)
         on_e, on_b = post.regress(cross[None], places)
         offset, z = on_e[0, 0], z - on_b[0, :, 0]
         explained = over_rows(cross, cross)[0]
         # The components belong to the mean, so only the errors can explain the noise.
         alone = replace(errors, components=None)
-        cross = _white_cross(alone, params.psi, block, new)
+        cross = white_cross(alone, params.psi, block, new)
         serial = over_rows(cross, cross)[0]
         if (serial > own * (1 + 1e-6)).any():
             raise ValueError(

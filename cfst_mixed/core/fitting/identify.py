@@ -9,7 +9,6 @@ import numpy as np
 from ..likelihood.closed import ClosedForm
 from ..likelihood.problem import Problem
 from ..numerics.linalg import Array
-from ..parts.tails import ErrorTails
 
 
 def confounded(problem: Problem) -> Array:
@@ -19,10 +18,7 @@ def confounded(problem: Problem) -> Array:
     arbitrary ones reveal it. Directions within D alone are let through: the fit can
     still be had, with no standard error for those entries.
     """
-    normal = problem.one_level().gaussian()
-    normal = replace(
-        normal, layout=normal.layout.without(normal.layout.every(ErrorTails))
-    )
+    normal = problem.one_level().gaussian().shared()
     layout, rng = normal.layout, np.random.default_rng(0)
     start = layout.starts()[0]
     params = replace(start, psi=start.psi + 0.1 / (1 + start.psi.size // 10))

@@ -67,7 +67,7 @@ def objective(chart: Chart, rough: bool, log: Log, stage: str) -> Objective:
     return evaluate
 
 
-def _shadowed(chart: Chart, state: Climbers, radius: float) -> Array:
+def shadowed(chart: Chart, state: Climbers, radius: float) -> Array:
     """Mark points near a higher one, up to the order of Δ's columns."""
     layout, x = chart.problem.layout, state.x
     rest = np.hstack([part.shape(x[:, at]) for part, at in layout.free])
@@ -105,7 +105,7 @@ def race(
     def give_up(state: Climbers, gain: Array, steps: int) -> Array:
         margin = 0.5 + 3 * 0.85**steps
         behind = state.value + 3 * gain + margin < state.value.max()
-        return behind | _shadowed(chart, state, radius) if merge else behind
+        return behind | shadowed(chart, state, radius) if merge else behind
 
     stage = "quasi-Newton"
     steps = climb(
@@ -117,7 +117,7 @@ def race(
     )
     log.record(stage, chart.problem, state.value, steps)
     close = state.value >= state.value.max() - RIVAL_MARGIN
-    state = state[close & ~_shadowed(chart, state, radius)]
+    state = state[close & ~shadowed(chart, state, radius)]
     return state[np.argsort(-state.value, kind="stable")]
 
 
@@ -173,7 +173,7 @@ def _skewed_race(
     return Found(chart, leaders, base, bool(weak))
 
 
-def _subsample(problem: Problem) -> Problem:
+def subsample(problem: Problem, least: int = SUBSAMPLE) -> Problem:
     """Draw groups, favouring those that alone inform a rare column or level."""
     rows, share = problem.rows, np.zeros(problem.n_groups)
     for block in problem.blocks:
@@ -183,7 +183,7 @@ def _subsample(problem: Problem) -> Problem:
     if rows.level is not None:
         share += np.bincount(rows.group, 1 / np.bincount(rows.level)[rows.level])
     clocks = np.random.default_rng(0).exponential(1 / (share + 1 / len(share)))
-    size = max(SUBSAMPLE, problem.n_groups // 12)
+    size = max(least, problem.n_groups // 12)
     return problem.with_groups(np.sort(np.argpartition(clocks, size)[:size]))
 
 
@@ -214,7 +214,7 @@ def _from_ecme(
     """Search the paper's model; on large data, begin with a subsample."""
     problem = likelihood.problem
     if problem.n_groups > 2 * SUBSAMPLE:
-        part = search(likelihood_of(_subsample(problem)), [], log, maxiter)
+        part = search(likelihood_of(subsample(problem)), [], log, maxiter)
         # Maxima that noise makes differ from sample to sample.
         if not part.weak or problem.n_groups > 10 * SUBSAMPLE:
             begin = [part.chart.parameters(part.leaders.x[:4]), *given]

@@ -43,10 +43,10 @@ def with_skew(
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
     D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.effects.mask
     skewed = replace(base.repeat(len(W)), root=symmetric_root(D), Delta=Delta)
-    return _same_bulk(chart, skewed, base)
+    return same_bulk(chart, skewed, base)
 
 
-def _same_bulk(chart: Chart, new: Parameters, old: Parameters) -> Parameters:
+def same_bulk(chart: Chart, new: Parameters, old: Parameters) -> Parameters:
     """Keep the bulk of b in place; heavy tails drag its mean far from there."""
     (shift, along), (old_shift, old_along) = chart.drift(new), chart.drift(old)
     return replace(new, beta=new.beta - shift * along + old_shift * old_along)
@@ -67,7 +67,7 @@ def neighbours(chart: Chart, best: Parameters) -> Parameters:
         found.append(replace(lower, Delta=1.1 * best.Delta))
     for signs in 1 - 2 * np.eye(layout.r):
         found.append(replace(best, Delta=best.Delta * signs))
-    return _same_bulk(chart, Parameters.join(found), best)
+    return same_bulk(chart, Parameters.join(found), best)
 
 
 def _unit(W: Array) -> Array:

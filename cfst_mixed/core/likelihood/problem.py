@@ -15,7 +15,7 @@ from ..numerics.linalg import Array
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.skewness import Skewness
-from ..parts.tails import Tails
+from ..parts.tails import ErrorTails, Tails
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,12 @@ class Problem:
     def gaussian_rows(self) -> bool:
         """Whether the rows are jointly Gaussian, and all of them observed."""
         return self.layout.normal and not self.rows.censored.any()
+
+    @property
+    def sampled(self) -> bool:
+        """Whether separate tails or censored rows leave no closed form."""
+        hidden = self.rows.lower is not None and bool(self.rows.censored.any())
+        return hidden or self.layout.error_tails is not None
 
     def to_user(self, inner: Parameters) -> Parameters:
         """Return the parameters in the caller's units."""
@@ -107,6 +113,10 @@ class Problem:
         """Return the problem with no Δ."""
         none = Skewness(self.layout.skewness.terms, np.zeros((self.layout.q, 0), bool))
         return replace(self, layout=self.layout.swapped(none))
+
+    def shared(self) -> Problem:
+        """Return the problem in which the errors share the effects' tails."""
+        return replace(self, layout=self.layout.without(self.layout.every(ErrorTails)))
 
     def passes(self, batch: int) -> Iterator[tuple[Block, slice]]:
         """Split blocks x parameter sets into pieces that fit the cache."""

@@ -38,7 +38,7 @@ FAMILIES = {
 }
 
 
-def _stirling_error(x: Array) -> tuple[Array, Array]:
+def stirling_error(x: Array) -> tuple[Array, Array]:
     """Return log Γ(x) less Stirling's formula, and its derivative."""
     low, inv = np.minimum(x, 40.0), 1.0 / x
     inv2, log = inv * inv, np.log(low)
@@ -61,7 +61,7 @@ def log_t_constant(df: Array | float, n: Array | float) -> tuple[Array, Array]:
         value = gammaln(top) - gammaln(x) - h * np.log(x)
         return value, 0.5 * (digamma(top) - digamma(x) - h / x)
     log = np.log1p(h / x)
-    value, slope = _stirling_error(np.stack([top, x + 0 * h]))
+    value, slope = stirling_error(np.stack([top, x + 0 * h]))
     return (
         (top - 0.5) * log - h + (value[0] - value[1]),
         0.5 * (log - h / x + 0.5 * h / (x * top) + (slope[0] - slope[1])),
