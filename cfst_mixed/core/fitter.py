@@ -8,7 +8,7 @@ import numpy as np
 
 from .fitted.freedom import Freedom
 from .fitted.rules import errors
-from .fitting import ecme, starts
+from .fitting import adaptive, ecme, starts
 from .fitting.boundary import Boundary, snap
 from .fitting.chart import Chart
 from .fitting.finish import Summit, finish, summit_at
@@ -70,6 +70,7 @@ class _End:
     value: float
     converged: bool
     rivals: Parameters
+    error: float = 0.0  # of the value, if it is sampled
 
 
 def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
@@ -118,6 +119,7 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         cov_type=cov_type,
         freedom=freedom,
         history=log.stages,
+        integration_error=end.error,
     )
 
 
@@ -143,14 +145,18 @@ def _hold_nu(summit: Summit, params: Parameters) -> Summit:
 def _stay(problem: Problem, params: Parameters, log: Log) -> _End:
     params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
     summit = summit_at(problem, params)
-    value = summit.chart.likelihood.values(params)
-    log.record("start", problem, value, 0)
-    return _End(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
+    value, error = adaptive.reported(summit.chart.likelihood, params)
+    log.record("start", problem, np.array([value]), 0)
+    return _End(summit, params, value, summit.is_maximum(1e-6), params[:0], error)
 
 
 def _by_search(
     problem: Problem, given: list[Parameters], options: Options, log: Log
 ) -> _End:
+    if problem.sampled:
+        auto, random = options.starts != "none", (options.random, options.rng)
+        limits = options.maxiter, options.tol
+        return _End(*adaptive.maximise(problem, given, auto, random, log, *limits))
     limit = min(options.maxiter, 200)
     if options.starts == "auto":
         chart, leaders, *_ = search(likelihood_of(problem), given, log, limit)

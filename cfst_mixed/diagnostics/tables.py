@@ -11,6 +11,9 @@ import pandas as pd
 from ..base.estimates import Estimates
 from ..core.fitted import distance
 from ..core.fitted.choice import conditional_of
+from ..core.fitted.sampled import distance as simulated
+from ..core.fitted.sampled.conditional import SampledConditional
+from ..core.fitted.sampled.residuals import quick_residuals
 from ..core.fitted.simulate import simulate
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
@@ -23,7 +26,11 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     With n rows and at most one column in Δ, it is n times an F(n, ν) variable, or
     chi-squared for the normal families. With more columns its law depends on Δ and
     on the group's design too. The cut-offs and p-values use that law, and take the
-    estimates as the true parameters.
+    estimates as the true parameters. With separate tails the law is simulated, and a
+    p-value has a relative error of about 5%, down to 1e-6.
+
+    A censored row counts with one draw from its law given the data. The draw is the
+    same at each call, and keeps the p-values uniform under the model.
 
     Parameters
     ----------
@@ -34,21 +41,46 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     -------
     DataFrame
         ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (E[U | y]),
-        with a row for each group.
+        with a row for each group. With censored rows, ``censored`` counts them.
     """
-    size, Lambda = self._view.design.sizes, self._view.per_group("Lambda")
+    view = self._view
+    chance, cutoff = _reference(self, options.level(alpha))
     table = {
-        "size": size,
-        "distance": self._view.per_group("distance"),
-        "cutoff": distance.upper_point(options.level(alpha), size, self.nu, Lambda),
-        "pvalue": pvalues(self),
-        "weight": self._view.per_group("weight"),
+        "size": view.design.sizes,
+        "distance": view.per_group("distance"),
+        "cutoff": cutoff,
+        "pvalue": chance,
+        "weight": view.per_group("weight"),
     }
-    return pd.DataFrame(table, self._view.groups)
+    if (rows := view.design.rows) is not None and rows.censored.any():
+        table["censored"] = np.bincount(rows.group, rows.censored != 0).astype(int)
+    return pd.DataFrame(table, view.groups)
+
+
+def _reference(self: Estimates, alpha: float) -> tuple[Array, Array]:
+    """Return the groups' p-values and cut-offs."""
+    view = self._view
+    seen, size = view.per_group("distance"), view.design.sizes
+    if view.layout.error_tails is None:
+        law = size, self.nu, view.per_group("Lambda")
+        return distance.survival(seen, *law), distance.upper_point(alpha, *law)
+    if alpha < simulated.SMALLEST:
+        raise ValueError(
+            f"With error_tails={view.spec.error_tails!r} the cut-offs are simulated, so "
+            f"alpha must be at least {simulated.SMALLEST:g}."
+        )
+    keys = ["pvalue", f"cutoff {alpha}"]
+    if keys[1] not in view.stored:
+        with np.errstate(all="ignore"):
+            found = simulated.reference(view.problem, view.inner, seen, alpha)
+        view.stored.update(zip(keys, found, strict=True))
+    return view.stored[keys[0]].copy(), view.stored[keys[1]].copy()
 
 
 def pvalues(self: Estimates) -> Array:
     """Return the chance of a distance beyond each group's own."""
+    if self._view.layout.error_tails is not None:
+        return _reference(self, 0.01)[0]
     seen, Lambda = self._view.per_group("distance"), self._view.per_group("Lambda")
     return distance.survival(seen, self._view.design.sizes, self.nu, Lambda)
 
@@ -90,7 +122,10 @@ def residuals(self: Estimates, kind: str = "conditional") -> Any:
         The response less `fittedvalues`; less the fixed part alone; or the
         conditional ones with the errors' scale, correlation and heavy tails taken
         out: whitened, and times the root of E[U | y] / σ². Their spread is under 1,
-        since a group's own effects use up some of its rows.
+        since a group's own effects use up some of its rows. With separate tails the
+        weight is `row_weights`, and under ``"rows"`` they are normal scores of the t
+        law. A censored row has its mean given the data in the first two, and a draw
+        from its law in the third.
 
     Returns
     -------
@@ -102,9 +137,16 @@ def residuals(self: Estimates, kind: str = "conditional") -> Any:
     if kind == "conditional":
         return self.resid.copy()
     if kind == "marginal":
-        return self._view.by_row(rows.y - rows.X @ self._view.fit.params.beta[0])
+        fixed = rows.X @ self._view.fit.params.beta[0]
+        return self._view.by_row(response(self) - fixed)
     with np.errstate(all="ignore"):
         return self._view.by_row(self._view.conditional.standardised_residuals())
+
+
+def response(self: Estimates) -> Array:
+    """Return y, with its mean given the data in place of a censored row."""
+    with np.errstate(all="ignore"):
+        return self._view.conditional.response()
 
 
 def variable(self: Estimates, values: Any, what: str) -> pd.Series:
@@ -148,7 +190,8 @@ def residual_acf(
     Predicted random effects make residuals correlate even under a correct model,
     so the bands come from data simulated from the fit, and need not hold 0. Each
     holds for one lag. The simulated data are not refitted, so a band is too wide at
-    the lags that the model's own parameters can follow.
+    the lags that the model's own parameters can follow. With separate tails the
+    effects are found by EM, in the data and in the simulations alike.
 
     Parameters
     ----------
@@ -190,6 +233,9 @@ def acf_table(
     nlags = 10 if nlags is None else options.count(nlags, "nlags")
     nrep, tail = options.count(nrep, "nrep"), options.level(alpha) / 2
     rng = np.random.default_rng(rng)
+    if isinstance(given := self._view.conditional, SampledConditional):
+        with np.errstate(all="ignore"):
+            problem = given.completed
     if time is not None:
         rows = replace(rows, time=columns.times(variable(self, time, "time")))
     if rows.time is not None and (gaps := np.isnan(rows.time).sum()):
@@ -209,7 +255,10 @@ def acf_table(
     pairs = [group[lag:] == group[:-lag] for lag in lags]
 
     def acf(data: Problem) -> list[float]:
-        e = conditional_of(data, inner).standardised_residuals()[order]
+        if data.sampled:
+            e = quick_residuals(data, inner)[order]
+        else:
+            e = conditional_of(data, inner).standardised_residuals()[order]
         variance = (e * e).mean()
         return [
             (e[lag:] * e[:-lag])[same].mean() / variance

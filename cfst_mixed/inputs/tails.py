@@ -38,3 +38,22 @@ def check_combination(design: Design, layout: Layout) -> None:
             "error_tails='rows' makes the errors independent, so it cannot go with a "
             "cov_struct. Use error_tails='groups', or drop the cov_struct."
         )
+    if tails is not None and tails.by_row and layout.errors.components is not None:
+        raise ValueError(
+            "error_tails='rows' is not offered with variance components, or with a "
+            "factor nested in the groups. Use error_tails='groups', or move their "
+            "terms into re_formula."
+        )
+    if not any(design.censored or ()):
+        return
+    if layout.errors.correlation is not None:
+        raise ValueError(
+            "limits are not offered with a cov_struct, since censored rows must be "
+            "independent given the random effects. Drop the cov_struct; a random "
+            "slope can take up some of the serial correlation."
+        )
+    if layout.errors.components is not None:
+        raise ValueError(
+            "limits are not offered with variance components, or with a factor nested "
+            "in the groups. Move their terms into re_formula."
+        )

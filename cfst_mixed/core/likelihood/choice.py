@@ -8,6 +8,7 @@ from .gaussian.normal import Normal
 from .gaussian.plain import PlainNormal
 from .outer.laplace import Laplace
 from .problem import Problem
+from .sampled.likelihood import Sampled
 
 
 def likelihood_of(problem: Problem) -> Likelihood:
@@ -15,6 +16,8 @@ def likelihood_of(problem: Problem) -> Likelihood:
     layout = problem.layout
     if layout.outer:
         return Laplace(problem)
+    if problem.sampled:
+        return Sampled(problem)
     if not layout.normal:
         return ClosedForm(problem)
     plain = not layout.errors.size and problem.rows.W is None

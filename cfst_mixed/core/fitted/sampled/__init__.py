@@ -1,0 +1,1 @@
+"""What follows from a fit with separate tails or censored rows."""

@@ -1,0 +1,244 @@
+"""The fit of a sampled likelihood: adapt the proposals, climb, and repeat.
+
+The symmetric model comes first. Its weights and imputed rows give data that the
+paper's model suits, whose maxima are the starts of a race with few points. The
+leaders go on with more.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..likelihood.base import Likelihood
+from ..likelihood.choice import likelihood_of
+from ..likelihood.problem import Problem
+from ..likelihood.sampled.given import error_scales
+from ..likelihood.sampled.likelihood import POLISH, SEARCH, Effort, Sampled
+from ..numerics.climb import Climbers, Objective, climb
+from ..numerics.linalg import Array
+from ..parts.parameters import Parameters
+from . import search, starts
+from .boundary import snap
+from .chart import Chart
+from .finish import Summit, finish
+from .search import Log
+
+_SUBSAMPLE = 1000  # groups
+_STEPS = 15  # of a race, between adaptations
+_RACE = "quasi-Newton, sampled"
+
+
+class Reached(NamedTuple):
+    """The end of a fit, in inner units."""
+
+    summit: Summit
+    params: Parameters
+    value: float
+    converged: bool
+    rivals: Parameters
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """Climbers, each with its own proposals."""
+
+    likelihood: Sampled
+    plain: Chart  # for its coordinates
+    state: Climbers
+
+    @property
+    def chart(self) -> Chart:
+        """The chart of the likelihood with these proposals."""
+        return replace(self.plain, likelihood=self.likelihood)
+
+    @property
+    def params(self) -> Parameters:
+        """Where they stand."""
+        return self.plain.parameters(self.state.x)
+
+    def __getitem__(self, members: Array | list[int]) -> Field:
+        own = self.likelihood.for_members(np.asarray(members))
+        return Field(own, self.plain, self.state[members])
+
+    def adapted(self, effort: Effort) -> Field:
+        """Fit the proposals to where the climbers stand."""
+        out = replace(self, likelihood=self.likelihood.planned(self.params, effort))
+        x, inverse = self.state.x.copy(), self.state.inverse.copy()
+        return replace(out, state=Climbers(x, *out.chart.evaluate(x)[:2], inverse))
+
+    def sorted(self) -> Field:
+        """Put Δ's columns in the order that is reported, since the draws follow it."""
+        layout, params = self.plain.layout, self.params
+        skewness, at = layout.skewness, layout.at["Delta"]
+        order = np.tile(np.arange(layout.size), (len(params), 1))
+        for j, own in enumerate(order):
+            Delta = skewness.sort(params[j], self.plain.problem.units.z_size).Delta[0]
+            for columns in skewness.relabellings:
+                if (params.Delta[j][:, columns] == Delta).all():
+                    own[at] = skewness.free(skewness.full(own[at])[:, columns])
+                    break
+        x, value, gradient, inverse = vars(self.state).values()
+        each = np.arange(len(x))[:, None]
+        inverse = inverse[each[..., None], order[..., None], order[:, None]]
+        state = Climbers(x[each, order], value, gradient[each, order], inverse)
+        return replace(self, state=state)
+
+    def objective(self, log: Log, stage: str) -> Objective:
+        """Return the function that `climb` takes."""
+
+        def evaluate(x: Array, members: Array) -> tuple[Array, Array]:
+            return search.objective(self[members].chart, False, log, stage)(x, members)
+
+        return evaluate
+
+
+def race(
+    problem: Problem, begin: Parameters, log: Log, maxiter: int, tol: float = 5e-3
+) -> Field:
+    """Climb from each start with few points; return the distinct leaders in order."""
+    chart = Chart.around(Sampled(problem), begin)
+    x = chart.lifted(chart.coordinates(begin))
+    likelihood = Sampled(problem).planned(chart.parameters(x), SEARCH)
+    state = search.set_out(replace(chart, likelihood=likelihood), x, False)
+    field, done = Field(likelihood, chart, state), 0
+    radius = 0.15 * min(1, (200 / problem.n_groups) ** 0.25)
+
+    def give_up(state: Climbers, gain: Array, steps: int) -> Array:
+        margin = 0.7 + 3 * 0.85 ** (done + steps)
+        behind = state.value + 3 * gain + margin < state.value.max()
+        return behind | search.shadowed(chart, state, radius)
+
+    while True:
+        state, before = field.state, field.state.value.copy()
+        most = min(_STEPS, maxiter - done)
+        done += (steps := climb(field.objective(log, _RACE), state, tol, most, give_up))
+        hope = state.value + 1.5 * (state.direction * state.gradient).sum(axis=1)
+        kept = hope >= state.value.max() - search.RIVAL_MARGIN
+        kept &= ~search.shadowed(chart, state, radius)
+        order = np.argsort(-state.value, kind="stable")
+        field = field[order[kept[order]] if kept.any() else order[:1]]
+        # Proposals made far from here may hide the rest of the way.
+        far = (state.value - before)[order[0]] > 0.2 * problem.n_groups
+        if done >= maxiter or (steps < _STEPS and not far):
+            break
+        field = field.adapted(SEARCH)
+    log.record(_RACE, problem, np.resize(field.state.value, len(begin)), done)
+    return field
+
+
+def _symmetric(problem: Problem, log: Log, maxiter: int) -> Field:
+    """Fit the model with no Δ roughly, starting from the paper's."""
+    plain = problem.symmetric()
+    # Whatever the family, the start must be one that stray rows have not spoilt.
+    heavy = plain.shared().with_nu(4.0) if plain.layout.error_tails else plain
+    near = search.symmetric_fit(heavy.uncensored(), [], log, maxiter).symmetric
+    begin = plain.layout.adopt(near)
+    nu = np.clip(begin.nu, 3, 30) if plain.layout.nu is None else plain.layout.nu
+    begin = begin.set(nu=nu + np.zeros(len(begin)))
+    return race(plain, begin, log, maxiter, 0.05 if problem.layout.r else 5e-3)
+
+
+def _stand_in(problem: Problem, base: Field) -> Problem:
+    """Return the paper's model of rows whose errors are about normal, and observed."""
+    rows, params = problem.rows, base.params
+    weight, pulled = np.ones(problem.n_rows), np.zeros(problem.n_rows)
+    for given in base.likelihood.given(params):
+        found = given.moments(32)
+        given.scatter(found.weight, weight)
+        given.scatter(found.pulled, pulled)
+    scales = error_scales(base.likelihood.problem, params)
+    y = rows.response + np.nan_to_num(pulled / weight) * scales
+    if problem.layout.error_tails is not None:
+        weight = np.clip(np.nan_to_num(weight), 1e-12, 10)
+        known = 1.0 if rows.weights is None else rows.weights
+        rows = replace(rows, weights=weight * known)
+    rows = replace(rows, y=y, lower=None, upper=None)
+    return Problem.of(rows, problem.shared().layout, problem.units)
+
+
+def _skewed_starts(problem: Problem, base: Field, log: Log, maxiter: int) -> Parameters:
+    """Take β, D and Δ from the maxima of the stand-in, and the rest from ``base``."""
+    found = search.search(likelihood_of(_stand_in(problem, base)), [], log, maxiter)
+    leaders = found.chart.parameters(found.leaders.x[:4])
+    nu = leaders.nu
+    if problem.layout.nu is None:
+        nu = np.maximum(np.sqrt(np.minimum(nu, 30) * min(base.params.nu[0], 30)), 2)
+    begin = base.params.repeat(len(leaders))
+    begin = begin.set(beta=leaders.beta, root=leaders.root, Delta=leaders.Delta, nu=nu)
+    return starts.same_bulk(found.chart, begin, leaders)
+
+
+def _search(problem: Problem, given: list[Parameters], log: Log, maxiter: int) -> Field:
+    """Find the leading maxima roughly; on large data, begin with a subsample."""
+    if problem.n_groups > 2 * _SUBSAMPLE:
+        part = search.subsample(problem, _SUBSAMPLE)
+        begin = _search(part, [], log, maxiter).params[:2]
+    elif problem.layout.r:
+        base = _symmetric(problem, log, maxiter)[[0]]
+        begin = _skewed_starts(problem, base, log, maxiter)
+    elif given:
+        begin = _symmetric(problem, log, maxiter).params
+    else:
+        return _symmetric(problem, log, maxiter)
+    return race(problem, Parameters.join([begin, *given]), log, maxiter)
+
+
+def _polish(field: Field, log: Log, maxiter: int) -> Field:
+    """Climb with more points, until the best stands near where it was adapted."""
+    for _ in range(6):
+        field = field.sorted().adapted(POLISH)
+        state, before = field.state, field.state.value.copy()
+        climb(field.objective(log, "Newton"), state, 1e-3, min(maxiter, 30))
+        field = field[[best := int(state.value.argmax())]]
+        if not state.value[best] - before[best] > 0.5:
+            break
+    return field
+
+
+def maximise(
+    problem: Problem,
+    given: list[Parameters],
+    auto: bool,
+    random: tuple[int, np.random.Generator | None],
+    log: Log,
+    maxiter: int,
+    tol: float,
+) -> Reached:
+    """Fit from the given starts, the default ones if ``auto``, and random ones."""
+    limit, tol = min(maxiter, 200), max(tol, Sampled.tolerance)
+    if auto:
+        field = _search(problem, given, log, limit)
+    else:
+        field = race(problem, Parameters.join(given), log, limit)
+    if random[0]:
+        rng = np.random.default_rng(random[1])
+        more = starts.random_starts(field.chart, field.params[0], random[0], rng)
+        field = race(problem, Parameters.join([field.params, more]), log, limit)
+    rivals = field.params[1:4]
+    close = np.flatnonzero(field.state.value >= field.state.value[0] - 0.5)[:3]
+    field = _polish(field[close], log, maxiter)
+    chart = field.chart
+    summit = finish(chart, field.state, log, maxiter, tol)
+    found, converged = chart.parameters(summit.x[None]), summit.is_maximum(tol)
+    params, _ = snap(chart, found, summit.value)
+    order = problem.layout.skewness.sort(params, problem.units.z_size)
+    if (order.Delta != params.Delta).any():  # columns of about the same length
+        params = order
+        found = problem.layout.skewness.align(
+            found, order.Delta[0], chart.geometry.whitener
+        )
+        summit = summit.moved_to(chart.coordinates(found)[0])
+    value, error = reported(field.likelihood, params)
+    return Reached(summit, params, value, converged, rivals, error)
+
+
+def reported(likelihood: Likelihood, params: Parameters) -> tuple[float, float]:
+    """Return one member's log-likelihood at full accuracy, and its standard error."""
+    if not isinstance(likelihood, Sampled):
+        return float(likelihood.values(params)[0]), 0.0
+    values, errors = likelihood.precise(params)
+    return float(values.sum()), float(np.linalg.norm(errors))

@@ -1,0 +1,69 @@
+"""Draws of a gamma mixing variable, from a logistic proposal for its log."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import zeta
+
+from ...numerics.families import stirling_error
+from ...numerics.linalg import Array
+from .points import quantiles
+
+_WIDER = 1.1  # the proposal's spread over that of the law given the data
+
+
+def mixing_proposal(df: Array, count: Array, squares: Array, unrest: Array) -> Array:
+    """Return the proposal (cells, 3) for about Gamma(df + count, df + squares).
+
+    ``unrest`` is the variance of the log of the rate.
+    """
+    shape = (df + count) / 2
+    width = _WIDER * np.sqrt(shape * (zeta(2, shape) + unrest))
+    return np.column_stack([count, squares, width])
+
+
+class Mixing:
+    """Draws (lanes, points) of a Gamma(df / 2, df / 2) variable.
+
+    The proposal follows df as a gamma posterior would, so that it closes in on 1 as
+    df grows. The weight includes the variable to the power ``rank / 2``.
+    """
+
+    def __init__(self, df: Array, rank: Array, proposal: Array, points: Array) -> None:
+        count, squares, width = proposal.T
+        self._df, self._rank, self._proposal = df, rank, proposal
+        spread = width * np.sqrt(2 / (df + count))
+        # The log of a ratio, accurate both near 1 and near 0.
+        gap = count - squares
+        centre = np.sign(gap) * np.log1p(
+            np.abs(gap) / (df + np.minimum(count, squares))
+        )
+        self._step = spread[:, None] * quantiles().logistic[points]
+        log = self._step + (centre - 1 / (df + count))[:, None]
+        self.value = np.exp(log)
+        self._excess = self.value - 1 - log
+        if (large := df > 1e3).any():
+            small = log[large]
+            series = small * small * (0.5 + small / 6)
+            self._excess[large] = np.where(
+                np.abs(small) < 1e-6, series, np.expm1(small) - small
+            )
+        error, self._error_slope = stirling_error(df / 2)
+        constant = 0.5 * np.log(df * spread**2 / (4 * np.pi)) - error
+        self.log_weight = log * (rank / 2)[:, None] - self._excess * (df / 2)[:, None]
+        self.log_weight += constant[:, None] - quantiles().logistic_density[points]
+        self._log = log
+
+    def pullback(self, weight: Array, log_bar: Array) -> Array:
+        """Return the derivative in df, given that of the other terms in the log."""
+        df, (count, squares, _) = self._df, self._proposal.T
+        own = self._rank[:, None] - df[:, None] * (self._excess + self._log)
+        log_bar = log_bar + 0.5 * weight * own
+        centre = (squares - count) / (df + squares) + 1 / (df + count)
+        moved = centre * log_bar.sum(axis=1) - _sum(log_bar, self._step) / 2
+        direct = self._error_slope + _sum(weight, self._excess)
+        return (moved + count / (2 * df)) / (df + count) - direct / 2
+
+
+def _sum(a: Array, b: Array) -> Array:
+    return np.einsum("lm,lm->l", a, b)
