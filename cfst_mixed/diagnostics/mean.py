@@ -133,9 +133,9 @@ def fault(view: View) -> str | None:
         # One or two groups far beyond all the others are outliers, not a tail.
         if 0 < (stray := weights < 1e-4 * np.quantile(weights, 0.1)).sum() <= 2:
             return (
-                f"{_OFF}: group {few(view.groups[stray])} is so far out that nu falls to "
-                f"{params.nu[0]:.2f}, where skewed random effects have almost no mean. "
-                "Check its rows for errors, or hold nu, as with nu=4."
+                f"{_OFF}: group {few(view.groups[stray])} is so far out that nu "
+                f"falls to {params.nu[0]:.2f}, where skewed random effects have "
+                "almost no mean. Check its rows for errors, or hold nu, as with nu=4."
             )
         return (
             f"{_OFF}: nu is {params.nu[0]:.2f}, and near 1 skewed random effects have "

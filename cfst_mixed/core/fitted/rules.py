@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 def _is_large(problem: Problem) -> bool:
     """Whether there are many groups, and they share the information about β."""
     count, layout = problem.n_groups, problem.layout
-    if min([count, *(part.levels for part in layout.outer)]) < MANY:
+    if count < MANY:
         return False
     shares = [np.einsum("png,png->g", block.X, block.X) for block in problem.blocks]
     leverage = np.concatenate(shares)
@@ -48,7 +48,8 @@ def automatic(problem: Problem) -> str:
     if layout.normal or not layout.p:
         # MixedLM's numbers stay. It has no outer factors, and few centres need t tests.
         return "satterthwaite" if layout.outer and layout.p else "observed"
-    return "observed" if _is_large(problem) else "small-sample"
+    few_levels = any(part.levels < MANY for part in layout.outer)
+    return "small-sample" if few_levels or not _is_large(problem) else "observed"
 
 
 def errors(
@@ -77,7 +78,7 @@ def errors(
     if kind == "jackknife":
         wanted, freedom = jackknife(summit)
     else:
-        wanted, freedom = small_sample(information, refit)
+        wanted, freedom = small_sample(information, refit, _is_large(problem))
     # Never below the observed errors, which also keeps the whole matrix valid.
     own = information.of_beta()
     cov[:p, :p] += to_user @ (at_least(own, wanted) - own) @ to_user.T

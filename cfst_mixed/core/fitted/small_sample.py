@@ -96,8 +96,13 @@ class _Yardstick:
         return cov + self.stretch @ part @ self.stretch.T - part
 
 
-def small_sample(information: Information, refit: Refit) -> tuple[Array, Freedom]:
-    """Return the covariance of the inner β, and a Gaussian fit's Satterthwaite df."""
+def small_sample(
+    information: Information, refit: Refit, known: bool
+) -> tuple[Array, Freedom]:
+    """Return the covariance of the inner β, and a Gaussian fit's Satterthwaite df.
+
+    If the groups are enough for the shape to be ``known``, no simpler family counts.
+    """
     summit, params = information.summit, information.params
     problem, layout = summit.chart.problem, summit.chart.layout
     shift, along = summit.chart.drift(params)
@@ -111,6 +116,8 @@ def small_sample(information: Information, refit: Refit) -> tuple[Array, Freedom
         by_ml = refit(_normal(tamed).uncensored(), plain)
     yardstick = _Yardstick(by_ml, refit)
     fits = [(summit.value - layout.size, yardstick.widened(information), params)]
+    if known:
+        return fits[0][1], yardstick.freedom
     if plausible:
         own = by_ml.value - normal.layout.size
         fits.append((own, yardstick.freedom.whole, yardstick.estimates))

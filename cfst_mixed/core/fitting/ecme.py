@@ -265,4 +265,6 @@ def accelerated(
             break
         jumped, three = step(_extrapolate(params, one, two))
         params = _choose(jumped >= after, three, two)
+        if (np.abs(jumped - after) < 2 * tol).all():
+            break
     return best, top, steps

@@ -16,6 +16,8 @@ from .search import Log, objective
 
 STEP = 1e-4  # of the central differences, in coordinates of order 1
 _CHEAP = 600  # groups x coordinates that cost little more than one pass
+_FEW = 20  # coordinates
+_SLIGHT = 1e-6  # a gain that leaves the curvature as it is
 _WALL = 100  # a curvature this many times the usual one needs shorter steps
 
 
@@ -84,7 +86,7 @@ class Summit:
                 return None
             values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
             # The two halves differ by about the error of each.
-            if both or np.abs(matrix - matrix.T).max() < 1e-3 * (values[0] - 1):
+            if both or np.abs(matrix - matrix.T).max() < 0.01 * (values[0] - 0.1):
                 break
         return cls(chart, x, float(value[0]), gradient[0], values, axes)
 
@@ -152,6 +154,32 @@ def _restart(chart: Chart, x: Array, inverse: Array) -> Climbers:
     return Climbers(x.copy(), value, gradient, inverse.copy())
 
 
+def _sharpened(chart: Chart, leaders: Climbers) -> Array:
+    """Return the leaders' inverse curvatures; a lone one's is measured, roughly.
+
+    That costs about two passes at full accuracy, and saves five.
+    """
+    size, usual = leaders.x.shape[1], chart.problem.n_groups
+    if len(leaders.x) > 1 or size > _FEW or not chart.likelihood.smooth_when_rough:
+        return leaders.inverse
+    points = np.vstack([leaders.x, leaders.x + 1e-3 * np.eye(size)])
+    value, gradient, _ = chart.evaluate(points, rough=True)
+    matrix = (gradient[0] - gradient[1:]) / 1e-3
+    values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
+    if np.isfinite(value).all() and 0.5 < values[0] < values[-1] < _WALL * usual:
+        return (axes / values @ axes.T)[None]
+    return leaders.inverse
+
+
+def _nudged(summit: Summit) -> Summit:
+    """Take a last Newton step whose gain rounding may hide in the values."""
+    x = summit.x + summit.inverse @ summit.gradient
+    value, gradient, _ = summit.chart.evaluate(x[None])
+    moved = replace(summit, x=x, value=float(value[0]), gradient=gradient[0])
+    better = moved.gain < summit.gain and moved.value > summit.value - _SLIGHT
+    return moved if better else summit
+
+
 def finish(
     chart: Chart, leaders: Climbers, log: Log, maxiter: int, tol: float
 ) -> Summit:
@@ -163,9 +191,10 @@ def finish(
                 "Newton", chart.problem, np.array([summit.value]), 0, gain=summit.gain
             )
             return summit
+    tol = max(tol, chart.likelihood.tolerance)
     function = objective(chart, False, log, "Newton")
     close = leaders[np.flatnonzero(leaders.value >= leaders.value[0] - 0.05)[:3]]
-    state, steps = _restart(chart, close.x, close.inverse), 0
+    state, steps = _restart(chart, close.x, _sharpened(chart, close)), 0
 
     def settled(state: Climbers, gain: Array, _: int) -> Array:
         # A level's scale nears 0 only in the limit. Going on would gain nothing, and
@@ -179,6 +208,8 @@ def finish(
         steps += climb(function, state, tol / 100, min(maxiter - steps, 60), settled)
         x = chart.folded(state.x[[state.value.argmax()]])[0]
         summit = Summit.at(chart, x)
+        if tol < summit.gain < _SLIGHT and steps < maxiter:
+            summit = _nudged(summit)
         higher = _escape(summit)
         if steps >= maxiter or (higher is None and summit.gain <= tol):
             break

@@ -126,7 +126,7 @@ def symmetric_fit(
 ) -> Found:
     """Bring the symmetric model near its maximum by ECME, and climb from there."""
     plain = problem.symmetric()
-    tol = 0.01 * problem.n_groups
+    tol = 0.1 * problem.n_groups
     found, values, steps = ecme.accelerated(plain, plain.layout.starts(), tol, 40)
     log.record("ECME, symmetric", problem, values, steps)
     found = found[np.argsort(-values)]

@@ -42,6 +42,8 @@ class Likelihood(ABC):
     tolerance: ClassVar[float] = 0.0
     # The step of a one-sided difference of its score; None if it needs both sides.
     forward: ClassVar[float | None] = None
+    # Whether its rough score can be differenced too.
+    smooth_when_rough: ClassVar[bool] = False
 
     @abstractmethod
     def evaluate(

@@ -38,7 +38,7 @@ class ClosedTerms(NamedTuple):
 class ClosedForm(GroupSum):
     """One mixing variable for each group, and every row observed."""
 
-    forward = 1e-6
+    forward, smooth_when_rough = 1e-6, True
 
     def terms(
         self, params: Parameters, rough: bool = False

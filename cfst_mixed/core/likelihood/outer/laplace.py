@@ -9,6 +9,7 @@ with the parameters too, and one more difference gives that term.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -21,11 +22,13 @@ from ...parts.parameters import Parameters
 from ..base import Evaluation, Likelihood, Rough
 from ..gaussian.normal import quadratic_scores, restriction
 from ..score import Score
-from .links import sum_by
+from .links import Factored, sum_by
 from .mode import Model, Point, Structure, find_mode
 
 _CELLS_AT_ONCE = 60_000
-_STEP = 2e-3  # of the second differences, in standard deviations given the data
+# The steps of the second differences, in standard deviations given the data, and of
+# the first, in σ. Rough passes run in single precision, and need long ones.
+_STEPS = {False: (2e-3, 1e-6), True: (0.3, 1e-2)}
 _WIDE = (
     12  # with more fixed effects, the determinant's small curvature in β is left out
 )
@@ -40,10 +43,18 @@ class Pieces(NamedTuple):
     levels: list[Array]  # (batch, levels, size of the part) for each factor
 
 
+@dataclass
+class _Last:
+    """The last mode that was found, from which the next is sought."""
+
+    effects: Array
+    factored: Factored | None = None
+
+
 @cache
-def _points(k: int, exact: bool) -> Array:
-    """Return points with mean 0 and covariance I, and no skewness unless ``exact``."""
-    if exact:
+def _points(k: int, fewest: bool) -> Array:
+    """Return points with mean 0 and covariance I, and no skewness unless ``fewest``."""
+    if fewest:
         return helmert(k + 1).T * np.sqrt(k + 1)
     return np.sqrt(k) * np.vstack([np.eye(k), -np.eye(k)])
 
@@ -59,9 +70,8 @@ class Laplace(Likelihood):
         return Structure(self.problem)
 
     @cached_property
-    def _last(self) -> Array:
-        """The effects at the last mode found, from which the next is sought."""
-        return np.zeros((1, self.structure.links.size))
+    def _last(self) -> _Last:
+        return _Last(np.zeros((1, self.structure.links.size)))
 
     @property
     def unit_of_group(self) -> Array:
@@ -70,10 +80,13 @@ class Laplace(Likelihood):
     def mode(self, params: Parameters, rough: bool = False) -> Point:
         """Return the most likely outer effects under each member."""
         model = Model(self.problem, self.structure, params, COARSE if rough else FINE)
-        start = model.spherical(self._last.repeat(len(params), axis=0))
-        point = find_mode(model, start, 3e-2 if rough else 1e-5)
+        last = self._last
+        start = model.spherical(last.effects.repeat(len(params), axis=0))
+        near = last.factored if len(params) == 1 else None
+        point = find_mode(model, start, 3e-2 if rough else 1e-4, near)
         if point.factored.valid[0].all():
-            self._last[...] = np.nan_to_num(model.effects(point.v)[0])
+            last.effects = np.nan_to_num(model.effects(point.v)[:1])
+            last.factored = point.factored if len(params) == 1 else None
         return point
 
     def _batches(self, params: Parameters) -> Iterator[tuple[slice, Parameters]]:
@@ -88,12 +101,11 @@ class Laplace(Likelihood):
         rest = [by_key[part.key] for part, _ in free if part.key != "beta"]
         return np.concatenate([score.rows.swapaxes(0, 1), *rest])
 
-    def _determinant(self, point: Point, j: int, centre: Array) -> Array:
+    def _determinant(self, point: Point, j: int, centre: Array, step: float) -> Array:
         """Return block j's derivatives of -log|curvature| / 2, at a fixed v."""
         model, post = point.model, point.posts[j]
         F, left = model.reaches[j].spread(model.G[j], post, point.factored.inverse)
-        quadratic = self.problem.layout.normal
-        step, points = 1.0 if quadratic else _STEP, _points(len(F), quadratic)
+        points = _points(len(F), self.problem.layout.normal or step > 0.1)
         extra = None if left is None else step**2 * left.sum(axis=1)
         total = -len(points) * centre
         for vertex in points:
@@ -111,7 +123,11 @@ class Laplace(Likelihood):
         point, layout = self.mode(params, rough), self.problem.layout
         model, blocks, factored = point.model, self.problem.blocks, point.factored
         centres = [self._stacked(score) for score in point.scores]
-        traces = [self._determinant(point, j, own) for j, own in enumerate(centres)]
+        # The normal family's likelihood is quadratic, so any step is exact.
+        second, first = (1.0, 0.0) if layout.normal else _STEPS[rough]
+        traces = [
+            self._determinant(point, j, own, second) for j, own in enumerate(centres)
+        ]
         totals = [a + b for a, b in zip(centres, traces, strict=True)]
         on_columns = -(point.v**2) / 2 - factored.logs
         v, moved = point.v, np.zeros(point.v.shape)
@@ -122,7 +138,9 @@ class Laplace(Likelihood):
             on_columns += (slope + point.gradient / 2) * point.step
             v, moved = v + point.step, factored.solve(slope)
             for j, change in enumerate(model.offsets(moved + point.step)):
-                size = np.abs(change).max(axis=1) / point.posts[j].sigma * 1e6 + 1e-100
+                size = (
+                    np.abs(change).max(axis=1) / point.posts[j].sigma / first + 1e-100
+                )
                 offset = point.offsets[j] + change / size[:, None]
                 ahead = self._stacked(Score(model.posterior(j, offset)))
                 totals[j] += (ahead - centres[j]) * size
@@ -267,9 +285,10 @@ class Laplace(Likelihood):
             outer = {part.key: flat.get(part.key) * spread for part in layout.outer}
             return flat.set(root=0.9 * flat.root, **outer)
         gaussian = Laplace(problem.gaussian())
-        vars(gaussian).update(structure=self.structure, _last=self._last)
+        vars(gaussian)["structure"] = self.structure
         best = rough(gaussian.problem, [])[0]
         given = problem.one_level().with_response(self.response(gaussian.mode(best)))
+        self._last.effects = gaussian._last.effects
         found = layout.adopt(rough(given, [])[:3])
         return found.set(
             **{p.key: best.get(p.key).repeat(len(found), 0) for p in layout.outer}

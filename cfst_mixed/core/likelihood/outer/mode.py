@@ -159,10 +159,14 @@ class Point:
         return left, solved, information
 
 
-def find_mode(model: Model, v: Array, tol: float) -> Point:
-    """Take Newton's steps from v, at least one, until the next is under ``tol``."""
-    point = Point(model, v)
-    if model.problem.layout.normal:
+def find_mode(model: Model, v: Array, tol: float, near: Factored | None) -> Point:
+    """Take Newton's steps from v, at least one, until the next is under ``tol``.
+
+    ``near`` is a curvature found nearby, which serves for the first step.
+    """
+    exact = model.problem.layout.normal
+    point = Point(model, v, None if exact else near)
+    if exact:
         return Point(model, v + point.step, point.factored)
     for _ in range(60):
         length = np.ones(point.value.shape)
