@@ -66,8 +66,8 @@ def _reference(self: Estimates, alpha: float) -> tuple[Array, Array]:
         return distance.survival(seen, *law), distance.upper_point(alpha, *law)
     if alpha < simulated.SMALLEST:
         raise ValueError(
-            f"With error_tails={view.spec.error_tails!r} the cut-offs are simulated, so "
-            f"alpha must be at least {simulated.SMALLEST:g}."
+            f"With error_tails={view.spec.error_tails!r} the cut-offs are simulated, "
+            f"so alpha must be at least {simulated.SMALLEST:g}."
         )
     keys = ["pvalue", f"cutoff {alpha}"]
     if keys[1] not in view.stored:

@@ -18,29 +18,56 @@ def exact_groups(problem: Problem, params: Parameters, converged: bool) -> int:
     A group that those fit exactly gains (n - rank) / 2 for each unit of -log σ², and
     any other loses (ν + rank) / 2. Several values of β are tried, since the search
     may have stopped at a finite local maximum.
+
+    With separate tails a group loses half the errors' ν, and under "rows" each row
+    does that is not fitted. That ν is taken at its estimate: it may be so small that
+    a few ties would condemn any fit. A censored row never gains.
     """
     beta = np.vstack([params.beta, _flat_profiles(problem)])
     # A search that is running off to σ² = 0 has β right only to about σ.
     collapsed = not converged and params.sigma2[0] < 1e-14
     slack = 1e4 * params.sigma2[0] if collapsed else 0.0
     balance, count = np.zeros(1), np.zeros(1, int)
+    tails = problem.layout.error_tails
     for block in problem.blocks:
-        y = block.gather(problem.rows.y) / problem.units.scale
+        y = block.gather(problem.rows.response) / problem.units.scale
         noise = 1e-26 * (over_rows(y, y) + over_rows(block.y, block.y))
-        squares, rank = _unexplained(block, block.y - np.tensordot(beta, block.X, 1))
+        e = block.y - np.tensordot(beta, block.X, 1)
+        squares, rank = _unexplained(block, e)
         spare = block.size - rank
         exact = (squares <= noise + slack * block.size) & (spare > 0)
+        seen = block.present
+        if problem.rows.lower is not None:
+            seen = seen & (problem.rows.censored[block.index] == 0)
+            exact &= (seen == block.present).all(axis=0)
         cost = (spare > 0) * ((problem.layout.nu or MIN_DF) + rank)
-        balance = balance + np.where(exact, spare, -cost).sum(axis=2)
+        if tails is not None:
+            cost = params.get(tails.key)[0] * (spare if tails.by_row else spare > 0)
+        gain = np.where(exact, spare, -cost)
+        if tails is not None and tails.by_row and problem.layout.q:
+            tied = _ties(block, e, seen, np.sqrt(noise + slack)) * (rank[1] > 0)
+            by_ties = tied - params.get(tails.key)[0] * (spare[1] - tied)
+            gain[1], exact[1] = np.maximum(gain[1], by_ties), exact[1] | (tied > 0)
+        balance = balance + gain.sum(axis=2)
         count = count + exact.sum(axis=2)
     return int((count * (balance > 0)).max())
 
 
+def _ties(block: Block, e: Array, seen: Array, noise: Array) -> Array:
+    """Count the rows beyond one that the first effect fits exactly, (batch, groups)."""
+    z = block.Z[0]
+    needed = np.sort(np.where(seen & (z != 0), e / z, np.nan), axis=1)
+    same = np.diff(needed, axis=1) * np.abs(z).max(axis=0) <= noise
+    total = same.cumsum(axis=1)
+    runs = total - np.maximum.accumulate(total * ~same, axis=1)
+    return runs.max(axis=1, initial=0)
+
+
 def _flat_profiles(problem: Problem) -> Array:
     """Return the inner β of the mean 0, and of the commonest value of flat groups."""
-    rows, units = problem.rows, problem.units
-    responses = (rows.y[block.index] for block in problem.blocks)
-    flat = np.concatenate([y[0, (y == y[0]).all(axis=0)] for y in responses])
+    rows, units, y = problem.rows, problem.units, problem.rows.response
+    responses = (y[block.index] for block in problem.blocks)
+    flat = np.concatenate([a[0, (a == a[0]).all(axis=0)] for a in responses])
     values, counts = np.unique(np.append(flat, 0.0), return_counts=True)
     levels = np.unique([0.0, values[counts.argmax()]])
     one = units.to_x @ units.to_x.T @ rows.X.mean(axis=0)
