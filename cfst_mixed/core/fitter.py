@@ -70,7 +70,6 @@ class _End:
     value: float
     converged: bool
     rivals: Parameters
-    error: float = 0.0  # of the value, if it is sampled
 
 
 def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
@@ -104,12 +103,15 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         cov_type, cov[np.ix_(free, free)], freedom = errors(
             summit, params, boundary.fixed[free], cov_type, _simpler
         )
+    llf, error = (
+        adaptive.reported(problem, params) if problem.sampled else (end.value, 0.0)
+    )
     user = problem.to_user(params)
     return Fit(
         params=user,
         vector=layout.pack(user)[0],
         cov=cov,
-        llf=end.value,
+        llf=llf,
         converged=end.converged and not exact,
         on_boundary=boundary.kinds,
         exact_groups=exact,
@@ -119,7 +121,7 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         cov_type=cov_type,
         freedom=freedom,
         history=log.stages,
-        integration_error=end.error,
+        integration_error=error,
     )
 
 
@@ -145,9 +147,9 @@ def _hold_nu(summit: Summit, params: Parameters) -> Summit:
 def _stay(problem: Problem, params: Parameters, log: Log) -> _End:
     params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
     summit = summit_at(problem, params)
-    value, error = adaptive.reported(summit.chart.likelihood, params)
-    log.record("start", problem, np.array([value]), 0)
-    return _End(summit, params, value, summit.is_maximum(1e-6), params[:0], error)
+    value = summit.chart.likelihood.values(params)
+    log.record("start", problem, value, 0)
+    return _End(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
 
 
 def _by_search(

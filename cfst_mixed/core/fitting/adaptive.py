@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..likelihood.base import Likelihood
 from ..likelihood.choice import likelihood_of
 from ..likelihood.problem import Problem
 from ..likelihood.sampled.given import error_scales
-from ..likelihood.sampled.likelihood import POLISH, SEARCH, Effort, Sampled
+from ..likelihood.sampled.likelihood import JUDGE, POLISH, SEARCH, Effort, Sampled
 from ..numerics.climb import Climbers, Objective, climb
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
+from ..parts.tails import Tails
 from . import search, starts
 from .boundary import snap
 from .chart import Chart
@@ -27,7 +27,9 @@ from .finish import Summit, finish
 from .search import Log
 
 _SUBSAMPLE = 1000  # groups
+_FEW_GROUPS = 150  # with more, the maxima are few and far apart
 _STEPS = 15  # of a race, between adaptations
+_NOTICEABLE = 0.04  # in the log-likelihood
 _RACE = "quasi-Newton, sampled"
 
 
@@ -36,10 +38,9 @@ class Reached(NamedTuple):
 
     summit: Summit
     params: Parameters
-    value: float
+    value: float  # with the points of the climb
     converged: bool
     rivals: Parameters
-    error: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +61,22 @@ class Field:
         """Where they stand."""
         return self.plain.parameters(self.state.x)
 
+    @property
+    def gain(self) -> Array:
+        """What each expects of its next step."""
+        return (self.state.direction * self.state.gradient).sum(axis=1) / 2
+
     def __getitem__(self, members: Array | list[int]) -> Field:
         own = self.likelihood.for_members(np.asarray(members))
         return Field(own, self.plain, self.state[members])
 
     def adapted(self, effort: Effort) -> Field:
         """Fit the proposals to where the climbers stand."""
-        out = replace(self, likelihood=self.likelihood.planned(self.params, effort))
+        return self.using(self.likelihood.planned(self.params, effort))
+
+    def using(self, likelihood: Sampled) -> Field:
+        """Return the same points on another estimate of the likelihood."""
+        out = replace(self, likelihood=likelihood)
         x, inverse = self.state.x.copy(), self.state.inverse.copy()
         return replace(out, state=Climbers(x, *out.chart.evaluate(x)[:2], inverse))
 
@@ -116,7 +126,7 @@ def race(
         state, before = field.state, field.state.value.copy()
         most = min(_STEPS, maxiter - done)
         done += (steps := climb(field.objective(log, _RACE), state, tol, most, give_up))
-        hope = state.value + 1.5 * (state.direction * state.gradient).sum(axis=1)
+        hope = state.value + 3 * field.gain
         kept = hope >= state.value.max() - search.RIVAL_MARGIN
         kept &= ~search.shadowed(chart, state, radius)
         order = np.argsort(-state.value, kind="stable")
@@ -172,6 +182,18 @@ def _skewed_starts(problem: Problem, base: Field, log: Log, maxiter: int) -> Par
     return starts.same_bulk(found.chart, begin, leaders)
 
 
+def _other_tails(chart: Chart, first: Parameters) -> list[Parameters]:
+    """Return the start with each ν turned from heavy to light, or from light to heavy.
+
+    In few groups, outlying effects and outlying errors can be rival maxima.
+    """
+    if chart.layout.error_tails is None or chart.problem.n_groups >= _FEW_GROUPS:
+        return []
+    keys = [part.key for part, _ in chart.layout.free if isinstance(part, Tails)]
+    turned = (first.set(**{k: np.where(first.get(k) < 8, 50.0, 2.5)}) for k in keys)
+    return [starts.same_bulk(chart, other, first) for other in turned]
+
+
 def _search(problem: Problem, given: list[Parameters], log: Log, maxiter: int) -> Field:
     """Find the leading maxima roughly; on large data, begin with a subsample."""
     if problem.n_groups > 2 * _SUBSAMPLE:
@@ -180,23 +202,39 @@ def _search(problem: Problem, given: list[Parameters], log: Log, maxiter: int) -
     elif problem.layout.r:
         base = _symmetric(problem, log, maxiter)[[0]]
         begin = _skewed_starts(problem, base, log, maxiter)
-    elif given:
-        begin = _symmetric(problem, log, maxiter).params
     else:
-        return _symmetric(problem, log, maxiter)
-    return race(problem, Parameters.join([begin, *given]), log, maxiter)
+        begin = _symmetric(problem, log, maxiter).params
+    more = _other_tails(Chart.around(Sampled(problem), begin), begin[0])
+    return race(problem, Parameters.join([begin, *more, *given]), log, maxiter)
+
+
+def _judged(field: Field, margin: float, most: int) -> Field:
+    """Rank the climbers with more points than they climbed with; keep the close ones.
+
+    Each has made the most of its own error, which may exceed their differences.
+    """
+    if len(field.state.x) == 1:
+        return field
+    values = field.likelihood.with_effort(JUDGE).values(field.params)
+    order = np.argsort(-np.nan_to_num(values, nan=-np.inf), kind="stable")[:most]
+    return field[order[~(values[order] < values[order[0]] - margin)]]
 
 
 def _polish(field: Field, log: Log, maxiter: int) -> Field:
     """Climb with more points, until the best stands near where it was adapted."""
+    close = np.flatnonzero(~(field.state.value < field.state.value[0] - 0.7))[:5]
+    field = _judged(field[close].sorted().adapted(POLISH), 0.15, 3)
     for _ in range(6):
-        field = field.sorted().adapted(POLISH)
         state, before = field.state, field.state.value.copy()
         climb(field.objective(log, "Newton"), state, 1e-3, min(maxiter, 30))
-        field = field[[best := int(state.value.argmax())]]
-        if not state.value[best] - before[best] > 0.5:
+        far = (state.value - before).max() > 0.5
+        field = _judged(field, 0.0, 1)
+        if not far:
             break
-    return field
+        field = field.sorted().adapted(POLISH)
+    # Where four times the points would move the estimate, the fit takes them.
+    finer = field.using(field.likelihood.with_effort(JUDGE))
+    return finer if finer.gain[0] > _NOTICEABLE else field
 
 
 def maximise(
@@ -219,12 +257,11 @@ def maximise(
         more = starts.random_starts(field.chart, field.params[0], random[0], rng)
         field = race(problem, Parameters.join([field.params, more]), log, limit)
     rivals = field.params[1:4]
-    close = np.flatnonzero(field.state.value >= field.state.value[0] - 0.5)[:3]
-    field = _polish(field[close], log, maxiter)
+    field = _polish(field, log, maxiter)
     chart = field.chart
     summit = finish(chart, field.state, log, maxiter, tol)
     found, converged = chart.parameters(summit.x[None]), summit.is_maximum(tol)
-    params, _ = snap(chart, found, summit.value)
+    params, value = snap(chart, found, summit.value)
     order = problem.layout.skewness.sort(params, problem.units.z_size)
     if (order.Delta != params.Delta).any():  # columns of about the same length
         params = order
@@ -232,13 +269,10 @@ def maximise(
             found, order.Delta[0], chart.geometry.whitener
         )
         summit = summit.moved_to(chart.coordinates(found)[0])
-    value, error = reported(field.likelihood, params)
-    return Reached(summit, params, value, converged, rivals, error)
+    return Reached(summit, params, value, converged, rivals)
 
 
-def reported(likelihood: Likelihood, params: Parameters) -> tuple[float, float]:
+def reported(problem: Problem, params: Parameters) -> tuple[float, float]:
     """Return one member's log-likelihood at full accuracy, and its standard error."""
-    if not isinstance(likelihood, Sampled):
-        return float(likelihood.values(params)[0]), 0.0
-    values, errors = likelihood.precise(params)
+    values, errors = Sampled(problem).precise(params)
     return float(values.sum()), float(np.linalg.norm(errors))

@@ -33,9 +33,7 @@ class SampledConditional(Conditional):
 
     @cached_property
     def _moments(self) -> list[tuple[Given, Moments]]:
-        # Fewer points for more groups: errors of about 0.3% to 1% of an effect's sd.
-        count = self.problem.n_groups
-        length = 1024 if count <= 100 else 256 if count <= 2000 else 64
+        length = 256 if self.problem.n_groups <= 2000 else 64
         return [(given, given.moments(length, 4, 8)) for given in self._given]
 
     @cached_property

@@ -37,6 +37,7 @@ class Effort(NamedTuple):
 
 SEARCH = Effort(32, 512, 2, 1)
 POLISH = Effort(64, 4096, 16, 3)
+JUDGE = Effort(256, 16_384, 16, 3)
 
 
 class Plan(NamedTuple):
@@ -157,6 +158,11 @@ class Sampled(GroupSum):
         own = [self.plan.cells(j, members) for j in range(len(self.pieces))]
         plan = Plan(self.plan.axes[members], own, self.plan.effort)
         return Sampled(self.problem, plan, self._parts)
+
+    def with_effort(self, effort: Effort) -> Sampled:
+        """Keep the proposals, and take another number of points."""
+        assert self.plan is not None
+        return replace(self, plan=self.plan._replace(effort=effort), parts=self._parts)
 
     def _members(self, params: Parameters) -> Array:
         assert self.plan is not None

@@ -11,13 +11,13 @@ from .lanes import lay_out, pool
 from .points import MOST_POINTS
 
 _RUNS = 8
-_FIRST = (128, 32)  # the points in a run at first: of a cell's main slot, and others
+_FIRST = (64, 16)  # the points in a run at first: of a cell's main slot, and others
 _LONGEST = 512  # lane
 
 
 def target(n_groups: int) -> float:
     """Return the standard error to reach in each group's log-likelihood."""
-    return 0.001 if n_groups <= 100 else 0.002
+    return 0.001 if n_groups <= 100 else 0.003
 
 
 def _runs(cover: Cover, slots: Array, size: int, first: int) -> Array:
@@ -48,6 +48,7 @@ def integrate(cover: Cover, error: float) -> tuple[Array, Array]:
     """Return the log integrals and their errors, doubling points to reach ``error``."""
     cell = cover.cell
     size = np.where(np.arange(len(cell)) < len(cover.cells), *_FIRST)
+    size *= 1 + (error < 0.002)
     runs = np.empty((len(cell), _RUNS))
     for own in np.unique(size):
         runs[size == own] = _runs(cover, np.flatnonzero(size == own), int(own), 0)
