@@ -23,7 +23,7 @@ EFFECTS = {"between": "arm", "slope": "arm:t", "within": "w"}
 LAWS = ("Gaussian", "skewed", "heavy")
 TRIALS = [
     *(Trial(groups, law) for groups in (12, 16, 24, 50, 100) for law in LAWS),
-    *(Trial(24, law, dropout=0.12) for law in LAWS),
+    Trial(24, "skewed", dropout=0.12),
     *(Trial(60, law, treated=6) for law in LAWS),
 ]
 

@@ -51,3 +51,12 @@ class Trial:
                 "y": (TRUTH["Intercept"] + TRUTH["t"] * t + random)[group, visit],
             }
         )
+
+
+def counts(groups, rng, base=1.0, effect=0.6, sd=0.7):
+    """Return Poisson counts with lognormal rates, and the arms' difference in means."""
+    group, t = np.divmod(np.arange(5 * groups), 5)
+    arm = group % 2
+    rate = np.exp(base + effect * arm + sd * rng.standard_normal(groups)[group])
+    data = pd.DataFrame({"id": group, "arm": arm, "t": t, "y": rng.poisson(rate)})
+    return data, np.exp(base + sd**2 / 2) * np.expm1(effect)

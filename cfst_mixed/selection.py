@@ -118,5 +118,10 @@ def select(
             fitter.Options(given=tuple(given), integer=spec.nu == "integer"),
         )
         fits[spec.label] = CFSTMixedLMResults(model, found)
-        warn_about(fits[spec.label]._view, f"{spec.label}: ")
-    return Selection(compare(fits), fits, criterion)
+        if not found.converged:
+            warn_about(fits[spec.label]._view, f"{spec.label}: ")
+    chosen = Selection(compare(fits), fits, criterion)
+    # The others' summaries hold their cautions, which would mostly repeat these.
+    if chosen.table["converged"].any():
+        warn_about(chosen.best._view, f"{chosen.best_name}: ")
+    return chosen

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array, triangle, upper_inverse
 from ..core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
 from ..core.parts.parameters import Parameters
+from . import spans
 
 
 def warm_start(
@@ -73,14 +75,17 @@ def irregularities(full: Estimates, null: Estimates) -> list[str]:
     """Say why the likelihood ratio is not chi-squared; refuse what is not nested."""
     a, b = full._view.problem.rows, null._view.problem.rows
     _require(np.allclose(a.y, b.y, rtol=1e-13, atol=0), "its rows are in another order")
-    _require(
-        _refines(a.group, b.group) and _refines(b.group, a.group), "its groups differ"
-    )
     ours, theirs = (1.0 if w is None else w for w in (a.weights, b.weights))
     _require(np.all(ours == theirs), "its weights differ")
     _require(_coefficients(a.X, b.X) is not None, "it has other fixed effects")
-    _require(_refines(a.level, b.level), "it has other var_groups")
-    checks = (_effects, _tails, _components, _correlation)
+    same_groups = _refines(a.group, b.group) and _refines(b.group, a.group)
+    checks: tuple[Callable[[Estimates, Estimates], dict[str, bool]], ...]
+    if _linear(full, null, same_groups):
+        checks = (_scale, _gaussian)
+    else:
+        _require(same_groups, "its groups differ")
+        _require(_refines(a.level, b.level), "it has other var_groups")
+        checks = (_scale, _effects, _tails, _components, _correlation)
     found = [check(full, null) for check in checks]
     reasons = [reason for each in found for reason, holds in each.items() if holds]
     return list(dict.fromkeys(reasons))
@@ -124,28 +129,52 @@ def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
     }
 
 
-def _fingerprints(problem: Problem) -> dict[str, Array]:
-    """Apply each component's V V' to one vector; its columns may be in any order."""
-    rows, components = problem.rows, problem.layout.errors.components
-    if components is None:
-        return {}
-    probe = np.random.default_rng(0).random(len(rows.y))
-    terms = np.array(
-        [v * np.bincount(rows.group, v * probe)[rows.group] for v in rows.V.T]
-    )
-    return {
-        label: terms[components.owner == j].sum(axis=0)
-        for j, label in enumerate(components.labels)
-    }
+def _scale(full: Estimates, null: Estimates) -> dict[str, bool]:
+    big, small = (fit._view.problem.rows.W for fit in (full, null))
+    if small is not None:
+        ones = np.ones((len(small), 1))
+        wider = ones if big is None else np.hstack([ones, big])
+        _require(_coefficients(wider, small) is not None, "it has another scale model")
+    return {}
 
 
 def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = _fingerprints(full._view.problem), _fingerprints(null._view.problem)
-    for label, own in small.items():
-        close = 1e-10 * np.abs(own).max()
-        same = (np.abs(own - other).max() <= close for other in big.values())
-        _require(any(same), f"its variance component {label!r} is not in this model")
-    return {_ZERO_VARIANCE: len(small) < len(big)}
+    fewer = False
+    for span, what in (
+        (spans.of_components, "a variance component"),
+        (spans.of_outer, "an outer factor's effect"),
+    ):
+        big, small = span(full._view.problem), span(null._view.problem)
+        _require(big.holds(small), f"it has {what} that is not in this model")
+        fewer |= small.variances < big.variances
+    # Freeing a covariance is an ordinary test, unless the restricted fit is singular.
+    singular = set(null.on_boundary) & {part.name for part in null._view.design.outer}
+    return {_ZERO_VARIANCE: fewer or bool(singular)}
+
+
+def _linear(full: Estimates, null: Estimates, same_groups: bool) -> bool:
+    """Whether two Gaussian models differ in a way that only their spans can tell."""
+    big, small = (fit._view.problem for fit in (full, null))
+    if not (big.gaussian_rows and small.gaussian_rows):
+        return False
+    serial = [problem.layout.errors.correlation for problem in (big, small)]
+    if serial[0] is not None and serial[0].by_visit:
+        return True
+    return not same_groups and serial == [None, None] and big.rows.W is None
+
+
+def _gaussian(full: Estimates, null: Estimates) -> dict[str, bool]:
+    big, small = (fit._view.problem for fit in (full, null))
+    own, other = spans.of_all(big), spans.of_all(small)
+    _require(own.holds(other), "its groups differ, or its random effects")
+    if small.layout.errors.correlation is not None:
+        assert big.rows.time is not None
+        visit = big.rows.time.astype(int)
+        time = np.unique(np.asarray(small.rows.time), return_inverse=True)[1]
+        _require(_refines(visit, time), "its times are not these visits")
+        _require(_refines(big.rows.group, small.rows.group), "its groups differ")
+        _require(_refines(small.rows.group, big.rows.group), "its groups differ")
+    return {_ZERO_VARIANCE: other.variances < own.variances}
 
 
 def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:

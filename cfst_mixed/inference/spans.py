@@ -1,0 +1,83 @@
+"""Whether one model's covariances are among another's, where both are linear.
+
+Each free entry of a covariance adds a matrix of all the rows. Applied to one random
+vector, that matrix becomes a column, and matrices combine as those columns do.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.likelihood.problem import Problem
+from ..core.numerics.linalg import Array
+
+
+class Span(NamedTuple):
+    """A column for each free entry, and how many of the entries are variances."""
+
+    columns: list[Array]
+    variances: int
+
+    def __add__(self, other: Span) -> Span:  # type: ignore[override]
+        return Span(self.columns + other.columns, self.variances + other.variances)
+
+    def holds(self, other: Span) -> bool:
+        """Whether the other's columns are combinations of these."""
+        if not (self.columns and other.columns):
+            return not other.columns
+        own, more = (np.array(a.columns).T for a in (self, other))
+        own, more = (a / np.linalg.norm(a, axis=0) for a in (own, more))
+        return bool(
+            np.abs(more - own @ np.linalg.lstsq(own, more, None)[0]).max() < 1e-9
+        )
+
+
+def _probe(problem: Problem) -> Array:
+    return np.random.default_rng(0).standard_normal(problem.n_rows)
+
+
+def _factor(code: Array, Z: Array, mask: Array, probe: Array) -> Span:
+    sums = [np.bincount(code, z * probe)[code] for z in Z.T]
+    pairs = zip(*np.nonzero(np.tril(mask)), strict=True)
+    return Span([Z[:, i] * sums[j] + Z[:, j] * sums[i] for i, j in pairs], mask.trace())
+
+
+def of_outer(problem: Problem) -> Span:
+    """Return the span of the outer factors."""
+    pairs = zip(problem.rows.outer, problem.layout.outer, strict=True)
+    each = (_factor(f.code, f.Z, part.mask, _probe(problem)) for f, part in pairs)
+    return sum(each, Span([], 0))
+
+
+def of_components(problem: Problem) -> Span:
+    """Return the span of the variance components."""
+    rows, parts, out = problem.rows, problem.layout.errors.components, Span([], 0)
+    probe = _probe(problem)
+    for j, terms in enumerate(parts.terms if parts else ()):
+        assert parts is not None
+        sets = rows.V[:, parts.owner == j].reshape(len(probe), -1, len(terms))
+        mask = np.ones((len(terms),) * 2, bool)
+        each = [
+            _factor(rows.group, Z, mask, probe).columns for Z in sets.swapaxes(0, 1)
+        ]
+        out += Span(list(np.sum(each, axis=0)), len(terms))
+    return out
+
+
+def of_all(problem: Problem) -> Span:
+    """Return the span of a Gaussian model, leaving out a serial correlation."""
+    rows, layout, probe = problem.rows, problem.layout, _probe(problem)
+    root = np.ones(len(probe)) if rows.weights is None else rows.weights**-0.5
+    out = _factor(rows.group, rows.Z, layout.effects.mask, probe)
+    serial = layout.errors.correlation
+    if serial is not None and serial.by_visit:
+        assert rows.time is not None
+        visits = (rows.time[:, None] == np.unique(rows.time)) * root[:, None]
+        mask = np.ones((visits.shape[1],) * 2, bool)
+        errors = _factor(rows.group, visits, mask, probe).columns
+    else:
+        level = np.zeros(len(probe), int) if rows.level is None else rows.level
+        errors = [probe * root**2 * (level == j) for j in range(level.max() + 1)]
+    return out + of_components(problem) + of_outer(problem) + Span(errors, 0)

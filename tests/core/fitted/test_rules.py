@@ -1,0 +1,110 @@
+"""The small-sample rule and the jackknife, and all that must follow them."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import cfst_mixed as cm
+from benchmarks.trials import FORMULA, Trial
+
+
+def model(trial, seed=0, data=None, **keywords):
+    data = trial.draw(np.random.default_rng(seed)) if data is None else data
+    return cm.mixedlm(FORMULA, data, groups="id", **{"re_formula": "~t"} | keywords)
+
+
+@pytest.fixture(scope="module")
+def small():
+    return model(Trial(16, "skewed")).fit()
+
+
+def test_what_auto_chooses():
+    assert model(Trial(200, "skewed")).fit().cov_type == "observed"
+    assert model(Trial(200, "skewed", treated=4)).fit().cov_type == "small-sample"
+    normal = model(Trial(12), family="normal").fit()
+    assert normal.cov_type == "observed"
+    assert np.isinf(normal.df_fe).all()
+
+
+def test_only_beta_changes_and_never_downward(small):
+    observed = small.model.fit(cov_type="observed")
+    assert small.cov_type == "small-sample"
+    assert_allclose(small.params, observed.params)
+    assert_allclose(small.bse[5:], observed.bse[5:])
+    extra = (small.cov_params() - observed.cov_params()).to_numpy()[:5, :5]
+    assert np.linalg.eigvalsh(extra)[0] > -1e-12
+    assert small.bse["arm"] > 1.05 * observed.bse["arm"]
+    assert small.df_fe["arm"] == pytest.approx(14, abs=0.5)
+    assert small.df_fe["w"] > 45
+
+
+def test_every_test_and_interval_follows_the_degrees_of_freedom(small):
+    df, t = small.df_fe["arm"], small.tvalues["arm"]
+    p, half = 2 * stats.t.sf(abs(t), df), stats.t.ppf(0.975, df) * small.bse["arm"]
+    tests = [small.t_test("arm"), small.f_test("arm"), small.wald_test("arm")]
+    found = [small.pvalues["arm"], *(float(test.pvalue) for test in tests)]
+    found.append(small.wald_test_terms().table.loc["arm", "pvalue"])
+    found.append(small.t_test("arm, w").pvalue[0])
+    assert_allclose(found, p)
+    assert_allclose(np.ptp(small.conf_int().loc["arm"]), 2 * half)
+    assert_allclose(np.ptp(tests[0].conf_int()), 2 * half)
+    assert small.summary().tables[1].loc["arm", "df"] == f"{df:.1f}"
+    origin = small.get_prediction({"arm": [0], "t": [0], "w": [0]})
+    assert_allclose(origin.conf_int()[0], small.conf_int().loc["Intercept"])
+    with pytest.warns(UserWarning, match="overstates"):
+        small.conf_int(cols="arm", method="profile")
+
+
+def test_the_coding_and_the_units_do_not_matter(small):
+    data = small.model.data.frame
+    other = model(None, data=data.assign(arm=1 - data.arm, y=1e3 * data.y)).fit()
+    assert_allclose(other.pvalues[["arm", "w"]], small.pvalues[["arm", "w"]], rtol=2e-3)
+
+
+def test_a_gross_outlier_does_not_reach_the_errors():
+    data = Trial(30, "skewed").draw(np.random.default_rng(1))
+    clean = model(None, data=data[data.id > 0], family="t", nu=4).fit()
+    data.loc[2, "y"] = 1e7
+    found = model(None, data=data, family="t", nu=4).fit()
+    assert_allclose(found.bse_fe, clean.bse_fe, rtol=0.25)
+    assert found.df_fe["arm"] < 40
+
+
+def test_gaussian_trials_of_twelve_are_no_longer_rejected_so_often():
+    found = []
+    for seed in range(40):
+        own = model(Trial(12), seed, re_formula="1")
+        auto = own.fit()
+        observed = own.fit(auto.params, maxiter=0, cov_type="observed")
+        found.append([observed.tvalues["arm"], auto.tvalues["arm"]])
+    observed, auto = np.sqrt(np.mean(np.square(found), axis=0))
+    # A t variable with 10 degrees of freedom has a root mean square of 1.12.
+    assert auto < 1.35 < observed
+
+
+def test_the_jackknife_is_that_of_separate_refits():
+    own = model(Trial(20, "heavy"), family="t", re_formula="1", nu=4)
+    res, data = own.fit(cov_type="jackknife"), own.data.frame
+    keywords = {"family": "t", "re_formula": "1", "nu": 4}
+    left = [
+        model(None, data=data[data.id != g], **keywords)
+        .fit(cov_type="observed")
+        .fe_params
+        for g in range(20)
+    ]
+    observed = own.fit(cov_type="observed").cov_params().to_numpy()[:5, :5]
+    root = np.linalg.cholesky(observed)
+    white = np.linalg.solve(root, np.transpose(left))
+    values, axes = np.linalg.eigh(np.cov(white, bias=True) * 19)
+    expected = root @ axes * np.maximum(values, 1) @ (root @ axes).T
+    assert values[-1] > 1.2
+    assert_allclose(res.bse_fe, np.sqrt(np.diag(expected)), rtol=2e-3)
+    assert_allclose(res.df_fe, 18)
+
+
+def test_a_method_of_another_family_is_refused():
+    with pytest.raises(ValueError, match="satterthwaite.*family='normal'"):
+        model(Trial(12)).fit(cov_type="satterthwaite")
+    with pytest.raises(ValueError, match="small-sample.*satterthwaite"):
+        model(Trial(12), family="normal").fit(cov_type="small-sample")
