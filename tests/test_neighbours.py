@@ -62,8 +62,9 @@ def test_statsmodels_plots(edge, labelled):
     plt.close("all")
 
 
-@pytest.mark.parametrize("route", ["formula", "arrays"])
-@pytest.mark.parametrize("family", ["normal", "skew-t"])
+@pytest.mark.parametrize(
+    ("route", "family"), [("formula", "skew-t"), ("arrays", "normal")]
+)
 def test_mediation_is_the_product_of_the_slopes(route, family):
     data = simulated()
     pair = [

@@ -27,7 +27,7 @@ class Coefficients:
         """Take them from a fit."""
         found = view.table_uncertainty
         rule = f"Errors and degrees of freedom: the fit's ({view.fit.cov_type})."
-        if view.spec.family == "normal" and found.freedom is not None:
+        if found is not view.uncertainty or view.fit.cov_type == "satterthwaite":
             rule = "Degrees of freedom: Satterthwaite's."
         return cls(view.fit.params.beta[0], found, (rule, *cautions(view)))
 

@@ -108,7 +108,7 @@ def test_a_robust_fit_follows_its_own_rule(cov_type):
     assert_allclose(table.F, [joint.fvalue, res.tvalues["w"] ** 2])
     assert_allclose(table.pvalue["w"], res.pvalues["w"])
     assert_allclose(table.df_denom["w"], res.df_fe["w"])
-    if np.isfinite(res.df_fe).all():  # else f_test has statsmodels' df_resid
+    if cov_type == "auto":  # with z tests, f_test has statsmodels' df_resid
         assert_allclose(table.pvalue["arm"], joint.pvalue)
 
 

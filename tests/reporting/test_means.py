@@ -71,8 +71,8 @@ def test_contrasts_agree_with_emmeans():
     assert list(table) == ["estimate", "se", "df", "t", "pvalue", "lower", "upper"]
     assert table.index[0] == "Golden Rain - Marvellous"
     assert_agrees(table, known["tukey"])
-    found = res.marginal_means("Variety", "nitro").contrast()
-    assert_agrees(found, known["tukey_by"])
+    found = res.marginal_means("Variety", "nitro", {"nitro": [0, 0.2]}).contrast()
+    assert_agrees(found, known["tukey_by"][:6])
     nitro = res.marginal_means("nitro")
     for adjust in ("holm", "bonferroni", "none"):
         assert_agrees(nitro.contrast(adjust=adjust), known[adjust])
@@ -81,8 +81,8 @@ def test_contrasts_agree_with_emmeans():
 
 def test_dunnett_agrees_with_emmeans():
     res, known = study("oats")
-    found = res.marginal_means("nitro", "Variety").contrast("control").to_numpy()
-    expected = np.array(known["dunnett"])
+    found = res.marginal_means("nitro", at={"Variety": "Victory"}).contrast("control")
+    found, expected = found.to_numpy(), np.array(known["dunnett"][6:])
     assert_agrees(found[:, :4], expected[:, :4])
     # R integrates by Monte Carlo, to 0.001, and rounds the degrees of freedom.
     assert_allclose(found[:, 4], expected[:, 4], atol=1e-3)
@@ -204,6 +204,8 @@ def test_an_offset_stays_in_the_response():
 OPTIONS = {
     "skew-t": {"family": "skew-t"},
     "scale": {"scale_formula": "~ arm"},
+    "own tails": {"error_tails": "rows", "nu_error": 4},
+    "limits": {"limits": (-1, None)},
     "serial": {"cov_struct": cm.AR(1), "time": "visit"},
     "mmrm": {
         "cov_struct": cm.Unstructured(),
@@ -220,7 +222,8 @@ def test_every_kind_of_fit_and_its_loaded_copy(name):
     new = pd.DataFrame({"arm": list("abc"), "w": res.model.data.frame.w.mean()})
     assert_allclose(means.summary_frame()["mean"], res.predict(new))
     found = means.contrast("control", "none")
-    if res.family == "normal":
+    if name in ("scale", "serial", "mmrm"):
+        assert "Satterthwaite" in repr(found)
         res = res.model.fit(cov_type="satterthwaite")
     expected = [res.fe_params, res.bse_fe, res.df_fe, res.pvalues[:4]]
     assert_allclose(

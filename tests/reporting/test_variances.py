@@ -48,6 +48,12 @@ MODELS = {
     "scale": {"scale_formula": "~ arm + x", "family": "t", "nu": 9},
     "errors": {"weights": "wt", "var_groups": "arm", "cov_struct": cm.AR(1)},
     "components": {"vc_formula": {"side": "0 + side"}, "family": "t", "nu": 9},
+    "own tails": {
+        "vc_formula": {"side": "0 + side"},
+        "re_formula": "1",
+        "error_tails": "groups",
+        "nu_error": 6,
+    },
     "nested slopes": {"formula": "y ~ x + (1 | id) + (x | id:side)"},
     "crossed": {"formula": "y ~ w + (x | visit)", "family": "t", "nu": 9},
     "mmrm": {
@@ -104,6 +110,13 @@ def test_no_variance_at_two_degrees_of_freedom():
     assert "nu is 2, and at 2 or less" in repr(res.variance_table)
     with pytest.warns(EstimationWarning, match="no variance"):
         assert np.isnan(shares(res)).all()
+
+
+def test_effects_keep_their_variance_when_only_the_errors_have_none():
+    res = fit(DATA, error_tails="rows", nu_error=1.5)
+    assert_allclose(res.variance_table.variance, [res.D.iloc[0, 0], np.nan])
+    with pytest.warns(EstimationWarning, match="nu_error is 1.5"):
+        assert np.isnan(res.icc)
 
 
 def test_they_outlive_the_data():
