@@ -19,6 +19,7 @@ from .caller import UnknownKeyword, environment
 from .core import fitter
 from .core.fitted import information
 from .core.fitted.simulate import simulate
+from .core.numerics import threads
 from .core.numerics.linalg import Array
 from .core.parts.parameters import Parameters
 from .inputs import checks, design, options
@@ -273,6 +274,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         maxiter: int | None = None,
         tol: float | None = None,
         disp: bool = False,
+        n_jobs: int | None = None,
         **steering: Any,
     ) -> CFSTMixedLMResults:
         """Fit the model by maximum likelihood, or by REML.
@@ -315,6 +317,9 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             For ``"ecme"``, the relative change in the log-likelihood (1e-6).
         disp : bool
             Whether to show progress.
+        n_jobs : int, optional
+            Threads, from 50,000 groups up; -1 is one for each core, and the default
+            is up to 4. They do not change the numbers.
 
         Returns
         -------
@@ -340,7 +345,10 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             given, method, starts, rng, cov_type, maxiter, tol, integer
         )
         options.check_suits(chosen, model._study.likelihood)
-        with fit_log(disp) as log:
+        with (
+            fit_log(disp) as log,
+            threads.using(options.workers(n_jobs, self.n_groups)),
+        ):
             found = fitter.fit(model._study.problem, chosen, log)
         if chosen.maxiter == 0:
             return CFSTMixedLMResults(model, replace(found, vector=vector))

@@ -44,7 +44,7 @@ def gaussian(y, X, beta, V, reml=False):
 
 
 def over_one_effect(loglike, sd, nodes=15):
-    """Integrate exp(loglike(u)) over a normal u by adaptive Gauss-Hermite quadrature."""
+    """Integrate exp(loglike(u)) over a normal u by Gauss-Hermite, and by Laplace."""
 
     def joint(u):
         return loglike(u) - (u / sd) ** 2 / 2 - np.log(sd * np.sqrt(2 * np.pi))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..caller import UnknownKeyword, warn
+from ..core.data.blocks import LARGE
 from ..core.fitted.rules import COV_TYPES
 from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
 from ..core.likelihood.base import Likelihood
@@ -19,6 +21,7 @@ from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from .columns import few
 
+MAX_THREADS = 1024
 MAX_STARTS = 10_000
 MAX_REFITS = 1_000_000  # of a bootstrap
 MAX_DRAWN = 500_000_000  # simulated values: rows times draws
@@ -134,6 +137,15 @@ def use_reml(reml: Any, problem: Problem) -> bool:
             "Pass reml=False to silence this."
         )
     return bool(reml) and problem.gaussian_rows
+
+
+def workers(n_jobs: Any, n_groups: int) -> int:
+    """Return the number of threads; small data gain nothing from more than one."""
+    own = getattr(os, "sched_getaffinity", None)
+    cores = len(own(0)) if own else os.cpu_count() or 1
+    wanted = min(cores, 4) if n_jobs is None else cores if n_jobs == -1 else n_jobs
+    wanted = count(wanted, "n_jobs", 1, MAX_THREADS)
+    return wanted if n_groups >= LARGE else 1
 
 
 def check_units(units: Array, what: str, instead: str) -> None:

@@ -14,6 +14,9 @@ from .units import Units
 
 GROUPS_AT_ONCE = 4096  # parameter sets x groups in one pass, to stay in cache
 CELLS_AT_ONCE = 200_000  # and the same for their rows
+# From this many groups on, passes are longer, so that threads seldom wait for the
+# interpreter. They are the same on one thread, and so are the numbers.
+LARGE, LONGER = 50_000, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +77,13 @@ class Block:
         out[self.index[self.present]] = values[self.present]
 
 
-def _partition(sizes: Array, cells: Any) -> Iterator[Array]:
+def _partition(sizes: Array, cells: Any, longer: int) -> Iterator[Array]:
     """Split the groups, longest first, so that padding stays a small cost."""
     order = np.argsort(-sizes, kind="stable")
     start = 0
     while start < len(order):
         each = cells(int(sizes[order[start]]))
-        room = min(GROUPS_AT_ONCE // 2, max(CELLS_AT_ONCE // each, 1))
+        room = longer * min(GROUPS_AT_ONCE // 2, max(CELLS_AT_ONCE // each, 1))
         chosen = order[start : start + room]
         used = np.cumsum(cells(sizes[chosen]))
         count = np.sum(each * np.arange(1, len(chosen) + 1) <= 2 * used + 8000)
@@ -93,8 +96,11 @@ def pack(rows: Rows, units: Units, cells: Any) -> list[Block]:
 
     ``cells`` gives the working memory of a group from its number of rows.
     """
-    y = units.response(rows)
-    return [_block(rows, y, units, groups) for groups in _partition(rows.sizes, cells)]
+    y, longer = units.response(rows), LONGER if len(rows.sizes) >= LARGE else 1
+    return [
+        _block(rows, y, units, groups)
+        for groups in _partition(rows.sizes, cells, longer)
+    ]
 
 
 def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:

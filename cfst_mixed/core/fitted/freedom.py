@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from ..fitting.finish import STEP, Summit
+from ..likelihood.problem import Problem
 from ..numerics.linalg import Array, each
 
 
@@ -15,15 +16,20 @@ from ..numerics.linalg import Array, each
 class Freedom:
     """How uncertain the variance of each contrast l is.
 
-    The degrees of freedom are (l'Cl)² / Σ (l'A_j l)².
+    The degrees of freedom are (l'Cl)² / Σ (l'A_j l)², and at most (l'Cl / l'B l)²
+    for each B of ``caps``.
     """
 
     whole: Array  # C, (p, p)
     shares: Array  # A, (k, p, p)
+    caps: tuple[Array, ...] = ()
 
     def mapped(self, matrix: Array) -> Freedom:
         """Return the same for the coefficients ``matrix @ β``."""
-        return Freedom(matrix @ self.whole @ matrix.T, matrix @ self.shares @ matrix.T)
+        whole, shares, *caps = (
+            matrix @ a @ matrix.T for a in (self.whole, self.shares, *self.caps)
+        )
+        return Freedom(whole, shares, tuple(caps))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,10 @@ class Uncertainty:
         squares = np.zeros(len(contrasts))
         for share in self.freedom.shares:
             squares += ((contrasts @ share) * contrasts).sum(axis=1) ** 2
+        for cap in self.freedom.caps:
+            squares = np.maximum(
+                squares, ((contrasts @ cap) * contrasts).sum(axis=1) ** 2
+            )
         df = np.divide(
             whole**2, squares, np.full(len(whole), np.inf), where=squares != 0
         )
@@ -82,6 +92,27 @@ def satterthwaite(summit: Summit) -> Freedom:
     ahead, behind = np.split(cov[1:], 2)
     size = np.sqrt(np.maximum(values, 0) / 2)[:, None, None] / (2 * STEP)
     return Freedom(cov[0], (ahead - behind) * size)
+
+
+def between(problem: Problem, label: Array) -> Array:
+    """Return the directions (p, k) of the inner β whose Xβ is constant for each label."""
+    X, sizes = problem.rows.X @ problem.units.to_x, np.bincount(label)
+    sums = np.array([np.bincount(label, column) for column in X.T]) / np.sqrt(sizes)
+    shares, axes = np.linalg.eigh(sums @ sums.T / len(label))
+    return axes[:, shares > 1 - 1e-8]
+
+
+def contained(freedom: Freedom, problem: Problem) -> Freedom:
+    """Test what whole levels of an outer factor share on no more than those levels.
+
+    Satterthwaite's rule does so only while their variance is estimated above 0.
+    """
+    caps, information = [], np.linalg.inv(freedom.whole)
+    for factor in problem.rows.outer:
+        B = between(problem, factor.code)
+        df = max(factor.code.max() + 1 - B.shape[1], 1)
+        caps.append(B @ np.linalg.solve(B.T @ information @ B, B.T) / np.sqrt(df))
+    return replace(freedom, caps=tuple(caps))
 
 
 def critical(alpha: float, df: Array | float) -> Array:

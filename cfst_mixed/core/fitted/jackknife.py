@@ -8,10 +8,9 @@ import numpy as np
 
 from ..fitting.finish import Summit
 from ..likelihood.choice import likelihood_of
-from ..likelihood.problem import Problem
 from ..numerics.climb import Climbers, climb
 from ..numerics.linalg import Array
-from .freedom import Freedom
+from .freedom import Freedom, between
 
 MOST_REFITS = 300
 _SLIGHT = 0.02  # with more units, one Newton step serves those that gain less than this
@@ -51,17 +50,9 @@ def jackknife(summit: Summit) -> tuple[Array, Freedom]:
         climb(objective, state, 1e-6, 100)
         betas[left_out] = chart.parameters(state.x).beta
     betas = betas - betas.mean(axis=0)
-    df = max(count - _between(chart.problem, units), 1)
+    spent = between(chart.problem, units[chart.problem.rows.group]).shape[1]
+    df = max(count - max(spent, 1), 1)
     whole = np.eye(betas.shape[1])
     return betas.T @ betas * (count - 1) / count, Freedom(
         whole, whole[None] / np.sqrt(df)
     )
-
-
-def _between(problem: Problem, unit_of_group: Array) -> int:
-    """Count the directions of X that are constant within each unit, and at least 1."""
-    unit = unit_of_group[problem.rows.group]
-    X, sizes = problem.rows.X @ problem.units.to_x, np.bincount(unit)
-    sums = np.array([np.bincount(unit, column) for column in X.T]) / np.sqrt(sizes)
-    shares = np.linalg.eigvalsh(sums @ sums.T) / len(unit)
-    return max(int((shares > 1 - 1e-8).sum()), 1)

@@ -24,7 +24,7 @@ from ..numerics.linalg import Array, matrix_power, symmetric_root
 from ..parts.parameters import Parameters
 from ..parts.tails import ErrorTails
 from .choice import conditional_of
-from .freedom import Freedom, satterthwaite
+from .freedom import Freedom, contained, satterthwaite
 from .information import Information
 
 # Fits a simpler problem from a start, in inner units.
@@ -83,7 +83,8 @@ class _Yardstick:
     def __init__(self, by_ml: Summit, refit: Refit) -> None:
         best = _estimates(by_ml)
         restricted = refit(replace(by_ml.chart.problem, reml=True), best)
-        self.estimates, self.freedom = _estimates(restricted), satterthwaite(restricted)
+        self.estimates = _estimates(restricted)
+        self.freedom = contained(satterthwaite(restricted), by_ml.chart.problem)
         self.narrow = np.linalg.inv(by_ml.chart.likelihood.beta_information(best)[0])
         H, ratios = _relative(self.narrow, self.freedom.whole)
         self.stretch = H * np.sqrt(np.maximum(ratios, 1)) @ np.linalg.inv(H)

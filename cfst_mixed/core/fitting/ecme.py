@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from ..likelihood.posterior import loglike, posteriors
+from ..likelihood.posterior import Posterior, loglike, over_posteriors, posteriors
 from ..likelihood.problem import Problem
 from ..likelihood.score import Score
 from ..numerics.families import MAX_DF, MIN_DF
@@ -45,7 +45,8 @@ def _e_step(problem: Problem, params: Parameters, rule: Rule, marginal: bool) ->
     p, q, r, size = layout.p, layout.q, layout.r, layout.size
     shapes = [(), (), (size,), (size - p,), (p, p), (q, q), (q, r), (r, r)]
     sums = _Sums(*(np.zeros((len(params), *shape)) for shape in shapes))
-    for at, post in posteriors(problem, params, rule):
+
+    def summed(at: slice, post: Posterior) -> tuple[slice, _Sums]:
         score, s, centre = Score(post), post.moments, post.b + post.q
         by_key, X = score.by_key(), post.block.X
         rest = np.concatenate(
@@ -53,14 +54,18 @@ def _e_step(problem: Problem, params: Parameters, rule: Rule, marginal: bool) ->
         )
         beta = np.tensordot(score.rows, X, ((1, 2), (1, 2)))
         ss = outer(s.u * centre + s.us, centre) + outer(centre, s.us) + s.uss
-        sums.value[at] += post.loglike.sum(axis=1)
-        sums.u[at] += s.u.sum(axis=1)
-        sums.score[at] += np.hstack([beta, rest.sum(axis=2).T])
-        sums.squares[at] += np.einsum("kbg,kbg->bk", rest, rest)
-        sums.on_beta[at] += post.beta_information(marginal)
-        sums.on_d[at] += np.einsum("ijbg->bij", score.D)
-        sums.on_skew[at] += np.einsum("ijbg->bij", score.Delta)
-        sums.ss[at] += np.einsum("ijbg->bij", ss)
+        return at, _Sums(
+            post.loglike.sum(axis=1),
+            s.u.sum(axis=1),
+            np.hstack([beta, rest.sum(axis=2).T]),
+            np.einsum("kbg,kbg->bk", rest, rest),
+            post.beta_information(marginal),
+            *(np.einsum("ijbg->bij", a) for a in (score.D, score.Delta, ss)),
+        )
+
+    for at, own in over_posteriors(summed, problem, params, rule):
+        for name, total in vars(sums).items():
+            total[at] += getattr(own, name)
     return sums
 
 

@@ -173,7 +173,7 @@ def _skewed_race(
     return Found(chart, leaders, base, bool(weak))
 
 
-def subsample(problem: Problem, least: int = SUBSAMPLE) -> Problem:
+def subsample(problem: Problem, least: int) -> Problem:
     """Draw groups, favouring those that alone inform a rare column or level."""
     rows, share = problem.rows, np.zeros(problem.n_groups)
     for block in problem.blocks:
@@ -214,7 +214,7 @@ def _from_ecme(
     """Search the paper's model; on large data, begin with a subsample."""
     problem = likelihood.problem
     if problem.n_groups > 2 * SUBSAMPLE:
-        part = search(likelihood_of(subsample(problem)), [], log, maxiter)
+        part = search(likelihood_of(subsample(problem, SUBSAMPLE)), [], log, maxiter)
         # Maxima that noise makes differ from sample to sample.
         if not part.weak or problem.n_groups > 10 * SUBSAMPLE:
             begin = [part.chart.parameters(part.leaders.x[:4]), *given]

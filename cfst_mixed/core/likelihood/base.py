@@ -5,16 +5,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from ..data.blocks import Block
 from ..numerics.linalg import Array, flip, symmetric_root
 from ..parts.parameters import Parameters
-from .posterior import posteriors
+from .posterior import over_posteriors
 from .problem import Problem
 
+T = TypeVar("T")
 # Finds the leading maxima of another problem roughly, best first, from more starts.
 Rough = Callable[[Problem, list[Parameters]], Parameters]
 
@@ -84,8 +85,12 @@ class Likelihood(ABC):
         p, root = self.problem.layout.p, symmetric_root(params.total_scale)
         plain = replace(params.symmetric(), root=root, sign=None)
         out = np.zeros((len(params), p, p))
-        for members, post in posteriors(self.problem.symmetric(), plain):
-            out[members] += post.beta_information(marginal=True)
+        for members, own in over_posteriors(
+            lambda at, post: (at, post.beta_information(marginal=True)),
+            self.problem.symmetric(),
+            plain,
+        ):
+            out[members] += own
         return out
 
     def beta_curvature(self, params: Parameters) -> Array | None:
@@ -133,6 +138,12 @@ class GroupSum(Likelihood):
     ) -> Iterator[tuple[slice, Terms]]:
         """Yield each block under each slice of the batch."""
 
+    def over_terms(
+        self, function: Callable[[slice, Terms], T], params: Parameters, rough: bool
+    ) -> Iterator[T]:
+        """Apply a function to each of `terms`, and yield the results in order."""
+        return (function(*each) for each in self.terms(params, rough))
+
     def _scores(self, terms: Terms) -> tuple[Array, Array]:
         rows, by_key = terms.scores()
         others = [by_key[p.key] for p, _ in self.problem.layout.free if p.key != "beta"]
@@ -150,32 +161,35 @@ class GroupSum(Likelihood):
         products: bool = False,
         weights: Array | None = None,
     ) -> Evaluation:
-        batch, layout = len(params), self.problem.layout
-        p, wide = layout.p, layout.size * products
-        value, score = np.zeros(batch), np.zeros((batch, layout.size))
-        squares = np.zeros((batch, wide, wide))
-        for members, terms in self.terms(params, rough):
+        def summed(members: slice, terms: Terms) -> tuple[slice, list[Array]]:
             own, X = terms.loglike, terms.block.X
             count = None if weights is None else weights[members][:, terms.block.groups]
-            value[members] += (own if count is None else own * count).sum(axis=1)
+            value = (own if count is None else own * count).sum(axis=1)
             if products:
                 scores = self._by_group(terms)
                 counted = scores if count is None else scores * count[..., None]
-                score[members] += counted.sum(axis=1)
-                squares[members] += flip(counted) @ scores
-                continue
+                return members, [value, counted.sum(axis=1), flip(counted) @ scores]
             rows, rest = self._scores(terms)
             if count is not None:
                 rows, rest = rows * count[:, None], rest * count
             rows = rows.reshape(len(rows), -1)
-            score[members, :p] += rows @ X.reshape(p, rows.shape[1]).T
-            score[members, p:] += rest.sum(axis=2).T
-        return Evaluation(value, score, squares)
+            beta = rows @ X.reshape(len(X), rows.shape[1]).T
+            return members, [value, np.concatenate([beta, rest.sum(axis=2).T], axis=1)]
+
+        batch, size = len(params), self.problem.layout.size
+        squares = np.zeros((batch, size * products, size * products))
+        out = Evaluation(np.zeros(batch), np.zeros((batch, size)), squares)
+        for members, sums in self.over_terms(summed, params, rough):
+            for total, own in zip(out, sums, strict=False):
+                total[members] += own
+        return out
 
     def unit_values(self, params: Parameters) -> Array:
         out = np.empty((len(params), self.problem.n_groups))
-        for members, terms in self.terms(params):
-            out[members, terms.block.groups] = terms.loglike
+        for at, own in self.over_terms(
+            lambda at, terms: ((at, terms.block.groups), terms.loglike), params, False
+        ):
+            out[at] = own
         return out
 
     def unit_scores(self, params: Parameters) -> Array:

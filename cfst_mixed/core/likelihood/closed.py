@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +12,9 @@ from ..data.blocks import Block
 from ..numerics.linalg import Array
 from ..numerics.quadrature import COARSE, FINE
 from ..parts.parameters import Parameters
-from .base import GroupSum, Terms
+from .base import GroupSum, T, Terms
 from .curvature import Curvature
-from .posterior import Posterior, posteriors
+from .posterior import Posterior, over_posteriors, posteriors
 from .score import Score
 
 
@@ -48,8 +49,18 @@ class ClosedForm(GroupSum):
         ):
             yield members, ClosedTerms(post)
 
-    def beta_curvature(self, params: Parameters) -> Array | None:
-        posts = (post for _, post in posteriors(self.problem, params))
-        return np.sum(
-            [Curvature(a).total(a.block.X[:, None])[0] for a in posts], axis=0
+    def over_terms(
+        self, function: Callable[[slice, Terms], T], params: Parameters, rough: bool
+    ) -> Iterator[T]:
+        return over_posteriors(
+            lambda members, post: function(members, ClosedTerms(post)),
+            self.problem,
+            params,
+            COARSE if rough else FINE,
         )
+
+    def beta_curvature(self, params: Parameters) -> Array | None:
+        def total(_: slice, post: Posterior) -> Array:
+            return Curvature(post).total(post.block.X[:, None])[0]
+
+        return reduce(np.add, over_posteriors(total, self.problem, params))

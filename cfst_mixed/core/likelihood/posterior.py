@@ -10,10 +10,10 @@ Arrays have their matrix axes first, then (batch, groups).
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,9 +33,12 @@ from ..numerics.linalg import (
 )
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import FINE, Rule, rule_for
+from ..numerics.threads import mapped
 from ..parts.errors.stage import Whitened
 from ..parts.parameters import Parameters
 from .problem import Problem
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -230,13 +233,33 @@ class Posterior:
         return centre, self.Delta - mm(gain, self.W), mm(tr(factor), factor)
 
 
+def over_posteriors(
+    function: Callable[[slice, Posterior], T],
+    problem: Problem,
+    params: Parameters,
+    rule: Rule = FINE,
+) -> Iterator[T]:
+    """Apply a function to each block under each slice of the batch, on any threads."""
+
+    def one(piece: tuple[Block, slice]) -> T:
+        return function(piece[1], _posterior(problem, params, rule, *piece))
+
+    return mapped(one, problem.passes(len(params)))
+
+
 def posteriors(
     problem: Problem, params: Parameters, rule: Rule = FINE
 ) -> Iterator[tuple[slice, Posterior]]:
     """Yield each block under each slice of the batch."""
     for block, members in problem.passes(len(params)):
-        own = params if members.stop - members.start >= len(params) else params[members]
-        yield members, Posterior(problem, block, own, rule)
+        yield members, _posterior(problem, params, rule, block, members)
+
+
+def _posterior(
+    problem: Problem, params: Parameters, rule: Rule, block: Block, members: slice
+) -> Posterior:
+    own = params if members.stop - members.start >= len(params) else params[members]
+    return Posterior(problem, block, own, rule)
 
 
 def loglike(problem: Problem, params: Parameters, rule: Rule = FINE) -> Array:

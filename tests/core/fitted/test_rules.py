@@ -104,7 +104,7 @@ def test_the_jackknife_is_that_of_separate_refits():
 
 
 def test_a_method_of_another_family_is_refused():
-    with pytest.raises(ValueError, match="satterthwaite.*family='normal'"):
+    with pytest.raises(ValueError, match=r"satterthwaite.*family='normal'"):
         model(Trial(12)).fit(cov_type="satterthwaite")
-    with pytest.raises(ValueError, match="small-sample.*satterthwaite"):
+    with pytest.raises(ValueError, match=r"small-sample.*satterthwaite"):
         model(Trial(12), family="normal").fit(cov_type="small-sample")

@@ -1,5 +1,7 @@
 """The search: hard local maxima, large data, and what a fit reports on its way."""
 
+import threading
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,7 @@ import cfst_mixed as cm
 from benchmarks.designs import FIRST
 from benchmarks.varied import problem
 from cfst_mixed.core.fitting import search
+from cfst_mixed.inputs import options
 
 
 def model(data, formula="y ~ x", **keywords):
@@ -132,3 +135,20 @@ def test_long_groups_with_mild_tails_end_above_the_nested_models(seed):
         for keywords in ({}, {"family": "skew-normal"}, {"family": "t"}, {"skew": 1})
     )
     assert full > max(nested) - 0.005
+
+
+def test_threads_change_no_number_and_are_gone_afterward(monkeypatch):
+    monkeypatch.setattr(options, "LARGE", 1000)
+    own, before = (
+        model(cm.datasets.study1(4500, rng=0), skew=1),
+        threading.active_count(),
+    )
+    seen = set()
+    monkeypatch.setattr(np, "geterr", lambda: seen.add("pool") or {"all": "ignore"})
+    one = own.fit(n_jobs=1)
+    assert not seen
+    two = own.fit(n_jobs=2)
+    assert seen
+    assert one.llf == two.llf
+    np.testing.assert_array_equal(one.cov_params(), two.cov_params())
+    assert threading.active_count() == before

@@ -80,9 +80,8 @@ def test_laplace_against_quadrature():
     inner, sd = res.params.drop("centre Var"), np.sqrt(res.params["centre Var"])
     for label, found in enumerate(res.model.loglikeobs(res.params)):
         own = cm.mixedlm("y ~ t", DATA[DATA.centre == label], groups="id")
-        shift = np.eye(len(inner))[0]
         exact, laplace = over_one_effect(
-            lambda u, own=own: own.loglike(inner.values + u * shift), sd
+            lambda u, own=own: own.loglike(inner.values + u * np.eye(len(inner))[0]), sd
         )
         assert found == pytest.approx(laplace, abs=2e-3)
         assert found == pytest.approx(exact, abs=0.1)
@@ -179,6 +178,8 @@ def test_a_centre_with_no_variance_is_an_ordinary_result():
     res = cm.mixedlm("y ~ t + (1 | id) + (1 | centre)", data, family="t").fit()
     assert res.converged
     assert "centre" in res.on_boundary
+    assert res.df_fe["Intercept"] == pytest.approx(5, abs=0.1)
+    assert res.df_fe["t"] > 50
     one = cm.mixedlm("y ~ t", data, groups="id", family="t").fit()
     assert res.llf == pytest.approx(one.llf, abs=1e-5)
 
