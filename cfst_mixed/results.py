@@ -17,7 +17,7 @@ from .base.compatibility import Unlabelled
 from .base.estimates import Estimates
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
-from .diagnostics import mean
+from .diagnostics import mean, sampling
 from .diagnostics import tables as diagnostics
 from .inference import comparison, intervals, prediction, resampling, wald
 from .reporting import anova, means, variances
@@ -136,6 +136,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         view.keep()
         if view.design.rows is not None:
             mean.measured(view)
+            sampling.keep(view)
         if view.design.rows is not None:
             variances.mean_variances(self)
         model = self.model._of(view.study.without_data())

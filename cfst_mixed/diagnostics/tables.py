@@ -11,13 +11,13 @@ import pandas as pd
 from ..base.estimates import Estimates
 from ..core.fitted import distance
 from ..core.fitted.choice import conditional_of
-from ..core.fitted.sampled import distance as simulated
 from ..core.fitted.sampled.conditional import SampledConditional
 from ..core.fitted.sampled.residuals import quick_residuals
 from ..core.fitted.simulate import simulate
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
 from ..inputs import columns, options
+from . import sampling
 
 
 def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
@@ -60,21 +60,10 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
 def _reference(self: Estimates, alpha: float) -> tuple[Array, Array]:
     """Return the groups' p-values and cut-offs."""
     view = self._view
-    seen, size = view.per_group("distance"), view.design.sizes
-    if view.layout.error_tails is None:
-        law = size, self.nu, view.per_group("Lambda")
-        return distance.survival(seen, *law), distance.upper_point(alpha, *law)
-    if alpha < simulated.SMALLEST:
-        raise ValueError(
-            f"With error_tails={view.spec.error_tails!r} the cut-offs are simulated, "
-            f"so alpha must be at least {simulated.SMALLEST:g}."
-        )
-    keys = ["pvalue", f"cutoff {alpha}"]
-    if keys[1] not in view.stored:
-        with np.errstate(all="ignore"):
-            found = simulated.reference(view.problem, view.inner, seen, alpha)
-        view.stored.update(zip(keys, found, strict=True))
-    return view.stored[keys[0]].copy(), view.stored[keys[1]].copy()
+    if view.layout.error_tails is not None:
+        return sampling.reference(view, alpha)
+    law = view.design.sizes, self.nu, view.per_group("Lambda")
+    return pvalues(self), distance.upper_point(alpha, *law)
 
 
 def pvalues(self: Estimates) -> Array:

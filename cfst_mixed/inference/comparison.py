@@ -48,7 +48,7 @@ def _check_comparable(fits: Mapping[Any, Any]) -> None:
             raise ValueError(
                 f"{name!r} has had its data removed, so its rows cannot be checked."
             )
-        y = np.sort(np.asarray(fit.model.endog, float))
+        y, side = _seen(fit)
         first, other = next(iter(seen.items()), (name, y))
         if len(y) != len(other) or not np.allclose(y, other, rtol=1e-13, atol=0):
             how = (
@@ -60,8 +60,24 @@ def _check_comparable(fits: Mapping[Any, Any]) -> None:
                 f"{first!r} and {name!r} are fits to different rows ({how}). Drop the "
                 "rows with missing values first, and use one response."
             )
+        if not np.array_equal(side, _seen(fits[first])[1]):
+            raise ValueError(
+                f"{first!r} and {name!r} censor different rows, so one likelihood has "
+                "probabilities where the other has densities. Give both the same "
+                "limits."
+            )
         seen[name] = y
         _check_method(first, fits[first], name, fit)
+
+
+def _seen(fit: Any) -> tuple[Any, Any]:
+    """Return the sorted response as the likelihood sees it, and the censored sides."""
+    if not isinstance(fit, Estimates):
+        y = np.sort(np.asarray(fit.model.endog, float))
+        return y, np.zeros(len(y))
+    rows = fit._view.design.require_rows()
+    order = np.lexsort((rows.censored, rows.response))
+    return rows.response[order], rows.censored[order]
 
 
 def _penalised(fit: Any) -> bool:
@@ -102,8 +118,10 @@ def _same_mean(a: Any, b: Any) -> bool:
 def _label(fit: Any) -> str:
     if not isinstance(fit, Estimates):
         return type(fit.model).__name__
-    structure = fit.model.cov_struct
-    return fit._view.spec.label + ("" if structure is None else f", {structure!r}")
+    spec = fit._view.spec
+    more = [repr(spec.cov_struct)] * (spec.cov_struct is not None)
+    more += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
+    return ", ".join([spec.label, *more])
 
 
 def _count(fit: Any) -> int:

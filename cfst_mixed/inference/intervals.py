@@ -75,8 +75,10 @@ def _modes(self: Estimates, depth: float) -> tuple[Chart, Parameters, float]:
     modes = problem.layout.skewness.align(
         modes, modes.Delta[0], chart.geometry.whitener
     )
-    close = chart.evaluate(chart.coordinates(modes)).value > fit.llf - depth
-    return chart, modes[np.union1d([0], np.flatnonzero(close))], fit.llf
+    values = chart.evaluate(chart.coordinates(modes)).value
+    # A sampled profile falls from its own estimate of the height.
+    llf = float(values[0]) if problem.sampled else fit.llf
+    return chart, modes[np.union1d([0], np.flatnonzero(values > llf - depth))], llf
 
 
 def _entries(tails: Array) -> Quantity:
@@ -127,7 +129,7 @@ def _profile_intervals(self: Estimates, at: Array, z: float) -> Array:
             f"The profile of {failed} did not reach its end, which is NaN.",
             ConvergenceWarning,
         )
-    if ends.top > llf + 0.01:
+    if ends.top > llf + (0.5 if chart.problem.sampled else 0.01):
         warn(
             f"The profile found a higher log-likelihood, {ends.top:.3f}. Refit with "
             "starts=100.",

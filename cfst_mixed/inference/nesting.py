@@ -74,7 +74,8 @@ def _require(holds: object, what: str) -> None:
 def irregularities(full: Estimates, null: Estimates) -> list[str]:
     """Say why the likelihood ratio is not chi-squared; refuse what is not nested."""
     a, b = full._view.problem.rows, null._view.problem.rows
-    _require(np.allclose(a.y, b.y, rtol=1e-13, atol=0), "its rows are in another order")
+    same = np.allclose(a.response, b.response, rtol=1e-13, atol=0)
+    _require(same and (a.censored == b.censored).all(), "its rows are in another order")
     ours, theirs = (1.0 if w is None else w for w in (a.weights, b.weights))
     _require(np.all(ours == theirs), "its weights differ")
     _require(_coefficients(a.X, b.X) is not None, "it has other fixed effects")
@@ -85,7 +86,7 @@ def irregularities(full: Estimates, null: Estimates) -> list[str]:
     else:
         _require(same_groups, "its groups differ")
         _require(_refines(a.level, b.level), "it has other var_groups")
-        checks = (_scale, _effects, _tails, _components, _correlation)
+        checks = (_scale, _effects, _tails, _error_tails, _components, _correlation)
     found = [check(full, null) for check in checks]
     reasons = [reason for each in found for reason, holds in each.items() if holds]
     return list(dict.fromkeys(reasons))
@@ -127,6 +128,23 @@ def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
         "nu = inf is on the boundary": big is None and small == NORMAL_DF,
         "nu is a whole number": whole != null_whole and small != NORMAL_DF,
     }
+
+
+def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
+    """Normal errors are a limit of every kind of tails, and no other law is shared."""
+    layouts = full._view.layout, null._view.layout
+    big, small = (a.error_tails.held if a.error_tails else a.nu for a in layouts)
+    kinds = full._view.spec.error_tails, null._view.spec.error_tails
+    if kinds == ("shared", "shared"):
+        return {}
+    tied = kinds[0] == "shared" and layouts[1].nu != NORMAL_DF
+    _require(
+        (kinds[0] == kinds[1] or small == NORMAL_DF) and not tied,
+        f"its error_tails={kinds[1]!r} is no special case of {kinds[0]!r}",
+    )
+    _require(big is None or big == small, "its nu_error is not this model's")
+    free = big is None and kinds[0] != "shared"
+    return {"nu_error = inf is on the boundary": free and small == NORMAL_DF}
 
 
 def _scale(full: Estimates, null: Estimates) -> dict[str, bool]:

@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 from ..base.view import View
 from ..caller import warn
 from ..core.numerics.families import NORMAL_DF
-from ..diagnostics import mean
+from ..diagnostics import mean, sampling
 
 FEWEST_GROUPS = 10
 _ROUNDED = (
@@ -59,6 +59,7 @@ def cautions(view: View) -> list[str]:
     """Say which estimates mislead although the likelihood is at its maximum."""
     layout, count = view.layout, len(view.design.sizes)
     found = [mean.fault(view) if view.fit.converged and _checked(view) else None]
+    found.append(sampling.caution(view))
     if layout.errors.lost_in_rounding(view.fit.params.psi):
         found.append(_ROUNDED)
     if count < FEWEST_GROUPS and (layout.r or layout.nu is None):
@@ -158,6 +159,7 @@ def notes(view: View) -> list[str]:
         *cautions(view),
         *_levels(view),
         *_common_gap(view),
+        *sampling.notes(view),
         *(note for applies, note in found if applies),
         *_intercept(view),
     ]
