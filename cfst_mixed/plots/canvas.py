@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 MODEL, DATA, BAND, FLAG = "#08427b", "0.5", "#d3e0ee", "#a32b00"
 # A caller's name may hold $, _ or %, which TeX would read as commands.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
-_VECTOR_POINTS = 5000
+VECTOR_POINTS = 5000
 
 
 def new_figure(width: float = 5.6, height: float = 4.2) -> Figure:
@@ -101,7 +101,7 @@ def note(ax: Axes, *lines: str, below: Axes | None = None) -> None:
 
 def cloud(ax: Axes, x: Array, y: Array, name: str | None = None) -> list[str]:
     """Draw every point, smaller the more there are. Return what is to be noted."""
-    many = len(x) > _VECTOR_POINTS
+    many = len(x) > VECTOR_POINTS
     ax.plot(
         x,
         y,

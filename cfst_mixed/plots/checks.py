@@ -11,7 +11,7 @@ from scipy import stats
 from ..base.estimates import Estimates
 from ..core.numerics.linalg import Array
 from ..diagnostics import tables as diagnostics
-from . import canvas
+from . import canvas, marks
 from .trajectories import profile
 
 if TYPE_CHECKING:
@@ -58,7 +58,7 @@ def plot_mahalanobis(
         spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(size))
         x, name = size + spread, "Rows in the group"
         steps = (sizes[:, None] + [-0.5, 0.5]).ravel()
-    canvas.note(ax, *canvas.cloud(ax, x, distance))
+    canvas.note(ax, *canvas.cloud(ax, x, distance), *_drawn(self))
     text = f"{100 * (1 - alpha):g}% cut-off"
     ax.fill_between(steps, low, high, color=canvas.BAND, linewidth=0)
     ax.plot(steps, middle, "--", color=canvas.MODEL, lw=1.3, label=text, gid="cutoff")
@@ -72,6 +72,12 @@ def plot_mahalanobis(
     canvas.legend_on_top(ax)
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 0))
     return canvas.figure_of(ax)
+
+
+def _drawn(self: Estimates) -> list[str]:
+    """Return the note for a picture of randomised values."""
+    censored = any(self._view.design.censored or ())
+    return ["A censored row counts with a draw from its fitted law."] * censored
 
 
 def _stretch(ax: Axes, side: str, distance: Array) -> None:
@@ -97,12 +103,17 @@ def _flag(ax: Axes, table: pd.DataFrame, x: Array, y: Array) -> None:
         gid="outliers",
     )
     ax.margins(0.08)
+    _name(ax, table.index, x, y, worst)
+
+
+def _name(ax: Axes, names: pd.Index, x: Array, y: Array, worst: Array) -> None:
+    """Write the names of the first few of these points."""
     ax.autoscale_view()
     worst, size = worst[:_NAMED], 72 * canvas.inches(ax)  # in points
     places = size * (ax.transScale + ax.transLimits).transform(np.c_[x, y][worst])
     taken: list[tuple[float, float, float]] = []
     for at, (across, up) in zip(worst, places, strict=True):
-        name = str(table.index[at])
+        name = str(names[at])
         # A name goes on the first side where it covers no other.
         for side in (-1, 1) if across > 0.85 * size[0] else (1, -1):
             low, high = sorted([across, across + side * (6 + 5 * len(name))])
@@ -146,6 +157,7 @@ def plot_healy(self: Estimates, ax: Axes | None = None) -> Figure:
     ax.plot(even, seen[rank - 1], style, color="0.1", ms=3, label="Groups", gid="data")
     if count > _STEPS:
         canvas.note(ax, f"Drawn at {_STEPS:,} even ranks of {count:,} groups.")
+    canvas.note(ax, *_drawn(self))
     canvas.label(ax, "Nominal probability", "Fitted probability of the distance")
     canvas.legend(ax, loc="upper left")
     return canvas.figure_of(ax)
@@ -154,7 +166,10 @@ def plot_healy(self: Estimates, ax: Axes | None = None) -> Figure:
 def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
     """Draw each group's mixing weight, E[U | y], against its distance.
 
-    The fit discounts the groups with small weights. `outliers` are marked.
+    The fit discounts the groups with small weights. `outliers` are marked. Under
+    ``error_tails="groups"`` the errors' weights are drawn too. Under ``"rows"`` the
+    picture is of `row_weights` against the residuals, and names the smallest by the
+    data's index.
 
     Parameters
     ----------
@@ -165,18 +180,43 @@ def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
     -------
     Figure
     """
-    table, ax = diagnostics.mahalanobis(self), canvas.axes(ax)
+    tails, ax = self._view.layout.error_tails, canvas.axes(ax)
+    if tails is not None and tails.by_row:
+        return _plot_row_weights(self, ax)
+    table = diagnostics.mahalanobis(self)
     distance, weight = table[["distance", "weight"]].to_numpy().T
-    canvas.note(ax, *canvas.cloud(ax, distance, weight))
+    name = None if tails is None else "Of the effects"
+    canvas.note(ax, *canvas.cloud(ax, distance, weight, name), *_drawn(self))
+    if tails is not None:
+        own = self.row_weights.to_numpy()[self._view.design.require_rows().first_rows]
+        style: dict[str, Any] = {"ms": 5 if len(own) < 500 else 2, "gid": "errors"}
+        ax.plot(distance, own, "+", color=canvas.MODEL, label="Of the errors", **style)
     ax.axhline(1, color=canvas.MODEL, ls="--", linewidth=1, label="Gaussian weight")
     ax.update_datalim([(distance.min(), 0), (distance.min(), 1.25)])
     _stretch(ax, "x", distance)
     _flag(ax, table, distance, weight)
     canvas.label(ax, _DISTANCE, "Mixing weight")
-    if np.isinf(self.nu):
+    if np.isinf(self.nu) and np.isinf(self.nu_error):
         canvas.note(ax, "The fitted tails are normal, so every weight is 1.")
     canvas.legend_on_top(ax)
     ax.set(xlim=(max(ax.get_xlim()[0], 0), None), ylim=(0, None))
+    return canvas.figure_of(ax)
+
+
+def _plot_row_weights(self: Estimates, ax: Axes) -> Figure:
+    weights, resid = self.row_weights, np.asarray(self.resid)
+    weight, low = weights.to_numpy(), marks.discounted(self)
+    side = self._view.design.require_rows().censored
+    canvas.note(ax, *canvas.cloud(ax, resid[side == 0], weight[side == 0]))
+    ax.axhline(1, color=canvas.MODEL, ls="--", linewidth=1, label="Gaussian weight")
+    marks.mark_censored(ax, resid, weight, side)
+    marks.mark_discounted(ax, resid, weight, low)
+    ax.update_datalim([(0, 0), (0, 1.25)])
+    canvas.label(ax, "Conditional residual", "Row weight")
+    canvas.legend_on_top(ax)
+    ax.set_ylim(bottom=0)
+    worst = np.argsort(weight, kind="stable")[: low.sum()]
+    _name(ax, weights.index, resid, weight, worst)
     return canvas.figure_of(ax)
 
 
@@ -186,7 +226,8 @@ def plot_residuals(
     """Draw residuals against fitted values, with their means in bins.
 
     The random effects are shrunk, so under a correct model the means of all but
-    the marginal residuals rise a little from left to right.
+    the marginal residuals rise a little from left to right. Triangles mark censored
+    rows, and crosses the rows that separate tails discount.
 
     Parameters
     ----------
@@ -207,7 +248,13 @@ def plot_residuals(
         )
     else:
         x, part = np.asarray(self.fittedvalues), "with random effects"
-    canvas.note(ax, *canvas.cloud(ax, x, resid))
+    side = self._view.design.require_rows().censored
+    canvas.note(ax, *canvas.cloud(ax, x[side == 0], resid[side == 0]))
+    marks.mark_censored(ax, x, resid, side)
+    marks.mark_discounted(ax, x, resid, marks.discounted(self))
+    if side.any():
+        mean = "A censored row counts with its mean given the data."
+        canvas.note(ax, *(_drawn(self) if kind.startswith("standard") else [mean]))
     ax.axhline(0, color="black", linewidth=0.7)
     means = profile(x, resid)
     ax.plot(*means, "s-", color=canvas.MODEL, ms=3.5, label="Mean in bins", gid="mean")

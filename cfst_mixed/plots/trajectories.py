@@ -8,9 +8,10 @@ import numpy as np
 
 from ..base.estimates import Estimates
 from ..core.numerics.linalg import Array
-from ..diagnostics.tables import variable
+from ..diagnostics.tables import response, variable
 from ..inputs import columns
-from . import canvas
+from . import canvas, marks
+from .time_axis import series_of, time_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +23,8 @@ _DASHES = ("-", "--", "-.", ":")
 _LINES = 300  # of one level; more would be a solid patch
 _BINS = 12
 _TIMES = 200
+_MARKS = ("censored", "discounted")
+_UNJOINED = "Times repeat within the groups, so the rows are not joined."
 
 
 def plot_trajectories(
@@ -35,11 +38,17 @@ def plot_trajectories(
     even under a correct model. So a level that has its own axes also gets the mean
     of `fittedvalues`, which follows the groups that remain.
 
+    A censored row is a triangle at its limit, and counts in the observed profile with
+    its mean given the data. With separate tails, crosses mark the discounted rows.
+
     Parameters
     ----------
     time : str or array_like, optional
-        Numbers or dates. The default is the model's ``time``, else the first random
-        effect's column that varies within groups, else the order of a group's rows.
+        Numbers, dates or labels of visits. The default is the model's ``time``, else
+        the column behind the first random effect that varies within groups, else a
+        fixed factor whose levels never repeat in a group, else the order of the rows.
+        Counts of seconds since 1970 are shown as dates, and times that grow by
+        factors get a log scale.
     by : str or array_like, optional
         Labels, such as the treatment, with at most 12 levels. Each gets its profiles.
     ax : Axes or sequence of Axes, optional
@@ -51,57 +60,52 @@ def plot_trajectories(
     Figure
     """
     rows = self._view.design.require_rows()
-    t, t_name, dates = _time(self, time)
+    axis = time_axis(self, time)
+    t, y, low = axis.t, rows.response, marks.discounted(self)
+    series = series_of(self._view.design, t)
     level, titles = _levels(self, by, np.isfinite(t))
     known = level >= 0
     if not known.any():
         raise ValueError("No row has a value for both time and by.")
     panels = _panels(ax, len(titles))
     shared = len(set(panels)) < len(panels)
-    values = [rows.y, rows.X @ self._view.fit.params.beta[0]]
+    values = [response(self), rows.X @ self._view.fit.params.beta[0]]
     if not shared:
         values.append(np.asarray(self.fittedvalues))
     regular = len(np.unique(t[known])) <= min(2 * rows.sizes.max(), _TIMES)
     for k, (panel, title) in enumerate(zip(panels, titles, strict=True)):
         own = np.flatnonzero(known & (level == k))
-        own = own[np.lexsort((t[own], rows.group[own]))]
-        _lines(panel, t[own], rows.y[own], rows.group[own], title * shared)
+        if series is None:
+            canvas.note(panel, _UNJOINED, *canvas.cloud(panel, t[own], y[own]))
+        else:
+            own = own[np.lexsort((t[own], series[own]))]
+            _lines(panel, t[own], y[own], series[own], title * shared)
         means = profile(t[own], *(each[own] for each in values), regular=regular)
         _means(panel, means, k * shared, title * shared)
         if not shared and title:
             panel.set_title(title, fontsize="medium", **canvas.VERBATIM)
     for panel in dict.fromkeys(panels):
+        own = np.flatnonzero(np.append([p is panel for p in panels], False)[level])
+        marks.mark_censored(panel, t[own], y[own], rows.censored[own])
+        marks.mark_discounted(panel, t[own], y[own], low[own])
+        axis.draw(panel)
         inner = ax is None and not panel.get_subplotspec().is_first_col()
-        canvas.label(panel, t_name, "" if inner else self._view.design.y_name)
-        if dates:
-            panel.xaxis_date()
-            panel.tick_params(axis="x", labelrotation=30)
+        canvas.label(panel, axis.name, "" if inner else self._view.design.y_name)
+    if rows.censored.any():
+        canvas.note(panels[0], "The observed means impute the censored rows.")
     if not regular:
         canvas.note(panels[0], "The times are irregular, so the means are in bins.")
     if not known.all():
         canvas.note(panels[0], f"Rows left out for a missing value: {(~known).sum():,}")
     handles = panels[0].get_legend_handles_labels()[0]
+    named = {line.get_label() for line in handles}
+    marked = (
+        line for panel in panels for line in panel.lines if line.get_gid() in _MARKS
+    )
+    handles += {a.get_label(): a for a in marked if a.get_label() not in named}.values()
     handles.sort(key=lambda line: line.get_gid() != "observed")  # a column of each
     canvas.legend_on_top(panels[0], handles=handles)
     return canvas.figure_of(panels[0])
-
-
-def _time(self: Estimates, time: Any) -> tuple[Array, str, bool]:
-    """Return each row's time, its name, and whether it counts days from 1970."""
-    design, rows = self._view.design, self._view.design.require_rows()
-    if time is None and design.frame is not None:
-        time = design.sources.get("time")
-    if time is not None:
-        values = variable(self, time, "time")
-        name = "Time" if values.name is None else str(values.name)
-        return columns.times(values), name, values.dtype.kind == "M"
-    if rows.time is not None:
-        return rows.time, str(design.sources.get("time", "Time")), False
-    first = rows.first_rows[rows.group]
-    for column, name in zip(rows.Z.T, design.z_names, strict=True):
-        if (column != column[first]).any():
-            return column, name, False
-    return rows.place + 1, "Row within group", False
 
 
 def _levels(self: Estimates, by: Any, timed: Array) -> tuple[Array, list[str]]:

@@ -123,3 +123,41 @@ def test_bad_input_names_its_cause(data, res):
     ]:
         with pytest.raises(ValueError, match=cause):
             res.plot_trajectories(**keywords)
+
+
+def test_visits_as_a_factor(data):
+    named = data.assign(visit="week " + (2 * data["Days"]).astype(str))
+    res = cm.mixedlm("Reaction ~ visit", named, groups="Subject", family="normal").fit()
+    (ax,) = res.plot_trajectories().axes
+    weeks = [f"week {2 * day}" for day in range(10)]
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == weeks
+    means = data.groupby("Days")["Reaction"].mean().to_numpy()
+    assert drawn(ax, "observed")[0][:, 1] == pytest.approx(means)
+    backward = pd.Categorical(named["visit"], weeks[::-1])
+    found = drawn(res.plot_trajectories(pd.Series(backward, data.index)), "observed")
+    assert found[0][:, 1] == pytest.approx(means[::-1])
+
+
+def test_epoch_seconds_are_dates_and_doubling_times_get_a_log_scale(data, res):
+    seconds = (data["date"] - pd.Timestamp(0)).dt.total_seconds()
+    first = drawn(res.plot_trajectories(seconds), "observed")[0][0, 0]
+    assert first == matplotlib.dates.datestr2num("2024-03-01")
+    doubling = fit(data.assign(hours=2.0 ** data["Days"]), "~np.log(hours)")
+    (ax,) = doubling.plot_trajectories().axes
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("hours", "log")
+    assert list(drawn(ax, "observed")[0][:, 0]) == list(2 ** np.arange(10))
+    assert res.plot_trajectories().axes[0].get_xscale() == "linear"
+
+
+def test_the_series_of_one_group_are_not_joined(data):
+    def axes(**keywords):
+        centres = data.assign(centre=data["Subject"] % 3)
+        keywords |= {"groups": "centre", "family": "normal"}
+        res = cm.mixedlm("Reaction ~ Days", centres, "~Days", **keywords).fit()
+        return res.plot_trajectories().axes[0]
+
+    lines = axes(vc_formula={"s": "0 + C(Subject)"}).collections[0].get_segments()
+    assert sorted(map(len, lines)) == sorted(data.groupby("Subject").size())
+    unknown = axes()
+    assert not unknown.collections
+    assert "not joined" in words(unknown)

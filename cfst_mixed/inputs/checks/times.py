@@ -74,7 +74,7 @@ def _check_distinct(design: Design, rows: Rows, structure: str) -> None:
     else:
         said = f"The visit {few(design.visits[[int(time)]])} is repeated in "
         said += f"{design.where(row)}, and {structure} allows one row for each visit."
-    found = [(len(_repeats(s, rows.time)), part) for part, s in _series(design, rows)]
+    found = [(len(_repeats(s, rows.time)), part) for part, s in subgroups(design, rows)]
     left, part = min(found, key=lambda pair: pair[0], default=(len(repeated), None))
     if part is not None and 2 * left < len(repeated):
         raise ValueError(f"{said} {_several(design, part)}")
@@ -88,7 +88,7 @@ def _check_distinct(design: Design, rows: Rows, structure: str) -> None:
     raise ValueError(f"{said} Drop or average the duplicate.")
 
 
-def _series(design: Design, rows: Rows) -> Iterator[tuple[Component, Array]]:
+def subgroups(design: Design, rows: Rows) -> Iterator[tuple[Component, Array]]:
     """Yield each component that divides the groups, with the rows' subgroups."""
     start = 0
     for part in design.components:
@@ -102,7 +102,7 @@ def _series(design: Design, rows: Rows) -> Iterator[tuple[Component, Array]]:
 def _warn_of_series(design: Design, rows: Rows, structure: str) -> None:
     """Warn of subjects inside a group, whose rows would be taken as one series."""
     assert rows.time is not None
-    for part, series in _series(design, rows):
+    for part, series in subgroups(design, rows):
         count = len(np.unique(series))
         if count == len(rows.sizes) or len(series) < 1.5 * count:
             continue
