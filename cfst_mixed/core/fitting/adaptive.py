@@ -30,6 +30,8 @@ _SUBSAMPLE = 1000  # groups
 _FEW_GROUPS = 150  # with more, the maxima are few and far apart
 _STEPS = 15  # of a race, between adaptations
 _NOTICEABLE = 0.04  # in the log-likelihood
+_VANISHED = 1e-12  # an inner σ², where rounding takes over
+_MOST_STEPS = 150  # of the finish
 _RACE = "quasi-Newton, sampled"
 
 
@@ -106,6 +108,11 @@ class Field:
         return evaluate
 
 
+def _collapsed(chart: Chart, state: Climbers) -> Array:
+    """Mark the climbers whose σ² is on its way to 0, where there is no maximum."""
+    return chart.parameters(state.x).sigma2 < _VANISHED
+
+
 def race(
     problem: Problem, begin: Parameters, log: Log, maxiter: int, tol: float = 5e-3
 ) -> Field:
@@ -120,7 +127,8 @@ def race(
     def give_up(state: Climbers, gain: Array, steps: int) -> Array:
         margin = 0.7 + 3 * 0.85 ** (done + steps)
         behind = state.value + 3 * gain + margin < state.value.max()
-        return behind | search.shadowed(chart, state, radius)
+        lost = _collapsed(chart, state)
+        return behind | lost | search.shadowed(chart, state, radius)
 
     while True:
         state, before = field.state, field.state.value.copy()
@@ -140,12 +148,28 @@ def race(
     return field
 
 
+def _noise(problem: Problem) -> Array:
+    """Return fixed normal values on the censored rows, and 0 on the others."""
+    normal = np.random.default_rng(0).standard_normal(problem.n_rows)
+    return normal * (problem.rows.censored != 0)
+
+
+def _scattered(problem: Problem) -> Problem:
+    """Spread the censored rows beyond their limits, where σ² = 0 would fit them."""
+    rows = problem.rows
+    if not rows.censored.any():
+        return problem
+    seen = np.abs(rows.response - rows.X @ problem.units.origin)[rows.censored == 0]
+    beyond = np.median(seen) * rows.censored * np.abs(_noise(problem))
+    return problem.uncensored().with_response(rows.response + beyond)
+
+
 def _symmetric(problem: Problem, log: Log, maxiter: int) -> Field:
     """Fit the model with no Δ roughly, starting from the paper's."""
     plain = problem.symmetric()
     # Whatever the family, the start must be one that stray rows have not spoilt.
     heavy = plain.shared().with_nu(4.0) if plain.layout.error_tails else plain
-    near = search.symmetric_fit(heavy.uncensored(), [], log, maxiter).symmetric
+    near = search.symmetric_fit(_scattered(heavy), [], log, maxiter).symmetric
     begin = plain.layout.adopt(near)
     nu = np.clip(begin.nu, 3, 30) if plain.layout.nu is None else plain.layout.nu
     begin = begin.set(nu=nu + np.zeros(len(begin)))
@@ -161,7 +185,8 @@ def _stand_in(problem: Problem, base: Field) -> Problem:
         given.scatter(found.weight, weight)
         given.scatter(found.pulled, pulled)
     scales = error_scales(base.likelihood.problem, params)
-    y = rows.response + np.nan_to_num(pulled / weight) * scales
+    beyond = np.abs(pulled / weight + 0.8 * _noise(problem) / np.sqrt(weight))
+    y = rows.response + rows.censored * np.nan_to_num(beyond) * scales
     if problem.layout.error_tails is not None:
         weight = np.clip(np.nan_to_num(weight), 1e-12, 10)
         known = 1.0 if rows.weights is None else rows.weights
@@ -237,6 +262,16 @@ def _polish(field: Field, log: Log, maxiter: int) -> Field:
     return finer if finer.gain[0] > _NOTICEABLE else field
 
 
+def _finish(field: Field, log: Log, maxiter: int, tol: float) -> Summit:
+    """Take the last steps, and again if they reach a limit that was not foreseen."""
+    summit = finish(field.chart, field.state, log, maxiter, tol)
+    if summit.is_maximum(tol) or not np.isfinite(summit.value) or maxiter < _STEPS:
+        return summit
+    field.state.x[0] = field.plain.lifted(summit.x[None])[0]
+    field = field.sorted().adapted(POLISH)
+    return finish(field.chart, field.state, log, maxiter, tol)
+
+
 def maximise(
     problem: Problem,
     given: list[Parameters],
@@ -257,9 +292,12 @@ def maximise(
         more = starts.random_starts(field.chart, field.params[0], random[0], rng)
         field = race(problem, Parameters.join([field.params, more]), log, limit)
     rivals = field.params[1:4]
+    if _collapsed(field.plain, field.state)[0]:
+        summit = Summit.at(field[[0]].chart, field.state.x[0])
+        return Reached(summit, field.params[0], summit.value, False, rivals)
     field = _polish(field, log, maxiter)
-    chart = field.chart
-    summit = finish(chart, field.state, log, maxiter, tol)
+    summit = _finish(field, log, min(maxiter, _MOST_STEPS), tol)
+    chart = summit.chart
     found, converged = chart.parameters(summit.x[None]), summit.is_maximum(tol)
     params, value = snap(chart, found, summit.value)
     order = problem.layout.skewness.sort(params, problem.units.z_size)

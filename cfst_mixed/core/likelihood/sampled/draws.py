@@ -19,6 +19,17 @@ _DRAWS_AT_ONCE = 6144  # to stay in cache
 _ERRORS_AT_ONCE = 100_000  # draws x rows
 
 
+def _twins(cells: Cells, at: Array) -> Array:
+    """Return normal values (q, twins, lanes, points), with their reflections."""
+    out = quantiles().normal[at][:, None]
+    if cells.turned.any():
+        turned = out.copy()
+        turned[-2, :, cells.turned] = -out[-1, :, cells.turned]
+        turned[-1, :, cells.turned] = out[-2, :, cells.turned]
+        out = np.concatenate([out, turned], axis=1)
+    return np.concatenate([out, out * cells.twin.T[:, None, :, None]], axis=1)
+
+
 class Draws:
     """The draws of some lanes. Their arrays end in (twins, lanes, points).
 
@@ -51,10 +62,7 @@ class Draws:
         mirrored[:, -2:] = cells.mirrored
         at = points(cells.seed, run, length, mirrored[:, [True] * (free + r) + varies])
         log_weight = self._mix(iter(at[free + r :]), (len(run), length))
-        normal = np.zeros((q, 1 + bool(free), len(run), length))
-        if free:
-            normal[:, 0] = quantiles().normal[at[:q]]
-            normal[:, 1] = normal[:, 0] * cells.twin.T[..., None]
+        normal = _twins(cells, at[:q]) if free else np.zeros((q, 1, len(run), length))
         uniform = quantiles().uniform[at[free : free + r]]
         packed = times(self._grams(), self._scales)
         self.latent = Latent(packed, self.u, normal, uniform, proposal.tilt)

@@ -14,7 +14,7 @@ from ...parts.parameters import Parameters
 from ..problem import Problem
 from .cells import ByCell, Cells, Form
 
-_FADED = 0.1  # a variance of b, over the noise in a group's own estimate
+_FADED = 0.4  # a variance of b, over the noise in a group's own estimate
 _LIGHT = 40.0  # degrees of freedom
 
 
@@ -73,11 +73,13 @@ class Axes(ByCell):
 
     L is the Cholesky factor of D in a fixed basis, with the smallest variance last.
     The draws are symmetric in each variable that may vanish, so that the estimate
-    has no term in the root of a variance, or in that of 1 / ν.
+    has no term in the root of a variance, or in that of 1 / ν. Where two variances
+    may vanish, they are symmetric under a turn too, since L then has no set direction.
     """
 
     basis: Array  # (members, q, q)
     twin: Array  # (members, q): as in `Cells`
+    turned: Array
     mirrored: Array  # (members, 2)
 
     @classmethod
@@ -99,11 +101,18 @@ class Axes(ByCell):
             bool(tails and tails.size and not tails.by_row),
         ]
         df = np.column_stack([params.nu, params.more.get("nu_error", params.nu)])
-        return cls(basis, np.where(faded, -1.0, 1.0), (df > _LIGHT) & free)
+        return cls(
+            basis,
+            np.where(faded, -1.0, 1.0),
+            faded.sum(axis=1) > 1,
+            (df > _LIGHT) & free,
+        )
 
     def still(self) -> Axes:
         """Return the axes that are the most accurate if the members do not move."""
-        return Axes(self.basis, -np.abs(self.twin), np.zeros_like(self.mirrored))
+        return Axes(
+            self.basis, -np.abs(self.twin), self.turned & False, self.mirrored & False
+        )
 
 
 class Frame:
@@ -137,6 +146,7 @@ class Frame:
             nu_error=params.more.get("nu_error", params.nu)[member],
             seed=block.groups[place].astype(np.int64),
             twin=axes.twin[member],
+            turned=axes.turned[member],
             mirrored=axes.mirrored[member],
         )
 

@@ -98,6 +98,9 @@ class Given(NamedTuple):
         """Average over ``least`` lanes, or up to ``most`` times more if it is rough."""
         cell = np.arange(len(self.groups))
         main = self.cover.proposal[cell].lanes(most, least)
+        # With so few observed rows, the moments hang on the effects' far tail.
+        cells, q = self.frame.cells, self.cover.form.q
+        main[cells.side.any(axis=1) & (cells.observed.sum(axis=1) <= q)] = least * most
         slot, run, lanes = self._lanes(cell, main)
         log_mean, values = by_lane(self.cover.draws(slot, run, length), _moments)
         log_mean -= np.log(lanes.repeat(lanes.ravel()))
