@@ -55,7 +55,7 @@ CLASHES = {
         ("reml", o): "satterthwaite.*limits or error_t"
         for o in ("rows", "groups", "limits")
     },
-    **{(o, "nested"): "component" for o in ("rows", "groups", "limits")},
+    **{(o, "nested"): "component" for o in ("rows", "limits")},
     ("nested", "Unstructured"): "cannot be identified",
     ("jackknife", "across"): "jackknife.*independent units",
 }
@@ -67,6 +67,8 @@ def _fit(*names, fixed=FIXED):
     for name in names:
         keywords, how = keywords | OPTIONS[name][0], how | OPTIONS[name][2]
         terms += OPTIONS[name][1]
+    if "Unstructured" in names and "reml" not in names:
+        keywords["family"] = "t"  # so few subjects give the skewed MMRM no maximum
     if keywords["family"] == "normal":
         del keywords["nu"]
     return cm.mixedlm(fixed + terms, DATA, **keywords).fit(**how)

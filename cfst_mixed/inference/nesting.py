@@ -157,7 +157,7 @@ def _scale(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 
 def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
-    fewer = False
+    fewer = freed = False
     for span, what in (
         (spans.of_components, "a variance component"),
         (spans.of_outer, "an outer factor's effect"),
@@ -165,9 +165,12 @@ def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
         big, small = span(full._view.problem), span(null._view.problem)
         _require(big.holds(small), f"it has {what} that is not in this model")
         fewer |= small.variances < big.variances
+        freed |= len(small.columns) < len(big.columns)
     # Freeing a covariance is an ordinary test, unless the restricted fit is singular.
-    singular = set(null.on_boundary) & {part.name for part in null._view.design.outer}
-    return {_ZERO_VARIANCE: fewer or bool(singular)}
+    design = null._view.design
+    factors = [f.name for f in design.outer] + [c.name for c in design.components]
+    singular = not set(factors).isdisjoint(null.on_boundary)
+    return {_ZERO_VARIANCE: fewer or (freed and singular)}
 
 
 def _linear(full: Estimates, null: Estimates, same_groups: bool) -> bool:

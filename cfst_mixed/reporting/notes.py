@@ -34,6 +34,17 @@ def failure(view: View) -> str:
             f"{fit.exact_groups} groups can be fitted exactly and sigma2 can fall to "
             f"0. {cause or advice}"
         )
+    if cause is None and view.layout.errors.collapsed(fit.params.psi)[0]:
+        advice = (
+            "Delta takes all of the spread in one direction. Use family='t', or a "
+            "random intercept with AR(1) errors."
+            if view.layout.r
+            else "There are too few subjects for so many visits. Use a simpler cov_struct."
+        )
+        return (
+            "The fit did not converge: the likelihood has no maximum, and rises as the "
+            f"covariance over the visits becomes singular. {advice}"
+        )
     if fit.method == "ecme":
         return (
             "The fit did not converge: ECME stopped before its rule was met. Raise "

@@ -95,7 +95,7 @@ def satterthwaite(summit: Summit) -> Freedom:
 
 
 def between(problem: Problem, label: Array) -> Array:
-    """Return the directions (p, k) of the inner β whose Xβ is constant for each label."""
+    """Return the directions (p, k) of the inner β that are constant for each label."""
     X, sizes = problem.rows.X @ problem.units.to_x, np.bincount(label)
     sums = np.array([np.bincount(label, column) for column in X.T]) / np.sqrt(sizes)
     shares, axes = np.linalg.eigh(sums @ sums.T / len(label))

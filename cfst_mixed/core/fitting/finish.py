@@ -199,10 +199,10 @@ def finish(
     def settled(state: Climbers, gain: Array, _: int) -> Array:
         # A level's scale nears 0 only in the limit. Going on would gain nothing, and
         # would drown the curvature in rounding.
-        if chart.layout.errors.scales is None:
+        if not (errors := chart.layout.errors).size:
             return np.zeros(len(gain), bool)
-        fading = chart.layout.errors.fading(chart.parameters(state.x).psi)
-        return (gain < tol / 2) & fading
+        psi = chart.parameters(state.x).psi
+        return errors.collapsed(psi) | ((gain < tol / 2) & errors.fading(psi))
 
     for _ in range(12):
         steps += climb(function, state, tol / 100, min(maxiter - steps, 60), settled)
@@ -211,7 +211,8 @@ def finish(
         if tol < summit.gain < _SLIGHT and steps < maxiter:
             summit = _nudged(summit)
         higher = _escape(summit)
-        if steps >= maxiter or (higher is None and summit.gain <= tol):
+        hopeless = settled(state, np.ones(len(state.x)), 0)[state.value.argmax()]
+        if hopeless or steps >= maxiter or (higher is None and summit.gain <= tol):
             break
         if higher is None:
             state = _restart(chart, x[None], summit.inverse[None])

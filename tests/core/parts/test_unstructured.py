@@ -86,6 +86,13 @@ def test_orthodont_agrees_with_nlme_and_with_t_tests():
     assert (test.method, test.df_diff) == ("chi2", 8)
 
 
+def test_a_skewed_mmrm_with_no_maximum_says_so():
+    data = centres(subjects=4, seed=1)
+    with pytest.warns(UserWarning, match=r"no maximum.*family='t'"):
+        assert not cm.mixedlm("y ~ t + C(arm)", data, **MMRM).fit().converged
+    assert cm.mixedlm("y ~ t + C(arm)", data, family="t", **MMRM).fit().converged
+
+
 @pytest.mark.parametrize("serial", [False, True])
 def test_a_nested_factor_with_correlated_slopes(serial):
     keywords = {"cov_struct": cm.CAR1(), "time": "order"} if serial else {}

@@ -183,6 +183,11 @@ class ErrorModel(Part):
         """Mark the members in which a level's scale has all but vanished."""
         return np.abs(self.of("scales", psi)).max(axis=1, initial=0) > np.log(1e6)
 
+    def collapsed(self, psi: Array) -> Array:
+        """Mark the members whose Ω is running off to a singular one."""
+        each = (stage.collapsed(psi[:, at]) for stage, at in self.stages.values())
+        return np.any([np.zeros(len(psi), bool), *each], axis=0)
+
     def dump(self) -> dict[str, Any]:
         return {name: stage.dump() for name, (stage, _) in self.stages.items()}
 

@@ -69,6 +69,10 @@ class Stage(ABC):
         """Choose among the working values that give the same likelihood."""
         return psi
 
+    def collapsed(self, psi: Array) -> Array:
+        """Mark the members whose scale is running off to a singular one."""
+        return np.zeros(len(psi), bool)
+
     def cells(self, rows: Array | int) -> Array | int:
         """Return the working memory for a group with this many rows."""
         return rows

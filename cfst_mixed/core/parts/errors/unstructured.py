@@ -110,6 +110,11 @@ class Unstructured(Correlation):
         assert time is not None
         return self.between(psi, time, time)
 
+    def collapsed(self, psi: Array) -> Array:
+        # B has about the data's covariance, so M is well conditioned at any maximum.
+        sizes = np.linalg.svd(np.nan_to_num(self._triangle(psi)), compute_uv=False)
+        return sizes[:, -1] < 3e-3 * sizes[:, 0]
+
     def lost_in_rounding(self, psi: Array) -> bool:
         return False
 
