@@ -120,7 +120,7 @@ USES = {
     "residuals": lambda r: [r.resid, r.residuals("standardised")],
     "acf": lambda r: r.residual_acf(nrep=3),
     "mean": lambda r: [r.check_mean().ok],
-    "report": lambda r: [r.anova().pvalue.sum(), r.rsquared_conditional],
+    "report": lambda r: [r.anova().pvalue.sum(), r.rsquared_marginal],
     "means": lambda r: r.marginal_means("arm").summary_frame()[["mean", "se"]],
     "plots": _figure,
     "saving": _saved,

@@ -39,7 +39,7 @@ def failure(view: View) -> str:
             "Delta takes all of the spread in one direction. Use family='t', or a "
             "random intercept with AR(1) errors."
             if view.layout.r
-            else "There are too few subjects for so many visits. Use a simpler cov_struct."
+            else "There are too few subjects. Use a simpler cov_struct."
         )
         return (
             "The fit did not converge: the likelihood has no maximum, and rises as the "
