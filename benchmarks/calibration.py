@@ -147,8 +147,7 @@ def prediction_table(found):
 
 def run(runner):
     found = runner.collect("coverage", intervals, INTERVAL_SAMPLES)
-    runner.save("coverage", coverage_table(found[found["sample"] < SAMPLES]))
-    runner.save("coverage_all", coverage_table(found))
+    runner.save("coverage", coverage_table(found))
     for name, task, size, table in [
         ("prediction", predictions, SAMPLES, prediction_table),
         ("test_size", skewness_test, NULL_SAMPLES, size_table),

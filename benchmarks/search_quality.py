@@ -16,6 +16,7 @@ import cfst_mixed as cm
 from .runner import Runner
 from .varied import problem
 
+PLAIN = {"cov_type": "observed"}
 NESTED = [{"family": "t"}, {"family": "skew-normal"}, {"skew": 1}]
 
 
@@ -25,9 +26,11 @@ def one(sample):
     others = NESTED + [{"skew": "diag"}] * (about["q"] == 2)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table counts the failures
-        fit = model.fit()
-        best = model.fit(starts=100, rng=sample).llf
-        nested = max(cm.mixedlm(data=data, **keywords, **k).fit().llf for k in others)
+        fit = model.fit(**PLAIN)
+        best = model.fit(starts=100, rng=sample, **PLAIN).llf
+        nested = max(
+            cm.mixedlm(data=data, **keywords, **k).fit(**PLAIN).llf for k in others
+        )
     return [
         {
             **about,
@@ -40,7 +43,7 @@ def one(sample):
 
 def run(runner):
     found = runner.collect("search_quality", one, 300)
-    found["missed"], found["lost"] = found.short > 0.01, found.below_nested > 0.01
+    found["missed"], found["lost"] = found.short > 0.01, found.below_nested > 0.005
     table = (
         pd.concat([found, found.assign(q="all")])
         .groupby("q", sort=False)

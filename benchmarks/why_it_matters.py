@@ -62,7 +62,9 @@ def one_fit(mixedlm, scenario, sample):
     data = trial(scenario, sample)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the tables count the fits that fail
-        res = mixedlm(FORMULA, data, groups="id", re_formula="~x").fit()
+        model = mixedlm(FORMULA, data, groups="id", re_formula="~x")
+        own = {"cov_type": "observed"} if isinstance(model, cm.CFSTMixedLM) else {}
+        res = model.fit(**own)
         ends = res.conf_int()
     rows = [
         {

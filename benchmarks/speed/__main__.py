@@ -1,36 +1,66 @@
 """Time the package beside its peers, on one core.
 
-    python -m benchmarks.speed [peers] [errors] [bootstrap] [scale] [imports]
+    python -m benchmarks.speed [peers] [levels] [errors] [scale] [cores] ...
 
-With no names it runs every part, in about ten minutes. Data sets that cannot be
+With no names it runs every part, in about a quarter of an hour. lme4 and
+mixedlm-rs are timed where they are installed. Data sets that cannot be
 redistributed are read from the folder that CFST_SHARED names, or left out.
 """
 
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pandas as pd
 
 from . import cases
-from .measure import apart, bootstrap_seconds, lme4, measure, mixedlm, ours
+from .measure import apart, bootstrap_seconds, lme4, measure, mixedlm, mixedlm_rs, ours
+
+
+def _against(case, peers):
+    """Time the default and the normal family, each as a multiple of the peers."""
+    own, normal = measure(ours, case), measure(ours, case, family="normal")
+    return {
+        "data": case.name,
+        **{key: own[key] for key in ("seconds", "MB", "llf", "converged")},
+        **{f"/ {name}": own["seconds"] / p["seconds"] for name, p in peers.items()},
+        **{f"normal {key}": normal[key] for key in ("seconds", "MB")},
+        **{f"normal / {n}": normal["seconds"] / p["seconds"] for n, p in peers.items()},
+        "normal llf - best peer's": normal["llf"]
+        - max(p["llf"] for p in peers.values()),
+    }
 
 
 def peers():
     for case in (case for case in cases.PEERS if case.available):
-        own, gaussian, compiled = (
-            measure(ours, case),
-            measure(mixedlm, case),
-            lme4(case),
-        )
-        yield {
-            "data": case.name,
-            **own,
-            "/ MixedLM": own["seconds"] / gaussian["seconds"],
-            "/ lme4": own["seconds"] / compiled["seconds"],
-            **{f"MixedLM {key}": value for key, value in gaussian.items()},
-            **{f"lme4 {key}": value for key, value in compiled.items()},
-        }
+        others = {"MixedLM": measure(mixedlm, case), "lme4": lme4(case)}
+        if find_spec("mixedlm_rs"):
+            others["mixedlm-rs"] = measure(mixedlm_rs, case)
+        yield _against(case, others)
+
+
+def levels():
+    for case in cases.LEVELS:
+        yield _against(case, {"lme4": lme4(case)})
+    yield _against(
+        cases.AS_COMPONENTS, {"MixedLM": measure(mixedlm, cases.AS_COMPONENTS)}
+    )
+
+
+def centres():
+    for case in cases.NESTED:
+        yield {"data": case.name, **measure(ours, case)}
+
+
+def cores():
+    one, two = (measure(ours, cases.SCALE[1], n_jobs=n) for n in (1, 2))
+    yield {
+        "data": cases.SCALE[1].name,
+        "seconds on one core": one["wall"],
+        "speed on two": one["wall"] / two["wall"],
+        "same llf": one["llf"] == two["llf"],
+    }
 
 
 def errors():
@@ -91,7 +121,8 @@ def imports():
 
 
 def main(names):
-    parts = {part.__name__: part for part in (peers, errors, bootstrap, scale, imports)}
+    every = (peers, levels, centres, errors, bootstrap, scale, cores, imports)
+    parts = {part.__name__: part for part in every}
     if set(names) - set(parts):
         raise SystemExit(__doc__)
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):

@@ -15,25 +15,40 @@ import statsmodels.formula.api as smf
 
 import cfst_mixed as cm
 
+from .cases import PEERS
+
+WARM_UP = PEERS[1]
 _LME4 = """
 a <- commandArgs(TRUE); suppressMessages(library(lme4)); d <- read.csv(a[1])
 run <- function(d) { f <- lmer(as.formula(a[2]), d, REML = FALSE); vcov(f); f }
-invisible(run(d))
+invisible(lmer(Reaction ~ Days + (1 | Subject), sleepstudy))
 seconds <- replicate(as.integer(a[3]), sum(system.time(f <<- run(d))[1:2]))
 cat(min(seconds), format(as.numeric(logLik(f)), digits = 12))
 """
 
 
-def ours(case, data, **keywords):
-    keywords = {"re_formula": case.slopes, **case.ours, **keywords}
-    return cm.mixedlm(case.formula, data, groups="id", **keywords).fit()
+def ours(case, data, n_jobs=1, **keywords):
+    if case.terms:
+        model = cm.mixedlm(f"{case.formula} + {case.terms}", data, **keywords)
+    else:
+        keywords = {"re_formula": case.slopes, **case.ours, **keywords}
+        model = cm.mixedlm(case.formula, data, groups="id", **keywords)
+    # The release that this is timed against has no such keyword.
+    return model.fit(**{"n_jobs": n_jobs} if model.n_groups >= 50_000 else {})
 
 
 def mixedlm(case, data):
-    model = smf.mixedlm(case.formula, data, groups="id", re_formula=case.slopes)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the tables show whether it converged
-        return model.fit(reml=False)
+    model = smf.mixedlm(case.formula, data, case.slopes, groups="id", **case.ours)
+    return model.fit(reml=False)
+
+
+def mixedlm_rs(case, data):
+    import mixedlm_rs
+
+    model = mixedlm_rs.mixedlm(
+        case.formula, data, groups=data.id, re_formula=case.slopes
+    )
+    return model.fit(reml=False)
 
 
 def _megabytes(field):
@@ -45,14 +60,12 @@ def _megabytes(field):
 
 
 def _run(program, case, keywords):
+    warnings.simplefilter("ignore")  # the tables show whether it converged
     data = case.load()
-    program(
-        case,
-        data[data.id.isin(data.id.unique()[::-1][:60])].groupby("id").head(12),
-        **keywords,
-    )
+    if case.repeats == 1:
+        program(WARM_UP, WARM_UP.load())
     gc.collect()
-    before, seconds = _megabytes("VmRSS"), []
+    before, seconds, clock = _megabytes("VmRSS"), [], time.perf_counter()
     if np.isfinite(before):
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     for _ in range(case.repeats):
@@ -62,6 +75,7 @@ def _run(program, case, keywords):
         seconds.append(time.process_time() - start)
     return {
         "seconds": min(seconds),
+        "wall": (time.perf_counter() - clock) / case.repeats,
         "MB": _megabytes("VmHWM") - before,
         "llf": fit.llf,
         "converged": bool(fit.converged and np.isfinite(errors).all()),
@@ -86,7 +100,7 @@ def lme4(case):
             script, path = Path(folder, "fit.R"), Path(folder, "data.csv")
             script.write_text(_LME4)
             case.load().to_csv(path, index=False)
-            formula = f"{case.formula} + ({case.slopes} | id)"
+            formula = f"{case.formula} + " + (case.terms or f"({case.slopes} | id)")
             command = ["Rscript", script, path, formula, str(case.repeats)]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode == 0:

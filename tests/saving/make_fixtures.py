@@ -40,6 +40,14 @@ def fits():
         "arrays": cm.CFSTMixedLM(np.array(data.y), X, data.id, missing="drop").fit(),
         "no_data": cm.mixedlm(formula, data, **skewed).fit(),
     }
+    more = {"scale_formula": "~ flag", "nu": 5}
+    levels = "y ~ x + (1 | id) + (x | id:side) + (1 | dose)"
+    found["levels"] = cm.mixedlm(levels, data, **more).fit()
+    mmrm = {"cov_struct": cm.Unstructured(), "time": "visit", "family": "normal"}
+    model = cm.mixedlm("y ~ x", data[data.visit % 3 == 0], groups="id", **mmrm)
+    found["mmrm"] = model.fit(reml=True, cov_type="satterthwaite")
+    tails = {"error_tails": "rows", "limits": (0.0, None), "family": "t"}
+    found["tails"] = cm.mixedlm("y ~ x", data, groups="id", **tails).fit()
     found["no_data"].remove_data()
     return found
 
@@ -57,7 +65,11 @@ def outputs(results):
     if hasattr(results.model, "formula"):
         new = trial(13)[::7].assign(wt=1.0, band=lambda d: pd.cut(d.w, [-9, 0, 9]))
         new["day"] = pd.Timestamp("2020-01-08", tz="UTC")
+        if results.model.cov_struct == cm.Unstructured():
+            new = new[new.visit % 3 == 0]
         found["predictions"] = results.predict(new, random_effects=True)
+    if results.cov_type != "observed":
+        found["pvalues"] = results.pvalues
     if results.resid is not None:
         found["resid"] = results.resid
         found["loglike"] = results.model.loglike(results.params)

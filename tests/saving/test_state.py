@@ -23,7 +23,8 @@ from ..trial import assert_same_fit, fit, model, trial, with_gaps
 from .make_fixtures import fits, outputs
 
 DATA = trial()
-NAMES = ("formula", "errors", "arrays", "no_data")
+FIRST = ("formula", "errors", "arrays", "no_data")
+NAMES = (*FIRST, "levels", "mmrm", "tails")
 HERE = Path(__file__).parent
 
 
@@ -71,15 +72,19 @@ def test_the_state_is_plain(fitted, name):
     assert_plain(fitted[name])
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_format_1_opens_whole(name):
-    found = cm.CFSTMixedLMResults.load(str(HERE / "format1" / f"{name}.pickle"))
-    expected = json.loads((HERE / "format1" / f"{name}.json").read_text())
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [*(("format1", name) for name in FIRST), *(("format2", name) for name in NAMES)],
+)
+def test_a_stored_format_opens_whole(folder, name):
+    found = cm.CFSTMixedLMResults.load(str(HERE / folder / f"{name}.pickle"))
+    expected = json.loads((HERE / folder / f"{name}.json").read_text())
     assert_outputs(found, expected, 1e-7)
     assert_outputs(again(found), expected, 1e-7)
-    assert "Rows dropped for missing values: 3." in str(found.summary())
+    assert "Rows dropped for missing values" in str(found.summary())
     if name != "no_data":
-        assert found.model.fit().llf > found.llf - 1e-6
+        refit = found.model.fit(reml=found.reml)
+        assert refit.llf > found.llf - 1e-6 - 3 * found.integration_error
 
 
 def test_no_field_of_the_fit_is_lost(fitted):
