@@ -96,6 +96,8 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
     heaviest = problem.with_nu(2.0) if options.integer else problem
     exact = exact_groups(heaviest, params, end.converged)
     cov_type, freedom = options.cov_type, None
+    if cov_type == "auto" and options.maxiter == 0 and not end.converged:
+        cov_type = "observed"  # the other rules are about estimates, not any point
     if cov_type is not None and np.isfinite(end.value):
         free = np.ones(layout.size, bool)
         if options.integer:

@@ -55,6 +55,7 @@ def test_a_saved_fit_opens_whole_and_refits(saved, family, errors):
         assert_allclose(refit[name][:3], expected[name][:3], rtol=1e-3, err_msg=name)
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="it holds NumPy 2's own pickles")
 def test_other_pickles_open():
     found = pickle.loads((HERE / "others.pickle").read_bytes())
     assert found["structures"] == [cm.AR(2), cm.CAR1(), cm.DEC(), cm.Exchangeable()]
