@@ -132,7 +132,7 @@ def mean_tests(problem: Problem, params: Parameters) -> MeanTests:
         out.shift[j] = np.abs(
             influence @ explained @ inverse @ own.sum(axis=0) / errors
         ).max()
-    if p and not rows.censored.any():
+    if 0 < p <= 10 * MAX_COLUMNS and not rows.censored.any():
         moments, information = _gaussian_scores(problem, params)
         out.table[2] = _test(moments, basis, _SLACK)[0]
         move = problem.units.to_x @ np.linalg.solve(information, moments.sum(axis=0))

@@ -213,10 +213,12 @@ def _from_ecme(
 ) -> Found:
     """Search the paper's model; on large data, begin with a subsample."""
     problem = likelihood.problem
-    if problem.n_groups > 2 * SUBSAMPLE:
-        part = search(likelihood_of(subsample(problem, SUBSAMPLE)), [], log, maxiter)
+    # With many columns, a smaller one would miss whole levels of a factor.
+    least = max(SUBSAMPLE, 20 * problem.layout.p)
+    if problem.n_groups > 2 * least:
+        part = search(likelihood_of(subsample(problem, least)), [], log, maxiter)
         # Maxima that noise makes differ from sample to sample.
-        if not part.weak or problem.n_groups > 10 * SUBSAMPLE:
+        if not part.weak or problem.n_groups > 10 * least:
             begin = [part.chart.parameters(part.leaders.x[:4]), *given]
             begin += [part.symmetric] * part.weak
             chart = Chart.around(likelihood, begin[0])

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_WIDE = 100  # columns
 
 
 def mm(a: Array, b: Array) -> Array:
@@ -116,9 +117,20 @@ def each(function: Any, matrices: Array) -> Array:
         return np.concatenate([each(function, m[None]) for m in matrices])
 
 
+def _by_cholesky(matrix: Array) -> Array | None:
+    """Return that R several times as fast, if the columns are far from collinear."""
+    with np.errstate(all="ignore"):
+        gram = matrix.T @ matrix
+        size = np.sqrt(np.diag(gram))
+        upper = each(np.linalg.cholesky, (gram / size / size[:, None])[None])[0].T
+    return upper * size if (np.diag(upper) > 1e-2).all() else None
+
+
 def triangle(matrix: Array) -> Array:
     """Return the square R of a tall matrix's QR, a few rows at a time."""
     k = matrix.shape[1]
+    if k > _WIDE and (quick := _by_cholesky(matrix)) is not None:
+        return quick
     upper = np.zeros((k, k))
     step = max(200_000 // max(k, 1), 4 * k)
     for start in range(0, len(matrix) if k else 0, step):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import sqrtm
 
 from cfst_mixed.core.numerics import linalg
+from cfst_mixed.core.numerics.linalg import triangle
 
 
 @pytest.fixture
@@ -94,3 +95,12 @@ def test_symmetric_root(rng):
 def test_each_marks_only_the_members_that_fail():
     roots = linalg.each(np.linalg.cholesky, np.multiply.outer([4, -1, 9], np.eye(2)))
     assert_array_equal(roots, np.multiply.outer([2, np.nan, 3], np.eye(2)))
+
+
+@pytest.mark.parametrize("collinear", [False, True])
+def test_the_triangle_of_a_wide_matrix_is_that_of_its_qr(collinear):
+    matrix = np.random.default_rng(0).normal(size=(400, 120)) * np.logspace(-5, 5, 120)
+    if collinear:
+        matrix[:, -1] = 1e5 * matrix[:, 60] + 1e-9 * matrix[:, -1]
+    expected = np.abs(np.diag(np.linalg.qr(matrix, "r")))
+    np.testing.assert_allclose(np.diag(triangle(matrix)), expected, rtol=1e-5)
