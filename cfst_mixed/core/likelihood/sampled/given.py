@@ -60,8 +60,8 @@ def _moments(draws: Draws) -> Moments:
             spread = df + errors * errors
             own = np.where(hidden, 1 - errors * pulls / df, (df + 1) / spread)
             weight[:, :n] = draws.mean(own)
-            # Where the errors have no mean, V weights it.
-            mean = pulls * np.where(df > 1, spread / (df - 1), 1 / own)
+            # With no variance the mean is far out or infinite, so V weights it.
+            mean = pulls * np.where(df > 2, spread / (df - 1), 1 / own)
         beyond[:, :n] = draws.mean((mean - errors) / np.sqrt(v))
         pulled[:, :n] = draws.mean((pulls * v - errors * own) / np.sqrt(v))
     hidden = cells.side != 0

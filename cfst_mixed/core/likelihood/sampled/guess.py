@@ -126,7 +126,7 @@ def _tether(form: Form, cells: Cells) -> Array:
     It is taken as 0 once there are as many observed rows as effects.
     """
     hidden = cells.side != 0
-    if form.tails == "shared" or not hidden.any():
+    if form.tails == "shared" or not (form.q and hidden.any()):
         return np.zeros(len(cells))
     ratio = ((cells.design[..., :-1] ** 2).sum(axis=2) * hidden).sum(axis=1)
     unseen = np.maximum(1 - cells.observed.sum(axis=1) / form.q, 0)

@@ -35,6 +35,7 @@ class Effort(NamedTuple):
     rounds: int  # of adaptation
 
 
+_USUAL_ROWS = 12  # a longer group counts as several toward the total
 SEARCH = Effort(32, 512, 2, 1)
 POLISH = Effort(64, 4096, 16, 3)
 JUDGE = Effort(256, 16_384, 16, 3)
@@ -61,7 +62,8 @@ class SampledTerms:
     ) -> None:
         self._frame, self.block = frame, frame.piece.block
         form, cells = frame.piece.form(frame.problem), frame.cells
-        least = max(effort.total / (effort.length * frame.problem.n_groups), 1)
+        count = max(frame.problem.n_groups, frame.problem.n_rows / _USUAL_ROWS)
+        least = max(effort.total / (effort.length * count), 1)
         lanes = proposal.lanes(effort.most, min(least, 16))
         longer = min(lanes.min(), 4)
         lanes //= longer
