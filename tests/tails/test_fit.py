@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import cfst_mixed as cm
 from benchmarks.tails import BETA, FORMULA, trial
 from cfst_mixed.core.fitted.sampled.stray import stray_evidence
+from cfst_mixed.core.fitting import adaptive
 from cfst_mixed.inference.nesting import irregularities
 from tests.cases import Case
 from tests.plots.drawn import drawn, words
@@ -223,3 +224,13 @@ def test_the_evidence_of_stray_rows_has_mean_1_under_the_model():
         )
     assert ratios.mean() == pytest.approx(1, abs=0.03)
     assert ratios.std() > 0.03
+
+
+def test_a_subsample_leads_to_the_same_fit(monkeypatch):
+    data = trial(np.random.default_rng(4), 160)
+    model = model_of(data, family="skew-normal", limits=(LIMIT, None))
+    whole = model.fit(cov_type="observed")
+    monkeypatch.setattr(adaptive, "_SUBSAMPLE", 50)
+    res = model.fit(cov_type="observed")
+    assert res.fit_history[0]["groups"] == 50
+    assert res.llf == pytest.approx(whole.llf, abs=0.02)

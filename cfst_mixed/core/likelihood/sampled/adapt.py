@@ -180,4 +180,9 @@ def adapt(form: Form, cells: Cells, rounds: int) -> Modes:
     else:
         swap = mass[minor] > np.nan_to_num(mass[split], nan=-np.inf)
         major[split[swap]], minor[swap] = minor[swap], split[swap]
+        # Sampling may have led both to the same mode.
+        x = seen.second[..., -1:] / seen.second[:, -1:, -1:]
+        moved = cells.design[split] @ (x[major[split]] - x[minor])
+        two = np.abs(moved).max(axis=(1, 2)) > 3
+        split, minor = split[two], minor[two]
     return Modes(out[major], split, out[minor], torn)

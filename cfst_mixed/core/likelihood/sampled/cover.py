@@ -116,7 +116,8 @@ def _wider(form: Form, cells: Cells, modes: Modes, hard: Array) -> list[Proposal
     cells, main, zero = cells[hard], modes.major[hard], np.zeros(len(hard))
     wide, df = guess(form, cells, settle(form, cells, zero == 0)), zero + _WIDE_DF
     wide = replace(wide, df=df, w=mixing_proposal(df, wide.rank, wide.rank, zero + 1))
-    wide[np.searchsorted(hard, modes.split)] = modes.minor
+    minor = replace(modes.minor, w=modes.minor.w * [1, 1, 2.5])  # there may be a third
+    wide[np.searchsorted(hard, modes.split)] = minor
     none = replace(
         main,
         gather=0 * main.gather,
