@@ -126,6 +126,26 @@ def test_normal_tails_give_the_closed_form():
         assert near == pytest.approx(exact, abs=0.003)
 
 
+@pytest.mark.parametrize(
+    ("t", "y"), [((9.0, 0.1), (-17.5, -1.4)), ((0.0, 0.1), (1.0, 8.0))]
+)
+def test_two_rows_that_contradict_each_other(t, y):
+    """Either row may be the stray one, or the effects may fit both."""
+    filler = Case().data.rename(columns={"x1": "time"})[["id", "time", "y"]]
+    data = pd.concat([filler, pd.DataFrame({"id": 99, "time": t, "y": y})])
+    keywords = {"groups": "id", "family": "t", "error_tails": "rows"}
+    model = cm.mixedlm("y ~ 1", data.reset_index(), "~time", **keywords)
+    s, step = np.linspace(-5.5, 5.5, 1500, retstep=True)
+    # A grid in the two errors, where the peaks are.
+    errors = 0.25 * np.stack(np.meshgrid(np.sinh(s), np.sinh(s)), axis=-1)
+    b = (y - errors) @ np.linalg.inv(np.c_[[1, 1], t]).T
+    each = stats.t.pdf(np.sinh(s), 2) * np.cosh(s) * step
+    prior = (1 + (b * b).sum(axis=-1) / 5) ** -3.5 / (2 * np.pi)
+    exact = np.log(each @ prior @ each / abs(t[1] - t[0]))
+    found = model.loglikeobs([0, 0.25**2, 1, 0, 1, 5, 2])[-1]
+    assert found == pytest.approx(exact, abs=0.02)
+
+
 def test_the_reported_error_covers_the_real_one():
     setting = Tails(Case(q=1, repeats=8, seed=6), "rows", 1.5, (-1.0, None))
     miss = setting.res.llf - sum(g.loglike for g in setting.groups)

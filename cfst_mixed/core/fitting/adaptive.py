@@ -247,8 +247,8 @@ def _judged(field: Field, margin: float, most: int) -> Field:
 
 def _polish(field: Field, log: Log, maxiter: int) -> Field:
     """Climb with more points, until the best stands near where it was adapted."""
-    close = np.flatnonzero(~(field.state.value < field.state.value[0] - 0.7))[:5]
-    field = _judged(field[close].sorted().adapted(POLISH), 0.15, 3)
+    close = np.flatnonzero(~(field.state.value < field.state.value[0] - 0.7))[:4]
+    field = _judged(field[close].sorted().adapted(POLISH), 0.1, 2)
     for _ in range(6):
         state, before = field.state, field.state.value.copy()
         climb(field.objective(log, "Newton"), state, 1e-3, min(maxiter, 30))

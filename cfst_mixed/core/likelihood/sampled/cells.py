@@ -58,7 +58,7 @@ class Cells(ByCell):
     nu_error: Array
     seed: Array  # of the points
     twin: Array  # (cells, q): -1 for each W that a draw's twin reflects, or +1
-    turned: Array  # whether the last two of W also come turned by a right angle
+    faded: Array  # (cells, q): the W that may vanish, if two or more may
     mirrored: Array  # (cells, 2): whether U and V come in reflected pairs
 
     def __len__(self) -> int:

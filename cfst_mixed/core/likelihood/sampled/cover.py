@@ -20,7 +20,7 @@ from .cells import Cells, Form, Proposal
 from .draws import Draws, by_lane, constant, sweep
 from .guess import guess, settle
 from .lanes import times
-from .mixing import mixing_proposal
+from .mixing import log_proposed, mixing_proposal
 
 _MASSES = (1.0, 0.2, 0.1)  # of the three kernels
 _WIDE_DF = 1.5
@@ -55,10 +55,12 @@ class Cover:
         mass = by_lane(draws, lambda d: [d.kernel_mass])[1][0]
         mass -= log_t_constant(proposal.df[slots], proposal.rank[slots])[0]
         out.height[...] = np.log(_MASSES)[:, None] - mass.reshape(3, -1)
+        out._cap()
         adapted = np.r_[hard, out.slots[1, modes.split]]
         wide = np.setdiff1d(slots, adapted)
         seen = by_lane(out.draws(wide, 0 * wide, 64, seed=1), _logs)[1]
         proposal[wide] = _remixed(every[wide], proposal[wide], *seen)
+        out._cap()
         return out
 
     @property
@@ -94,21 +96,44 @@ class Cover:
             draws.log_mean += known[own]
             yield draws
 
-    def _share(self, draws: Draws, slots: Array, layer: Array) -> Array:
-        """Return the log of the share that each draw's own kernel has."""
-        at, out = np.flatnonzero(slots[1] >= 0), np.zeros(draws.weight.shape)
+    def _kernels(self, draws: Draws, at: Array, slots: Array) -> Array:
+        """Return the three log kernels, with their heights, at some lanes' draws."""
         cells, x = draws.cells[at], draws.x[:, :, at]
         logs = np.empty((3, *x.shape[1:]))
-        logs[...] = self.height[:, None, slots[1, at] - len(self.cells), None]
-        for log, slot in zip(logs[:2], slots[:2, at], strict=True):
+        logs[...] = self.height[:, None, slots[1] - len(self.cells), None]
+        for log, slot in zip(logs[:2], slots[:2], strict=True):
             own = self.proposal[slot]
             errors, df = times(own.kernel(cells), x), own.df[:, None]
             squares = dot(errors, errors) * own.slack(draws.u[at], draws.v[at])
             log -= np.log(1 + squares / df) * ((df + own.rank[:, None]) / 2)
+        if self.form.heavy:  # a layer claims only what its draws of U can reach
+            u = np.log(draws.u[at])
+            for log, slot in zip(logs, slots, strict=True):
+                log += log_proposed(cells.nu, self.proposal.u[slot], u)
+        return logs
+
+    def _share(self, draws: Draws, slots: Array, layer: Array) -> Array:
+        """Return the log of the share that each draw's own kernel has."""
+        at, out = np.flatnonzero(slots[1] >= 0), np.zeros(draws.weight.shape)
+        logs = self._kernels(draws, at, slots[:, at])
         logs -= logs.max(axis=0)
         mine = logs[layer[at], :, np.arange(len(at))].swapaxes(0, 1)
         out[:, at] = mine - np.log(np.exp(logs).sum(axis=0))
         return out
+
+    def _cap(self) -> None:
+        """Lower a wide kernel that would take over where the main draws fall.
+
+        Its height comes from its own draws, which may have missed most of its mass.
+        """
+        slots, done = self.slots[:, self.hard], 0
+        lanes = self.hard, 0 * self.hard, 32
+        for draws in sweep(self.form, self.cells, self.proposal, *lanes):
+            own = slice(done, done := done + len(draws.cells))
+            at = np.arange(len(draws.cells))
+            logs = draws.mean(self._kernels(draws, at, slots[:, own])).T
+            excess = logs - logs[0] - np.log(_MASSES)[:, None]
+            self.height[:, own] -= np.maximum(excess, 0)
 
 
 def _wider(form: Form, cells: Cells, modes: Modes, hard: Array) -> list[Proposal]:
@@ -116,6 +141,7 @@ def _wider(form: Form, cells: Cells, modes: Modes, hard: Array) -> list[Proposal
     cells, main, zero = cells[hard], modes.major[hard], np.zeros(len(hard))
     wide, df = guess(form, cells, settle(form, cells, zero == 0)), zero + _WIDE_DF
     wide = replace(wide, df=df, w=mixing_proposal(df, wide.rank, wide.rank, zero + 1))
+    wide = replace(wide, u=main.u * [1, 1, 1.5])
     minor = replace(modes.minor, w=modes.minor.w * [1, 1, 2.5])  # there may be a third
     wide[np.searchsorted(hard, modes.split)] = minor
     none = replace(

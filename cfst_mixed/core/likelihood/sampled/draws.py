@@ -15,18 +15,20 @@ from .mixing import Mixing
 from .points import points, quantiles
 from .rows import Reweighted
 
-_DRAWS_AT_ONCE = 6144  # to stay in cache
-_ERRORS_AT_ONCE = 100_000  # draws x rows
+_DRAWS_AT_ONCE = 10_240  # to stay in cache
+_ERRORS_AT_ONCE = 160_000  # draws x rows
 
 
 def _twins(cells: Cells, at: Array) -> Array:
     """Return normal values (q, twins, lanes, points), with their reflections."""
     out = quantiles().normal[at][:, None]
-    if cells.turned.any():
-        turned = out.copy()
-        turned[-2, :, cells.turned] = -out[-1, :, cells.turned]
-        turned[-1, :, cells.turned] = out[-2, :, cells.turned]
-        out = np.concatenate([out, turned], axis=1)
+    if (own := cells.faded.any(axis=1)).any():
+        swapped = out.copy()
+        swapped[-2:, :, own] = out[:-3:-1][:, :, own]
+        out = np.concatenate([out, swapped], axis=1)
+        out = np.concatenate(
+            [out, np.where(cells.faded.T[:, None, :, None], -out, out)], axis=1
+        )
     return np.concatenate([out, out * cells.twin.T[:, None, :, None]], axis=1)
 
 

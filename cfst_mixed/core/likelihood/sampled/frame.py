@@ -14,7 +14,7 @@ from ...parts.parameters import Parameters
 from ..problem import Problem
 from .cells import ByCell, Cells, Form
 
-_FADED = 0.4  # a variance of b, over the noise in a group's own estimate
+_FADED = 0.1  # a variance of b, over the noise in a group's own estimate
 _LIGHT = 40.0  # degrees of freedom
 
 
@@ -74,12 +74,12 @@ class Axes(ByCell):
     L is the Cholesky factor of D in a fixed basis, with the smallest variance last.
     The draws are symmetric in each variable that may vanish, so that the estimate
     has no term in the root of a variance, or in that of 1 / ν. Where two variances
-    may vanish, they are symmetric under a turn too, since L then has no set direction.
+    may vanish, they are symmetric under a swap too, since L then has no set direction.
     """
 
     basis: Array  # (members, q, q)
     twin: Array  # (members, q): as in `Cells`
-    turned: Array
+    faded: Array
     mirrored: Array  # (members, 2)
 
     @classmethod
@@ -94,7 +94,9 @@ class Axes(ByCell):
         )
         noise = params.sigma2[:, None] * problem.n_groups / problem.n_rows
         faded = values < _FADED * noise
-        faded[:, -1:] = True
+        faded &= faded.sum(axis=1, keepdims=True) > 1
+        twin = np.ones(values.shape)
+        twin[:, -1:] = -1
         tails = problem.layout.error_tails
         free = [
             problem.layout.nu is None,
@@ -103,15 +105,15 @@ class Axes(ByCell):
         df = np.column_stack([params.nu, params.more.get("nu_error", params.nu)])
         return cls(
             basis,
-            np.where(faded, -1.0, 1.0),
-            faded.sum(axis=1) > 1,
+            twin,
+            faded,
             (df > _LIGHT) & free,
         )
 
     def still(self) -> Axes:
         """Return the axes that are the most accurate if the members do not move."""
         return Axes(
-            self.basis, -np.abs(self.twin), self.turned & False, self.mirrored & False
+            self.basis, -np.abs(self.twin), self.faded & False, self.mirrored & False
         )
 
 
@@ -146,7 +148,7 @@ class Frame:
             nu_error=params.more.get("nu_error", params.nu)[member],
             seed=block.groups[place].astype(np.int64),
             twin=axes.twin[member],
-            turned=axes.turned[member],
+            faded=axes.faded[member],
             mirrored=axes.mirrored[member],
         )
 

@@ -22,6 +22,22 @@ def mixing_proposal(df: Array, count: Array, squares: Array, unrest: Array) -> A
     return np.column_stack([count, squares, width])
 
 
+def _placed(df: Array, proposal: Array) -> tuple[Array, Array]:
+    """Return the mean and the standard deviation of the proposed log."""
+    count, squares, width = proposal.T
+    # The log of a ratio, accurate both near 1 and near 0.
+    gap = count - squares
+    log = np.sign(gap) * np.log1p(np.abs(gap) / (df + np.minimum(count, squares)))
+    return log - 1 / (df + count), width * np.sqrt(2 / (df + count))
+
+
+def log_proposed(df: Array, proposal: Array, log: Array) -> Array:
+    """Return the proposal's log density of logs (lanes, points), up to a constant."""
+    centre, spread = _placed(df, proposal)
+    far = np.abs(log - centre[:, None]) * (np.pi / np.sqrt(3) / spread[:, None])
+    return -far - 2 * np.log1p(np.exp(-far)) - np.log(spread)[:, None]
+
+
 class Mixing:
     """Draws (lanes, points) of a Gamma(df / 2, df / 2) variable.
 
@@ -30,16 +46,10 @@ class Mixing:
     """
 
     def __init__(self, df: Array, rank: Array, proposal: Array, points: Array) -> None:
-        count, squares, width = proposal.T
         self._df, self._rank, self._proposal = df, rank, proposal
-        spread = width * np.sqrt(2 / (df + count))
-        # The log of a ratio, accurate both near 1 and near 0.
-        gap = count - squares
-        centre = np.sign(gap) * np.log1p(
-            np.abs(gap) / (df + np.minimum(count, squares))
-        )
+        centre, spread = _placed(df, proposal)
         self._step = spread[:, None] * quantiles().logistic[points]
-        log = self._step + (centre - 1 / (df + count))[:, None]
+        log = self._step + centre[:, None]
         self.value = np.exp(log)
         self._excess = self.value - 1 - log
         if (large := df > 1e3).any():
