@@ -41,7 +41,9 @@ def criteria(y):
 
 
 if __name__ == "__main__":
-    fig, axes = plt.subplots(1, 3, figsize=(9.6, 3.8), sharey=True, layout="constrained")
+    fig, axes = plt.subplots(
+        1, 3, figsize=(9.6, 3.8), sharey=True, layout="constrained"
+    )
     for ax, (kind, title) in zip(axes, KINDS.items(), strict=True):
         y = simulated(kind)
         ax.plot(y[OUTLYING:].T, color="0.75", linewidth=0.6)
