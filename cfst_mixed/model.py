@@ -17,11 +17,11 @@ from .base.rebuilding import Template, admissible
 from .base.study import Study
 from .caller import UnknownKeyword, environment
 from .core import fitter
-from .core.fitted import information
 from .core.fitted.simulate import simulate
 from .core.numerics import threads
 from .core.numerics.linalg import Array
 from .core.parts.parameters import Parameters
+from .core.uncertainty import information
 from .inputs import checks, design, options
 from .inputs.columns import few
 from .inputs.from_arrays import from_arrays

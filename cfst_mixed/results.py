@@ -20,7 +20,8 @@ from .core.numerics.linalg import Array
 from .diagnostics import mean, sampling
 from .diagnostics import tables as diagnostics
 from .inference import comparison, intervals, prediction, resampling, wald
-from .reporting import anova, means, variances
+from .reporting import anova, variances
+from .reporting.marginal import means
 from .reporting.summary import summary
 from .saving.files import write_atomically
 

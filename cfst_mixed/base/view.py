@@ -12,13 +12,13 @@ import pandas as pd
 from ..core.data.rows import Rows
 from ..core.fitted.choice import conditional_of
 from ..core.fitted.conditional import Conditional
-from ..core.fitted.freedom import Freedom, Uncertainty, satterthwaite
 from ..core.fitter import Fit
 from ..core.fitting.finish import summit_at
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
+from ..core.uncertainty.freedom import Freedom, Uncertainty, satterthwaite
 from ..inputs.design import Design
 from ..inputs.specification import Specification
 from .study import Study

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .fitted.freedom import Freedom
-from .fitted.rules import errors
 from .fitting import adaptive, ecme, starts
 from .fitting.boundary import Boundary, snap
 from .fitting.chart import Chart
@@ -20,6 +18,8 @@ from .likelihood.problem import Problem
 from .numerics.families import NORMAL_DF
 from .numerics.linalg import Array
 from .parts.parameters import Parameters
+from .uncertainty.freedom import Freedom
+from .uncertainty.rules import errors
 
 PAPER_STARTS = ("normal", "skew-normal", "mixed", "paper")
 TOL = {"auto": 1e-8, "ecme": 1e-6}

@@ -11,11 +11,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..base.estimates import Estimates
 from ..caller import warn
 from ..core import fitter
-from ..core.fitted.freedom import critical
-from ..core.fitted.profile import Quantity, Tracks, find_ends, profile_at
 from ..core.fitting.chart import Chart
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
+from ..core.uncertainty.freedom import critical
+from ..core.uncertainty.profile import Quantity, Tracks, find_ends, profile_at
 from ..inputs import options
 from .wald import warn_if_few
 

@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from ..base.estimates import Estimates
 from ..core.fitted import predictive
-from ..core.fitted.freedom import critical
 from ..core.numerics.linalg import Array
+from ..core.uncertainty.freedom import critical
 from ..inputs import options
 from ..inputs.new_rows import NewRows
 

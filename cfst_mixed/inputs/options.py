@@ -12,13 +12,13 @@ import pandas as pd
 
 from ..caller import UnknownKeyword, warn
 from ..core.data.blocks import LARGE
-from ..core.fitted.rules import COV_TYPES
 from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
 from ..core.likelihood.base import Likelihood
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
+from ..core.uncertainty.rules import COV_TYPES
 from .columns import few
 
 MAX_THREADS = 1024

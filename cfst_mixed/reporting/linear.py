@@ -8,8 +8,8 @@ import numpy as np
 
 from ..base.estimates import sandwich
 from ..base.view import View
-from ..core.fitted.freedom import Uncertainty
 from ..core.numerics.linalg import Array
+from ..core.uncertainty.freedom import Uncertainty
 
 _ROWS_AT_ONCE = 256
 

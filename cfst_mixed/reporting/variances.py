@@ -15,9 +15,9 @@ from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
 from ..core.parts.errors.unstructured import Unstructured
 from ..inputs.effects.subgroups import Subgroups
-from .contrasts import text
 from .frames import ReportFrame
 from .linear import cautions
+from .marginal.contrasts import text
 
 _STORED = "variances"
 

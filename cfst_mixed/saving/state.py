@@ -11,12 +11,12 @@ from typing import Any
 
 from ..base.study import Study
 from ..base.view import View
-from ..core.fitted.freedom import Freedom
 from ..core.fitter import Fit
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from ..core.parts.part import Part
+from ..core.uncertainty.freedom import Freedom
 from ..inputs.specification import Specification
 from . import migration
 from .arrays import dump_arrays, load_arrays

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import cfst_mixed as cm
-from cfst_mixed.reporting import multiplicity
+from cfst_mixed.reporting.marginal import multiplicity
 
 from ..trial import fit, with_gaps
 from .studies import oats, reml, study, uneven

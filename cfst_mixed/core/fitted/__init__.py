@@ -1,1 +1,1 @@
-"""What follows from a fit: information, effects, distances and predictions."""
+"""What follows from a fit: effects, distances and predictions."""

@@ -14,8 +14,8 @@ from scipy.special import gammaincinv, ndtri
 
 from ...data.rows import Rows
 from ...likelihood.problem import Problem
+from ...likelihood.sampled.drawing.points import points, quantiles
 from ...likelihood.sampled.given import Given, Moments
-from ...likelihood.sampled.points import points, quantiles
 from ...numerics.families import NORMAL_DF
 from ...numerics.linalg import Array, dot
 from ...numerics.t_table import LogCdf

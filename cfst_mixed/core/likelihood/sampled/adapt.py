@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...numerics.linalg import Array, dot
-from .cells import Cells, Form, Proposal
-from .draws import Draws, by_lane, constant, sweep
+from .drawing.cells import Cells, Form, Proposal
+from .drawing.draws import Draws, by_lane, constant, sweep
+from .drawing.lanes import lay_out, pool
+from .drawing.mixing import mixing_proposal
 from .guess import guess, kernel_of, mixing_of, settle
-from .lanes import lay_out, pool
-from .mixing import mixing_proposal
 
 _LENGTH = 64
 # A censored row is flat on one side, which a normal kernel must not cut off.

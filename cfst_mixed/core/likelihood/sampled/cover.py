@@ -16,11 +16,11 @@ import numpy as np
 from ...numerics.families import log_t_constant
 from ...numerics.linalg import Array, dot
 from .adapt import Modes, adapt
-from .cells import Cells, Form, Proposal
-from .draws import Draws, by_lane, constant, sweep
+from .drawing.cells import Cells, Form, Proposal
+from .drawing.draws import Draws, by_lane, constant, sweep
+from .drawing.lanes import times
+from .drawing.mixing import log_proposed, mixing_proposal
 from .guess import guess, settle
-from .lanes import times
-from .mixing import log_proposed, mixing_proposal
 
 _MASSES = (1.0, 0.2, 0.1)  # of the three kernels
 _WIDE_DF = 1.5

@@ -12,7 +12,7 @@ from ...numerics.families import NORMAL_DF
 from ...numerics.linalg import Array, each, flip
 from ...parts.parameters import Parameters
 from ..problem import Problem
-from .cells import ByCell, Cells, Form
+from .drawing.cells import ByCell, Cells, Form
 
 _FADED = 0.1  # a variance of b, over the noise in a group's own estimate
 _LIGHT = 40.0  # degrees of freedom

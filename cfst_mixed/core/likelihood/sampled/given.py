@@ -10,9 +10,9 @@ from ...numerics.linalg import Array
 from ...parts.parameters import Parameters
 from ..problem import Problem
 from .cover import Cover
-from .draws import Draws, by_lane
+from .drawing.draws import Draws, by_lane
+from .drawing.lanes import lay_out, pool
 from .frame import Frame
-from .lanes import lay_out, pool
 
 
 def error_scales(problem: Problem, params: Parameters) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from ...numerics.families import HALF_NORMAL_VARIANCE, NORMAL_DF
 from ...numerics.linalg import Array, each, flip, group_qr
 from ...numerics.t_table import LogCdf
-from .cells import Cells, Form, Proposal
-from .mixing import mixing_proposal
+from .drawing.cells import Cells, Form, Proposal
+from .drawing.mixing import mixing_proposal
 
 _STEPS = 8
 _MOST_DF = 60.0  # of a kernel

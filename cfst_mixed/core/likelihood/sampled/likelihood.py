@@ -17,12 +17,12 @@ from ..base import GroupSum, Terms
 from ..closed import ClosedForm
 from ..problem import Problem
 from .adapt import adapt
-from .cells import Form, Proposal
 from .cover import Cover
-from .draws import Draws, by_lane, constant, sweep
+from .drawing.cells import Form, Proposal
+from .drawing.draws import Draws, by_lane, constant, sweep
+from .drawing.lanes import lay_out, pool
 from .frame import Axes, Frame, Piece, split
 from .given import Given
-from .lanes import lay_out, pool
 from .precise import integrate, target
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...numerics.linalg import Array
 from .cover import Cover
-from .draws import by_lane
-from .lanes import lay_out, pool
-from .points import MOST_POINTS
+from .drawing.draws import by_lane
+from .drawing.lanes import lay_out, pool
+from .drawing.points import MOST_POINTS
 
 _RUNS = 8
 _FIRST = (64, 16)  # the points in a run at first: of a cell's main slot, and others

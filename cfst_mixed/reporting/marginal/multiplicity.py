@@ -10,8 +10,8 @@ import numpy as np
 from scipy import interpolate, optimize, stats
 from statsmodels.stats.multitest import multipletests
 
-from ..core.numerics.linalg import Array
-from ..inputs.sizes import Limit
+from ...core.numerics.linalg import Array
+from ...inputs.sizes import Limit
 
 _INSTEAD = "Use adjust='holm', or ask for fewer levels with at=."
 LIMITS = {

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import zeta
 
-from ...numerics.families import stirling_error
-from ...numerics.linalg import Array
+from ....numerics.families import stirling_error
+from ....numerics.linalg import Array
 from .points import quantiles
 
 _WIDER = 1.1  # the proposal's spread over that of the law given the data

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.families import NORMAL_DF
-from ...numerics.linalg import Array, dot, flip
-from ...numerics.t_table import LogCdf
+from ....numerics.families import NORMAL_DF
+from ....numerics.linalg import Array, dot, flip
+from ....numerics.t_table import LogCdf
 from .cells import Cells, Form, Proposal
 from .lanes import products, times
 

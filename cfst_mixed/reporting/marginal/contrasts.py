@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.numerics.linalg import Array
-from ..inputs import options
-from ..inputs.columns import few
+from ...core.numerics.linalg import Array
+from ...inputs import options
+from ...inputs.columns import few
+from ..frames import number
+from ..linear import Coefficients
 from . import multiplicity
-from .frames import number
 from .grid import CELLS
-from .linear import Coefficients
 
 COLUMNS = ["estimate", "se", "df", "t", "pvalue", "lower", "upper"]
 _DEFAULTS = {"pairwise": "tukey", "control": "dunnett", "matrix": "none"}

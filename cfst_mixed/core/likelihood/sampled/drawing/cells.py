@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ...numerics.linalg import Array
+from ....numerics.linalg import Array
 
 T = TypeVar("T", bound="ByCell")
 

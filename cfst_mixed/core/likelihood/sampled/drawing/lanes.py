@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...numerics.linalg import Array, flip
+from ....numerics.linalg import Array, flip
 
 
 def _matrices(a: Array) -> Array:

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimates import Estimates
-from ..core.numerics.linalg import Array
-from ..inputs import options
-from ..inputs.columns import few
-from ..plots.means import plot_means
+from ...base.estimates import Estimates
+from ...core.numerics.linalg import Array
+from ...inputs import options
+from ...inputs.columns import few
+from ...plots.means import plot_means
+from ..frames import ReportFrame
+from ..linear import Coefficients
+from ..predictors import Predictors
 from . import multiplicity
 from .contrasts import COLUMNS, Contrasts, text
-from .frames import ReportFrame
 from .grid import WEIGHTS, Grid
-from .linear import Coefficients
-from .predictors import Predictors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

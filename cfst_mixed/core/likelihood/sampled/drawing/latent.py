@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
-from ...numerics.linalg import Array, dot
+from ....numerics.linalg import Array, dot
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
 

@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..core.numerics.linalg import Array
-from ..inputs.formulas.matrices import matrix
-from ..inputs.formulas.values import Category
-from ..inputs.sizes import Limit
-from .predictors import Axis, Predictors, table_of
+from ...core.numerics.linalg import Array
+from ...inputs.formulas.matrices import matrix
+from ...inputs.formulas.values import Category
+from ...inputs.sizes import Limit
+from ..predictors import Axis, Predictors, table_of
 
 WEIGHTS = ("equal", "proportional", "outer", "cells")
 CELLS = Limit(

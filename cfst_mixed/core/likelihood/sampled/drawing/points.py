@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import logit, ndtri
 from scipy.stats import qmc
 
-from ...numerics.linalg import Array
+from ....numerics.linalg import Array
 
 BITS = 16  # a coordinate is a whole number, so that its quantiles can be looked up
 LAST = 2**BITS - 1

@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import softmax
 
+from ..fitted.choice import conditional_of
 from ..fitting.boundary import Boundary
 from ..fitting.finish import Summit
 from ..likelihood.problem import Problem
@@ -23,7 +24,6 @@ from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array, matrix_power, symmetric_root
 from ..parts.parameters import Parameters
 from ..parts.tails import ErrorTails
-from .choice import conditional_of
 from .freedom import Freedom, contained, satterthwaite
 from .information import Information
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ...numerics.families import log_t_constant
-from ...numerics.linalg import Array, flip
+from ....numerics.families import log_t_constant
+from ....numerics.linalg import Array, flip
 from .cells import Cells, Form, Proposal
 from .lanes import normalised, products, times
 from .latent import Latent, packing

@@ -1,0 +1,1 @@
+"""Weighted draws of a group's latent variables, from a given proposal."""

@@ -1,0 +1,1 @@
+"""How uncertain the estimates are: information, degrees of freedom and profiles."""

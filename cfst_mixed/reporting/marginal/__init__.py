@@ -1,0 +1,1 @@
+"""Marginal means over a reference grid, and their contrasts."""
