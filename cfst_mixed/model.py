@@ -15,7 +15,7 @@ from .base.compatibility import ModelNames
 from .base.progress import fit_log
 from .base.rebuilding import Template, admissible
 from .base.study import Study
-from .caller import UnknownKeyword, environment
+from .caller import environment
 from .core import fitter
 from .core.fitted.simulate import simulate
 from .core.numerics import threads
@@ -23,7 +23,6 @@ from .core.numerics.linalg import Array
 from .core.parts.parameters import Parameters
 from .core.uncertainty import information
 from .inputs import checks, design, options
-from .inputs.columns import few
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
 from .inputs.specification import Specification
@@ -200,8 +199,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         if isinstance(groups, Template):
             return groups.with_frame(data)
         keywords.pop("use_sqrt", None)
-        if unknown := sorted(set(keywords) - {*_SPEC_KEYS, *_ROW_KEYS}):
-            raise UnknownKeyword(f"mixedlm() got an unknown keyword: {few(unknown)}.")
+        options.refuse_unknown("mixedlm", set(keywords) - {*_SPEC_KEYS, *_ROW_KEYS})
         given = _given(keywords.get("cov_struct"), groups=groups, **keywords)
         env = environment(eval_env)
         found = from_formula(

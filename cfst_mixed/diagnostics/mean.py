@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 import textwrap
 from typing import ClassVar
 
@@ -13,6 +14,7 @@ from ..base.estimates import Estimates
 from ..base.view import View
 from ..core.fitted.moments import mean_tests
 from ..core.numerics.linalg import Array
+from ..core.uncertainty.freedom import critical
 from ..inputs.columns import few
 from . import response
 
@@ -21,7 +23,6 @@ _LEVELS = np.array([0.01, 0.005, 0.005])
 _MATTERS = 1.5  # standard errors by which a coefficient must be off
 _LEAST_NU = 1.5
 _OFF = "The fixed effects may not be means"
-_NORMAL = "family='normal', which estimates the mean whatever the law"
 
 
 class MeanCheck(pd.DataFrame):
@@ -46,10 +47,37 @@ class MeanCheck(pd.DataFrame):
         return f"{self.to_html()}<p>{html.escape(self.verdict)}</p>"
 
 
+def _plain(view: View) -> bool:
+    """Whether this is the Gaussian fit with no scale model, the tests' yardstick."""
+    return view.layout.normal and not view.design.w_names
+
+
+def _gaussian(view: View) -> str:
+    """Say how to get the fit that estimates the mean whatever the law."""
+    options = {
+        "error_tails": view.layout.error_tails is not None,
+        "scale_formula" if view.design.formulas else "exog_scale": view.design.w_names,
+    }
+    extra = " or ".join(name for name, used in options.items() if used)
+    way = "family='normal'" + f" with no {extra}" * bool(extra)
+    if any(view.design.censored or ()):
+        return way  # beyond a limit, every family rests on its law
+    return f"{way}, which estimates the mean whatever the law"
+
+
+def _way_out(view: View) -> str:
+    name, way = view.design.y_name, f"use {_gaussian(view)}"
+    if not measured(view)["response"][4] or re.search(r"log(2|10|1p)?\(", name):
+        return way
+    limits = " and of the limits" * (view.design.censored is not None)
+    return f"fit the log of {name}{limits}, or {way}"
+
+
 def _measure(view: View) -> dict[str, Array]:
     rows, p = view.design.require_rows(), view.layout.p
     table, by_column = np.full((3, 4), np.nan), np.zeros(p)
-    if not view.layout.normal and np.isfinite(view.fit.llf):
+    move = np.full(p, np.nan)
+    if not _plain(view) and np.isfinite(view.fit.llf):
         problem = view.problem
         with np.errstate(all="ignore"):
             if view.layout.outer:
@@ -57,13 +85,19 @@ def _measure(view: View) -> dict[str, Array]:
                 problem = problem.one_level().with_response(y)
             found = mean_tests(problem, view.inner)
         table, by_column = np.column_stack([found.table, found.shift]), found.by_column
+        move = found.move
     kinds = [
         *(response.missing_code(rows) or (np.nan, 0)),
         response.two_valued(rows),
         not view.layout.normal and response.count_like(rows),
         rows.response.min() > 0,
     ]
-    return {"mean_tests": table, "by_column": by_column, "response": np.array(kinds)}
+    return {
+        "mean_tests": table,
+        "by_column": by_column,
+        "to_gaussian": move,
+        "response": np.array(kinds),
+    }
 
 
 def measured(view: View) -> dict[str, Array]:
@@ -87,8 +121,8 @@ def _culprit(view: View, z: Array) -> str:
         for term, at in design.formulas.fixed.term_slices.items()
     }
     order = sorted(sizes, key=lambda term: -sizes[term])
-    main = [term for term in order if len(term.factors) == 1 and sizes[term] > 3]
-    terms = [term.name() for term in main[:2] or order[:1]]
+    main = [term for term in order if len(term.factors) == 1 and sizes[term] > 2.5]
+    terms = [term.name() for term in main[:4] or order[:1]]
     if design.formulas.scale is not None:
         terms = [
             n for n in design.formulas.scale.term_names if n != "Intercept"
@@ -109,12 +143,13 @@ def response_fault(view: View) -> str | None:
     if binary and not view.layout.normal:
         return (
             f"The response {name!r} has only two values, so a skewed or heavy-tailed "
-            f"law does not estimate its mean. Use {_NORMAL}, or a logistic GLMM or GEE."
+            f"law does not estimate its mean. Use {_gaussian(view)}, or a logistic "
+            "GLMM or GEE."
         )
     if counts:
         return (
             f"{_OFF}: {name!r} looks like counts, whose spread grows with their mean. "
-            f"Use a Poisson or negative binomial GLMM, or {_NORMAL}."
+            f"Use a Poisson or negative binomial GLMM, or {_gaussian(view)}."
         )
     return None
 
@@ -125,9 +160,7 @@ def fault(view: View) -> str | None:
         return found
     stored, params = measured(view), view.fit.params
     table, failed = stored["mean_tests"], _failed(stored["mean_tests"])
-    way_out = f"use {_NORMAL}"
-    if stored["response"][4]:
-        way_out = f"fit the log of {view.design.y_name}, or {way_out}"
+    way_out = _way_out(view)
     if view.layout.nu is None and params.nu[0] < _LEAST_NU and params.Delta.any():
         weights = view.per_group("weight")
         # One or two groups far beyond all the others are outliers, not a tail.
@@ -148,6 +181,13 @@ def fault(view: View) -> str | None:
             f"(p = {np.nanmin(table[:2, 2]):.1g}), and the fit takes it as one. "
             f"Add {_culprit(view, stored['by_column'])}, or {way_out}."
         )
+    if failed[2] and view.design.w_names:
+        return (
+            f"{_OFF}: they differ from the Gaussian estimates with no scale model by "
+            f"up to {table[2, 3]:.1f} standard errors (p = {table[2, 2]:.1g}). A scale "
+            "model favours the rows with the least spread, and so magnifies a fault "
+            f"of the formula, such as a missing curve. Add terms, or {way_out}."
+        )
     if failed[2]:
         return (
             f"{_OFF}: they differ from the Gaussian estimates by up to "
@@ -155,6 +195,27 @@ def fault(view: View) -> str | None:
             f"misses the shape of the data. Instead {way_out}."
         )
     return None
+
+
+def untested(view: View) -> str | None:
+    """Say that the groups are too few for the tests, and where the two fits differ.
+
+    This is no fault: under heavy tails it is often the Gaussian estimate that is off.
+    """
+    stored, p = measured(view), view.layout.p
+    if view.layout.normal or not p or np.isfinite(stored["mean_tests"][:, 2]).any():
+        return None
+    said = "There are too few groups to test whether the fixed effects are means."
+    move = stored.get("to_gaussian", np.full(p, np.nan))
+    with np.errstate(all="ignore"):
+        reach = critical(0.05, view.df[:p]) * np.sqrt(np.diag(view.fit.cov)[:p])
+        distance = np.nan_to_num(np.abs(move) / reach)
+    j = int(distance.argmax())
+    return said + bool(distance[j] > 1) * (
+        f" A Gaussian estimate of {view.names[j]}, {view.fit.vector[j] + move[j]:.4g}, "
+        "lies outside its interval here, because of outliers or unequal spread. "
+        "Compare with family='normal', and with cov_type='jackknife'."
+    )
 
 
 def check_mean(self: Estimates) -> MeanCheck:
@@ -185,10 +246,12 @@ def check_mean(self: Estimates) -> MeanCheck:
     out.insert(4, "verdict", words)
     if found is not None:
         verdict = found
-    elif view.layout.normal:
+    elif view.layout.normal and any(view.design.censored or ()):
+        verdict = "With censored rows the mean rests on the law, which is not tested."
+    elif _plain(view):
         verdict = "The normal family estimates the mean whatever the law."
     elif not tested.any():
-        verdict = "There are too few groups to test whether Xβ is the mean."
+        verdict = untested(view) or "No test of whether Xβ is the mean can be made."
     else:
         verdict = "Nothing shows that Xβ is not the mean."
     # Past pandas, which would take the first name for the column's.

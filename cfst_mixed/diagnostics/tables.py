@@ -17,6 +17,7 @@ from ..core.fitted.simulate import simulate
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import Array
 from ..inputs import columns, options
+from ..inputs.checks.times import warn_of_order
 from . import sampling
 
 
@@ -227,6 +228,8 @@ def acf_table(
             problem = given.completed
     if time is not None:
         rows = replace(rows, time=columns.times(variable(self, time, "time")))
+    elif "time" not in self._view.design.given:
+        warn_of_order(self._view.design, rows, "residual_acf", serial=False)
     if rows.time is not None and (gaps := np.isnan(rows.time).sum()):
         raise ValueError(
             f"time has {gaps} missing value(s), so those rows have no place in their "

@@ -32,6 +32,13 @@ _OPTIMISERS = {
     *("bfgs", "lbfgs", "cg", "powell", "nm"),
     *("newton", "ncg", "basinhopping", "minimize"),
 }
+_FROM_R = {
+    "reml": "fit(reml=...)",
+    "method": "fit(reml=...) to choose REML or ML",
+    "random": "groups= and re_formula=, or a term such as (1 | id)",
+    "correlation": "cov_struct=",
+    "ddf": "fit(cov_type='satterthwaite')",
+}
 _STEERING = {
     *("gtol", "ftol", "xtol", "pgtol", "factr", "eps", "epsilon", "norm"),
     *("m", "maxcor", "maxls", "maxfun", "retall", "skip_hessian"),
@@ -117,20 +124,32 @@ def _method(method: Any) -> str:
     listed = method if isinstance(method, list | tuple) else [method or "auto"]
     words = {str(word).lower() for word in listed}
     if not (words == {"ecme"} or words <= _OPTIMISERS | {"auto"}):
-        raise ValueError(f"Unknown method {method!r}. Use 'auto' or 'ecme'.")
+        hint = " To choose REML or ML, use reml=." * bool(words & {"reml", "ml"})
+        raise ValueError(f"Unknown method {method!r}. Use 'auto' or 'ecme'.{hint}")
     return "ecme" if words == {"ecme"} else "auto"
+
+
+def refuse_unknown(function: str, unknown: set[str]) -> None:
+    """Refuse keywords that do not exist, and say what stands for those of R."""
+    if unknown:
+        names = sorted(unknown)
+        hints = [f" Use {_FROM_R[n.lower()]}." for n in names if n.lower() in _FROM_R]
+        raise UnknownKeyword(
+            f"{function}() got an unknown keyword: {few(names)}.{''.join(hints)}"
+        )
 
 
 def accept_mixedlm(fe_pen: Any, cov_pen: Any, others: dict[str, Any]) -> None:
     """Deal with the keywords that only MixedLM's ``fit`` has a use for."""
-    if unknown := sorted(set(others) - _STEERING):
-        raise UnknownKeyword(f"fit() got an unknown keyword: {few(unknown)}.")
+    refuse_unknown("fit", set(others) - _STEERING)
     if fe_pen is not None or cov_pen is not None:
         raise NotImplementedError("Penalties (fe_pen, cov_pen) are not offered.")
 
 
 def use_reml(reml: Any, problem: Problem) -> bool:
     """Return whether to fit by REML, which only the plain normal family has."""
+    if isinstance(reml, str):
+        raise ValueError(f"reml must be True or False, not the text {reml!r}.")
     if reml and not problem.gaussian_rows:
         warn(
             "REML is not defined for this model, so the fit is by maximum likelihood. "

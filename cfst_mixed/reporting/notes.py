@@ -11,6 +11,7 @@ from ..core.numerics.families import NORMAL_DF
 from ..diagnostics import mean, sampling
 
 FEWEST_GROUPS = 10
+_FEW_FOR_Z = 30
 _ROUNDED = (
     "phi1 is the correlation one unit of time apart, and rounds to 0 or 1. Rescale "
     "time so that a usual gap is near 1."
@@ -78,7 +79,28 @@ def cautions(view: View) -> list[str]:
             f"The shape of the random effects' law cannot be learned from {count} "
             "groups. Use family='normal', and fit(reml=True, cov_type='satterthwaite')."
         )
+    if view.fit.cov_type == "sandwich" and (units := _units(view)) < FEWEST_GROUPS:
+        found.append(
+            f"The sandwich is far too narrow with {units} independent units. Use "
+            "cov_type='auto' or 'jackknife'."
+        )
     return [message for message in found if message]
+
+
+def _units(view: View) -> int:
+    """Return the levels of the factor that has fewest."""
+    return min([len(view.design.sizes), *(len(f.labels) for f in view.design.outer)])
+
+
+def _few_for_z(view: View) -> list[str]:
+    if view.fit.freedom is not None or not view.layout.p or _units(view) >= _FEW_FOR_Z:
+        return []
+    way = "cov_type='auto'"
+    if view.layout.normal and not any(view.design.censored or ()):
+        way = "fit(reml=True, cov_type='satterthwaite')"
+    elif view.layout.normal:
+        way = "cov_type='small-sample'"
+    return [f"With {_units(view)} units, z tests reject too often: use {way}."]
 
 
 def _nu(view: View, key: str) -> float:
@@ -128,7 +150,8 @@ def _intercept(view: View) -> list[str]:
     """Explain D[id,id], which is MixedLM's name for the intercept's entry."""
     design, terms = view.design, view.layout.effects.terms
     known = {"Group", design.unit, design.sources.get("groups")}
-    own = [term for term in terms[:1] if term in known]
+    shown = view.layout.effects.size or view.layout.r
+    own = [term for term in terms[:1] if term in known and shown]
     return [f"In D and Delta, {term} stands for the random intercept." for term in own]
 
 
@@ -152,10 +175,12 @@ def notes(view: View) -> list[str]:
     short = fit.method == "ecme" and fit.converged and fit.gain > 0.01
     narrow = fit.cov_type == "satterthwaite" and not spec.reml and view.df.min() < 30
     dropped = view.design.n_dropped
+    untested = fit.converged and _checked(view) and mean.untested(view)
     found: list[tuple[object, str]] = [
         (dropped, f"Rows dropped for missing values: {dropped}."),
         (isinstance(spec.nu, float), f"nu is held at {_nu(view, 'nu'):g}."),
         (spec.nu_error, f"nu_error is held at {_nu(view, 'nu_error'):g}."),
+        (untested, str(untested)),
         (fit.on_boundary, _boundary(view)),
         (names, f"No standard error can be given for {', '.join(names)}."),
         (
@@ -168,6 +193,7 @@ def notes(view: View) -> list[str]:
     return [
         *([] if fit.converged else [failure(view)]),
         *cautions(view),
+        *_few_for_z(view),
         *_levels(view),
         *_common_gap(view),
         *sampling.notes(view),

@@ -40,6 +40,7 @@ class MeanTests(NamedTuple):
     # The most that a coefficient would move, in its standard errors: under a scale
     # model of the columns, under one of the mean, and in the Gaussian estimate.
     shift: Array  # (3,)
+    move: Array  # (p,): from the caller's β to the Gaussian estimate
 
 
 def _basis(columns: Array) -> tuple[Array, Array]:
@@ -95,9 +96,14 @@ def _spread_scores(
 
 
 def _gaussian_scores(problem: Problem, params: Parameters) -> tuple[Array, Array]:
-    """Return each group's X'V⁻¹(y - Xβ), and Σ X'V⁻¹X, for a V like the fit's."""
+    """Return each group's X'V⁻¹(y - Xβ), and Σ X'V⁻¹X, for a V like the fit's.
+
+    V has no scale model, whose weights can magnify a wrong formula for the mean.
+    """
     root, p = symmetric_root(params.total_scale), problem.layout.p
     plain = params.symmetric().set(root=root, nu=np.array([NORMAL_DF]))
+    if "log_scale" in plain.more:
+        plain = plain.set(log_scale=0 * plain.more["log_scale"])
     scores, information = np.empty((problem.n_groups, p)), np.zeros((p, p))
     for _, post in posteriors(problem.gaussian(), plain):
         rows = Score(post).rows[0]
@@ -112,7 +118,8 @@ def mean_tests(problem: Problem, params: Parameters) -> MeanTests:
         chosen = np.random.default_rng(0).permutation(problem.n_groups)[:_MOST_GROUPS]
         problem = problem.with_groups(np.sort(chosen))
     rows, p = problem.rows, problem.layout.p
-    out = MeanTests(np.full((3, 3), np.nan), np.zeros(p), np.full(3, np.nan))
+    shift, move = np.full(3, np.nan), np.full(p, np.nan)
+    out = MeanTests(np.full((3, 3), np.nan), np.zeros(p), shift, move)
     listed = np.flatnonzero((np.ptp(rows.X, axis=0) > 0) & (p <= MAX_COLUMNS))
     fitted = rows.X @ problem.to_user(params).beta[0]
     W = _scaled(np.column_stack([rows.X[:, listed], fitted]))[0]
@@ -124,7 +131,9 @@ def mean_tests(problem: Problem, params: Parameters) -> MeanTests:
     # Each group's influence on the caller's β, in the coordinates of the basis.
     influence = problem.units.to_x @ (back[:p] / size[:p, None])
     errors = np.linalg.norm(influence, axis=1)
-    for j, own in enumerate((spreads[:, :-1], spreads[:, -1:]) * bool(np.ptp(fitted))):
+    # Under the normal family, a wrong spread does not move the mean.
+    tried = bool(np.ptp(fitted)) and not problem.layout.normal
+    for j, own in enumerate((spreads[:, :-1], spreads[:, -1:]) * tried):
         out.table[j], z = _test(own, basis)
         out.by_column[listed] += z if j == 0 else 0.0
         explained, centred = basis.T @ own, own - own.mean(axis=0)
@@ -135,6 +144,8 @@ def mean_tests(problem: Problem, params: Parameters) -> MeanTests:
     if 0 < p <= 10 * MAX_COLUMNS and not rows.censored.any():
         moments, information = _gaussian_scores(problem, params)
         out.table[2] = _test(moments, basis, _SLACK)[0]
-        move = problem.units.to_x @ np.linalg.solve(information, moments.sum(axis=0))
-        out.shift[2] = np.abs(move / errors).max()
+        move[:] = problem.units.to_x @ np.linalg.solve(information, moments.sum(axis=0))
+        shift[2] = np.abs(move / errors).max()
+        move *= problem.units.scale
+    shift[np.isnan(out.table[:, 2])] = np.nan  # too few scores to give the errors
     return out

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...core.numerics.linalg import Array, triangle
@@ -56,3 +58,8 @@ def check_rank(matrix: Array, names: list[str], what: str) -> Array:
         f"{few(others, 10)}. Drop one of them, or centre a covariate that is far from "
         "0."
     )
+
+
+def with_constant(matrix: Array, names: Sequence[str]) -> tuple[Array, list[str]]:
+    """Return a matrix and its names, after a column of ones."""
+    return np.column_stack([np.ones(len(matrix)), matrix]), ["the constant", *names]

@@ -1,4 +1,4 @@
-"""Rows that are not finite, too few, collinear, censored or fitted exactly."""
+"""Rows that are not finite, too few, collinear or fitted exactly."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from ...core.data.rows import Rows
 from ...core.numerics.linalg import Array
 from ..columns import few
 from ..design import Design
-from .rank import check_rank, factorise, tied_columns
+from .limits import check_limits
+from .rank import check_rank, with_constant
 from .times import check_visits
 
 _HUGE = 1e150  # a larger value has no finite sum of squares
@@ -24,7 +25,7 @@ def check_rows(design: Design) -> None:
     for factor, outer in zip(design.outer, rows.outer, strict=True):
         check_rank(outer.Z, factor.names, f"random effects of {factor.name}")
     _check_scale(design, rows)
-    _check_limits(design, rows)
+    check_limits(design, rows)
     _check_response(design.y_name, rows, upper)
     for part in design.components:
         if not part.used.any():
@@ -91,10 +92,6 @@ def _check_groups(design: Design, rows: Rows) -> None:
         check_visits(design, rows)
 
 
-def _with_constant(design: Design, W: Array) -> tuple[Array, list[str]]:
-    return np.column_stack([np.ones(len(W)), W]), ["the constant", *design.w_names]
-
-
 def _check_scale(design: Design, rows: Rows) -> None:
     if rows.W is None:
         return
@@ -103,41 +100,7 @@ def _check_scale(design: Design, rows: Rows) -> None:
             f"The scale model's column {design.w_names[flat.argmax()]!r} is constant, "
             "and sigma2 is the common scale already. Drop it."
         )
-    check_rank(*_with_constant(design, rows.W), "scale model's columns")
-
-
-def _check_limits(design: Design, rows: Rows) -> None:
-    if rows.lower is None or rows.upper is None:
-        return
-    if (crossed := rows.lower >= rows.upper).any():
-        row = int(crossed.argmax())
-        raise ValueError(
-            f"The lower limit must be below the upper, but {design.where(row)} has "
-            f"{rows.lower[row]:g} and {rows.upper[row]:g}. Give limits=(lower, upper), "
-            "with None or NaN where there is no limit."
-        )
-    seen = rows.censored == 0
-    if not seen.any():
-        raise ValueError(
-            "Every row is censored, so there is nothing to fit. The limits must be on "
-            f"the scale of {design.y_name}, which runs from {rows.y.min():g} to "
-            f"{rows.y.max():g}, and in the order (lower, upper)."
-        )
-    if seen.all():
-        return
-    designs = [(rows.X[seen], design.x_names, "coefficient")]
-    if rows.W is not None:
-        designs.append((*_with_constant(design, rows.W[seen]), "scale"))
-    for matrix, names, what in designs:
-        if tied := tied_columns(factorise(matrix)):
-            beside = f", apart from {few([names[j] for j in tied[1:]])}," * (
-                len(tied) > 1
-            )
-            raise ValueError(
-                f"The {what} of {names[tied[0]]!r}{beside} is informed only by "
-                "censored rows, so it has no finite estimate. Drop the term, or merge "
-                "the level whose rows are all censored with another."
-            )
+    check_rank(*with_constant(rows.W, design.w_names), "scale model's columns")
 
 
 def _check_response(name: str, rows: Rows, upper: Array) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,6 +16,8 @@ from ..design import Design
 from ..effects.components import Component
 from ..effects.subgroups import Subgroups
 
+_TIME = re.compile(r"(C\()?(t|age|(time|visit|hour|day|week|month|year)s?)\b.*", re.I)
+
 
 def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
     """Refuse times and group sizes that a correlation structure cannot use."""
@@ -22,6 +25,8 @@ def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
     if structure.uses_time:
         _check_distinct(design, rows, repr(structure))
         _warn_of_series(design, rows, repr(structure))
+        if "time" not in design.given:
+            warn_of_order(design, rows, repr(structure), serial=True)
     if structure.dense and rows.sizes.max() > MAX_DENSE_ROWS:
         raise ValueError(
             f"Group {few(design.labels[[rows.sizes.argmax()]])} has "
@@ -38,6 +43,34 @@ def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
             f"{structure!r} needs whole-number times, but {design.where(row)} has "
             f"the fractional time {rows.time[row]:g}. Give visit numbers, or use "
             "CAR1()."
+        )
+
+
+def warn_of_order(design: Design, rows: Rows, user: str, serial: bool) -> None:
+    """Warn if the order of a group's rows, which stands for time, looks like none.
+
+    That is so if no column rises or falls all through each group, although one is
+    named as a time is, or the groups are known to be ``serial`` and their rows are
+    scattered over the data.
+    """
+    order = np.argsort(rows.group, kind="stable")
+    same, names = np.diff(rows.group[order]) == 0, [*design.x_names, *design.z_names]
+    mixed = []
+    for name, column in zip(names, [*rows.X.T, *rows.Z.T], strict=True):
+        steps = np.diff(column[order])[same]
+        up, down = (steps > 0).sum(), (steps < 0).sum()
+        if up and down:
+            mixed.append(name)
+        elif up or down:
+            return
+    named = [name for name in mixed if _TIME.fullmatch(name)]
+    # In data that are sorted by visit, the rows of each visit keep the groups' order.
+    moves = np.diff(rows.group)
+    turns = min((moves > 0).sum(), (moves < 0).sum())
+    if named or (serial and mixed and turns > max(len(rows.sizes), 0.4 * len(moves))):
+        warn(
+            f"{user} takes the order of a group's rows as their order in time, but "
+            f"{(named or mixed)[0]!r} goes up and down within the groups. Give time=."
         )
 
 
