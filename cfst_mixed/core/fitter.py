@@ -9,7 +9,7 @@ import numpy as np
 from .fitting import adaptive, ecme, starts
 from .fitting.boundary import Boundary, snap
 from .fitting.chart import Chart
-from .fitting.finish import Summit, finish, summit_at
+from .fitting.finish import Reached, Summit, finish, summit_at
 from .fitting.search import Log, race, search
 from .fitting.unbounded import exact_groups
 from .likelihood.choice import likelihood_of
@@ -61,17 +61,6 @@ class Fit:
     integration_error: float = 0.0  # the standard error of ``llf``, if it is sampled
 
 
-@dataclass(frozen=True, eq=False)
-class _End:
-    """Where a method stopped, in inner units."""
-
-    summit: Summit
-    params: Parameters
-    value: float
-    converged: bool
-    rivals: Parameters
-
-
 def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
     """Maximise the likelihood, or evaluate the first start if ``maxiter`` is 0."""
     log = log or Log()
@@ -85,10 +74,16 @@ def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
             end = _by_search(problem, given, options, log)
             if options.integer and end.params.nu[0] < NORMAL_DF:
                 end = _round_nu(problem, end, options, log)
-        return _report(problem, end, options, log)
+        llf, error = end.value, 0.0
+        if problem.sampled and (options.maxiter == 0 or options.integer):
+            llf, error = adaptive.reported(problem, end.params)
+        elif problem.sampled:
+            end, llf, error = adaptive.confirmed(end, log, options.maxiter, options.tol)
+        found = _report(problem, end, options, log)
+        return replace(found, llf=llf, integration_error=error)
 
 
-def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
+def _report(problem: Problem, end: Reached, options: Options, log: Log) -> Fit:
     layout, params, summit = problem.layout, end.params, end.summit
     whole = replace(summit.chart.likelihood, problem=problem)  # with ν, if it is whole
     boundary = Boundary.of(replace(summit.chart, likelihood=whole), params)
@@ -105,15 +100,12 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         cov_type, cov[np.ix_(free, free)], freedom = errors(
             summit, params, boundary.fixed[free], cov_type, _simpler
         )
-    llf, error = (
-        adaptive.reported(problem, params) if problem.sampled else (end.value, 0.0)
-    )
     user = problem.to_user(params)
     return Fit(
         params=user,
         vector=layout.pack(user)[0],
         cov=cov,
-        llf=llf,
+        llf=end.value,
         converged=end.converged and not exact,
         on_boundary=boundary.kinds,
         exact_groups=exact,
@@ -123,7 +115,6 @@ def _report(problem: Problem, end: _End, options: Options, log: Log) -> Fit:
         cov_type=cov_type,
         freedom=freedom,
         history=log.stages,
-        integration_error=error,
     )
 
 
@@ -146,21 +137,21 @@ def _hold_nu(summit: Summit, params: Parameters) -> Summit:
     )
 
 
-def _stay(problem: Problem, params: Parameters, log: Log) -> _End:
+def _stay(problem: Problem, params: Parameters, log: Log) -> Reached:
     params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
     summit = summit_at(problem, params)
     value = summit.chart.likelihood.values(params)
     log.record("start", problem, value, 0)
-    return _End(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
+    return Reached(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
 
 
 def _by_search(
     problem: Problem, given: list[Parameters], options: Options, log: Log
-) -> _End:
+) -> Reached:
     if problem.sampled:
         auto, random = options.starts != "none", (options.random, options.rng)
         limits = options.maxiter, options.tol
-        return _End(*adaptive.maximise(problem, given, auto, random, log, *limits))
+        return adaptive.maximise(problem, given, auto, random, log, *limits)
     limit = min(options.maxiter, 200)
     if options.starts == "auto":
         chart, leaders, *_ = search(likelihood_of(problem), given, log, limit)
@@ -181,10 +172,10 @@ def _by_search(
     converged = summit.is_maximum(options.tol)
     if options.cov_type is not None:
         summit = summit.moved_to(summit.chart.coordinates(params)[0])
-    return _End(summit, params, value, converged, chart.parameters(leaders.x)[1:4])
+    return Reached(summit, params, value, converged, chart.parameters(leaders.x)[1:4])
 
 
-def _round_nu(problem: Problem, real: _End, options: Options, log: Log) -> _End:
+def _round_nu(problem: Problem, real: Reached, options: Options, log: Log) -> Reached:
     """Refit at the whole numbers on both sides of the best real ν."""
     nu, ends = real.params.nu[0], []
     again = replace(
@@ -220,7 +211,7 @@ def _paper_starts(problem: Problem, which: str, log: Log) -> list[Parameters]:
 
 def _by_ecme(
     problem: Problem, given: list[Parameters], options: Options, log: Log
-) -> _End:
+) -> Reached:
     which = options.starts
     if which == "auto":
         which = "none" if given else "paper"
@@ -263,4 +254,4 @@ def _by_ecme(
         if (at_limit := float(loglike(problem, limit)[0])) >= value:
             params, value = limit, at_limit
     params = problem.layout.skewness.sort(params, problem.units.z_size)
-    return _End(summit_at(problem, params), params, value, met, params[:0])
+    return Reached(summit_at(problem, params), params, value, met, params[:0])

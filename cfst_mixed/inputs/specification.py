@@ -279,7 +279,11 @@ def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
         parts.append(OuterEffects(tuple(f.names), f.mask, f.name, j, len(f.labels)))
     if design.w_names:
         parts.append(LogScale(tuple(design.w_names)))
-    parts.append(Tails(spec.held_nu))
+    # With tails of their own for the errors, ν is about the effects, if there are any.
+    idle = spec.error_tails != "shared" and not (
+        spec.d_mask.any() or spec.skew_mask.any()
+    )
+    parts.append(Tails(NORMAL_DF if idle else spec.held_nu))
     if spec.error_tails != "shared":
         parts.append(ErrorTails(spec.nu_error, spec.error_tails == "rows"))
     return Layout(tuple(parts))

@@ -8,14 +8,13 @@ leaders go on with more.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..likelihood.choice import likelihood_of
 from ..likelihood.problem import Problem
 from ..likelihood.sampled.given import error_scales
-from ..likelihood.sampled.likelihood import JUDGE, POLISH, SEARCH, Effort, Sampled
+from ..likelihood.sampled.likelihood import JUDGE, LAST, POLISH, SEARCH, Effort, Sampled
 from ..numerics.climb import Climbers, Objective, climb
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
@@ -23,26 +22,17 @@ from ..parts.tails import Tails
 from . import search, starts
 from .boundary import snap
 from .chart import Chart
-from .finish import Summit, finish
+from .finish import Reached, Summit, finish
 from .search import Log
 
 _SUBSAMPLE = 1000  # groups
 _FEW_GROUPS = 150  # with more, the maxima are few and far apart
 _STEPS = 15  # of a race, between adaptations
 _NOTICEABLE = 0.04  # in the log-likelihood
+_MISLED = 0.15  # a climb's value may be so far from the true one, in 100 groups
 _VANISHED = 1e-12  # an inner σ², where rounding takes over
 _MOST_STEPS = 150  # of the finish
 _RACE = "quasi-Newton, sampled"
-
-
-class Reached(NamedTuple):
-    """The end of a fit, in inner units."""
-
-    summit: Summit
-    params: Parameters
-    value: float  # with the points of the climb
-    converged: bool
-    rivals: Parameters
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,12 +104,17 @@ def _collapsed(chart: Chart, state: Climbers) -> Array:
 
 
 def race(
-    problem: Problem, begin: Parameters, log: Log, maxiter: int, tol: float = 5e-3
+    problem: Problem,
+    begin: Parameters,
+    log: Log,
+    maxiter: int,
+    tol: float = 5e-3,
+    effort: Effort = SEARCH,
 ) -> Field:
     """Climb from each start with few points; return the distinct leaders in order."""
     chart = Chart.around(Sampled(problem), begin)
     x = chart.lifted(chart.coordinates(begin))
-    likelihood = Sampled(problem).planned(chart.parameters(x), SEARCH)
+    likelihood = Sampled(problem).planned(chart.parameters(x), effort)
     state = search.set_out(replace(chart, likelihood=likelihood), x, False)
     field, done = Field(likelihood, chart, state), 0
     radius = 0.15 * min(1, (200 / problem.n_groups) ** 0.25)
@@ -143,7 +138,7 @@ def race(
         far = (state.value - before)[order[0]] > 0.2 * problem.n_groups
         if done >= maxiter or (steps < _STEPS and not far):
             break
-        field = field.adapted(SEARCH)
+        field = field.adapted(effort)
     log.record(_RACE, problem, np.resize(field.state.value, len(begin)), done)
     return field
 
@@ -204,6 +199,22 @@ def _skewed_starts(problem: Problem, base: Field, log: Log, maxiter: int) -> Par
         nu = np.maximum(np.sqrt(np.minimum(nu, 30) * min(base.params.nu[0], 30)), 2)
     begin = base.params.repeat(len(leaders))
     begin = begin.set(beta=leaders.beta, root=leaders.root, Delta=leaders.Delta, nu=nu)
+    own = [starts.same_bulk(found.chart, begin, leaders)]
+    if not problem.layout.effects.size:
+        own.append(_from_shared(problem, log, maxiter))
+    # With the symmetric fit in the race, the end is never below it.
+    return Parameters.join([*own, starts.embed(problem.layout, base.params)])
+
+
+def _from_shared(problem: Problem, log: Log, maxiter: int) -> Parameters:
+    """Start from the paper's model, since with no D the weights hide the skewness."""
+    free = problem.shared().with_nu(None)
+    found = search.search(likelihood_of(free), [], log, maxiter)
+    leaders = found.chart.parameters(found.leaders.x[:2])
+    begin, nu = problem.layout.adopt(leaders), np.clip(leaders.nu, 3, 30)
+    tails = (part for part, _ in problem.layout.free if isinstance(part, Tails))
+    begin = starts.embed(problem.layout, begin).set(Delta=leaders.Delta)
+    begin = begin.set(**{part.key: nu for part in tails})
     return starts.same_bulk(found.chart, begin, leaders)
 
 
@@ -262,13 +273,14 @@ def _polish(field: Field, log: Log, maxiter: int) -> Field:
     return finer if finer.gain[0] > _NOTICEABLE else field
 
 
-def _finish(field: Field, log: Log, maxiter: int, tol: float) -> Summit:
+def _finish(field: Field, log: Log, maxiter: int, tol: float, effort: Effort) -> Summit:
     """Take the last steps, and again if they reach a limit that was not foreseen."""
+    maxiter = min(maxiter, _MOST_STEPS)
     summit = finish(field.chart, field.state, log, maxiter, tol)
     if summit.is_maximum(tol) or not np.isfinite(summit.value) or maxiter < _STEPS:
         return summit
     field.state.x[0] = field.plain.lifted(summit.x[None])[0]
-    field = field.sorted().adapted(POLISH)
+    field = field.sorted().adapted(effort)
     return finish(field.chart, field.state, log, maxiter, tol)
 
 
@@ -296,8 +308,11 @@ def maximise(
         summit = Summit.at(field[[0]].chart, field.state.x[0])
         return Reached(summit, field.params[0], summit.value, False, rivals)
     field = _polish(field, log, maxiter)
-    summit = _finish(field, log, min(maxiter, _MOST_STEPS), tol)
-    chart = summit.chart
+    return _reached(_finish(field, log, maxiter, tol, POLISH), tol, rivals)
+
+
+def _reached(summit: Summit, tol: float, rivals: Parameters) -> Reached:
+    chart, problem = summit.chart, summit.chart.problem
     found, converged = chart.parameters(summit.x[None]), summit.is_maximum(tol)
     params, value = snap(chart, found, summit.value)
     order = problem.layout.skewness.sort(params, problem.units.z_size)
@@ -314,3 +329,29 @@ def reported(problem: Problem, params: Parameters) -> tuple[float, float]:
     """Return one member's log-likelihood at full accuracy, and its standard error."""
     values, errors = Sampled(problem).precise(params)
     return float(values.sum()), float(np.linalg.norm(errors))
+
+
+def confirmed(
+    end: Reached, log: Log, maxiter: int, tol: float
+) -> tuple[Reached, float, float]:
+    """Return the end with its `reported` value, after more climbs if it needs them.
+
+    A climb makes the most of a lucky draw, and then claims a value that full accuracy
+    does not bear out. If more points do not cure that, the gap is the error.
+    """
+    problem, tol = end.summit.chart.problem, max(tol, Sampled.tolerance)
+    count, (value, error) = problem.n_groups, reported(problem, end.params)
+    allowed = _MISLED * np.sqrt(max(count / 100, 1)) + 1e-3 * count
+    gap = abs(value - end.value) if end.converged else 0.0
+    for effort in (JUDGE, LAST)[: 2 if count <= _FEW_GROUPS else 1]:
+        if not gap > allowed or count > _SUBSAMPLE:
+            break
+        field = race(problem, end.params, log, min(maxiter, 200), 1e-3, effort)
+        summit = _finish(field.sorted().adapted(effort), log, maxiter, tol, effort)
+        other = _reached(summit, tol, end.rivals)
+        if other.converged:
+            own = reported(problem, other.params)
+            gap = abs(own[0] - other.value)
+            if own[0] > value:
+                end, (value, error) = other, own
+    return end, value, max(error, gap * (gap > allowed))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -129,6 +130,16 @@ class Summit:
         # Beside a limit, an upward curvature c hides a gain of only about c² / N.
         upward = max(10 * self.flat, 1e-3 * np.sqrt(self.chart.problem.n_groups))
         return bool(measured and self.gain <= tol and self.curvatures[0] > -upward)
+
+
+class Reached(NamedTuple):
+    """Where a method stopped, in inner units."""
+
+    summit: Summit
+    params: Parameters
+    value: float  # if it is sampled, with the points of the climb
+    converged: bool
+    rivals: Parameters
 
 
 def summit_at(problem: Problem, params: Parameters) -> Summit:

@@ -39,6 +39,7 @@ _USUAL_ROWS = 12  # a longer group counts as several toward the total
 SEARCH = Effort(32, 512, 2, 1)
 POLISH = Effort(64, 4096, 16, 3)
 JUDGE = Effort(256, 16_384, 16, 3)
+LAST = Effort(1024, 65_536, 16, 4)
 
 
 class Plan(NamedTuple):
