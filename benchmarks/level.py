@@ -39,23 +39,18 @@ def _tests(fit):
 def one(number, sample):
     data = TRIALS[number].draw(np.random.default_rng([1104, number, sample]))
     model = partial(cm.mixedlm, FORMULA, data, groups="id", re_formula="~t")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = model().fit()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+        warnings.simplefilter("ignore")  # benchmarks.mean_check counts them
+        fit = model().fit()
         gaussian = model(family="normal").fit(reml=True, cov_type="satterthwaite")
-    return [
-        {"fit": "default", "warned": bool(caught), **_tests(fit)},
-        {"fit": "REML", "warned": False, **_tests(gaussian)},
-    ]
+    return [{"fit": "default", **_tests(fit)}, {"fit": "REML", **_tests(gaussian)}]
 
 
 def _rates(found):
     """Return percentages for each fit. An interval that is missing rejects."""
     spread = found[found.fit == "REML"][list(EFFECTS)].std()
     for name, own in found.groupby("fit", sort=False):
-        out = {"fit": name, "samples": len(own), "warned": 100 * own.warned.mean()}
+        out = {"fit": name, "samples": len(own)}
         for label in EFFECTS:
             estimate, half = own[label], own[f"{label} half"]
             moved = (estimate + sign * 2.5 * spread[label] for sign in (1, -1))

@@ -41,6 +41,9 @@ CASES = {
     "counts, mean 30": partial(_counts, 100, base=3.0, effect=0.4, sd=0.6),
     "true skew-t, 40 groups": partial(_true, 40),
     "true skew-t, 200 groups": partial(_true, 200),
+    "Gaussian, 24 groups": partial(_trial, Trial(24)),
+    "Gaussian, 50 groups": partial(_trial, Trial(50)),
+    "Gaussian, 100 groups": partial(_trial, Trial(100)),
 }
 
 

@@ -21,6 +21,7 @@ from . import response
 _TESTS = ("spread by covariate", "spread by fitted mean", "Gaussian contrast")
 _LEVELS = np.array([0.01, 0.005, 0.005])
 _MATTERS = 1.5  # standard errors by which a coefficient must be off
+_FEW, _CERTAIN = 100, 1e-4
 _LEAST_NU = 1.5
 _OFF = "The fixed effects may not be means"
 
@@ -104,11 +105,19 @@ def measured(view: View) -> dict[str, Array]:
     """Return the tests, which are kept when the data are removed."""
     if "mean_tests" not in view.stored:
         view.stored.update(_measure(view))
+    view.stored.setdefault("to_gaussian", np.full(view.layout.p, np.nan))
     return view.stored
 
 
-def _failed(table: Array) -> Array:
-    return (table[:, 2] < _LEVELS) & (table[:, 3] > _MATTERS)
+def _failed(view: View) -> Array:
+    stored, p = measured(view), view.layout.p
+    pvalue, shift = stored["mean_tests"][:, 2:].T
+    # In few groups the score tests reject too often, and overstate the shift. A fit
+    # that stays near the Gaussian estimate then needs far stronger evidence.
+    with np.errstate(all="ignore"):
+        moved = np.abs(stored["to_gaussian"]) / np.sqrt(np.diag(view.fit.cov)[:p])
+    near = len(view.design.sizes) < _FEW and (moved < 1).all()
+    return (pvalue < (_CERTAIN if near else _LEVELS)) & (shift > _MATTERS)
 
 
 def _culprit(view: View, z: Array) -> str:
@@ -159,7 +168,7 @@ def fault(view: View) -> str | None:
     if (found := response_fault(view)) is not None:
         return found
     stored, params = measured(view), view.fit.params
-    table, failed = stored["mean_tests"], _failed(stored["mean_tests"])
+    table, failed = stored["mean_tests"], _failed(view)
     way_out = _way_out(view)
     if view.layout.nu is None and params.nu[0] < _LEAST_NU and params.Delta.any():
         weights = view.per_group("weight")
@@ -206,7 +215,7 @@ def untested(view: View) -> str | None:
     if view.layout.normal or not p or np.isfinite(stored["mean_tests"][:, 2]).any():
         return None
     said = "There are too few groups to test whether the fixed effects are means."
-    move = stored.get("to_gaussian", np.full(p, np.nan))
+    move = stored["to_gaussian"]
     with np.errstate(all="ignore"):
         reach = critical(0.05, view.df[:p]) * np.sqrt(np.diag(view.fit.cov)[:p])
         distance = np.nan_to_num(np.abs(move) / reach)
@@ -239,7 +248,7 @@ def check_mean(self: Estimates) -> MeanCheck:
     out = MeanCheck(table.copy(), list(_TESTS), ["F", "df", "pvalue", "shift"])
     tested, seen = np.isfinite(table[:, 2]), table[:, 2] < _LEVELS
     words = np.select(
-        [_failed(table), seen, tested],
+        [_failed(view), seen, tested],
         ["fails", "seen, but small", "passes"],
         "not tested",
     )

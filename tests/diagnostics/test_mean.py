@@ -169,3 +169,11 @@ def test_the_sandwich_warns_of_few_units():
     model = cm.mixedlm("Thickness ~ 1 + (1 | Lot/Wafer)", wafers, family="normal")
     with pytest.warns(EstimationWarning, match="sandwich.*8 independent units"):
         model.fit(cov_type="sandwich")
+
+
+@pytest.mark.parametrize("seed", [5, 22, 82])
+def test_a_small_gaussian_sample_near_its_gaussian_estimate_gets_no_alarm(seed):
+    data = Trial(24).draw(np.random.default_rng([9, 24, seed]))
+    table = quietly(FORMULA, data, "~t", groups="id").check_mean()
+    assert table.ok
+    assert table.pvalue.min() < 0.005
