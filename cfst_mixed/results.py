@@ -17,7 +17,7 @@ from .base.compatibility import Unlabelled
 from .base.estimates import Estimates
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
-from .diagnostics import mean, sampling
+from .diagnostics import laplace, mean, sampling
 from .diagnostics import tables as diagnostics
 from .inference import comparison, intervals, prediction, resampling, wald
 from .reporting import anova, variances
@@ -138,7 +138,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         if view.design.rows is not None:
             mean.measured(view)
             sampling.keep(view)
-        if view.design.rows is not None:
+            laplace.errors(view)
             variances.mean_variances(self)
         model = self.model._of(view.study.without_data())
         bare = type(self)(model, view.fit, view.stored)

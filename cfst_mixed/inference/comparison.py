@@ -17,6 +17,7 @@ from ..core.fitted.simulate import simulate
 from ..core.likelihood.problem import Problem
 from ..core.numerics.linalg import triangle
 from ..core.parts.parameters import Parameters
+from ..diagnostics import laplace
 from ..inputs import options
 from .nesting import irregularities, warm_start
 from .resampling import refit, warn_of_failures
@@ -68,6 +69,17 @@ def _check_comparable(fits: Mapping[Any, Any]) -> None:
             )
         seen[name] = y
         _check_method(first, fits[first], name, fit)
+
+
+def _warn_of_laplace(fits: Mapping[Any, Any]) -> None:
+    """Warn if the fits' approximations differ by more than a parameter's worth."""
+    off = {
+        name: laplace.errors(fit._view).sum() if isinstance(fit, Estimates) else 0.0
+        for name, fit in fits.items()
+    }
+    if np.ptp(list(off.values())) > 1:
+        each = ", ".join(f"{-e:+.1f} for {name!r}" for name, e in off.items() if e)
+        warn(f"Laplace's approximation distorts the criteria. Add to llf {each}.")
 
 
 def _seen(fit: Any) -> tuple[Any, Any]:
@@ -168,6 +180,7 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
     if not fits:
         raise ValueError("compare needs at least one fit.")
     _check_comparable(fits)
+    _warn_of_laplace(fits)
     rows = [
         (_count(f), f.llf, f.nobs, bool(getattr(f, "converged", True)))
         for f in fits.values()
@@ -309,7 +322,9 @@ def compare_lr_test(
             "restricted must have fewer parameters than this fit. Call the method on "
             "the larger model."
         )
-    if not (self.converged and null.converged) or statistic < -1e-3:
+    errors = [fit._view.fit.integration_error for fit in (self, null)]
+    slack = 0.2 + 6 * max(errors) if any(errors) else 1e-3
+    if not (self.converged and null.converged) or statistic < -slack:
         warn(
             "A fit is not at its maximum, so the test is not valid. Refit it, with "
             "starts=100."

@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 from ..base.view import View
 from ..caller import warn
 from ..core.numerics.families import NORMAL_DF
-from ..diagnostics import mean, sampling
+from ..diagnostics import laplace, mean, sampling
 
 FEWEST_GROUPS = 10
 _FEW_FOR_Z = 30
@@ -51,6 +51,8 @@ def failure(view: View) -> str:
             "The fit did not converge: ECME stopped before its rule was met. Raise "
             "maxiter, or use method='auto'."
         )
+    if cause is None and laplace.has_failed(view):
+        cause = laplace.cause(view)
     advice = cause or (
         "Raise maxiter, add starts=20, or simplify the model if a scale is falling "
         "to 0."
@@ -71,7 +73,7 @@ def cautions(view: View) -> list[str]:
     """Say which estimates mislead although the likelihood is at its maximum."""
     layout, count = view.layout, len(view.design.sizes)
     found = [mean.fault(view) if view.fit.converged and _checked(view) else None]
-    found.append(sampling.caution(view))
+    found += [sampling.caution(view), laplace.caution(view)]
     if layout.errors.lost_in_rounding(view.fit.params.psi):
         found.append(_ROUNDED)
     if count < FEWEST_GROUPS and (layout.r or layout.nu is None):
@@ -140,9 +142,7 @@ def _levels(view: View) -> list[str]:
         how = "is crossed with them" if factor.crossed else "stands above them"
         found.append(f"{factor.name} ({len(factor.labels)} levels) {how}.")
     if design.outer and not layout.normal:
-        found.append(
-            "Those effects are Gaussian, and the likelihood is Laplace's approximation."
-        )
+        found.append(laplace.note(view))
     return [" ".join(found)]
 
 
