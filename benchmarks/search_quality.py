@@ -3,7 +3,7 @@
     python -m benchmarks.search_quality
 
 Each random start is climbed to its own maximum. The search was tuned on the
-problems numbered from 1000, and is measured on those from 0. The skew-t with
+problems numbered below 5000, and is measured on those from 5000. The skew-t with
 r = 2 is also held against the default fits of the models nested in it.
 """
 
@@ -21,7 +21,7 @@ NESTED = [{"family": "t"}, {"family": "skew-normal"}, {"skew": 1}]
 
 
 def one(sample):
-    data, keywords, about = problem(sample)
+    data, keywords, about = problem(5000 + sample)
     model = cm.mixedlm(data=data, **keywords)
     others = NESTED + [{"skew": "diag"}] * (about["q"] == 2)
     with warnings.catch_warnings():

@@ -16,6 +16,7 @@ from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from .chart import Chart
 
+_TURN = 0.3  # radians
 _SKEW_SHARE = 0.85  # of the variance, along the most skewed direction
 
 
@@ -56,7 +57,7 @@ def neighbours(chart: Chart, best: Parameters) -> Parameters:
     """Return starts for the maxima that tend to lie close to this one.
 
     They have a D of lower rank, with Δ taking up the spread, or one column of Δ
-    turned round.
+    turned round, or two columns rotated a little, which keeps ΔΔ'.
     """
     layout = chart.problem.layout
     values, axes = layout.effects.spectrum(chart.geometry, best)
@@ -67,6 +68,11 @@ def neighbours(chart: Chart, best: Parameters) -> Parameters:
         found.append(replace(lower, Delta=1.1 * best.Delta))
     for signs in 1 - 2 * np.eye(layout.r):
         found.append(replace(best, Delta=best.Delta * signs))
+    if layout.r == 2 and layout.skewness.mask.all():
+        across = best.Delta[..., ::-1] * [1, -1]
+        for angle in (_TURN, -_TURN):
+            Delta = np.cos(angle) * best.Delta + np.sin(angle) * across
+            found.append(replace(best, Delta=Delta))
     return same_bulk(chart, Parameters.join(found), best)
 
 

@@ -137,6 +137,15 @@ def test_long_groups_with_mild_tails_end_above_the_nested_models(seed):
     assert full > max(nested) - 0.005
 
 
+def test_a_maximum_along_a_rotation_of_delta():
+    data, keywords, _ = problem(7)
+    full, nested = (
+        cm.mixedlm(data=data, family=family, **keywords).fit(cov_type="observed").llf
+        for family in ("skew-t", "skew-normal")
+    )
+    assert full > nested - 0.005
+
+
 def test_threads_change_no_number_and_are_gone_afterward(monkeypatch):
     monkeypatch.setattr(options, "LARGE", 1000)
     own, before = (
