@@ -30,7 +30,7 @@ def draw(sd, rng, subjects=8):
 
 
 def one(number, sample):
-    data = draw(CENTRE_SD[number], np.random.default_rng([3310, number, sample]))
+    data = draw(CENTRE_SD[number], np.random.default_rng([3311, number, sample]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table counts the failures
         fits = {

@@ -102,15 +102,19 @@ def between(problem: Problem, label: Array) -> Array:
     return axes[:, shares > 1 - 1e-8]
 
 
-def contained(freedom: Freedom, problem: Problem) -> Freedom:
+def shared_by_levels(problem: Problem) -> list[tuple[Array, int]]:
+    """Return those directions for each outer factor, with the df that they leave."""
+    found = [(between(problem, f.code), f.code.max() + 1) for f in problem.rows.outer]
+    return [(B, max(levels - B.shape[1], 1)) for B, levels in found]
+
+
+def contained(freedom: Freedom, shared: list[tuple[Array, int]]) -> Freedom:
     """Test what whole levels of an outer factor share on no more than those levels.
 
     Satterthwaite's rule does so only while their variance is estimated above 0.
     """
     caps, information = [], np.linalg.inv(freedom.whole)
-    for factor in problem.rows.outer:
-        B = between(problem, factor.code)
-        df = max(factor.code.max() + 1 - B.shape[1], 1)
+    for B, df in shared:
         caps.append(B @ np.linalg.solve(B.T @ information @ B, B.T) / np.sqrt(df))
     return replace(freedom, caps=tuple(caps))
 

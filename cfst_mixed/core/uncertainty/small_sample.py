@@ -24,7 +24,7 @@ from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array, matrix_power, symmetric_root
 from ..parts.parameters import Parameters
 from ..parts.tails import ErrorTails
-from .freedom import Freedom, contained, satterthwaite
+from .freedom import Freedom, contained, satterthwaite, shared_by_levels
 from .information import Information
 
 # Fits a simpler problem from a start, in inner units.
@@ -84,17 +84,24 @@ class _Yardstick:
         best = _estimates(by_ml)
         restricted = refit(replace(by_ml.chart.problem, reml=True), best)
         self.estimates = _estimates(restricted)
-        self.freedom = contained(satterthwaite(restricted), by_ml.chart.problem)
+        self.shared = shared_by_levels(by_ml.chart.problem)
+        self.freedom = contained(satterthwaite(restricted), self.shared)
         self.narrow = np.linalg.inv(by_ml.chart.likelihood.beta_information(best)[0])
         H, ratios = _relative(self.narrow, self.freedom.whole)
         self.stretch = H * np.sqrt(np.maximum(ratios, 1)) @ np.linalg.inv(H)
 
     def widened(self, information: Information) -> Array:
-        """Stretch a covariance as REML stretches the Gaussian one, and by no more."""
+        """Stretch a covariance as REML stretches the Gaussian one."""
         cov = _guarded(information)
         H, ratios = _relative(self.narrow, cov)
         part = H * np.minimum(ratios, 1) @ H.T
-        return cov + self.stretch @ part @ self.stretch.T - part
+        wider = cov + self.stretch @ part @ self.stretch.T - part
+        # A robust fit can see the centres' variance where the Gaussian one finds none,
+        # and so adds nothing. What whole levels share takes REML's factor for them.
+        for B, df in self.shared if np.isfinite(wider).all() else ():
+            own = B @ np.linalg.solve(B.T @ np.linalg.solve(cov, B), B.T)
+            wider = at_least(cov + own * B.shape[1] / df, wider)
+        return wider
 
 
 def small_sample(
