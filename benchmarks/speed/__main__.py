@@ -54,13 +54,14 @@ def centres():
 
 
 def cores():
-    one, two = (measure(ours, cases.SCALE[1], n_jobs=n) for n in (1, 2))
-    yield {
-        "data": cases.SCALE[1].name,
-        "seconds on one core": one["wall"],
-        "speed on two": one["wall"] / two["wall"],
-        "same llf": one["llf"] == two["llf"],
-    }
+    for case in cases.SCALE[1:]:
+        one, two = (measure(ours, case, n_jobs=n) for n in (1, 2))
+        yield {
+            "data": case.name,
+            "seconds on one core": one["wall"],
+            "speed on two": one["wall"] / two["wall"],
+            "same llf": one["llf"] == two["llf"],
+        }
 
 
 def errors():

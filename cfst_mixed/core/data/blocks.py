@@ -16,7 +16,7 @@ GROUPS_AT_ONCE = 4096  # parameter sets x groups in one pass, to stay in cache
 CELLS_AT_ONCE = 200_000  # and the same for their rows
 # From this many groups on, passes are longer, so that threads seldom wait for the
 # interpreter. They are the same on one thread, and so are the numbers.
-LARGE, LONGER = 50_000, 4
+LARGE, LONGER = 50_000, 8
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ off has rank 1 + r.
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..numerics.linalg import Array, flip, mm, outer, over_rows, tr
+from ..numerics.threads import unlocked_property
 from .posterior import Posterior, skew_moments
 
 
@@ -29,7 +29,7 @@ class Curvature:
     def __init__(self, post: Posterior) -> None:
         self.post, self.u = post, post.moments.u
 
-    @cached_property
+    @unlocked_property
     def lost(self) -> Array:
         """The covariance of U and -U (S - q) given y, (1 + r, 1 + r, batch, groups)."""
         post, s = self.post, self.post.moments
@@ -45,7 +45,7 @@ class Curvature:
         """Whiten and split columns (columns, batch or 1, rows, groups)."""
         return Split(*self.post.split(self.post.whitened(columns).columns))
 
-    @cached_property
+    @unlocked_property
     def directions(self) -> Array:
         """The score's 1 + r directions, in the coordinates of ``Split.along``.
 

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,7 +32,7 @@ from ..numerics.linalg import (
 )
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import FINE, Rule, rule_for
-from ..numerics.threads import mapped
+from ..numerics.threads import mapped, unlocked_property
 from ..parts.errors.stage import Whitened
 from ..parts.parameters import Parameters
 from .problem import Problem
@@ -154,19 +153,19 @@ class Posterior:
         """Return Q times coordinates (q, ..., batch, groups)."""
         return np.einsum("ibng,i...bg->...bng", self.Q, along)
 
-    @cached_property
+    @unlocked_property
     def moments(self) -> SkewMoments:
         """The E-step."""
         return skew_moments(self.q, self.Lambda, self.m, self.k, self.rule)
 
-    @cached_property
+    @unlocked_property
     def t_terms(self) -> tuple[Array, Array, Array]:
         """The t density's constant, its derivative in ν, and log(1 + d / ν)."""
         sizes, place = self.block.distinct_sizes
         constant, slope = log_t_constant(self.nu, sizes)
         return constant[:, place], slope[:, place], np.log1p(self.d / self.nu)
 
-    @cached_property
+    @unlocked_property
     def loglike(self) -> Array:
         """Each group's log-likelihood, for the response in the caller's units."""
         constant, _, log_tail = self.t_terms

@@ -22,6 +22,8 @@ from .linalg import Array, diagonal, outer
 from .quadrature import FINE, Rule
 
 _CACHE_CELLS = 30_000  # nodes x integrals in one pass, so that it stays in cache
+# So many integrals come from large data, whose threads need long calls to overlap.
+_MANY, _LONG_CELLS = 16_384, 800_000
 _MAX_CORR = 1 - 2e-16
 
 
@@ -51,18 +53,48 @@ def orthant(x: Array, corr: Array, m: Array, rule: Rule = FINE) -> Orthant:
 
 
 def _in_pieces(
-    kernel: Callable[..., Array], nodes: int, rule: Rule, *arrays: Array
+    kernel: Callable[..., Array], step: int, rule: Rule, *arrays: Array
 ) -> Array:
-    """Run a kernel of flat arrays over cache-sized pieces of broadcast arrays."""
+    """Run a kernel of flat arrays over pieces of broadcast arrays."""
     shape = np.broadcast_shapes(*(a.shape for a in arrays))
     flat = np.empty((len(arrays), *shape))
     for row, array in zip(flat, arrays, strict=True):
         row[...] = array
     flat = flat.reshape(len(arrays), -1)
-    step = _CACHE_CELLS // nodes
     starts = range(0, max(flat.shape[1], 1), step)
-    out = np.concatenate([kernel(*flat[:, i : i + step], rule) for i in starts], axis=1)
+    found = [kernel(*flat[:, i : i + step], rule) for i in starts]
+    out = found[0] if len(found) == 1 else np.concatenate(found, axis=1)
     return out.reshape(len(out), *shape)
+
+
+def _node_sums(inputs: Array, rule: Rule) -> Array:
+    """Return the four sums over the nodes that `_edge_kernel` needs."""
+    nodes, count = len(rule.weights), inputs.shape[1]
+    step = max(
+        min((_CACHE_CELLS if count <= _MANY else _LONG_CELLS) // nodes, count), 1
+    )
+    out, space = (
+        np.empty(inputs.shape, inputs.dtype),
+        np.empty(4 * nodes * step, inputs.dtype),
+    )
+    for start in range(0, count, step):
+        own = inputs[:, start : start + step]
+        work = space[: nodes * own.size].reshape(4, nodes, -1)
+        angle, survival, log, whole = work
+        grow = np.matmul(rule.powers, own[:2], out=survival)
+        np.reciprocal(np.add(grow, own[2], out=angle), out=angle)
+        np.matmul(rule.weights, angle, out=out[3, start : start + step])
+        # log1p is slow. This is log, corrected for what the sum rounded away.
+        grow -= np.subtract(np.add(grow, 1, out=whole), 1, out=log)
+        np.log(whole, out=log)
+        grow *= np.reciprocal(whole, out=whole)
+        log += grow
+        np.exp(np.multiply(log, own[3], out=survival), out=survival)
+        angle *= survival
+        survival *= whole
+        log *= angle
+        np.matmul(rule.weights, work[:3], out=out[:3, start : start + step])
+    return out
 
 
 def _edge_kernel(h: Array, t: Array, m: Array, rule: Rule) -> Array:
@@ -73,28 +105,12 @@ def _edge_kernel(h: Array, t: Array, m: Array, rule: Rule) -> Array:
     k = m + radius2
     width = k / m
     step = width / (0.14 * t + np.sqrt(width))
-    ratio = step / k
-    grow = rule.powers @ np.array([2 * t * ratio, step * ratio], kind)
-    angle = grow + (radius2 / k).astype(kind, copy=False)
-    np.reciprocal(angle, out=angle)
-    swept = rule.weights @ angle
-    # log1p is slow. This is log, corrected for what the sum rounded away.
-    whole = grow + 1
-    log = whole - 1
-    grow -= log
-    np.log(whole, out=log)
-    np.reciprocal(whole, out=whole)
-    grow *= whole
-    log += grow
-    survival = np.multiply(log, (-0.5 * m).astype(kind, copy=False), out=grow)
-    np.exp(survival, out=survival)
-    angle *= survival
-    survival *= whole
-    log *= angle
-    mass, line = rule.weights @ angle, rule.weights @ survival
+    ratio, power = step / k, -0.5 * m
+    inputs = np.array([2 * t * ratio, step * ratio, radius2 / k, power], kind)
+    mass, line, logs, swept = _node_sums(inputs, rule)
     log0 = np.log1p(radius2 / m)
-    scale, unit = -0.5 * m * log0, h * ratio
-    d_df = -0.5 * unit * (log0 * mass + rule.weights @ log - line)
+    scale, unit = power * log0, h * ratio
+    d_df = -0.5 * unit * (log0 * mass + logs - line)
     # Near the origin the integrand has a pole. The rule's error on the pole alone
     # is known, since that integral is an angle.
     missed = (np.arctan2(h, t) - unit * swept) * (scale > -3)
@@ -109,7 +125,7 @@ def _edge(h: Array, t: Array, m: Array, rule: Rule) -> Array:
     ray as seen from the origin, its m-derivative, and the density's integral
     along the ray.
     """
-    return _in_pieces(_edge_kernel, len(rule.weights), rule, h, t, m)
+    return _in_pieces(_edge_kernel, 4 * _MANY, rule, h, t, m)
 
 
 def _radii(radius2: Array, m: Array, rule: Rule) -> tuple[Array, Array, Array, Array]:
@@ -198,7 +214,10 @@ def _cone(x: Array, corr: Array, m: Array, rule: Rule) -> tuple[Array, Array]:
     inputs = np.broadcast_arrays(h[:, None], np.abs(k), start, m)
     corners = np.zeros((3, *signs.shape))
     corners[:, used] = _in_pieces(
-        _corner_kernel, len(rule.decay), rule, *(a[used] for a in inputs)
+        _corner_kernel,
+        _CACHE_CELLS // len(rule.decay),
+        rule,
+        *(a[used] for a in inputs),
     )
     constant, slope = log_t_constant(m, 1.0)
     corners[2] += slope * corners[1]

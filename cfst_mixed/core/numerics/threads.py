@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -39,3 +39,20 @@ def mapped(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
             return function(item)
 
     return pool.map(call, items)
+
+
+class unlocked_property(Generic[B]):
+    """A cached property for objects that each belong to one thread.
+
+    Before Python 3.12, that of functools has one lock for all instances, under which
+    the threads would take turns.
+    """
+
+    def __init__(self, function: Callable[[Any], B]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> B:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self.function.__name__] = self.function(instance)
+        return value

@@ -11,6 +11,7 @@ import cfst_mixed as cm
 from benchmarks.designs import FIRST
 from benchmarks.varied import problem
 from cfst_mixed.core.fitting import search
+from cfst_mixed.core.numerics import threads
 from cfst_mixed.inputs import options
 
 
@@ -161,3 +162,17 @@ def test_threads_change_no_number_and_are_gone_afterward(monkeypatch):
     assert one.llf == two.llf
     np.testing.assert_array_equal(one.cov_params(), two.cov_params())
     assert threading.active_count() == before
+
+
+def test_two_threads_can_be_inside_one_cached_property():
+    both = threading.Barrier(2, timeout=20)
+
+    class Pass:
+        @threads.unlocked_property
+        def place(self):
+            return both.wait()
+
+    passes = [Pass(), Pass()]
+    with threads.using(2):
+        assert sorted(threads.mapped(lambda own: own.place, passes)) == [0, 1]
+    assert sorted(own.place for own in passes) == [0, 1]
