@@ -261,6 +261,11 @@ def check_mean(self: Estimates) -> MeanCheck:
         verdict = "The normal family estimates the mean whatever the law."
     elif not tested.any():
         verdict = untested(view) or "No test of whether Xβ is the mean can be made."
+    elif seen.any():
+        verdict = "The model misses something, but too little to show in Xβ."
+        if seen[:2].any():
+            culprit = _culprit(view, measured(view)["by_column"])
+            verdict += f" The spread varies, so {culprit} may fit better."
     else:
         verdict = "Nothing shows that Xβ is not the mean."
     # Past pandas, which would take the first name for the column's.

@@ -177,3 +177,4 @@ def test_a_small_gaussian_sample_near_its_gaussian_estimate_gets_no_alarm(seed):
     table = quietly(FORMULA, data, "~t", groups="id").check_mean()
     assert table.ok
     assert table.pvalue.min() < 0.005
+    assert "scale_formula" in table.verdict
