@@ -79,11 +79,12 @@ def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
             llf, error = adaptive.reported(problem, end.params)
         elif problem.sampled:
             end, llf, error = adaptive.confirmed(end, log, options.maxiter, options.tol)
-        found = _report(problem, end, options, log)
-        return replace(found, llf=llf, integration_error=error)
+        return _report(problem, end, llf, error, options, log)
 
 
-def _report(problem: Problem, end: Reached, options: Options, log: Log) -> Fit:
+def _report(
+    problem: Problem, end: Reached, llf: float, error: float, options: Options, log: Log
+) -> Fit:
     layout, params, summit = problem.layout, end.params, end.summit
     whole = replace(summit.chart.likelihood, problem=problem)  # with ν, if it is whole
     boundary = Boundary.of(replace(summit.chart, likelihood=whole), params)
@@ -105,7 +106,7 @@ def _report(problem: Problem, end: Reached, options: Options, log: Log) -> Fit:
         params=user,
         vector=layout.pack(user)[0],
         cov=cov,
-        llf=end.value,
+        llf=llf,
         converged=end.converged and not exact,
         on_boundary=boundary.kinds,
         exact_groups=exact,
@@ -115,6 +116,7 @@ def _report(problem: Problem, end: Reached, options: Options, log: Log) -> Fit:
         cov_type=cov_type,
         freedom=freedom,
         history=log.stages,
+        integration_error=error,
     )
 
 

@@ -105,18 +105,22 @@ def measured(view: View) -> dict[str, Array]:
     """Return the tests, which are kept when the data are removed."""
     if "mean_tests" not in view.stored:
         view.stored.update(_measure(view))
-    view.stored.setdefault("to_gaussian", np.full(view.layout.p, np.nan))
     return view.stored
 
 
+def _to_gaussian(view: View) -> tuple[Array, Array]:
+    """Return the move to the Gaussian estimate, and its size in the fit's errors."""
+    p = view.layout.p
+    move = measured(view).get("to_gaussian", np.full(p, np.nan))  # a file may lack it
+    with np.errstate(all="ignore"):
+        return move, np.abs(move) / np.sqrt(np.diag(view.fit.cov)[:p])
+
+
 def _failed(view: View) -> Array:
-    stored, p = measured(view), view.layout.p
-    pvalue, shift = stored["mean_tests"][:, 2:].T
+    pvalue, shift = measured(view)["mean_tests"][:, 2:].T
     # In few groups the score tests reject too often, and overstate the shift. A fit
     # that stays near the Gaussian estimate then needs far stronger evidence.
-    with np.errstate(all="ignore"):
-        moved = np.abs(stored["to_gaussian"]) / np.sqrt(np.diag(view.fit.cov)[:p])
-    near = len(view.design.sizes) < _FEW and (moved < 1).all()
+    near = len(view.design.sizes) < _FEW and (_to_gaussian(view)[1] < 1).all()
     return (pvalue < (_CERTAIN if near else _LEVELS)) & (shift > _MATTERS)
 
 
@@ -215,10 +219,8 @@ def untested(view: View) -> str | None:
     if view.layout.normal or not p or np.isfinite(stored["mean_tests"][:, 2]).any():
         return None
     said = "There are too few groups to test whether the fixed effects are means."
-    move = stored["to_gaussian"]
-    with np.errstate(all="ignore"):
-        reach = critical(0.05, view.df[:p]) * np.sqrt(np.diag(view.fit.cov)[:p])
-        distance = np.nan_to_num(np.abs(move) / reach)
+    move, size = _to_gaussian(view)
+    distance = np.nan_to_num(size / critical(0.05, view.df[:p]))
     j = int(distance.argmax())
     return said + bool(distance[j] > 1) * (
         f" A Gaussian estimate of {view.names[j]}, {view.fit.vector[j] + move[j]:.4g}, "

@@ -17,6 +17,7 @@ from ..likelihood.sampled.given import error_scales
 from ..likelihood.sampled.likelihood import JUDGE, LAST, POLISH, SEARCH, Effort, Sampled
 from ..numerics.climb import Climbers, Objective, climb
 from ..numerics.linalg import Array
+from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.tails import Tails
 from . import search, starts
@@ -211,11 +212,15 @@ def _from_shared(problem: Problem, log: Log, maxiter: int) -> Parameters:
     free = problem.shared().with_nu(None)
     found = search.search(likelihood_of(free), [], log, maxiter)
     leaders = found.chart.parameters(found.leaders.x[:2])
-    begin, nu = problem.layout.adopt(leaders), np.clip(leaders.nu, 3, 30)
-    tails = (part for part, _ in problem.layout.free if isinstance(part, Tails))
-    begin = starts.embed(problem.layout, begin).set(Delta=leaders.Delta)
-    begin = begin.set(**{part.key: nu for part in tails})
-    return starts.same_bulk(found.chart, begin, leaders)
+    layout = problem.layout
+    tails = dict.fromkeys(_free_tails(layout), np.clip(leaders.nu, 3, 30))
+    if layout.nu is not None:
+        tails["nu"] = np.full(len(leaders), layout.nu)
+    return starts.same_bulk(found.chart, layout.adopt(leaders).set(**tails), leaders)
+
+
+def _free_tails(layout: Layout) -> list[str]:
+    return [part.key for part, _ in layout.free if isinstance(part, Tails)]
 
 
 def _other_tails(chart: Chart, first: Parameters) -> list[Parameters]:
@@ -225,7 +230,7 @@ def _other_tails(chart: Chart, first: Parameters) -> list[Parameters]:
     """
     if chart.layout.error_tails is None or chart.problem.n_groups >= _FEW_GROUPS:
         return []
-    keys = [part.key for part, _ in chart.layout.free if isinstance(part, Tails)]
+    keys = _free_tails(chart.layout)
     turned = (first.set(**{k: np.where(first.get(k) < 8, 50.0, 2.5)}) for k in keys)
     return [starts.same_bulk(chart, other, first) for other in turned]
 
@@ -343,8 +348,8 @@ def confirmed(
     count, (value, error) = problem.n_groups, reported(problem, end.params)
     allowed = _MISLED * np.sqrt(max(count / 100, 1)) + 1e-3 * count
     gap = abs(value - end.value) if end.converged else 0.0
-    for effort in (JUDGE, LAST)[: 2 if count <= _FEW_GROUPS else 1]:
-        if not gap > allowed or count > _SUBSAMPLE:
+    for effort, most_groups in ((JUDGE, _SUBSAMPLE), (LAST, _FEW_GROUPS)):
+        if not gap > allowed or count > most_groups:
             break
         field = race(problem, end.params, log, min(maxiter, 200), 1e-3, effort)
         summit = _finish(field.sorted().adapted(effort), log, maxiter, tol, effort)

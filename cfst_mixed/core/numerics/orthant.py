@@ -70,13 +70,9 @@ def _in_pieces(
 def _node_sums(inputs: Array, rule: Rule) -> Array:
     """Return the four sums over the nodes that `_edge_kernel` needs."""
     nodes, count = len(rule.weights), inputs.shape[1]
-    step = max(
-        min((_CACHE_CELLS if count <= _MANY else _LONG_CELLS) // nodes, count), 1
-    )
-    out, space = (
-        np.empty(inputs.shape, inputs.dtype),
-        np.empty(4 * nodes * step, inputs.dtype),
-    )
+    step = (_CACHE_CELLS if count <= _MANY else _LONG_CELLS) // nodes
+    space = np.empty(4 * nodes * min(step, count), inputs.dtype)
+    out = np.empty(inputs.shape, inputs.dtype)
     for start in range(0, count, step):
         own = inputs[:, start : start + step]
         work = space[: nodes * own.size].reshape(4, nodes, -1)

@@ -108,14 +108,17 @@ def shared_by_levels(problem: Problem) -> list[tuple[Array, int]]:
     return [(B, max(levels - B.shape[1], 1)) for B, levels in found]
 
 
+def part_along(B: Array, cov: Array) -> Array:
+    """Return the part of a covariance that lies along the directions B, (p, k)."""
+    return B @ np.linalg.solve(B.T @ np.linalg.solve(cov, B), B.T)
+
+
 def contained(freedom: Freedom, shared: list[tuple[Array, int]]) -> Freedom:
     """Test what whole levels of an outer factor share on no more than those levels.
 
     Satterthwaite's rule does so only while their variance is estimated above 0.
     """
-    caps, information = [], np.linalg.inv(freedom.whole)
-    for B, df in shared:
-        caps.append(B @ np.linalg.solve(B.T @ information @ B, B.T) / np.sqrt(df))
+    caps = [part_along(B, freedom.whole) / np.sqrt(df) for B, df in shared]
     return replace(freedom, caps=tuple(caps))
 
 

@@ -24,7 +24,7 @@ from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array, matrix_power, symmetric_root
 from ..parts.parameters import Parameters
 from ..parts.tails import ErrorTails
-from .freedom import Freedom, contained, satterthwaite, shared_by_levels
+from .freedom import Freedom, contained, part_along, satterthwaite, shared_by_levels
 from .information import Information
 
 # Fits a simpler problem from a start, in inner units.
@@ -96,11 +96,12 @@ class _Yardstick:
         H, ratios = _relative(self.narrow, cov)
         part = H * np.minimum(ratios, 1) @ H.T
         wider = cov + self.stretch @ part @ self.stretch.T - part
+        if not np.isfinite(wider).all():
+            return wider
         # A robust fit can see the centres' variance where the Gaussian one finds none,
         # and so adds nothing. What whole levels share takes REML's factor for them.
-        for B, df in self.shared if np.isfinite(wider).all() else ():
-            own = B @ np.linalg.solve(B.T @ np.linalg.solve(cov, B), B.T)
-            wider = at_least(cov + own * B.shape[1] / df, wider)
+        for B, df in self.shared:
+            wider = at_least(cov + part_along(B, cov) * B.shape[1] / df, wider)
         return wider
 
 

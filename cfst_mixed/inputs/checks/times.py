@@ -53,7 +53,7 @@ def warn_of_order(design: Design, rows: Rows, user: str, serial: bool) -> None:
     named as a time is, or the groups are known to be ``serial`` and their rows are
     scattered over the data.
     """
-    order = np.argsort(rows.group, kind="stable")
+    order = rows.order
     same, names = np.diff(rows.group[order]) == 0, [*design.x_names, *design.z_names]
     mixed = []
     for name, column in zip(names, [*rows.X.T, *rows.Z.T], strict=True):
