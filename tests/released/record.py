@@ -1,20 +1,23 @@
 """Write down what a release offers and returns, for later releases to be held to.
 
-Run ``python -m tests.released.record`` with that release installed. It writes the
-signatures of the public interface, and a saved fit to simulated data for each family
-and error structure, with its numbers. Never rewrite the files of a release.
+Run ``python -m tests.released.record COMMIT`` with that release installed. It makes a
+folder with the signatures of the public interface, and a saved fit to simulated data
+for each kind of model, with its numbers. Never rewrite the files of a release.
 """
 
 import inspect
 import json
 import pickle
+import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import cfst_mixed as cm
 
+from ..levels import centres
 from ..trial import FAMILIES, trial
 
 HERE = Path(__file__).parent
@@ -36,6 +39,33 @@ MODELS = sorted(
     | {(family, "plain") for family in FAMILIES}
     | {(FAMILIES[1 + j % 3], name) for j, name in enumerate(ERRORS)}
 )
+
+# The kinds of model that came after the first release: more terms of the formula, the
+# model's keywords, and those of ``fit``.
+REML = {"reml": True, "cov_type": "satterthwaite"}
+MMRM = {"cov_struct": cm.Unstructured(), "time": "visit", "re_formula": "0"}
+KINDS = {
+    "default": ("+ (t | id)", {}, {}),
+    "integer nu": ("+ (1 | id)", {"nu": "integer"}, {}),
+    "diagonal skewness": ("+ (t | id)", {"skew": "diag"}, {"cov_type": "sandwich"}),
+    "REML": ("+ (t | id)", {"family": "normal"}, REML),
+    "MMRM": ("", {"groups": "id", "family": "normal", **MMRM}, REML),
+    "t MMRM": ("", {"groups": "id", "family": "t", **MMRM}, {}),
+    "scale model": ("+ (1 | id)", {"scale_formula": "~ arm + t"}, {}),
+    "jackknife": ("+ (1 | id)", {"family": "t"}, {"cov_type": "jackknife"}),
+    "stray rows": ("+ (1 | id)", {"error_tails": "rows"}, {}),
+    "noisy groups": ("+ (1 | id)", {"error_tails": "groups", "family": "t"}, {}),
+    "limits": ("+ (1 | id)", {"limits": (-0.5, None)}, {}),
+    "centres": ("+ (1 | id) + (1 | centre)", {}, {}),
+    "crossed": ("+ (1 | id) + (1 | rater)", {"family": "normal"}, REML),
+    "nested": ("+ (1 | id) + (1 | id:half)", {"family": "t"}, {}),
+}
+
+
+def fit_kind(name):
+    terms, keywords, how = KINDS[name]
+    data = centres(subjects=4, seed=1).assign(half=lambda d: d.visit // 2)
+    return cm.mixedlm(f"y ~ t + C(arm) {terms}", data, **keywords).fit(**how)
 
 
 def model(family, errors):
@@ -86,33 +116,40 @@ def interface():
     owners = {"results": results, "model": results.model, "datasets": cm.datasets}
     owners |= others(results)
     del owners["structures"]
+    means = fit_kind("REML").marginal_means("arm")
+    owners |= {"means": means, "check": results.check_mean()}
+    owners["selection"] = cm.select("y ~ x", results.model.data.frame, groups="id")
     found = {name: _signature(getattr(cm, name)) for name in cm.__all__}
     for label, owner in owners.items():
         for name in getattr(owner, "__all__", None) or dir(owner):
-            if not name.startswith("_"):
-                member = inspect.getattr_static(owner, name)
+            inherited = isinstance(owner, pd.DataFrame) and hasattr(pd.DataFrame, name)
+            if not name.startswith("_") and not inherited:
+                member = inspect.getattr_static(owner, name, None)
                 ours = getattr(member, "__module__", "") or ""
                 known = inspect.isfunction(member) and ours.startswith("cfst_mixed")
                 found[f"{label}.{name}"] = _signature(member) if known else None
     return found
 
 
-def main():
+def main(commit):
+    folder = HERE / commit
+    folder.mkdir()
     warnings.simplefilter("ignore")
     fits = {
         f"{family}, {errors}": model(family, errors).fit() for family, errors in MODELS
     }
+    fits |= {name: fit_kind(name) for name in KINDS}
     lines = (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in interface().items())
-    (HERE / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     lines = (f"{json.dumps(k)}: {json.dumps(numbers(v))}" for k, v in fits.items())
-    (HERE / "numbers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    (HERE / "fits.pickle").write_bytes(pickle.dumps(fits, 4))
+    (folder / "numbers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "fits.pickle").write_bytes(pickle.dumps(fits, 4))
     found = others(fits["skew-t, plain"])
     # These hold pandas objects, whose own pickles are not stable between releases.
     del found["summary"], found["bootstrap"]
     object.__setattr__(found["prediction"], "row_labels", None)
-    (HERE / "others.pickle").write_bytes(pickle.dumps(found, 4))
+    (folder / "others.pickle").write_bytes(pickle.dumps(found, 4))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1])

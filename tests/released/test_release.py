@@ -1,8 +1,9 @@
-"""Programs and files of the first release keep working."""
+"""Programs and files of every release keep working."""
 
 import importlib
 import json
 import pickle
+from functools import cache
 
 import numpy as np
 import pytest
@@ -10,21 +11,28 @@ from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
 
-from .record import HERE, MODELS, interface, model, numbers
+from .record import HERE, KINDS, MODELS, fit_kind, interface, model, numbers
 
-NUMBERS = json.loads((HERE / "numbers.json").read_text())
+FIRST, SECOND = RELEASES = ["ad1cddd", "9ee8ea7"]
+NUMBERS = {r: json.loads((HERE / r / "numbers.json").read_text()) for r in RELEASES}
 # A default that gave wrong tests in small samples. "observed" still gives its numbers.
 CORRECTED = {("model.fit", "cov_type"): "'auto'"}
 
 
+@cache
+def saved(release):
+    return pickle.loads((HERE / release / "fits.pickle").read_bytes())
+
+
 @pytest.fixture(scope="module")
-def saved():
-    return pickle.loads((HERE / "fits.pickle").read_bytes())
+def now():
+    return interface()
 
 
-def test_no_name_or_argument_is_lost_or_changed():
-    now = interface()
-    for name, before in json.loads((HERE / "interface.json").read_text()).items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_name_or_argument_is_lost_or_changed(release, now):
+    released = json.loads((HERE / release / "interface.json").read_text())
+    for name, before in released.items():
         assert name in now
         if before is None:
             continue
@@ -37,8 +45,9 @@ def test_no_name_or_argument_is_lost_or_changed():
 
 
 @pytest.mark.parametrize(("family", "errors"), MODELS)
-def test_a_saved_fit_opens_whole_and_refits(saved, family, errors):
-    results, expected = saved[f"{family}, {errors}"], NUMBERS[f"{family}, {errors}"]
+def test_a_saved_fit_opens_whole_and_refits(family, errors):
+    name = f"{family}, {errors}"
+    results, expected = saved(FIRST)[name], NUMBERS[FIRST][name]
     # The z tests of Δ were not valid, and are gone.
     skew = results.params.index.str.startswith("Delta")
     expected = expected | {"pvalues": np.where(skew, np.nan, expected["pvalues"])}
@@ -55,14 +64,30 @@ def test_a_saved_fit_opens_whole_and_refits(saved, family, errors):
         assert_allclose(refit[name][:3], expected[name][:3], rtol=1e-3, err_msg=name)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("kind", NUMBERS[SECOND])
+def test_a_fit_of_the_second_release_opens_whole_and_refits(kind):
+    results, expected = saved(SECOND)[kind], NUMBERS[SECOND][kind]
+    for again in (results, pickle.loads(pickle.dumps(results))):
+        for name, values in numbers(again).items():
+            assert_allclose(values, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
+    assert "Log-Likelihood" in str(results.summary())
+    if kind in KINDS:
+        refit = fit_kind(kind)
+        assert refit.model.param_names == results.model.param_names
+        assert refit.llf > results.llf - 1e-6 - 4 * results.integration_error
+        assert_allclose(refit.bse_fe, results.bse_fe, rtol=0.02)
+
+
 @pytest.mark.skipif(np.__version__ < "2", reason="it holds NumPy 2's own pickles")
-def test_other_pickles_open():
-    found = pickle.loads((HERE / "others.pickle").read_bytes())
+@pytest.mark.parametrize("release", RELEASES)
+def test_other_pickles_open(release):
+    found = pickle.loads((HERE / release / "others.pickle").read_bytes())
     assert found["structures"] == [cm.AR(2), cm.CAR1(), cm.DEC(), cm.Exchangeable()]
     assert_allclose(found["law"].mean(), 0, atol=1e-9)
     assert found["test"].df_diff == 1
     ends = found["prediction"].conf_int(obs=True)[:3].ravel()
-    assert_allclose(ends, NUMBERS["skew-t, plain"]["obs"], rtol=1e-6)
+    assert_allclose(ends, NUMBERS[release]["skew-t, plain"]["obs"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -72,6 +97,9 @@ def test_other_pickles_open():
         "selection.Selection",
         "inference.resampling.BootstrapResults",
         "core.correlation.Correlation",
+        "core.parts.errors.correlation.Correlation",
+        "reporting.summary.Summary",
+        "reporting.marginal.means.MarginalMeans",
     ],
 )
 def test_a_class_that_pickles_name_is_still_there(path):
