@@ -25,9 +25,13 @@ def near_truth(sample):
     return start.to_numpy()
 
 
-def _rows(start, res, summit):
+def _rows(start, res, quadratic):
     return SECOND.rows(
-        res.params, start=start, llf=res.llf, summit=summit, converged=res.converged
+        res.params,
+        start=start,
+        llf=res.llf,
+        quadratic=quadratic,
+        converged=res.converged,
     )
 
 

@@ -12,9 +12,9 @@ from statsmodels.base.model import LikelihoodModel
 
 from . import saving
 from .base.compatibility import ModelNames
+from .base.definition import ModelDefinition
 from .base.progress import fit_log
 from .base.rebuilding import Template, admissible
-from .base.study import Study
 from .caller import environment
 from .core import fitter
 from .core.fitted.simulate import simulate
@@ -137,7 +137,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         found = from_arrays(endog, exog, exog_re, exog_vc, missing, given)
         checks.check_rows(found)
         keywords = (family, skew, nu, re_cov, cov_struct, error_tails, nu_error)
-        self._set_up(Study.of(found, Specification.of(found, *keywords)))
+        self._set_up(ModelDefinition.of(found, Specification.of(found, *keywords)))
 
     @classmethod
     def from_formula(
@@ -207,18 +207,23 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         )
         checks.check_rows(found)
         chosen = {key: keywords[key] for key in _SPEC_KEYS if key in keywords}
-        return cls._of(Study.of(found, Specification.of(found, **chosen)))
+        return cls._of(ModelDefinition.of(found, Specification.of(found, **chosen)))
 
     @classmethod
-    def _of(cls, study: Study) -> CFSTMixedLM:
+    def _of(cls, definition: ModelDefinition) -> CFSTMixedLM:
         model = cls.__new__(cls)
-        model._set_up(study)
+        model._set_up(definition)
         return model
 
-    def _set_up(self, study: Study) -> None:
-        self._study, found, spec, layout = study, study.design, study.spec, study.layout
+    def _set_up(self, definition: ModelDefinition) -> None:
+        self._definition, found, spec, layout = (
+            definition,
+            definition.design,
+            definition.spec,
+            definition.layout,
+        )
         self._attach_data(found)
-        self.param_names = self.data.param_names = list(study.names)
+        self.param_names = self.data.param_names = list(definition.names)
         self.reml, self.error_tails = spec.reml, spec.error_tails
         self.family, self.cov_struct = spec.family, spec.cov_struct
         self.nobs = self.n_totobs = int(found.sizes.sum())
@@ -246,10 +251,10 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
 
     def _variant(self, spec: Specification) -> CFSTMixedLM:
         """Return the model of the same rows with another specification."""
-        return self._of(Study.of(self._study.design, spec))
+        return self._of(ModelDefinition.of(self._definition.design, spec))
 
     def __getstate__(self) -> dict[str, Any]:
-        return saving.dump_model(self._study)
+        return saving.dump_model(self._definition)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._set_up(saving.load_model(state))
@@ -327,41 +332,45 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         """
         options.accept_mixedlm(fe_pen, cov_pen, steering)
         model = (
-            self if free is None else self._variant(self._study.spec.with_free(free))
+            self
+            if free is None
+            else self._variant(self._definition.spec.with_free(free))
         )
         if (
-            reml := options.use_reml(reml, self._study.problem)
-        ) != model._study.spec.reml:
-            model = self._of(model._study.restricted(reml))
+            reml := options.use_reml(reml, self._definition.packed)
+        ) != model._definition.spec.reml:
+            model = self._of(model._definition.restricted(reml))
         given: tuple[Parameters, ...] = ()
         # A MixedLMParams has no sigma2, and the search needs no such hint.
         if start_params is not None and not hasattr(start_params, "get_packed"):
             vector = options.vector(start_params, model.param_names, "start_params")
-            given = (options.start(vector, model._study.layout, model.param_names),)
-        integer = self._study.spec.nu == "integer"
+            given = (
+                options.start(vector, model._definition.layout, model.param_names),
+            )
+        integer = self._definition.spec.nu == "integer"
         chosen = options.fit_options(
             given, method, starts, rng, cov_type, maxiter, tol, integer
         )
-        options.check_suits(chosen, model._study.likelihood)
+        options.check_suits(chosen, model._definition.likelihood)
         with (
             fit_log(disp) as log,
             threads.using(options.workers(n_jobs, self.n_groups)),
         ):
-            found = fitter.fit(model._study.problem, chosen, log)
+            found = fitter.fit(model._definition.packed, chosen, log)
         if chosen.maxiter == 0:
             return CFSTMixedLMResults(model, replace(found, vector=vector))
         results = CFSTMixedLMResults(model, found)
-        warn_about(results._view)
+        warn_about(results._fitted)
         return results
 
     def _evaluate(self, params: Any, function: Any) -> Any:
         """Apply ``function(likelihood, inner parameters)`` at the caller's vector."""
-        study = self._study
-        vector = options.vector(params, study.names, "params")
-        user = options.parameters(vector, study.layout, study.names, "params")
+        definition = self._definition
+        vector = options.vector(params, definition.names, "params")
+        user = options.parameters(vector, definition.layout, definition.names, "params")
         with np.errstate(all="ignore"):
-            inner = study.problem.to_inner(user)
-            out = function(study.likelihood.adapted(inner), inner)
+            inner = definition.packed.to_inner(user)
+            out = function(definition.likelihood.adapted(inner), inner)
         if user.sign is not None and np.isnan(out).any():
             raise ValueError("params has a D that is not positive semidefinite.")
         return out
@@ -385,7 +394,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         """Return each group's score, with a row for each of `group_labels`."""
         return self._evaluate(
             params,
-            lambda of, at: of.problem.user_scores(at, of.unit_scores(at))[0],
+            lambda of, at: of.packed.user_scores(at, of.unit_scores(at))[0],
         )
 
     def score(self, params: Any, profile_fe: bool = False) -> Array:
@@ -393,7 +402,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         _refuse_profile(profile_fe)
         return self._evaluate(
             params,
-            lambda of, at: of.problem.user_scores(at, of.evaluate(at).score[:, None])[
+            lambda of, at: of.packed.user_scores(at, of.evaluate(at).score[:, None])[
                 0, 0
             ],
         )
@@ -410,7 +419,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         """Return ``exog @ β``; ``params`` is β, a whole vector or MixedLMParams."""
         beta = np.asarray(getattr(params, "fe_params", params), float)[: self.k_fe]
         return np.dot(
-            self._study.design.require_rows().X if exog is None else exog, beta
+            self._definition.design.require_rows().X if exog is None else exog, beta
         )
 
     def get_distribution(self, params: Any, scale: Any = None, exog: Any = None) -> Any:
@@ -422,14 +431,14 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         """
         vector = options.vector(params, self.param_names, "params")
         if scale is not None:
-            vector = admissible(self._study, vector, scale)
-        user = options.start(vector, self._study.layout, self.param_names)
-        problem = self._study.problem
+            vector = admissible(self._definition, vector, scale)
+        user = options.start(vector, self._definition.layout, self.param_names)
+        packed = self._definition.packed
         if exog is not None:
-            problem = replace(problem, rows=replace(problem.rows, X=np.asarray(exog)))
+            packed = replace(packed, rows=replace(packed.rows, X=np.asarray(exog)))
 
         def rvs(n: Any = None, rng: Any = None) -> Array:
-            return simulate(problem, user, np.random.default_rng(rng))
+            return simulate(packed, user, np.random.default_rng(rng))
 
         return SimpleNamespace(rvs=rvs)
 

@@ -133,15 +133,15 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
             setattr(self, name, value)
 
     def _without_data(self) -> CFSTMixedLMResults:
-        view = self._view
-        view.keep()
-        if view.design.rows is not None:
-            mean.measured(view)
-            sampling.keep(view)
-            laplace.errors(view)
+        fitted = self._fitted
+        fitted.keep()
+        if fitted.design.rows is not None:
+            mean.measured(fitted)
+            sampling.keep(fitted)
+            laplace.errors(fitted)
             variances.mean_variances(self)
-        model = self.model._of(view.study.without_data())
-        bare = type(self)(model, view.fit, view.stored)
+        model = self.model._of(fitted.definition.without_data())
+        bare = type(self)(model, fitted.fit, fitted.stored)
         bare._restore(self._settings())
         return bare
 
@@ -157,13 +157,15 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         return rebuilding.shallow(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> CFSTMixedLMResults:
-        view, study = self._view, copy.deepcopy(self.model, memo)._study
-        fit, stored = copy.deepcopy((view.fit, view.stored), memo)
-        memo[id(view)] = replace(view, study=study, fit=fit, stored=stored)
+        fitted, definition = self._fitted, copy.deepcopy(self.model, memo)._definition
+        fit, stored = copy.deepcopy((fitted.fit, fitted.stored), memo)
+        memo[id(fitted)] = replace(
+            fitted, definition=definition, fit=fit, stored=stored
+        )
         return rebuilding.deep(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = saving.dump_results(self.model, self._view)
+        state = saving.dump_results(self.model, self._fitted)
         return state | {"settings": self._settings()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -92,7 +92,7 @@ def select(
         )
     keywords["eval_env"] = environment(keywords.get("eval_env"))
     base = CFSTMixedLM.from_formula(formula, data, re_formula, family="t", **keywords)
-    q, nu = base.k_re, base._study.spec.nu
+    q, nu = base.k_re, base._definition.spec.nu
     skews = [1, *["diag"] * (1 < q <= MAX_SKEW), 2] if q else []
     models = [
         ("normal", None),
@@ -101,7 +101,7 @@ def select(
     ]
     fits: dict[str, CFSTMixedLMResults] = {}
     for family, skew in models:
-        spec = base._study.spec.with_family(
+        spec = base._definition.spec.with_family(
             family, skew, nu if family[-1] == "t" else None
         )
         model = base._variant(spec)
@@ -110,18 +110,18 @@ def select(
             for fit in fits.values()
             if fit.converged
             for s in warm_start(
-                model._study.problem, fit._view.problem, fit._view.fit.params
+                model._definition.packed, fit._fitted.packed, fit._fitted.fit.params
             )
         ]
         found = fitter.fit(
-            model._study.problem,
+            model._definition.packed,
             fitter.Options(given=tuple(given), integer=spec.nu == "integer"),
         )
         fits[spec.label] = CFSTMixedLMResults(model, found)
         if not found.converged:
-            warn_about(fits[spec.label]._view, f"{spec.label}: ")
+            warn_about(fits[spec.label]._fitted, f"{spec.label}: ")
     chosen = Selection(compare(fits), fits, criterion)
     # The others' summaries hold their cautions, which would mostly repeat these.
     if chosen.table["converged"].any():
-        warn_about(chosen.best._view, f"{chosen.best_name}: ")
+        warn_about(chosen.best._fitted, f"{chosen.best_name}: ")
     return chosen

@@ -13,7 +13,7 @@ from ..core.numerics.linalg import Array
 from ..inputs.design import Design
 from ..inputs.formulas.bars import take_bars
 from . import rebuilding
-from .study import Study
+from .definition import ModelDefinition
 
 
 def _no_method(name: str, instead: str) -> Any:
@@ -63,7 +63,7 @@ def _constant(design: Design) -> tuple[bool, int | None]:
 class ModelNames:
     """The data by group, as MixedLM holds it, and the methods that are refused."""
 
-    _study: Study
+    _definition: ModelDefinition
     use_sqrt = True
     fe_pen = cov_pen = re_pen = None
     data: Any
@@ -82,28 +82,30 @@ class ModelNames:
 
     def _get_init_kwds(self) -> dict[str, Any]:
         """Return what statsmodels passes to either constructor to rebuild a model."""
-        template = rebuilding.Template(self._study)
+        template = rebuilding.Template(self._definition)
         return {"groups": template, "formula": getattr(self, "formula", None)}
 
     def _profiled_loglike(self: Any, params: Any) -> float:
         """Return the log-likelihood at a MixedLMParams, with σ² at its best value."""
-        study, layout = self._study, self._study.layout
+        definition, layout = self._definition, self._definition.layout
         ratios = np.r_[layout.effects.free(np.asarray(params.cov_re)), params.vcomp]
-        plain = study.spec.family == "normal" and study.design.censored is None
+        plain = (
+            definition.spec.family == "normal" and definition.design.censored is None
+        )
         if not plain or layout.size != layout.p + 1 + layout.effects.size + self.k_vc:
             raise ValueError(
                 "A MixedLMParams describes only the Gaussian models that MixedLM fits. "
                 "Give a vector in the order of param_names."
             )
         # MixedLM's model remembers how it was last fitted. Here the estimates do.
-        reml = getattr(params, "reml", study.spec.reml)
-        model = self._of(study.restricted(reml))
+        reml = getattr(params, "reml", definition.spec.reml)
+        model = self._of(definition.restricted(reml))
 
         def at(scale: float) -> float:
             return model.loglike(np.r_[params.fe_params, scale, scale * ratios])
 
         # It is c - (n log s + Q / s) / 2 in the scale s, so two values give Q.
-        n, s = self.nobs - reml * layout.p, study.problem.units.scale**2
+        n, s = self.nobs - reml * layout.p, definition.packed.units.scale**2
         return at(s * (4 * (at(2 * s) - at(s)) / n + 2 * np.log(2)))
 
     __copy__ = rebuilding.shallow
@@ -112,19 +114,19 @@ class ModelNames:
     @cached_property
     def group_labels(self) -> list[Any]:
         """The groups, sorted."""
-        return self._study.design.labels.tolist()
+        return self._definition.design.labels.tolist()
 
     @property
     def groups(self) -> Array:
         """Each row's group."""
-        return self._study.design.labels.to_numpy()[
-            self._study.design.require_rows().group
+        return self._definition.design.labels.to_numpy()[
+            self._definition.design.require_rows().group
         ]
 
     @cached_property
     def row_indices(self) -> dict[Any, list[int]]:
         """The positions of each group's rows."""
-        rows = self._study.design.require_rows()
+        rows = self._definition.design.require_rows()
         pieces = np.split(np.argsort(rows.group, kind="stable"), rows.first[1:])
         return {g: at.tolist() for g, at in zip(self.group_labels, pieces, strict=True)}
 
@@ -150,9 +152,10 @@ class ModelNames:
         from statsmodels.regression.mixed_linear_model import VCSpec
 
         spec, start = VCSpec([], [], []), 0
-        for part in self._study.design.components:
+        for part in self._definition.design.components:
             blocks = (
-                self.group_list(self._study.design.require_rows().V[:, start:]) or []
+                self.group_list(self._definition.design.require_rows().V[:, start:])
+                or []
             )
             names = [part.columns(g) for g in range(len(blocks))]
             spec.names.append(part.name)
@@ -185,7 +188,7 @@ class Unlabelled:
         """Return the covariance. MICE pools it entry by entry, so a NaN stays."""
         if args or keywords:
             return np.asarray(self._labelled.cov_params(*args, **keywords))
-        return self._labelled._view.fit.cov.copy()
+        return self._labelled._fitted.fit.cov.copy()
 
 
 class NamesItsOrigin(type):

@@ -17,7 +17,7 @@ from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..distributions import cfusn, cfust
 from .compatibility import ResultsNames, covariance_names
-from .view import View
+from .fitted_model import FittedModel
 
 
 def sandwich(left: Array, cov: Array, right: Array) -> Array:
@@ -42,15 +42,17 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     def __init__(
         self, model: Any, fit: Fit, stored: dict[str, Array] | None = None
     ) -> None:
-        view = self._view = View(model._study, fit, stored or {})
+        fitted = self._fitted = FittedModel(model._definition, fit, stored or {})
         self._cache: dict[str, Any] = {}
         self.scale = float(fit.params.sigma2[0])
-        super().__init__(model, view.series(fit.vector, view.names), None, self.scale)
+        super().__init__(
+            model, fitted.series(fit.vector, fitted.names), None, self.scale
+        )
         self.converged, self.on_boundary = fit.converged, fit.on_boundary
-        self.cov_type, self.family = fit.cov_type, view.spec.family
-        self.reml, self.method = view.spec.reml, "REML" if view.spec.reml else "ML"
+        self.cov_type, self.family = fit.cov_type, fitted.spec.family
+        self.reml, self.method = fitted.spec.reml, "REML" if fitted.spec.reml else "ML"
         self.fit_history = self.hist = fit.history
-        self.nobs, self.df_modelwc = model.nobs, view.layout.size
+        self.nobs, self.df_modelwc = model.nobs, fitted.layout.size
         self.df_resid = self.nobs - model.k_fe
         self.k_fe, self.k_re = model.k_fe, model.k_re
         self.k_re2, self.k_vc = model.k_re2, model.k_vc
@@ -59,7 +61,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood."""
-        return self._view.fit.llf
+        return self._fitted.fit.llf
 
     @property
     def aic(self) -> float:
@@ -76,22 +78,24 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def bse(self) -> Any:
         """The standard errors; NaN for a parameter that cannot have one."""
-        return self._view.series(np.sqrt(np.diag(self._view.fit.cov)), self._view.names)
+        return self._fitted.series(
+            np.sqrt(np.diag(self._fitted.fit.cov)), self._fitted.names
+        )
 
     @property
     def tvalues(self) -> Any:
         """The estimates over their standard errors."""
-        return self._view.series(
-            self._view.fit.vector / np.asarray(self.bse), self._view.names
+        return self._fitted.series(
+            self._fitted.fit.vector / np.asarray(self.bse), self._fitted.names
         )
 
     @property
     def pvalues(self) -> Any:
         """Two-sided tests of 0; NaN for scales, ν and Δ, which have no z test."""
-        view, size = self._view, np.abs(np.asarray(self.tvalues))
-        values = np.where(view.layout.signed, 2 * stdtr(view.df, -size), np.nan)
-        values[view.layout.at["Delta"]] = np.nan  # its information is singular at 0
-        return view.series(values, view.names)
+        fitted, size = self._fitted, np.abs(np.asarray(self.tvalues))
+        values = np.where(fitted.layout.signed, 2 * stdtr(fitted.df, -size), np.nan)
+        values[fitted.layout.at["Delta"]] = np.nan  # its information is singular at 0
+        return fitted.series(values, fitted.names)
 
     def cov_params(
         self,
@@ -112,41 +116,41 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         ):
             raise ValueError("Give column alone, or r_matrix with or without other.")
         factor = 1.0 if scale is None else scale / self.scale
-        cov = self._view.fit.cov * factor if cov_p is None else np.asarray(cov_p)
+        cov = self._fitted.fit.cov * factor if cov_p is None else np.asarray(cov_p)
         if r_matrix is not None:
-            left = self._view.widen(r_matrix)
+            left = self._fitted.widen(r_matrix)
             out = sandwich(
-                left, cov, left if other is None else self._view.widen(other)
+                left, cov, left if other is None else self._fitted.widen(other)
             )
             return out[0, 0] if np.ndim(r_matrix) == 1 and other is None else out
         if column is None:
-            return self._view.square(_held(cov, self.k_fe), self._view.names)
+            return self._fitted.square(_held(cov, self.k_fe), self._fitted.names)
         at = [
-            self._view.place(key) for key in (column if np.ndim(column) else [column])
+            self._fitted.place(key) for key in (column if np.ndim(column) else [column])
         ]
         return cov[np.ix_(at, at)] if np.ndim(column) else cov[at[0], at[0]]
 
     @property
     def fe_params(self) -> Any:
         """The fixed effects, β."""
-        return self._view.series(
-            self._view.fit.vector[: self.k_fe], self._view.design.x_names
+        return self._fitted.series(
+            self._fitted.fit.vector[: self.k_fe], self._fitted.design.x_names
         )
 
     @property
     def bse_fe(self) -> Any:
         """The standard errors of β."""
-        return self._view.series(
-            np.asarray(self.bse)[: self.k_fe], self._view.design.x_names
+        return self._fitted.series(
+            np.asarray(self.bse)[: self.k_fe], self._fitted.design.x_names
         )
 
     @property
     def D(self) -> Any:
         """The scale matrix of the random effects. Their covariance is `cov_re`."""
-        D = self._view.layout.effects.full(
-            self._view.fit.vector[self._view.layout.at["D"]]
+        D = self._fitted.layout.effects.full(
+            self._fitted.fit.vector[self._fitted.layout.at["D"]]
         )
-        return self._view.square(D, self._view.design.z_names)
+        return self._fitted.square(D, self._fitted.design.z_names)
 
     @property
     def Delta(self) -> Any:
@@ -155,42 +159,42 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         Columns that the model lets swap stand in decreasing order of the root
         mean square of Z times the column.
         """
-        return self._view.square(
-            self._view.fit.params.Delta[0],
-            self._view.design.z_names,
-            range(1, self._view.layout.r + 1),
+        return self._fitted.square(
+            self._fitted.fit.params.Delta[0],
+            self._fitted.design.z_names,
+            range(1, self._fitted.layout.r + 1),
         )
 
     @property
     def nu(self) -> float:
         """The degrees of freedom; inf for the normal families."""
-        nu = float(self._view.fit.params.nu[0])
+        nu = float(self._fitted.fit.params.nu[0])
         return nu if nu < NORMAL_DF else np.inf
 
     @property
     def nu_error(self) -> float:
         """The degrees of freedom of the errors; `nu`, if they share the effects'."""
-        params = self._view.fit.params
+        params = self._fitted.fit.params
         nu = float(params.more.get("nu_error", params.nu)[0])
         return nu if nu < NORMAL_DF else np.inf
 
     @property
     def integration_error(self) -> float:
         """The standard error of `llf` from sampled integrals; 0 if it has none."""
-        return self._view.fit.integration_error
+        return self._fitted.fit.integration_error
 
     @property
     def df_fe(self) -> Any:
         """The degrees of freedom of each fixed effect's test; inf for a z test."""
-        df = self._view.uncertainty.df(np.eye(self.k_fe))
-        return self._view.series(df, self._view.design.x_names)
+        df = self._fitted.uncertainty.df(np.eye(self.k_fe))
+        return self._fitted.series(df, self._fitted.design.x_names)
 
     @property
     def cov_re(self) -> Any:
         """The covariance of the random effects; NaN for ν <= 2, where there is none."""
-        return self._view.square(
-            self._view.layout.effect_variance(self._view.fit.vector)[0],
-            self._view.design.z_names,
+        return self._fitted.square(
+            self._fitted.layout.effect_variance(self._fitted.fit.vector)[0],
+            self._fitted.design.z_names,
         )
 
     @property
@@ -201,24 +205,28 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def vcomp(self) -> Array:
         """The variance components, on the scale of σ² and D."""
-        return self._view.fit.vector[self._view.vc_places]
+        return self._fitted.fit.vector[self._fitted.vc_places]
 
     @property
     def bse_re(self) -> Any:
         """The standard errors of `cov_re`'s lower triangle and of `vcomp`."""
         i, j = np.tril_indices(self.k_re)
-        slopes = self._view.layout.effect_variance(self._view.fit.vector)[1][:, i, j].T
+        slopes = self._fitted.layout.effect_variance(self._fitted.fit.vector)[1][
+            :, i, j
+        ].T
         slopes = np.vstack(
-            [slopes, np.eye(len(self._view.names))[self._view.vc_places]]
+            [slopes, np.eye(len(self._fitted.names))[self._fitted.vc_places]]
         )
-        variance = np.diag(sandwich(slopes, np.nan_to_num(self._view.fit.cov), slopes))
-        names = covariance_names(self._view.design.z_names)
-        names += [self._view.layout.names[j] for j in self._view.vc_places]
+        variance = np.diag(
+            sandwich(slopes, np.nan_to_num(self._fitted.fit.cov), slopes)
+        )
+        names = covariance_names(self._fitted.design.z_names)
+        names += [self._fitted.layout.names[j] for j in self._fitted.vc_places]
         # A parameter held at a limit adds nothing; one on a flat ridge is unknown.
-        loose = np.isnan(np.diag(self._view.fit.cov)) & (self._view.fit.vector != 0)
-        loose[self._view.layout.at["nu"]] = False
+        loose = np.isnan(np.diag(self._fitted.fit.cov)) & (self._fitted.fit.vector != 0)
+        loose[self._fitted.layout.at["nu"]] = False
         known = (variance > 0) & ~((slopes != 0) @ loose)
-        return self._view.series(np.sqrt(np.where(known, variance, np.nan)), names)
+        return self._fitted.series(np.sqrt(np.where(known, variance, np.nan)), names)
 
     @property
     def params_object(self) -> Any:
@@ -237,8 +245,8 @@ class Estimates(ResultsNames, LikelihoodModelResults):
             raise ValueError(
                 "The model has only variance components, and no re_formula."
             )
-        params = self._view.fit.params
-        Delta = params.Delta[0] if self._view.layout.r else np.zeros((self.k_re, 1))
+        params = self._fitted.fit.params
+        Delta = params.Delta[0] if self._fitted.layout.r else np.zeros((self.k_re, 1))
         loc, D = params.centring[0] * Delta.sum(axis=1), params.D[0]
         if np.isinf(self.nu):
             return cfusn(loc, D, Delta)
@@ -248,7 +256,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     def mixing_weights(self) -> pd.Series:
         """E[U | y] for each group: near 1 is typical, and near 0 is an outlier."""
         return pd.Series(
-            self._view.per_group("weight"), self._view.groups, name="mixing_weight"
+            self._fitted.per_group("weight"), self._fitted.groups, name="mixing_weight"
         )
 
     @property
@@ -258,13 +266,15 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         Only under ``error_tails="rows"`` does it differ within a group.
         """
         with np.errstate(all="ignore"):
-            weights = self._view.conditional.row_weights()
-        return pd.Series(weights, self._view.design.index, name="row_weight")
+            weights = self._fitted.conditional.row_weights()
+        return pd.Series(weights, self._fitted.design.index, name="row_weight")
 
     @property
     def outer_effects(self) -> dict[str, pd.DataFrame]:
         """The predicted effects of each factor above or across the groups."""
-        pairs = zip(self._view.design.outer, self._view.outer_effects(), strict=True)
+        pairs = zip(
+            self._fitted.design.outer, self._fitted.outer_effects(), strict=True
+        )
         return {
             f.name: pd.DataFrame(u, f.labels.rename(f.name), f.names) for f, u in pairs
         }
@@ -273,20 +283,20 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     def random_effects_frame(self) -> pd.DataFrame:
         """The empirical Bayes estimates E[b | y], with a row for each group."""
         return pd.DataFrame(
-            self._view.per_group("mean")[:, : self.k_re],
-            self._view.groups,
-            self._view.design.z_names,
+            self._fitted.per_group("mean")[:, : self.k_re],
+            self._fitted.groups,
+            self._fitted.design.z_names,
         )
 
     def _dict_of(
         self, make: Callable[[int, list[int], pd.Index], Any]
     ) -> dict[Any, Any]:
         """Call ``make`` with each group's number, and its effects' places and names."""
-        places, names = list(range(self.k_re)), pd.Index(self._view.design.z_names)
+        places, names = list(range(self.k_re)), pd.Index(self._fitted.design.z_names)
         out = {}
         for g, label in enumerate(self.model.group_labels):
             at, own, start = places, names, self.k_re
-            for part in self._view.design.components:
+            for part in self._fitted.design.components:
                 more = part.columns(g)
                 at = at + [start + j for j in more]
                 own = own.append(pd.Index([f"{part.name}[{c}]" for c in more.values()]))
@@ -297,13 +307,13 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
         """E[b | y] and the variance components' effects, as a Series by group."""
-        mean = self._view.per_group("mean")
+        mean = self._fitted.per_group("mean")
         return self._dict_of(lambda g, at, names: pd.Series(mean[g, at], names))
 
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """The covariance of `random_effects` given y, as a DataFrame by group."""
-        cov = self._view.per_group("cov")
+        cov = self._fitted.per_group("cov")
         return self._dict_of(
             lambda g, at, names: pd.DataFrame(cov[g][np.ix_(at, at)], names, names)
         )
@@ -311,16 +321,18 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @cached_property
     def fittedvalues(self) -> Any:
         """The fixed part plus each group's effects, in the caller's row order."""
-        if (rows := self._view.design.rows) is None:
+        if (rows := self._fitted.design.rows) is None:
             return None
-        return self._view.by_row(self._fitted(rows))
+        return self._fitted.by_row(self._fitted_rows(rows))
 
     @cached_property
     def resid(self) -> Any:
         """The response less `fittedvalues`; a censored row has its mean given y."""
-        if (rows := self._view.design.rows) is None:
+        if (rows := self._fitted.design.rows) is None:
             return None
-        return self._view.by_row(self._view.conditional.response() - self._fitted(rows))
+        return self._fitted.by_row(
+            self._fitted.conditional.response() - self._fitted_rows(rows)
+        )
 
-    def _fitted(self, rows: Rows) -> Array:
-        return rows.X @ self._view.fit.params.beta[0] + self._view.random_part(rows)
+    def _fitted_rows(self, rows: Rows) -> Array:
+        return rows.X @ self._fitted.fit.params.beta[0] + self._fitted.random_part(rows)

@@ -15,7 +15,7 @@ from ..core.parts.effects import Effects
 from ..inputs import checks
 from ..inputs.assembly.matrices import as_matrix
 from ..inputs.new_rows import NewRows
-from .study import Study
+from .definition import ModelDefinition
 
 
 def shallow(source: Any) -> Any:
@@ -34,9 +34,9 @@ def deep(source: Any, memo: dict[int, Any]) -> Any:
 
 def deep_model(model: Any, memo: dict[int, Any]) -> Any:
     """Return a model that shares nothing which the caller could change."""
-    study, design = model._study, model._study.design
+    definition, design = model._definition, model._definition.design
     own = copy.deepcopy({"rows": design.rows, "frame": design.frame}, memo)
-    memo[id(study)] = replace(study, design=replace(design, **own))
+    memo[id(definition)] = replace(definition, design=replace(design, **own))
     if design.formulas is not None:  # patsy's codings refuse to be copied
         memo[id(design.formulas.fixed)] = design.formulas.fixed
     deep(model.data, memo)
@@ -47,11 +47,11 @@ def deep_model(model: Any, memo: dict[int, Any]) -> Any:
 class Template:
     """Stands for ``groups`` and every other keyword of a model that is rebuilt."""
 
-    study: Study
+    definition: ModelDefinition
 
-    def with_arrays(self, endog: Any, exog: Any) -> Study:
+    def with_arrays(self, endog: Any, exog: Any) -> ModelDefinition:
         """Return the same model of another response, or of other fixed effects."""
-        design = self.study.design
+        design = self.definition.design
         rows = design.require_rows()
         y, X = as_matrix(endog, "endog")[0].ravel(), as_matrix(exog, "exog")[0]
         if (y.shape, X.shape) != (rows.y.shape, rows.X.shape):
@@ -61,7 +61,7 @@ class Template:
             )
         changed = (y != rows.y).any(), (X != rows.X).any()
         if not any(changed):
-            return self.study
+            return self.definition
         if all(changed):
             warn(
                 "endog and exog were replaced, and the groups stay where they were. A "
@@ -72,24 +72,24 @@ class Template:
             design, rows=replace(rows, y=y, X=X), formulas=None, frame=None
         )
         checks.check_rows(design)
-        return Study.of(design, self.study.spec)
+        return ModelDefinition.of(design, self.definition.spec)
 
     def with_frame(self, data: Any) -> Any:
         """Return an object with the ``exog`` of other data, coded as in the fit.
 
         It is no model, since Mediation gives every row the same exposure.
         """
-        return SimpleNamespace(exog=NewRows(self.study.design, data, True, {}).X)
+        return SimpleNamespace(exog=NewRows(self.definition.design, data, True, {}).X)
 
 
-def admissible(study: Study, vector: Array, scale: float) -> Array:
+def admissible(definition: ModelDefinition, vector: Array, scale: float) -> Array:
     """Move a draw from the estimates' normal law into the range of the parameters.
 
     β stays as it is, and with it the mean of the response.
     """
-    layout = study.layout
+    layout = definition.layout
     out = np.where(layout.signed, vector, np.abs(vector))
-    usual = layout.pack(study.problem.to_user(layout.starts()[0]))[0]
+    usual = layout.pack(definition.packed.to_user(layout.starts()[0]))[0]
     usual[layout.at["sigma2"]] = scale
     for part, at in layout.free[1:]:
         if isinstance(part, Effects):

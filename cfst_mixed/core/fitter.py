@@ -8,13 +8,13 @@ import numpy as np
 
 from .fitting import adaptive, ecme, starts
 from .fitting.boundary import Boundary, snap
-from .fitting.chart import Chart
-from .fitting.finish import Reached, Summit, finish, summit_at
+from .fitting.finish import LocalQuadratic, Reached, finish, quadratic_at
+from .fitting.reparameterisation import Reparameterisation
 from .fitting.search import Log, race, search
 from .fitting.unbounded import exact_groups
 from .likelihood.choice import likelihood_of
+from .likelihood.packed import PackedData
 from .likelihood.posterior import loglike
-from .likelihood.problem import Problem
 from .numerics.families import NORMAL_DF
 from .numerics.linalg import Array
 from .parts.parameters import Parameters
@@ -61,35 +61,42 @@ class Fit:
     integration_error: float = 0.0  # the standard error of ``llf``, if it is sampled
 
 
-def fit(problem: Problem, options: Options, log: Log | None = None) -> Fit:
+def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
     """Maximise the likelihood, or evaluate the first start if ``maxiter`` is 0."""
     log = log or Log()
     with np.errstate(all="ignore"):
-        given = [problem.to_inner(params) for params in options.given]
+        given = [packed.to_inner(params) for params in options.given]
         if options.maxiter == 0:
-            end = _stay(problem, given[0], log)
+            end = _stay(packed, given[0], log)
         elif options.method == "ecme":
-            end = _by_ecme(problem, given, options, log)
+            end = _by_ecme(packed, given, options, log)
         else:
-            end = _by_search(problem, given, options, log)
+            end = _by_search(packed, given, options, log)
             if options.integer and end.params.nu[0] < NORMAL_DF:
-                end = _round_nu(problem, end, options, log)
+                end = _round_nu(packed, end, options, log)
         llf, error = end.value, 0.0
-        if problem.sampled and (options.maxiter == 0 or options.integer):
-            llf, error = adaptive.reported(problem, end.params)
-        elif problem.sampled:
+        if packed.sampled and (options.maxiter == 0 or options.integer):
+            llf, error = adaptive.reported(packed, end.params)
+        elif packed.sampled:
             end, llf, error = adaptive.confirmed(end, log, options.maxiter, options.tol)
-        return _report(problem, end, llf, error, options, log)
+        return _report(packed, end, llf, error, options, log)
 
 
 def _report(
-    problem: Problem, end: Reached, llf: float, error: float, options: Options, log: Log
+    packed: PackedData,
+    end: Reached,
+    llf: float,
+    error: float,
+    options: Options,
+    log: Log,
 ) -> Fit:
-    layout, params, summit = problem.layout, end.params, end.summit
-    whole = replace(summit.chart.likelihood, problem=problem)  # with ν, if it is whole
-    boundary = Boundary.of(replace(summit.chart, likelihood=whole), params)
+    layout, params, quadratic = packed.layout, end.params, end.quadratic
+    whole = replace(
+        quadratic.reparam.likelihood, packed=packed
+    )  # with ν, if it is whole
+    boundary = Boundary.of(replace(quadratic.reparam, likelihood=whole), params)
     cov = np.full((layout.size, layout.size), np.nan)
-    heaviest = problem.with_nu(2.0) if options.integer else problem
+    heaviest = packed.with_nu(2.0) if options.integer else packed
     exact = exact_groups(heaviest, params, end.converged)
     cov_type, freedom = options.cov_type, None
     if cov_type == "auto" and options.maxiter == 0 and not end.converged:
@@ -97,11 +104,11 @@ def _report(
     if cov_type is not None and np.isfinite(end.value):
         free = np.ones(layout.size, bool)
         if options.integer:
-            summit, free[layout.at["nu"]] = _hold_nu(summit, params), False
+            quadratic, free[layout.at["nu"]] = _hold_nu(quadratic, params), False
         cov_type, cov[np.ix_(free, free)], freedom = errors(
-            summit, params, boundary.fixed[free], cov_type, _simpler
+            quadratic, params, boundary.fixed[free], cov_type, _simpler
         )
-    user = problem.to_user(params)
+    user = packed.to_user(params)
     return Fit(
         params=user,
         vector=layout.pack(user)[0],
@@ -110,8 +117,8 @@ def _report(
         converged=end.converged and not exact,
         on_boundary=boundary.kinds,
         exact_groups=exact,
-        gain=summit.gain,
-        rivals=problem.to_user(end.rivals),
+        gain=quadratic.gain,
+        rivals=packed.to_user(end.rivals),
         method=options.method,
         cov_type=cov_type,
         freedom=freedom,
@@ -120,64 +127,68 @@ def _report(
     )
 
 
-def _simpler(problem: Problem, start: Parameters) -> Summit:
+def _simpler(packed: PackedData, start: Parameters) -> LocalQuadratic:
     """Fit a simpler model from one start, unless its maximum has a formula."""
-    likelihood, log = likelihood_of(problem), Log()
+    likelihood, log = likelihood_of(packed), Log()
     if likelihood.solved:
-        chart, leaders, *_ = search(likelihood, [], log, 200)
-        return finish(chart, leaders, log, 200, 1e-6)
+        reparam, leaders, *_ = search(likelihood, [], log, 200)
+        return finish(reparam, leaders, log, 200, 1e-6)
     options = Options(starts="none", cov_type=None, maxiter=200, tol=1e-6)
-    return _by_search(problem, [start], options, log).summit
+    return _by_search(packed, [start], options, log).quadratic
 
 
-def _hold_nu(summit: Summit, params: Parameters) -> Summit:
-    problem = summit.chart.problem
+def _hold_nu(quadratic: LocalQuadratic, params: Parameters) -> LocalQuadratic:
+    packed = quadratic.reparam.packed
     return (
-        summit
-        if problem.layout.nu
-        else summit_at(problem.with_nu(params.nu[0]), params)
+        quadratic
+        if packed.layout.nu
+        else quadratic_at(packed.with_nu(params.nu[0]), params)
     )
 
 
-def _stay(problem: Problem, params: Parameters, log: Log) -> Reached:
+def _stay(packed: PackedData, params: Parameters, log: Log) -> Reached:
     params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
-    summit = summit_at(problem, params)
-    value = summit.chart.likelihood.values(params)
-    log.record("start", problem, value, 0)
-    return Reached(summit, params, float(value[0]), summit.is_maximum(1e-6), params[:0])
+    quadratic = quadratic_at(packed, params)
+    value = quadratic.reparam.likelihood.values(params)
+    log.record("start", packed, value, 0)
+    return Reached(
+        quadratic, params, float(value[0]), quadratic.is_maximum(1e-6), params[:0]
+    )
 
 
 def _by_search(
-    problem: Problem, given: list[Parameters], options: Options, log: Log
+    packed: PackedData, given: list[Parameters], options: Options, log: Log
 ) -> Reached:
-    if problem.sampled:
+    if packed.sampled:
         auto, random = options.starts != "none", (options.random, options.rng)
         limits = options.maxiter, options.tol
-        return adaptive.maximise(problem, given, auto, random, log, *limits)
+        return adaptive.maximise(packed, given, auto, random, log, *limits)
     limit = min(options.maxiter, 200)
     if options.starts == "auto":
-        chart, leaders, *_ = search(likelihood_of(problem), given, log, limit)
+        reparam, leaders, *_ = search(likelihood_of(packed), given, log, limit)
     else:
-        begin = Parameters.join([*given, *_paper_starts(problem, options.starts, log)])
-        chart = Chart.around(likelihood_of(problem).adapted(begin), begin)
-        leaders = race(chart, begin, log, limit, prune=False)
+        begin = Parameters.join([*given, *_paper_starts(packed, options.starts, log)])
+        reparam = Reparameterisation.around(likelihood_of(packed).adapted(begin), begin)
+        leaders = race(reparam, begin, log, limit, prune=False)
     if options.random:
-        best = chart.parameters(leaders.x[:1])
+        best = reparam.parameters(leaders.x[:1])
         more = starts.random_starts(
-            chart, best, options.random, np.random.default_rng(options.rng)
+            reparam, best, options.random, np.random.default_rng(options.rng)
         )
-        leaders = race(chart, more, log, limit, ahead=leaders, prune=False)
-    summit = finish(chart, leaders, log, options.maxiter, options.tol)
-    found = summit.chart.parameters(summit.x[None])
-    params, value = snap(summit.chart, found, summit.value)
-    params = problem.layout.skewness.sort(params, problem.units.z_size)
-    converged = summit.is_maximum(options.tol)
+        leaders = race(reparam, more, log, limit, ahead=leaders, prune=False)
+    quadratic = finish(reparam, leaders, log, options.maxiter, options.tol)
+    found = quadratic.reparam.parameters(quadratic.x[None])
+    params, value = snap(quadratic.reparam, found, quadratic.value)
+    params = packed.layout.skewness.sort(params, packed.units.z_size)
+    converged = quadratic.is_maximum(options.tol)
     if options.cov_type is not None:
-        summit = summit.moved_to(summit.chart.coordinates(params)[0])
-    return Reached(summit, params, value, converged, chart.parameters(leaders.x)[1:4])
+        quadratic = quadratic.moved_to(quadratic.reparam.coordinates(params)[0])
+    return Reached(
+        quadratic, params, value, converged, reparam.parameters(leaders.x)[1:4]
+    )
 
 
-def _round_nu(problem: Problem, real: Reached, options: Options, log: Log) -> Reached:
+def _round_nu(packed: PackedData, real: Reached, options: Options, log: Log) -> Reached:
     """Refit at the whole numbers on both sides of the best real ν."""
     nu, ends = real.params.nu[0], []
     again = replace(
@@ -185,17 +196,17 @@ def _round_nu(problem: Problem, real: Reached, options: Options, log: Log) -> Re
     )
     for whole in sorted({max(np.floor(nu), 2.0), max(np.ceil(nu), 2.0)}):
         start = replace(real.params, nu=np.array([whole]))
-        ends.append(_by_search(problem.with_nu(float(whole)), [start], again, log))
+        ends.append(_by_search(packed.with_nu(float(whole)), [start], again, log))
     return max(ends, key=lambda end: end.value)
 
 
-def _paper_starts(problem: Problem, which: str, log: Log) -> list[Parameters]:
+def _paper_starts(packed: PackedData, which: str, log: Log) -> list[Parameters]:
     """Return the paper's starts (b), (c) or (d), or all three for (e)."""
     if which == "none":
         return []
-    gaussian = problem.with_nu(NORMAL_DF)
+    gaussian = packed.with_nu(NORMAL_DF)
     normal = _by_search(gaussian.symmetric(), [], Options(cov_type=None), Log()).params
-    found = {"normal": starts.paper_grid(problem, normal)}
+    found = {"normal": starts.paper_grid(packed, normal)}
     if which != "normal":
         skewed, trace, _ = ecme.plain(
             gaussian,
@@ -205,26 +216,26 @@ def _paper_starts(problem: Problem, which: str, log: Log) -> list[Parameters]:
             TOL["ecme"],
             lambda value: log.tick("ECME, skew-normal", value),
         )
-        log.record("ECME, skew-normal", problem, np.array(trace[-1:]), len(trace) - 1)
+        log.record("ECME, skew-normal", packed, np.array(trace[-1:]), len(trace) - 1)
         found["skew-normal"] = replace(skewed, nu=found["normal"].nu)
         found["mixed"] = replace(found["normal"], root=skewed.root, Delta=skewed.Delta)
     return list(found.values()) if which == "paper" else [found[which]]
 
 
 def _by_ecme(
-    problem: Problem, given: list[Parameters], options: Options, log: Log
+    packed: PackedData, given: list[Parameters], options: Options, log: Log
 ) -> Reached:
     which = options.starts
     if which == "auto":
         which = "none" if given else "paper"
-    begin = [*given, *_paper_starts(problem, which, log)]
+    begin = [*given, *_paper_starts(packed, which, log)]
     names = ["given"] * len(given) + (
         list(PAPER_STARTS[:3]) if which == "paper" else [which]
     )
     if options.random:
         rng = np.random.default_rng(options.rng)
-        chart = Chart.around(likelihood_of(problem), begin[0])
-        more = starts.random_starts(chart, begin[0], options.random, rng)
+        reparam = Reparameterisation.around(likelihood_of(packed), begin[0])
+        more = starts.random_starts(reparam, begin[0], options.random, rng)
         names = names[: len(begin)] + ["random"] * len(more)
         begin += [more[j] for j in range(len(more))]
     runs = []
@@ -234,7 +245,7 @@ def _by_ecme(
                 start, nu=np.clip(np.rint(start.nu), 2, ecme.MAX_INTEGER_DF)
             )
         params, trace, met = ecme.plain(
-            problem,
+            packed,
             replace(start, sign=None),
             options.integer,
             options.maxiter,
@@ -243,7 +254,7 @@ def _by_ecme(
         )
         log.record(
             "ECME",
-            problem,
+            packed,
             np.array(trace[-1:]),
             len(trace) - 1,
             start=name,
@@ -251,9 +262,9 @@ def _by_ecme(
         )
         runs.append((trace[-1], met, params))
     value, met, params = max(runs, key=lambda run: np.nan_to_num(run[0], nan=-np.inf))
-    if problem.layout.nu is None and params.nu[0] >= ecme.MAX_INTEGER_DF:
+    if packed.layout.nu is None and params.nu[0] >= ecme.MAX_INTEGER_DF:
         limit = replace(params, nu=np.array([NORMAL_DF]))
-        if (at_limit := float(loglike(problem, limit)[0])) >= value:
+        if (at_limit := float(loglike(packed, limit)[0])) >= value:
             params, value = limit, at_limit
-    params = problem.layout.skewness.sort(params, problem.units.z_size)
-    return Reached(summit_at(problem, params), params, value, met, params[:0])
+    params = packed.layout.skewness.sort(params, packed.units.z_size)
+    return Reached(quadratic_at(packed, params), params, value, met, params[:0])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.view import View
+from ..base.fitted_model import FittedModel
 from ..core.likelihood.outer.accuracy import laplace_errors
 from ..core.likelihood.outer.laplace import Laplace
 from ..core.numerics.linalg import Array
@@ -14,10 +14,10 @@ _ENOUGH = 20  # groups for each level, beyond which a level's error is about 0.0
 _LOW, _HIGH = -0.5, 0.15
 
 
-def _thin(view: View) -> tuple[str, float] | None:
+def _thin(fitted: FittedModel) -> tuple[str, float] | None:
     """Return the factor whose levels meet the fewest groups, if they are few."""
-    design = view.design
-    if view.layout.normal or not design.outer:
+    design = fitted.design
+    if fitted.layout.normal or not design.outer:
         return None
     each = {
         f.name: (design.sizes.sum() if f.crossed else len(design.sizes)) / len(f.labels)
@@ -27,23 +27,29 @@ def _thin(view: View) -> tuple[str, float] | None:
     return (name, each[name]) if each[name] < _ENOUGH else None
 
 
-def errors(view: View) -> Array:
+def errors(fitted: FittedModel) -> Array:
     """Return each independent unit's error, which outlives the data."""
-    if "laplace" not in view.stored and _thin(view) and view.design.rows is not None:
+    if (
+        "laplace" not in fitted.stored
+        and _thin(fitted)
+        and fitted.design.rows is not None
+    ):
         with np.errstate(all="ignore"):
-            view.stored["laplace"] = laplace_errors(Laplace(view.problem), view.inner)
-    return view.stored.get("laplace", np.zeros(0))
+            fitted.stored["laplace"] = laplace_errors(
+                Laplace(fitted.packed), fitted.inner
+            )
+    return fitted.stored.get("laplace", np.zeros(0))
 
 
-def has_failed(view: View) -> bool:
+def has_failed(fitted: FittedModel) -> bool:
     """Whether some unit's likelihood is far from Laplace's value."""
-    found = errors(view)
+    found = errors(fitted)
     return not ((found > _LOW) & (found < _HIGH)).all()
 
 
-def cause(view: View) -> str | None:
+def cause(fitted: FittedModel) -> str | None:
     """Name a factor with few groups for each level, and the way out."""
-    if (thin := _thin(view)) is None:
+    if (thin := _thin(fitted)) is None:
         return None
     return (
         f"With about {thin[1]:.0f} groups for each level of {thin[0]}, its effects can "
@@ -53,17 +59,21 @@ def cause(view: View) -> str | None:
     )
 
 
-def caution(view: View) -> str | None:
+def caution(fitted: FittedModel) -> str | None:
     """Warn of a fit that converged, but on a poor approximation."""
-    if not (view.fit.converged and has_failed(view)):
+    if not (fitted.fit.converged and has_failed(fitted)):
         return None
-    return f"The log-likelihood and the standard errors are not reliable. {cause(view)}"
+    return (
+        f"The log-likelihood and the standard errors are not reliable. {cause(fitted)}"
+    )
 
 
-def note(view: View) -> str:
+def note(fitted: FittedModel) -> str:
     """Say how the likelihood is found, and how far off it is."""
     said = "Those effects are Gaussian, and the likelihood is Laplace's approximation"
-    if view.fit.converged and len(found := errors(view)):
+    if fitted.fit.converged and len(found := errors(fitted)):
         way = "high" if found.sum() > 0 else "low"
         return f"{said}, which quadrature finds {abs(found.sum()):.2f} too {way}."
-    return f"{said}, which is rough with so few groups." if _thin(view) else f"{said}."
+    return (
+        f"{said}, which is rough with so few groups." if _thin(fitted) else f"{said}."
+    )

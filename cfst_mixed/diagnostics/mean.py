@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..base.estimates import Estimates
-from ..base.view import View
+from ..base.fitted_model import FittedModel
 from ..core.fitted.moments import mean_tests
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import critical
@@ -48,49 +48,51 @@ class MeanCheck(pd.DataFrame):
         return f"{self.to_html()}<p>{html.escape(self.verdict)}</p>"
 
 
-def _plain(view: View) -> bool:
+def _plain(fitted: FittedModel) -> bool:
     """Whether this is the Gaussian fit with no scale model, the tests' yardstick."""
-    return view.layout.normal and not view.design.w_names
+    return fitted.layout.normal and not fitted.design.w_names
 
 
-def _gaussian(view: View) -> str:
+def _gaussian(fitted: FittedModel) -> str:
     """Say how to get the fit that estimates the mean whatever the law."""
     options = {
-        "error_tails": view.layout.error_tails is not None,
-        "scale_formula" if view.design.formulas else "exog_scale": view.design.w_names,
+        "error_tails": fitted.layout.error_tails is not None,
+        "scale_formula"
+        if fitted.design.formulas
+        else "exog_scale": fitted.design.w_names,
     }
     extra = " or ".join(name for name, used in options.items() if used)
     way = "family='normal'" + f" with no {extra}" * bool(extra)
-    if any(view.design.censored or ()):
+    if any(fitted.design.censored or ()):
         return way  # beyond a limit, every family rests on its law
     return f"{way}, which estimates the mean whatever the law"
 
 
-def _way_out(view: View) -> str:
-    name, way = view.design.y_name, f"use {_gaussian(view)}"
-    if not measured(view)["response"][4] or re.search(r"log(2|10|1p)?\(", name):
+def _way_out(fitted: FittedModel) -> str:
+    name, way = fitted.design.y_name, f"use {_gaussian(fitted)}"
+    if not measured(fitted)["response"][4] or re.search(r"log(2|10|1p)?\(", name):
         return way
-    limits = " and of the limits" * (view.design.censored is not None)
+    limits = " and of the limits" * (fitted.design.censored is not None)
     return f"fit the log of {name}{limits}, or {way}"
 
 
-def _measure(view: View) -> dict[str, Array]:
-    rows, p = view.design.require_rows(), view.layout.p
+def _measure(fitted: FittedModel) -> dict[str, Array]:
+    rows, p = fitted.design.require_rows(), fitted.layout.p
     table, by_column = np.full((3, 4), np.nan), np.zeros(p)
     move = np.full(p, np.nan)
-    if not _plain(view) and np.isfinite(view.fit.llf):
-        problem = view.problem
+    if not _plain(fitted) and np.isfinite(fitted.fit.llf):
+        packed = fitted.packed
         with np.errstate(all="ignore"):
-            if view.layout.outer:
-                y = rows.y - rows.outer_part(view.outer_effects())
-                problem = problem.one_level().with_response(y)
-            found = mean_tests(problem, view.inner)
+            if fitted.layout.outer:
+                y = rows.y - rows.outer_part(fitted.outer_effects())
+                packed = packed.one_level().with_response(y)
+            found = mean_tests(packed, fitted.inner)
         table, by_column = np.column_stack([found.table, found.shift]), found.by_column
         move = found.move
     kinds = [
         *(response.missing_code(rows) or (np.nan, 0)),
         response.two_valued(rows),
-        not view.layout.normal and response.count_like(rows),
+        not fitted.layout.normal and response.count_like(rows),
         rows.response.min() > 0,
     ]
     return {
@@ -101,32 +103,32 @@ def _measure(view: View) -> dict[str, Array]:
     }
 
 
-def measured(view: View) -> dict[str, Array]:
+def measured(fitted: FittedModel) -> dict[str, Array]:
     """Return the tests, which are kept when the data are removed."""
-    if "mean_tests" not in view.stored:
-        view.stored.update(_measure(view))
-    return view.stored
+    if "mean_tests" not in fitted.stored:
+        fitted.stored.update(_measure(fitted))
+    return fitted.stored
 
 
-def _to_gaussian(view: View) -> tuple[Array, Array]:
+def _to_gaussian(fitted: FittedModel) -> tuple[Array, Array]:
     """Return the move to the Gaussian estimate, and its size in the fit's errors."""
-    p = view.layout.p
-    move = measured(view).get("to_gaussian", np.full(p, np.nan))  # a file may lack it
+    p = fitted.layout.p
+    move = measured(fitted).get("to_gaussian", np.full(p, np.nan))  # a file may lack it
     with np.errstate(all="ignore"):
-        return move, np.abs(move) / np.sqrt(np.diag(view.fit.cov)[:p])
+        return move, np.abs(move) / np.sqrt(np.diag(fitted.fit.cov)[:p])
 
 
-def _failed(view: View) -> Array:
-    pvalue, shift = measured(view)["mean_tests"][:, 2:].T
+def _failed(fitted: FittedModel) -> Array:
+    pvalue, shift = measured(fitted)["mean_tests"][:, 2:].T
     # In few groups the score tests reject too often, and overstate the shift. A fit
     # that stays near the Gaussian estimate then needs far stronger evidence.
-    near = len(view.design.sizes) < _FEW and (_to_gaussian(view)[1] < 1).all()
+    near = len(fitted.design.sizes) < _FEW and (_to_gaussian(fitted)[1] < 1).all()
     return (pvalue < (_CERTAIN if near else _LEVELS)) & (shift > _MATTERS)
 
 
-def _culprit(view: View, z: Array) -> str:
+def _culprit(fitted: FittedModel, z: Array) -> str:
     """Return the keyword that gives the columns with the largest z a spread each."""
-    design = view.design
+    design = fitted.design
     if design.formulas is None:
         return f"exog_scale with the column {design.x_names[np.abs(z).argmax()]!r}"
     sizes = {
@@ -143,43 +145,43 @@ def _culprit(view: View, z: Array) -> str:
     return f'scale_formula="~ {" + ".join(dict.fromkeys(terms))}"'
 
 
-def response_fault(view: View) -> str | None:
+def response_fault(fitted: FittedModel) -> str | None:
     """Name what is wrong with the response itself, and the way out."""
-    code, count, binary, counts, _ = measured(view)["response"]
-    name = view.design.y_name
+    code, count, binary, counts, _ = measured(fitted)["response"]
+    name = fitted.design.y_name
     if count:
         return (
             f"The response {name!r} is {code:.12g} in {count:.0f} row(s), far from all "
             "its other values. If that is a code for a missing value, replace it with "
             "NaN and refit: as it stands, it distorts the estimates."
         )
-    if binary and not view.layout.normal:
+    if binary and not fitted.layout.normal:
         return (
             f"The response {name!r} has only two values, so a skewed or heavy-tailed "
-            f"law does not estimate its mean. Use {_gaussian(view)}, or a logistic "
+            f"law does not estimate its mean. Use {_gaussian(fitted)}, or a logistic "
             "GLMM or GEE."
         )
     if counts:
         return (
             f"{_OFF}: {name!r} looks like counts, whose spread grows with their mean. "
-            f"Use a Poisson or negative binomial GLMM, or {_gaussian(view)}."
+            f"Use a Poisson or negative binomial GLMM, or {_gaussian(fitted)}."
         )
     return None
 
 
-def fault(view: View) -> str | None:
+def fault(fitted: FittedModel) -> str | None:
     """Say why Xβ may not be the mean, and the way out; None if nothing shows."""
-    if (found := response_fault(view)) is not None:
+    if (found := response_fault(fitted)) is not None:
         return found
-    stored, params = measured(view), view.fit.params
-    table, failed = stored["mean_tests"], _failed(view)
-    way_out = _way_out(view)
-    if view.layout.nu is None and params.nu[0] < _LEAST_NU and params.Delta.any():
-        weights = view.per_group("weight")
+    stored, params = measured(fitted), fitted.fit.params
+    table, failed = stored["mean_tests"], _failed(fitted)
+    way_out = _way_out(fitted)
+    if fitted.layout.nu is None and params.nu[0] < _LEAST_NU and params.Delta.any():
+        weights = fitted.per_group("weight")
         # One or two groups far beyond all the others are outliers, not a tail.
         if 0 < (stray := weights < 1e-4 * np.quantile(weights, 0.1)).sum() <= 2:
             return (
-                f"{_OFF}: group {few(view.groups[stray])} is so far out that nu "
+                f"{_OFF}: group {few(fitted.groups[stray])} is so far out that nu "
                 f"falls to {params.nu[0]:.2f}, where skewed random effects have "
                 "almost no mean. Check its rows for errors, or hold nu, as with nu=4."
             )
@@ -192,9 +194,9 @@ def fault(view: View) -> str | None:
         return (
             f"{_OFF}: the spread of the response changes with the covariates "
             f"(p = {np.nanmin(table[:2, 2]):.1g}), and the fit takes it as one. "
-            f"Add {_culprit(view, stored['by_column'])}, or {way_out}."
+            f"Add {_culprit(fitted, stored['by_column'])}, or {way_out}."
         )
-    if failed[2] and view.design.w_names:
+    if failed[2] and fitted.design.w_names:
         return (
             f"{_OFF}: they differ from the Gaussian estimates with no scale model by "
             f"up to {table[2, 3]:.1f} standard errors (p = {table[2, 2]:.1g}). A scale "
@@ -210,20 +212,20 @@ def fault(view: View) -> str | None:
     return None
 
 
-def untested(view: View) -> str | None:
+def untested(fitted: FittedModel) -> str | None:
     """Say that the groups are too few for the tests, and where the two fits differ.
 
     This is no fault: under heavy tails it is often the Gaussian estimate that is off.
     """
-    stored, p = measured(view), view.layout.p
-    if view.layout.normal or not p or np.isfinite(stored["mean_tests"][:, 2]).any():
+    stored, p = measured(fitted), fitted.layout.p
+    if fitted.layout.normal or not p or np.isfinite(stored["mean_tests"][:, 2]).any():
         return None
     said = "There are too few groups to test whether the fixed effects are means."
-    move, size = _to_gaussian(view)
-    distance = np.nan_to_num(size / critical(0.05, view.df[:p]))
+    move, size = _to_gaussian(fitted)
+    distance = np.nan_to_num(size / critical(0.05, fitted.df[:p]))
     j = int(distance.argmax())
     return said + bool(distance[j] > 1) * (
-        f" A Gaussian estimate of {view.names[j]}, {view.fit.vector[j] + move[j]:.4g}, "
+        f" A Gaussian estimate of {fitted.names[j]}, {fitted.fit.vector[j] + move[j]:.4g}, "
         "lies outside its interval here, because of outliers or unequal spread. "
         "Compare with family='normal', and with cov_type='jackknife'."
     )
@@ -245,28 +247,28 @@ def check_mean(self: Estimates) -> MeanCheck:
         tests for a scale model, and one contrasts the fit with the Gaussian estimate.
         Its attribute ``verdict`` gives the outcome in words, and ``ok`` as a bool.
     """
-    view = self._view
-    table, found = measured(view)["mean_tests"], fault(view)
+    fitted = self._fitted
+    table, found = measured(fitted)["mean_tests"], fault(fitted)
     out = MeanCheck(table.copy(), list(_TESTS), ["F", "df", "pvalue", "shift"])
     tested, seen = np.isfinite(table[:, 2]), table[:, 2] < _LEVELS
     words = np.select(
-        [_failed(view), seen, tested],
+        [_failed(fitted), seen, tested],
         ["fails", "seen, but small", "passes"],
         "not tested",
     )
     out.insert(4, "verdict", words)
     if found is not None:
         verdict = found
-    elif view.layout.normal and any(view.design.censored or ()):
+    elif fitted.layout.normal and any(fitted.design.censored or ()):
         verdict = "With censored rows the mean rests on the law, which is not tested."
-    elif _plain(view):
+    elif _plain(fitted):
         verdict = "The normal family estimates the mean whatever the law."
     elif not tested.any():
-        verdict = untested(view) or "No test of whether Xβ is the mean can be made."
+        verdict = untested(fitted) or "No test of whether Xβ is the mean can be made."
     elif seen.any():
         verdict = "The model misses something, but too little to show in Xβ."
         if seen[:2].any():
-            culprit = _culprit(view, measured(view)["by_column"])
+            culprit = _culprit(fitted, measured(fitted)["by_column"])
             verdict += f" The spread varies, so {culprit} may fit better."
     else:
         verdict = "Nothing shows that Xβ is not the mean."

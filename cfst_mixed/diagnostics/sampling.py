@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.view import View
+from ..base.fitted_model import FittedModel
 from ..core.fitted.sampled import distance
 from ..core.fitted.sampled.stray import stray_evidence
 from ..core.numerics.linalg import Array
@@ -13,54 +13,56 @@ _STRAY = np.log(100)  # so that at most 1% of fits to the right model get the no
 _ROUGH = 0.5  # an integration error, in a few hundred groups
 
 
-def reference(view: View, alpha: float) -> tuple[Array, Array]:
+def reference(fitted: FittedModel, alpha: float) -> tuple[Array, Array]:
     """Return the simulated p-values and cut-offs of the groups' distances."""
     if alpha < distance.SMALLEST:
         raise ValueError(
-            f"With error_tails={view.spec.error_tails!r} the cut-offs are simulated, "
+            f"With error_tails={fitted.spec.error_tails!r} the cut-offs are simulated, "
             f"so alpha must be at least {distance.SMALLEST:g}."
         )
     keys = ["pvalue", f"cutoff {alpha}"]
-    if keys[1] not in view.stored:
-        seen = view.per_group("distance")
+    if keys[1] not in fitted.stored:
+        seen = fitted.per_group("distance")
         with np.errstate(all="ignore"):
-            found = distance.reference(view.problem, view.inner, seen, alpha)
-        view.stored.update(zip(keys, found, strict=True))
-    return view.stored[keys[0]].copy(), view.stored[keys[1]].copy()
+            found = distance.reference(fitted.packed, fitted.inner, seen, alpha)
+        fitted.stored.update(zip(keys, found, strict=True))
+    return fitted.stored[keys[0]].copy(), fitted.stored[keys[1]].copy()
 
 
-def has_stray_rows(view: View) -> bool:
+def has_stray_rows(fitted: FittedModel) -> bool:
     """Whether a robust fit with one weight for each group would gain from "rows"."""
-    layout = view.layout
+    layout = fitted.layout
     errors = layout.errors
     if (
         layout.normal
         or layout.error_tails
         or layout.outer
-        or any(view.design.censored or ())
+        or any(fitted.design.censored or ())
     ):
         return False
     if errors.correlation is not None or errors.components is not None:
         return False
-    if "stray" not in view.stored and view.design.rows is not None:
+    if "stray" not in fitted.stored and fitted.design.rows is not None:
         with np.errstate(all="ignore"):
-            view.stored["stray"] = np.array([stray_evidence(view.problem, view.inner)])
+            fitted.stored["stray"] = np.array(
+                [stray_evidence(fitted.packed, fitted.inner)]
+            )
     # In very large data, a slight excess is certain and not worth a slower fit.
-    least = max(_STRAY, 0.001 * view.design.sizes.sum())
-    return bool(view.stored.get("stray", [0.0])[0] > least)
+    least = max(_STRAY, 0.001 * fitted.design.sizes.sum())
+    return bool(fitted.stored.get("stray", [0.0])[0] > least)
 
 
-def keep(view: View) -> None:
+def keep(fitted: FittedModel) -> None:
     """Store what the summary and the default cut-offs need of the rows."""
-    has_stray_rows(view)
-    if view.layout.error_tails is not None:
-        reference(view, 0.01)
+    has_stray_rows(fitted)
+    if fitted.layout.error_tails is not None:
+        reference(fitted, 0.01)
 
 
-def caution(view: View) -> str | None:
+def caution(fitted: FittedModel) -> str | None:
     """Warn of an integral that the most points could not settle."""
-    error = view.fit.integration_error
-    if error <= _ROUGH * np.sqrt(max(len(view.design.sizes) / 500, 1)):
+    error = fitted.fit.integration_error
+    if error <= _ROUGH * np.sqrt(max(len(fitted.design.sizes) / 500, 1)):
         return None
     return (
         f"The log-likelihood has an integration error of {error:.2g}, so small "
@@ -69,20 +71,20 @@ def caution(view: View) -> str | None:
     )
 
 
-def notes(view: View) -> list[str]:
+def notes(fitted: FittedModel) -> list[str]:
     """Return the lines under the summary."""
     found = []
-    if (censored := view.design.censored) is not None:
+    if (censored := fitted.design.censored) is not None:
         found.append(
-            f"Censored rows: {sum(censored)} of {view.design.sizes.sum()} "
+            f"Censored rows: {sum(censored)} of {fitted.design.sizes.sum()} "
             f"({censored[0]} at the lower limit, {censored[1]} at the upper)."
         )
-    if view.fit.integration_error > 0:
+    if fitted.fit.integration_error > 0:
         found.append(
             f"The log-likelihood has an integration error of "
-            f"{max(view.fit.integration_error, 1e-3):.3f}."
+            f"{max(fitted.fit.integration_error, 1e-3):.3f}."
         )
-    if view.fit.converged and has_stray_rows(view):
+    if fitted.fit.converged and has_stray_rows(fitted):
         found.append(
             "Single rows stray from their groups, and each discounts its whole group. "
             "error_tails='rows' discounts them alone."

@@ -14,7 +14,7 @@ from ..core.fitted.choice import conditional_of
 from ..core.fitted.sampled.conditional import SampledConditional
 from ..core.fitted.sampled.residuals import quick_residuals
 from ..core.fitted.simulate import simulate
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..inputs import columns, options
 from ..inputs.checks.times import warn_of_order
@@ -44,35 +44,35 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
         ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (E[U | y]),
         with a row for each group. With censored rows, ``censored`` counts them.
     """
-    view = self._view
+    fitted = self._fitted
     chance, cutoff = _reference(self, options.level(alpha))
     table = {
-        "size": view.design.sizes,
-        "distance": view.per_group("distance"),
+        "size": fitted.design.sizes,
+        "distance": fitted.per_group("distance"),
         "cutoff": cutoff,
         "pvalue": chance,
-        "weight": view.per_group("weight"),
+        "weight": fitted.per_group("weight"),
     }
-    if (rows := view.design.rows) is not None and rows.censored.any():
+    if (rows := fitted.design.rows) is not None and rows.censored.any():
         table["censored"] = np.bincount(rows.group, rows.censored != 0).astype(int)
-    return pd.DataFrame(table, view.groups)
+    return pd.DataFrame(table, fitted.groups)
 
 
 def _reference(self: Estimates, alpha: float) -> tuple[Array, Array]:
     """Return the groups' p-values and cut-offs."""
-    view = self._view
-    if view.layout.error_tails is not None:
-        return sampling.reference(view, alpha)
-    law = view.design.sizes, self.nu, view.per_group("Lambda")
+    fitted = self._fitted
+    if fitted.layout.error_tails is not None:
+        return sampling.reference(fitted, alpha)
+    law = fitted.design.sizes, self.nu, fitted.per_group("Lambda")
     return pvalues(self), distance.upper_point(alpha, *law)
 
 
 def pvalues(self: Estimates) -> Array:
     """Return the chance of a distance beyond each group's own."""
-    if self._view.layout.error_tails is not None:
+    if self._fitted.layout.error_tails is not None:
         return _reference(self, 0.01)[0]
-    seen, Lambda = self._view.per_group("distance"), self._view.per_group("Lambda")
-    return distance.survival(seen, self._view.design.sizes, self.nu, Lambda)
+    seen, Lambda = self._fitted.per_group("distance"), self._fitted.per_group("Lambda")
+    return distance.survival(seen, self._fitted.design.sizes, self.nu, Lambda)
 
 
 def outliers(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
@@ -123,25 +123,25 @@ def residuals(self: Estimates, kind: str = "conditional") -> Any:
     """
     kind = "standardised" if kind == "standardized" else kind
     options.choice(kind, ("conditional", "marginal", "standardised"), "kind")
-    rows = self._view.design.require_rows()
+    rows = self._fitted.design.require_rows()
     if kind == "conditional":
         return self.resid.copy()
     if kind == "marginal":
-        fixed = rows.X @ self._view.fit.params.beta[0]
-        return self._view.by_row(response(self) - fixed)
+        fixed = rows.X @ self._fitted.fit.params.beta[0]
+        return self._fitted.by_row(response(self) - fixed)
     with np.errstate(all="ignore"):
-        return self._view.by_row(self._view.conditional.standardised_residuals())
+        return self._fitted.by_row(self._fitted.conditional.standardised_residuals())
 
 
 def response(self: Estimates) -> Array:
     """Return y, with its mean given the data in place of a censored row."""
     with np.errstate(all="ignore"):
-        return self._view.conditional.response()
+        return self._fitted.conditional.response()
 
 
 def variable(self: Estimates, values: Any, what: str) -> pd.Series:
     """Return a value for each row of the fit, given as such or as a column name."""
-    design, rows = self._view.design, self._view.design.require_rows()
+    design, rows = self._fitted.design, self._fitted.design.require_rows()
     frame = design.frame
     if frame is None:
         frame = pd.DataFrame(
@@ -215,38 +215,38 @@ def acf_table(
     most: int,
 ) -> pd.DataFrame:
     """Return `residual_acf` from at most this many groups, taken at random."""
-    rows, problem, inner = (
-        self._view.design.require_rows(),
-        self._view.problem,
-        self._view.inner,
+    rows, packed, inner = (
+        self._fitted.design.require_rows(),
+        self._fitted.packed,
+        self._fitted.inner,
     )
     nlags = 10 if nlags is None else options.count(nlags, "nlags")
     nrep, tail = options.count(nrep, "nrep"), options.level(alpha) / 2
     rng = np.random.default_rng(rng)
-    if isinstance(given := self._view.conditional, SampledConditional):
+    if isinstance(given := self._fitted.conditional, SampledConditional):
         with np.errstate(all="ignore"):
-            problem = given.completed
+            packed = given.completed
     if time is not None:
         rows = replace(rows, time=columns.times(variable(self, time, "time")))
-    elif "time" not in self._view.design.given:
-        warn_of_order(self._view.design, rows, "residual_acf", serial=False)
+    elif "time" not in self._fitted.design.given:
+        warn_of_order(self._fitted.design, rows, "residual_acf", serial=False)
     if rows.time is not None and (gaps := np.isnan(rows.time).sum()):
         raise ValueError(
             f"time has {gaps} missing value(s), so those rows have no place in their "
             "groups. Give a complete time."
         )
-    if problem.n_groups > most:
+    if packed.n_groups > most:
         # A group of one row has no pairs, so it is taken last.
-        chosen = np.argsort(rng.random(problem.n_groups) + (rows.sizes == 1))[:most]
+        chosen = np.argsort(rng.random(packed.n_groups) + (rows.sizes == 1))[:most]
         index = np.flatnonzero(np.isin(rows.group, chosen))
         codes = np.unique(rows.group[index], return_inverse=True)[1]
-        rows, taken = rows.take(index, codes), problem.rows.take(index, codes)
-        problem = Problem.of(taken, problem.layout, problem.units)
+        rows, taken = rows.take(index, codes), packed.rows.take(index, codes)
+        packed = PackedData.of(taken, packed.layout, packed.units)
     lags = np.arange(1, min(nlags, rows.sizes.max() - 1) + 1)
     order, group = rows.order, rows.group[rows.order]
     pairs = [group[lag:] == group[:-lag] for lag in lags]
 
-    def acf(data: Problem) -> list[float]:
+    def acf(data: PackedData) -> list[float]:
         if data.sampled:
             e = quick_residuals(data, inner)[order]
         else:
@@ -258,9 +258,9 @@ def acf_table(
         ]
 
     with np.errstate(all="ignore"):
-        seen = acf(problem)
+        seen = acf(packed)
         draws = [
-            acf(problem.with_response(simulate(problem, self._view.fit.params, rng)))
+            acf(packed.with_response(simulate(packed, self._fitted.fit.params, rng)))
             for _ in range(nrep)
         ]
     # The k-th of n draws has k / (n + 1) below it; the default rule gives less cover.

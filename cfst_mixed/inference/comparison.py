@@ -14,7 +14,7 @@ from ..base.estimates import Estimates
 from ..base.progress import replicate
 from ..caller import warn
 from ..core.fitted.simulate import simulate
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import triangle
 from ..core.parts.parameters import Parameters
 from ..diagnostics import laplace
@@ -74,7 +74,7 @@ def _check_comparable(fits: Mapping[Any, Any]) -> None:
 def _warn_of_laplace(fits: Mapping[Any, Any]) -> None:
     """Warn if the fits' approximations differ by more than a parameter's worth."""
     off = {
-        name: laplace.errors(fit._view).sum() if isinstance(fit, Estimates) else 0.0
+        name: laplace.errors(fit._fitted).sum() if isinstance(fit, Estimates) else 0.0
         for name, fit in fits.items()
     }
     if np.ptp(list(off.values())) > 1:
@@ -87,7 +87,7 @@ def _seen(fit: Any) -> tuple[Any, Any]:
     if not isinstance(fit, Estimates):
         y = np.sort(np.asarray(fit.model.endog, float))
         return y, np.zeros(len(y))
-    rows = fit._view.design.require_rows()
+    rows = fit._fitted.design.require_rows()
     order = np.lexsort((rows.censored, rows.response))
     return rows.response[order], rows.censored[order]
 
@@ -130,7 +130,7 @@ def _same_mean(a: Any, b: Any) -> bool:
 def _label(fit: Any) -> str:
     if not isinstance(fit, Estimates):
         return type(fit.model).__name__
-    spec = fit._view.spec
+    spec = fit._fitted.spec
     more = [repr(spec.cov_struct)] * (spec.cov_struct is not None)
     more += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
     return ", ".join([spec.label, *more])
@@ -265,8 +265,8 @@ def _as_ours(self: Estimates, other: Any) -> Estimates:
 
 
 def _null_statistic(
-    larger: Problem,
-    smaller: Problem,
+    larger: PackedData,
+    smaller: PackedData,
     params: Parameters,
     integer: list[bool],
     rng: np.random.Generator,
@@ -322,7 +322,7 @@ def compare_lr_test(
             "restricted must have fewer parameters than this fit. Call the method on "
             "the larger model."
         )
-    errors = [fit._view.fit.integration_error for fit in (self, null)]
+    errors = [fit._fitted.fit.integration_error for fit in (self, null)]
     slack = 0.2 + 6 * max(errors) if any(errors) else 1e-3
     if not (self.converged and null.converged) or statistic < -slack:
         warn(
@@ -334,15 +334,15 @@ def compare_lr_test(
         if null.k_fe < self.k_fe:
             advice = "Use f_test, or method='bootstrap'."
             warn_if_few(
-                self._view, np.arange(self.k_fe), "The chi-squared test", advice
+                self._fitted, np.arange(self.k_fe), "The chi-squared test", advice
             )
         return LRTestResult((statistic, float(chdtrc(df, statistic)), df))
-    integer = [fit._view.spec.nu == "integer" for fit in (self, null)]
+    integer = [fit._fitted.spec.nu == "integer" for fit in (self, null)]
     task = partial(
         _null_statistic,
-        self._view.problem,
-        null._view.problem,
-        null._view.fit.params,
+        self._fitted.packed,
+        null._fitted.packed,
+        null._fitted.fit.params,
         integer,
     )
     draws = np.array(

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..base.estimates import Estimates
 from ..caller import warn
 from ..core import fitter
-from ..core.fitting.chart import Chart
+from ..core.fitting.reparameterisation import Reparameterisation
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
 from ..core.uncertainty.freedom import critical
@@ -42,43 +42,47 @@ def conf_int(
     """
     z = float(-ndtri(options.level(alpha) / 2))
     keys = (
-        range(len(self._view.names))
+        range(len(self._fitted.names))
         if cols is None
         else [cols]
         if np.ndim(cols) == 0
         else cols
     )
-    at = np.array([self._view.place(key) for key in keys], int)
+    at = np.array([self._fitted.place(key) for key in keys], int)
     if options.choice(method, ("wald", "profile"), "method") == "wald":
-        half = np.asarray(self.bse)[at] * critical(alpha, self._view.df[at])
-        ends = self._view.fit.vector[at, None] + np.outer(half, [-1, 1])
+        half = np.asarray(self.bse)[at] * critical(alpha, self._fitted.df[at])
+        ends = self._fitted.fit.vector[at, None] + np.outer(half, [-1, 1])
     else:
-        warn_if_few(self._view, at, "A profile interval", "Use method='wald'.")
+        warn_if_few(self._fitted, at, "A profile interval", "Use method='wald'.")
         with np.errstate(all="ignore"):
             ends = _profile_intervals(self, at, z)
-    return self._view.square(ends, [self._view.names[j] for j in at], [0, 1])
+    return self._fitted.square(ends, [self._fitted.names[j] for j in at], [0, 1])
 
 
-def _modes(self: Estimates, depth: float) -> tuple[Chart, Parameters, float]:
+def _modes(
+    self: Estimates, depth: float
+) -> tuple[Reparameterisation, Parameters, float]:
     """Return the maximum and the rivals within ``depth`` of it, and its height."""
-    problem, fit = self._view.problem, self._view.fit
-    if fit.converged and (fit.method == "ecme" or self._view.spec.nu == "integer"):
+    packed, fit = self._fitted.packed, self._fitted.fit
+    if fit.converged and (fit.method == "ecme" or self._fitted.spec.nu == "integer"):
         fit = fitter.fit(
-            problem, fitter.Options(starts="none", given=(fit.params,), cov_type=None)
+            packed, fitter.Options(starts="none", given=(fit.params,), cov_type=None)
         )
     if not fit.converged:
         raise ValueError(
             "A profile starts from the maximum, and this fit did not converge."
         )
-    modes = problem.to_inner(Parameters.join([fit.params, fit.rivals]))
-    chart = Chart.around(self._view.study.likelihood.adapted(modes), modes)
-    modes = problem.layout.skewness.align(
-        modes, modes.Delta[0], chart.geometry.whitener
+    modes = packed.to_inner(Parameters.join([fit.params, fit.rivals]))
+    reparam = Reparameterisation.around(
+        self._fitted.definition.likelihood.adapted(modes), modes
     )
-    values = chart.evaluate(chart.coordinates(modes)).value
+    modes = packed.layout.skewness.align(
+        modes, modes.Delta[0], reparam.geometry.whitener
+    )
+    values = reparam.evaluate(reparam.coordinates(modes)).value
     # A sampled profile falls from its own estimate of the height.
-    llf = float(values[0]) if problem.sampled else fit.llf
-    return chart, modes[np.union1d([0], np.flatnonzero(values > llf - depth))], llf
+    llf = float(values[0]) if packed.sampled else fit.llf
+    return reparam, modes[np.union1d([0], np.flatnonzero(values > llf - depth))], llf
 
 
 def _entries(tails: Array) -> Quantity:
@@ -96,12 +100,12 @@ def _entries(tails: Array) -> Quantity:
 
 
 def _profile_intervals(self: Estimates, at: Array, z: float) -> Array:
-    chart, modes, llf = _modes(self, z * z / 2)
-    layout = self._view.layout
+    reparam, modes, llf = _modes(self, z * z / 2)
+    layout = self._fitted.layout
     tails = np.arange(layout.at["nu"].start, layout.size)
     grid = np.meshgrid(np.arange(len(modes)), at, [-1.0, 1.0], indexing="ij")
     mode, which, sign = (a.ravel() for a in grid)
-    tracks = Tracks(chart, modes, mode, _entries(tails), which, sign)
+    tracks = Tracks(reparam, modes, mode, _entries(tails), which, sign)
     # β runs off as ν falls to 1, where the random effects have no mean.
     ends = find_ends(tracks, llf, z, np.where(which < layout.p, 300.0, 1e7))
     # Ranges end at whole numbers, which a climb only comes near.
@@ -124,12 +128,12 @@ def _profile_intervals(self: Estimates, at: Array, z: float) -> Array:
     is_nu = np.isin(at, tails)
     out[is_nu] = np.where(out[is_nu] > -2e-7, np.inf, -1 / out[is_nu])
     if np.isnan(out).any():
-        failed = [self._view.names[j] for j in at[np.isnan(out).any(axis=1)]]
+        failed = [self._fitted.names[j] for j in at[np.isnan(out).any(axis=1)]]
         warn(
             f"The profile of {failed} did not reach its end, which is NaN.",
             ConvergenceWarning,
         )
-    if ends.top > llf + (0.5 if chart.problem.sampled else 0.01):
+    if ends.top > llf + (0.5 if reparam.packed.sampled else 0.01):
         warn(
             f"The profile found a higher log-likelihood, {ends.top:.3f}. Refit with "
             "starts=100.",
@@ -174,13 +178,13 @@ def profile_re(
         {k: v for k, v in fit_kwargs.items() if k not in ("method", "maxiter")},
     )
     layout, is_re = (
-        self._view.layout,
+        self._fitted.layout,
         options.choice(vtype, ("re", "vc"), "vtype") == "re",
     )
     known: list[Any] = (
         list(range(self.k_re))
         if is_re
-        else [part.name for part in self._view.design.components]
+        else [part.name for part in self._fitted.design.components]
     )
     if re_ix not in known:
         raise ValueError(
@@ -195,9 +199,9 @@ def profile_re(
         )
 
     quantity = variance if is_re else _entries(np.zeros(0))
-    place = np.array([0 if is_re else self._view.vc_places[known.index(re_ix)]])
+    place = np.array([0 if is_re else self._fitted.vc_places[known.index(re_ix)]])
     with np.errstate(all="ignore"):
-        centre = float(quantity(self._view.fit.vector[None], place)[0][0])
+        centre = float(quantity(self._fitted.fit.vector[None], place)[0][0])
     if np.isnan(centre):
         raise ValueError(
             f"nu = {self.nu:.2f} leaves the random effects no variance. Use "
@@ -222,10 +226,10 @@ def profile_re(
         ),
     ]
     with np.errstate(all="ignore"):
-        chart, modes, _ = _modes(self, np.inf)
+        reparam, modes, _ = _modes(self, np.inf)
         mode = np.repeat(np.arange(len(modes)), len(values))
         tracks = Tracks(
-            chart, modes, mode, quantity, place.repeat(len(mode)), np.ones(len(mode))
+            reparam, modes, mode, quantity, place.repeat(len(mode)), np.ones(len(mode))
         )
         llf = profile_at(tracks, np.tile(values, len(modes)))
     return np.column_stack([values, np.fmax.reduce(llf.reshape(len(modes), -1))])

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.estimates import Estimates
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array, triangle, upper_inverse
 from ..core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
@@ -17,7 +17,7 @@ from . import spans
 
 
 def warm_start(
-    larger: Problem, smaller: Problem, params: Parameters
+    larger: PackedData, smaller: PackedData, params: Parameters
 ) -> tuple[Parameters, ...]:
     """Return a smaller model's estimates as a start for a larger one, if they fit."""
     big, small = larger.layout, smaller.layout
@@ -73,7 +73,7 @@ def _require(holds: object, what: str) -> None:
 
 def irregularities(full: Estimates, null: Estimates) -> list[str]:
     """Say why the likelihood ratio is not chi-squared; refuse what is not nested."""
-    a, b = full._view.problem.rows, null._view.problem.rows
+    a, b = full._fitted.packed.rows, null._fitted.packed.rows
     same = np.allclose(a.response, b.response, rtol=1e-13, atol=0)
     _require(same and (a.censored == b.censored).all(), "its rows are in another order")
     ours, theirs = (1.0 if w is None else w for w in (a.weights, b.weights))
@@ -96,8 +96,8 @@ _ZERO_VARIANCE = "a variance of 0 is on the boundary"
 
 
 def _effects(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = full._view.layout, null._view.layout
-    on_z = _coefficients(full._view.problem.rows.Z, null._view.problem.rows.Z)
+    big, small = full._fitted.layout, null._fitted.layout
+    on_z = _coefficients(full._fitted.packed.rows.Z, null._fitted.packed.rows.Z)
     _require(on_z is not None, "it has other random effects")
     reach = np.asarray(on_z) != 0
     _require(
@@ -119,8 +119,8 @@ def _effects(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 
 def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = full._view.layout.nu, null._view.layout.nu
-    whole, null_whole = (fit._view.spec.nu == "integer" for fit in (full, null))
+    big, small = full._fitted.layout.nu, null._fitted.layout.nu
+    whole, null_whole = (fit._fitted.spec.nu == "integer" for fit in (full, null))
     _require(big is None or big == small, "its nu is not this model's")
     if whole and not null_whole:
         _require(small is not None and small % 1 == 0, "its nu is not a whole number")
@@ -132,9 +132,9 @@ def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
     """Normal errors are a limit of every kind of tails, and no other law is shared."""
-    layouts = full._view.layout, null._view.layout
+    layouts = full._fitted.layout, null._fitted.layout
     big, small = (a.error_tails.held if a.error_tails else a.nu for a in layouts)
-    kinds = full._view.spec.error_tails, null._view.spec.error_tails
+    kinds = full._fitted.spec.error_tails, null._fitted.spec.error_tails
     if kinds == ("shared", "shared"):
         return {}
     tied = kinds[0] == "shared" and layouts[1].nu != NORMAL_DF
@@ -148,7 +148,7 @@ def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 
 def _scale(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = (fit._view.problem.rows.W for fit in (full, null))
+    big, small = (fit._fitted.packed.rows.scale_design for fit in (full, null))
     if small is not None:
         ones = np.ones((len(small), 1))
         wider = ones if big is None else np.hstack([ones, big])
@@ -162,12 +162,12 @@ def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
         (spans.of_components, "a variance component"),
         (spans.of_outer, "an outer factor's effect"),
     ):
-        big, small = span(full._view.problem), span(null._view.problem)
+        big, small = span(full._fitted.packed), span(null._fitted.packed)
         _require(big.holds(small), f"it has {what} that is not in this model")
         fewer |= small.variances < big.variances
         freed |= len(small.columns) < len(big.columns)
     # Freeing a covariance is an ordinary test, unless the restricted fit is singular.
-    design = null._view.design
+    design = null._fitted.design
     factors = [f.name for f in design.outer] + [c.name for c in design.components]
     singular = not set(factors).isdisjoint(null.on_boundary)
     return {_ZERO_VARIANCE: fewer or (freed and singular)}
@@ -175,17 +175,17 @@ def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 def _linear(full: Estimates, null: Estimates, same_groups: bool) -> bool:
     """Whether two Gaussian models differ in a way that only their spans can tell."""
-    big, small = (fit._view.problem for fit in (full, null))
+    big, small = (fit._fitted.packed for fit in (full, null))
     if not (big.gaussian_rows and small.gaussian_rows):
         return False
-    serial = [problem.layout.errors.correlation for problem in (big, small)]
+    serial = [packed.layout.errors.correlation for packed in (big, small)]
     if serial[0] is not None and serial[0].by_visit:
         return True
-    return not same_groups and serial == [None, None] and big.rows.W is None
+    return not same_groups and serial == [None, None] and big.rows.scale_design is None
 
 
 def _gaussian(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = (fit._view.problem for fit in (full, null))
+    big, small = (fit._fitted.packed for fit in (full, null))
     own, other = spans.of_all(big), spans.of_all(small)
     _require(own.holds(other), "its groups differ, or its random effects")
     if small.layout.errors.correlation is not None:
@@ -200,8 +200,8 @@ def _gaussian(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
     big, small = (
-        full._view.layout.errors.correlation,
-        null._view.layout.errors.correlation,
+        full._fitted.layout.errors.correlation,
+        null._fitted.layout.errors.correlation,
     )
     edge = "the restricted correlation is on the boundary"
     if small is None:
@@ -213,7 +213,7 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
         _require(np.allclose(_lags(full), _lags(null), 1e-9, 0), "its times differ")
     # A positive AR(1) is CAR1 at whole times.
     first_order = isinstance(small, CAR1) or small == AR(1)
-    phi = null._view.fit.vector[null._view.layout.at["errors"]][0]
+    phi = null._fitted.fit.vector[null._fitted.layout.at["errors"]][0]
     if isinstance(big, AR):
         inside = first_order or (isinstance(small, AR) and small.p < big.p)
     elif isinstance(big, DEC):
@@ -227,6 +227,6 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 def _lags(fit: Estimates) -> Array:
     """Return the time of each row since its group's first."""
-    rows = fit._view.problem.rows
+    rows = fit._fitted.packed.rows
     assert rows.time is not None
     return rows.time - rows.time[rows.first_rows][rows.group]

@@ -51,20 +51,20 @@ def predict(
     Series or ndarray
         With the index of ``exog``, and NaN where a row has a missing value.
     """
-    new = NewRows(self._view.design, exog, transform, columns)
-    fixed = new.X @ self._view.fit.params.beta[0]
+    new = NewRows(self._fitted.design, exog, transform, columns)
+    fixed = new.X @ self._fitted.fit.params.beta[0]
     if not random_effects:
         return _labelled(fixed, new)
     if exog is None:
         return self.fittedvalues.copy()
-    serial = self._view.layout.errors.correlation
+    serial = self._fitted.layout.errors.correlation
     rows, complete, _ = new.rows(True, serial, scales=serial is not None)
     out = np.full(len(fixed), np.nan)
     if serial is None:
-        out[complete] = fixed[complete] + self._view.random_part(rows)
+        out[complete] = fixed[complete] + self._fitted.random_part(rows)
     else:
         with np.errstate(all="ignore"):
-            out[complete] = self._view.conditional.law(rows).mean
+            out[complete] = self._fitted.conditional.law(rows).mean
     return _labelled(out, new)
 
 
@@ -172,15 +172,21 @@ def get_prediction(
     -------
     PredictionResults
     """
-    new = NewRows(self._view.design, exog, transform, columns)
+    new = NewRows(self._fitted.design, exog, transform, columns)
     rows, complete, unseen = new.rows(
-        random_effects, self._view.layout.errors.correlation, scales=True
+        random_effects, self._fitted.layout.errors.correlation, scales=True
     )
-    problem, given, known = self._view.problem, self._view.conditional, rows.group >= 0
-    cov = predictive.bulk_covariance(problem, self._view.fit.params, self._view.fit.cov)
+    packed, given, known = (
+        self._fitted.packed,
+        self._fitted.conditional,
+        rows.group >= 0,
+    )
+    cov = predictive.bulk_covariance(
+        packed, self._fitted.fit.params, self._fitted.fit.cov
+    )
     variance, of_mean = (
         np.einsum("np,np->n", rows.X @ each, rows.X)
-        for each in (cov, self._view.fit.cov[: self.k_fe, : self.k_fe])
+        for each in (cov, self._fitted.fit.cov[: self.k_fe, : self.k_fe])
     )
     with np.errstate(all="ignore"):
         law = given.law(rows)
@@ -189,11 +195,11 @@ def get_prediction(
             variance[seen] = given.estimation_variance(own, law.mean[seen], cov)
         of_known, of_unseen = given.outer_variance(rows, law.mean)
     of_mean = np.where(seen, variance + of_known, of_mean)
-    layout = self._view.layout
-    entries = self._view.fit.vector[layout.at["errors"]][layout.errors.relative]
-    spread = rows.spread(self._view.fit.params.more.get("log_scale"))
+    layout = self._fitted.layout
+    entries = self._fitted.fit.vector[layout.at["errors"]][layout.errors.relative]
+    spread = rows.spread(self._fitted.fit.params.more.get("log_scale"))
     law = replace(law, noise=law.noise + unseen @ entries * spread**2)
-    df = self._view.uncertainty.df(rows.X)
+    df = self._fitted.uncertainty.df(rows.X)
     return PredictionResults(
         new.index, law, variance, of_mean, known, complete, df, of_known + of_unseen
     )

@@ -15,7 +15,7 @@ from ..base.progress import replicate
 from ..caller import warn
 from ..core import fitter
 from ..core.fitted.simulate import simulate as draw_response
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array, triangle
 from ..core.parts.parameters import Parameters
 from ..inputs import options
@@ -47,15 +47,15 @@ def simulate(self: Estimates, nsim: int | None = None, rng: Any = None) -> Any:
     )
     draws = np.column_stack(
         [
-            draw_response(self._view.problem, self._view.fit.params, rng)
+            draw_response(self._fitted.packed, self._fitted.fit.params, rng)
             for _ in range(count)
         ]
     )
     if nsim is None:
-        return self._view.by_row(draws[:, 0])
+        return self._fitted.by_row(draws[:, 0])
     return (
-        pd.DataFrame(draws, self._view.design.index)
-        if self._view.design.labelled
+        pd.DataFrame(draws, self._fitted.design.index)
+        if self._fitted.design.labelled
         else draws
     )
 
@@ -116,19 +116,19 @@ class BootstrapResults:
 
 
 def refit(
-    problem: Problem, starts: tuple[Parameters, ...], integer: bool
+    packed: PackedData, starts: tuple[Parameters, ...], integer: bool
 ) -> fitter.Fit | None:
     """Run the default search with these starts too; None if it fails."""
     try:
         found = fitter.fit(
-            problem, fitter.Options(given=starts, integer=integer, cov_type=None)
+            packed, fitter.Options(given=starts, integer=integer, cov_type=None)
         )
     except np.linalg.LinAlgError:
         return None
     return found if found.converged else None
 
 
-def _estimable(sample: Problem, original: Problem) -> bool:
+def _estimable(sample: PackedData, original: PackedData) -> bool:
     """Whether a sample of groups still has every column, level and component."""
     rows, levels = sample.rows, original.rows.level
     parts = original.layout.errors.components
@@ -140,25 +140,25 @@ def _estimable(sample: Problem, original: Problem) -> bool:
 
 
 def _one_draw(
-    problem: Problem,
+    packed: PackedData,
     params: Parameters,
     units: Array | None,
     integer: bool,
     rng: np.random.Generator,
 ) -> Array | None:
     if units is None:
-        sample = problem.with_response(draw_response(problem, params, rng))
+        sample = packed.with_response(draw_response(packed, params, rng))
     else:
         count = units.max() + 1
         chosen = rng.integers(count, size=count)
-        sample = problem.with_rows(problem.rows.take_units(units, chosen))
-        if not _estimable(sample, problem):
+        sample = packed.with_rows(packed.rows.take_units(units, chosen))
+        if not _estimable(sample, packed):
             return None
     if (found := refit(sample, (params,), integer)) is None:
         return None
-    metric = problem.units.z_size @ problem.units.from_z
-    return problem.layout.pack(
-        problem.layout.skewness.align(found.params, params.Delta[0], metric)
+    metric = packed.units.z_size @ packed.units.from_z
+    return packed.layout.pack(
+        packed.layout.skewness.align(found.params, params.Delta[0], metric)
     )[0]
 
 
@@ -194,14 +194,14 @@ def bootstrap(
     options.choice(kind, ("parametric", "groups"), "kind")
     units = None
     if kind == "groups":
-        units = self._view.study.likelihood.unit_of_group
+        units = self._fitted.definition.likelihood.unit_of_group
         options.check_units(units, "kind='groups'", "kind='parametric'")
     task = partial(
         _one_draw,
-        self._view.problem,
-        self._view.fit.params,
+        self._fitted.packed,
+        self._fitted.fit.params,
         units,
-        self._view.spec.nu == "integer",
+        self._fitted.spec.nu == "integer",
     )
     done = replicate(
         task,
@@ -213,10 +213,10 @@ def bootstrap(
     )
     kept = [j for j, vector in enumerate(done) if vector is not None]
     warn_of_failures(nrep - len(kept), nrep)
-    draws = pd.DataFrame([done[j] for j in kept], kept, self._view.names, dtype=float)
+    draws = pd.DataFrame([done[j] for j in kept], kept, self._fitted.names, dtype=float)
     return BootstrapResults(
         draws,
-        pd.Series(self._view.fit.vector, self._view.names),
+        pd.Series(self._fitted.fit.vector, self._fitted.names),
         kind,
         nrep,
         nrep - len(kept),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 
 
@@ -34,8 +34,8 @@ class Span(NamedTuple):
         )
 
 
-def _probe(problem: Problem) -> Array:
-    return np.random.default_rng(0).standard_normal(problem.n_rows)
+def _probe(packed: PackedData) -> Array:
+    return np.random.default_rng(0).standard_normal(packed.n_rows)
 
 
 def _factor(code: Array, Z: Array, mask: Array, probe: Array) -> Span:
@@ -44,17 +44,17 @@ def _factor(code: Array, Z: Array, mask: Array, probe: Array) -> Span:
     return Span([Z[:, i] * sums[j] + Z[:, j] * sums[i] for i, j in pairs], mask.trace())
 
 
-def of_outer(problem: Problem) -> Span:
+def of_outer(packed: PackedData) -> Span:
     """Return the span of the outer factors."""
-    pairs = zip(problem.rows.outer, problem.layout.outer, strict=True)
-    each = (_factor(f.code, f.Z, part.mask, _probe(problem)) for f, part in pairs)
+    pairs = zip(packed.rows.outer, packed.layout.outer, strict=True)
+    each = (_factor(f.code, f.Z, part.mask, _probe(packed)) for f, part in pairs)
     return sum(each, Span([], 0))
 
 
-def of_components(problem: Problem) -> Span:
+def of_components(packed: PackedData) -> Span:
     """Return the span of the variance components."""
-    rows, parts, out = problem.rows, problem.layout.errors.components, Span([], 0)
-    probe = _probe(problem)
+    rows, parts, out = packed.rows, packed.layout.errors.components, Span([], 0)
+    probe = _probe(packed)
     for j, terms in enumerate(parts.terms if parts else ()):
         assert parts is not None
         sets = rows.V[:, parts.owner == j].reshape(len(probe), -1, len(terms))
@@ -66,9 +66,9 @@ def of_components(problem: Problem) -> Span:
     return out
 
 
-def of_all(problem: Problem) -> Span:
+def of_all(packed: PackedData) -> Span:
     """Return the span of a Gaussian model, leaving out a serial correlation."""
-    rows, layout, probe = problem.rows, problem.layout, _probe(problem)
+    rows, layout, probe = packed.rows, packed.layout, _probe(packed)
     root = np.ones(len(probe)) if rows.weights is None else rows.weights**-0.5
     out = _factor(rows.group, rows.Z, layout.effects.mask, probe)
     serial = layout.errors.correlation
@@ -80,4 +80,4 @@ def of_all(problem: Problem) -> Span:
     else:
         level = np.zeros(len(probe), int) if rows.level is None else rows.level
         errors = [probe * root**2 * (level == j) for j in range(level.max() + 1)]
-    return out + of_components(problem) + of_outer(problem) + Span(errors, 0)
+    return out + of_components(packed) + of_outer(packed) + Span(errors, 0)

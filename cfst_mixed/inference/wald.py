@@ -11,7 +11,7 @@ from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..base.estimates import Estimates
-from ..base.view import View
+from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..inputs.columns import few
@@ -19,9 +19,9 @@ from ..inputs.columns import few
 _ENOUGH_DF = 30
 
 
-def warn_if_few(view: View, places: Array, what: str, advice: str) -> None:
+def warn_if_few(fitted: FittedModel, places: Array, what: str, advice: str) -> None:
     """Warn that a likelihood ratio of these parameters has no small-sample rule."""
-    if (df := view.df[places].min(initial=np.inf)) < _ENOUGH_DF:
+    if (df := fitted.df[places].min(initial=np.inf)) < _ENOUGH_DF:
         warn(
             f"{what} takes the sample to be large, but a fixed effect has only "
             f"{df:.0f} degrees of freedom, so it overstates the evidence. {advice}"
@@ -36,25 +36,25 @@ def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
     values: Any = 0.0
     if words or isinstance(r_matrix, str | dict | patsy.LinearConstraint):
         try:
-            found = patsy.DesignInfo(self._view.names).linear_constraint(
+            found = patsy.DesignInfo(self._fitted.names).linear_constraint(
                 list(r_matrix) if words else r_matrix
             )
         except patsy.PatsyError as error:
             raise ValueError(
                 f"Cannot read the hypothesis: {error}\n"
-                f"The names are {self._view.names}."
+                f"The names are {self._fitted.names}."
             ) from error
         r_matrix, values = found.coefs, found.constants
     elif isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]):
         r_matrix, values = r_matrix
-    R = self._view.widen(r_matrix)
+    R = self._fitted.widen(r_matrix)
     if not R.any():
         raise ValueError("The hypothesis involves no parameter: r_matrix is all zeros.")
     if np.size(values) not in (1, len(R)):
         raise ValueError(
             f"The hypothesis has {len(R)} rows but {np.size(values)} values."
         )
-    effect = (R * np.where(R != 0, self._view.fit.vector, 0.0)).sum(axis=1)
+    effect = (R * np.where(R != 0, self._fitted.fit.vector, 0.0)).sum(axis=1)
     return R, effect, np.ravel(values) + np.zeros(len(R))
 
 
@@ -83,7 +83,7 @@ def t_test(
     sd = np.sqrt(np.diag(cov) if len(R) > 1 else cov)
     with np.errstate(all="ignore"):
         z = (effect - null) / sd
-    df = self._view.contrast_df(R)
+    df = self._fitted.contrast_df(R)
     own = bool(np.isfinite(df).any())
     if (own or self.use_t) if use_t is None else use_t:
         denominator = (df if len(R) > 1 else float(df[0])) if own else self.df_resid
@@ -122,8 +122,8 @@ def wald_test(
     if invcov is None:
         cov = self.cov_params(R, cov_p=cov_p)
         if np.isnan(cov).any():
-            lacking = np.array(self._view.names)[
-                R.any(axis=0) & np.isnan(self._view.fit.cov.diagonal())
+            lacking = np.array(self._fitted.names)[
+                R.any(axis=0) & np.isnan(self._fitted.fit.cov.diagonal())
             ]
             raise ValueError(
                 f"{few(lacking)} has no standard error, so no Wald test. Use "
@@ -139,7 +139,7 @@ def wald_test(
     df = df if df_constraints is None else df_constraints
     value: Any = float(miss @ invcov @ miss)
     value = np.array([[value]]) if scalar is False else value
-    denominator = self._view.joint_df(R)
+    denominator = self._fitted.joint_df(R)
     own = bool(np.isfinite(denominator))
     if (own or self.use_t) if use_f is None else use_f:
         denominator = denominator if own else self.df_resid
@@ -173,8 +173,8 @@ def wald_test_terms(
     -------
     statsmodels.stats.contrast.WaldTestResults
     """
-    formulas, unit = self._view.design.formulas, np.eye(self.k_fe)
-    slices = {name: [j] for j, name in enumerate(self._view.design.x_names)}
+    formulas, unit = self._fitted.design.formulas, np.eye(self.k_fe)
+    slices = {name: [j] for j, name in enumerate(self._fitted.design.x_names)}
     if formulas is not None:
         slices = formulas.fixed.term_name_slices
     tests = [(n, unit[at]) for n, at in slices.items() if len(unit[at]) > skip_single]
@@ -185,7 +185,7 @@ def wald_test_terms(
             )
         tests.append((word, np.vstack(parts)))
     tests += list(extra_constraints or [])
-    use_f = self._view.fit.freedom is not None
+    use_f = self._fitted.fit.freedom is not None
     done = [wald_test(self, R, use_f=use_f, scalar=scalar) for _, R in tests]
     table = {
         "statistic": [test.statistic for test in done],
@@ -222,7 +222,7 @@ def t_test_pairwise(
     -------
     statsmodels.stats.contrast.MultiCompResult
     """
-    info = self._view.design.formulas.fixed if self._view.design.formulas else None
+    info = self._fitted.design.formulas.fixed if self._fitted.design.formulas else None
     coded = {
         term.name(): (term, parts[0])
         for term, parts in (info.term_codings.items() if info else ())
@@ -241,7 +241,7 @@ def t_test_pairwise(
             f"factor_labels must have length {len(encoding)}, not {len(labels)}."
         )
     first, second = np.triu_indices(len(encoding), 1)
-    R = np.zeros((len(first), len(self._view.names)))
+    R = np.zeros((len(first), len(self._fitted.names)))
     R[:, info.term_slices[term]] = encoding[second] - encoding[first]
     names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
     frame = contrast.t_test_multi(

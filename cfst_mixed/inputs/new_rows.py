@@ -88,7 +88,7 @@ class NewRows:
             )
             gaps = gaps | (more["level"] < 0)
         if design.w_names:
-            more["W"] = self._scale()
+            more["scale_design"] = self._scale()
         parts = [part.new_columns(self.table, group) for part in design.components]
         V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
         unseen = np.hstack([np.zeros((count, 0)), *(new for _, new in parts)])

@@ -14,7 +14,7 @@ from ..caller import UnknownKeyword, warn
 from ..core.data.blocks import LARGE
 from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
 from ..core.likelihood.base import Likelihood
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
@@ -146,16 +146,16 @@ def accept_mixedlm(fe_pen: Any, cov_pen: Any, others: dict[str, Any]) -> None:
         raise NotImplementedError("Penalties (fe_pen, cov_pen) are not offered.")
 
 
-def use_reml(reml: Any, problem: Problem) -> bool:
+def use_reml(reml: Any, packed: PackedData) -> bool:
     """Return whether to fit by REML, which only the plain normal family has."""
     if isinstance(reml, str):
         raise ValueError(f"reml must be True or False, not the text {reml!r}.")
-    if reml and not problem.gaussian_rows:
+    if reml and not packed.gaussian_rows:
         warn(
             "REML is not defined for this model, so the fit is by maximum likelihood. "
             "Pass reml=False to silence this."
         )
-    return bool(reml) and problem.gaussian_rows
+    return bool(reml) and packed.gaussian_rows
 
 
 def workers(n_jobs: Any, n_groups: int) -> int:
@@ -178,25 +178,25 @@ def check_units(units: Array, what: str, instead: str) -> None:
 
 def check_suits(chosen: Options, likelihood: Likelihood) -> None:
     """Refuse, by name, a way to fit that this model does not have."""
-    problem = likelihood.problem
-    layout, rows = problem.layout, problem.rows
+    packed = likelihood.packed
+    layout, rows = packed.layout, packed.rows
     by_unit = ("jackknife", "sandwich", "empirical") if layout.outer else ("jackknife",)
     if chosen.cov_type in by_unit:
         what = f"cov_type={chosen.cov_type!r}"
         check_units(likelihood.unit_of_group, what, "cov_type='auto'")
-    if chosen.cov_type == "satterthwaite" and not problem.gaussian_rows:
+    if chosen.cov_type == "satterthwaite" and not packed.gaussian_rows:
         raise ValueError(
             "cov_type='satterthwaite' is for family='normal', without limits or "
             "error_tails. The default, 'auto', allows for small samples here."
         )
-    if chosen.cov_type == "small-sample" and problem.gaussian_rows:
+    if chosen.cov_type == "small-sample" and packed.gaussian_rows:
         raise ValueError(
             "cov_type='small-sample' is for the robust families. For the normal family "
             "use cov_type='satterthwaite', with reml=True."
         )
     beyond = {
-        "reml=True": problem.reml,
-        "scale_formula": rows.W is not None,
+        "reml=True": packed.reml,
+        "scale_formula": rows.scale_design is not None,
         "error_tails": layout.error_tails is not None,
         "limits": rows.censored.any(),
         "factors above or across the groups": layout.outer,

@@ -11,7 +11,7 @@ import numpy as np
 from ..core.data.rows import Rows
 from ..core.fitting.identify import confounded
 from ..core.likelihood.outer.reach import check_size
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import FAMILIES, NORMAL_DF
 from ..core.numerics.linalg import Array, triangle
 from ..core.parts.effects import Effects, OuterEffects
@@ -186,14 +186,14 @@ def _nu(family: str, nu: Any) -> float | str | None:
     return float(nu)
 
 
-def problem(design: Design, spec: Specification) -> Problem:
+def packed(design: Design, spec: Specification) -> PackedData:
     """Put the rows and the model together, and refuse what cannot be identified."""
     rows = design.timed_rows(spec.cov_struct)
     errors = _errors(design, rows, spec.cov_struct)
     layout = _layout(design, spec, errors)
     check_combination(design, layout)
     _check_levels(design, rows, layout)
-    found = replace(Problem.of(rows, layout), reml=spec.reml)
+    found = replace(PackedData.of(rows, layout), reml=spec.reml)
     # A group with more rows than effects shows σ², and all pairs of visits show Ω.
     by_visit = design.visits is not None and len(errors.stages) == 1
     if (errors.size or rows.sizes.max() <= layout.q) and not by_visit:

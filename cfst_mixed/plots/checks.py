@@ -76,7 +76,7 @@ def plot_mahalanobis(
 
 def _drawn(self: Estimates) -> list[str]:
     """Return the note for a picture of randomised values."""
-    censored = any(self._view.design.censored or ())
+    censored = any(self._fitted.design.censored or ())
     return ["A censored row counts with a draw from its fitted law."] * censored
 
 
@@ -180,7 +180,7 @@ def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
     -------
     Figure
     """
-    tails, ax = self._view.layout.error_tails, canvas.axes(ax)
+    tails, ax = self._fitted.layout.error_tails, canvas.axes(ax)
     if tails is not None and tails.by_row:
         return _plot_row_weights(self, ax)
     table = diagnostics.mahalanobis(self)
@@ -188,7 +188,7 @@ def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
     name = None if tails is None else "Of the effects"
     canvas.note(ax, *canvas.cloud(ax, distance, weight, name), *_drawn(self))
     if tails is not None:
-        own = self.row_weights.to_numpy()[self._view.design.require_rows().first_rows]
+        own = self.row_weights.to_numpy()[self._fitted.design.require_rows().first_rows]
         style: dict[str, Any] = {"ms": 5 if len(own) < 500 else 2, "gid": "errors"}
         ax.plot(distance, own, "+", color=canvas.MODEL, label="Of the errors", **style)
     ax.axhline(1, color=canvas.MODEL, ls="--", linewidth=1, label="Gaussian weight")
@@ -206,7 +206,7 @@ def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
 def _plot_row_weights(self: Estimates, ax: Axes) -> Figure:
     weights, resid = self.row_weights, np.asarray(self.resid)
     weight, low = weights.to_numpy(), marks.discounted(self)
-    side = self._view.design.require_rows().censored
+    side = self._fitted.design.require_rows().censored
     canvas.note(ax, *canvas.cloud(ax, resid[side == 0], weight[side == 0]))
     ax.axhline(1, color=canvas.MODEL, ls="--", linewidth=1, label="Gaussian weight")
     marks.mark_censored(ax, resid, weight, side)
@@ -243,12 +243,12 @@ def plot_residuals(
     resid, ax = np.asarray(diagnostics.residuals(self, kind)), canvas.axes(ax)
     if kind == "marginal":
         x, part = (
-            self._view.design.require_rows().X @ self._view.fit.params.beta[0],
+            self._fitted.design.require_rows().X @ self._fitted.fit.params.beta[0],
             "fixed part",
         )
     else:
         x, part = np.asarray(self.fittedvalues), "with random effects"
-    side = self._view.design.require_rows().censored
+    side = self._fitted.design.require_rows().censored
     canvas.note(ax, *canvas.cloud(ax, x[side == 0], resid[side == 0]))
     marks.mark_censored(ax, x, resid, side)
     marks.mark_discounted(ax, x, resid, marks.discounted(self))
@@ -260,7 +260,7 @@ def plot_residuals(
     ax.plot(*means, "s-", color=canvas.MODEL, ms=3.5, label="Mean in bins", gid="mean")
     canvas.label(
         ax,
-        f"Fitted {self._view.design.y_name}, {part}",
+        f"Fitted {self._fitted.design.y_name}, {part}",
         f"{kind.capitalize()} residual",
     )
     canvas.legend_on_top(ax)
@@ -306,7 +306,7 @@ def plot_acf(
         name = "Outside the band"
         ax.plot(lag[out], acf[out], "^", c=canvas.FLAG, ms=8, label=name, gid="outside")
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
-    timed = time is not None or "time" in self._view.design.given
+    timed = time is not None or "time" in self._fitted.design.given
     order = "time" if timed else "the data's"
     canvas.label(ax, f"Lag (rows, in {order} order)", "Residual autocorrelation")
     if (count := self.model.n_groups) > _ACF_GROUPS:

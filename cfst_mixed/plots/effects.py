@@ -46,10 +46,10 @@ def plot_random_effects(self: Estimates, ax: Axes | None = None) -> Figure:
         ax.set_axis_off()
         ax.text(0.5, 0.5, "The model has no effects from re_formula.", ha="center")
         return canvas.figure_of(ax)
-    law, points = self.re_distribution, self._view.per_group("mean")[:, :q]
+    law, points = self.re_distribution, self._fitted.per_group("mean")[:, :q]
     # MixedLM names the random intercept after the groups.
-    intercept = ("Group Var", self._view.design.sources.get("groups", "Group"))
-    names = ["Intercept" if n in intercept else n for n in self._view.design.z_names]
+    intercept = ("Group Var", self._fitted.design.sources.get("groups", "Group"))
+    names = ["Intercept" if n in intercept else n for n in self._fitted.design.z_names]
     if q > 2:
         _pairs(ax, law, points, names)
         return canvas.figure_of(ax)

@@ -19,7 +19,7 @@ _SIDES = {-1: ("v", "Below the limit"), 1: ("^", "Above the limit")}
 
 def discounted(self: Estimates) -> Array:
     """Mark the rows of small weight, if the errors have their own tails."""
-    if self._view.layout.error_tails is None:
+    if self._fitted.layout.error_tails is None:
         return np.zeros(self.nobs, bool)
     return self.row_weights.to_numpy() < DISCOUNTED
 

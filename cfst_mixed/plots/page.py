@@ -29,7 +29,7 @@ def plot_diagnostics(self: Estimates, fig: Figure | None = None) -> Figure:
     -------
     Figure
     """
-    self._view.design.require_rows()
+    self._fitted.design.require_rows()
     first = {"Random effects": plot_random_effects, "Trajectories": plot_trajectories}
     panels: list[tuple[str, Any]] = [
         list(first.items())[self.k_re == 0],

@@ -120,7 +120,7 @@ def _behind(design: Design, name: str) -> Any:
 
 def time_axis(self: Estimates, time: Any) -> TimeAxis:
     """Return the caller's time, or the one that the model suggests."""
-    design, rows = self._view.design, self._view.design.require_rows()
+    design, rows = self._fitted.design, self._fitted.design.require_rows()
     if time is None and design.visits is not None and rows.time is not None:
         name = str(design.sources.get("time", "Visit"))
         if design.visits.dtype.kind not in "iufM":

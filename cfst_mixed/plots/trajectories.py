@@ -59,17 +59,17 @@ def plot_trajectories(
     -------
     Figure
     """
-    rows = self._view.design.require_rows()
+    rows = self._fitted.design.require_rows()
     axis = time_axis(self, time)
     t, y, low = axis.t, rows.response, marks.discounted(self)
-    series = series_of(self._view.design, t)
+    series = series_of(self._fitted.design, t)
     level, titles = _levels(self, by, np.isfinite(t))
     known = level >= 0
     if not known.any():
         raise ValueError("No row has a value for both time and by.")
     panels = _panels(ax, len(titles))
     shared = len(set(panels)) < len(panels)
-    values = [response(self), rows.X @ self._view.fit.params.beta[0]]
+    values = [response(self), rows.X @ self._fitted.fit.params.beta[0]]
     if not shared:
         values.append(np.asarray(self.fittedvalues))
     regular = len(np.unique(t[known])) <= min(2 * rows.sizes.max(), _TIMES)
@@ -90,7 +90,7 @@ def plot_trajectories(
         marks.mark_discounted(panel, t[own], y[own], low[own])
         axis.draw(panel)
         inner = ax is None and not panel.get_subplotspec().is_first_col()
-        canvas.label(panel, axis.name, "" if inner else self._view.design.y_name)
+        canvas.label(panel, axis.name, "" if inner else self._fitted.design.y_name)
     if rows.censored.any():
         canvas.note(panels[0], "The observed means impute the censored rows.")
     if not regular:

@@ -40,7 +40,7 @@ def anova(self: Estimates, typ: int | str = 3) -> pd.DataFrame:
     """
     if (kind := _TYPES.get(str(typ))) is None:
         raise ValueError(f"typ must be 2 or 3, not {typ!r}.")
-    design, coefficients = self._view.design, Coefficients.of(self._view)
+    design, coefficients = self._fitted.design, Coefficients.of(self._fitted)
     found = Hypotheses(fixed_coding(design, "anova"))
     terms = _as_written(found.info, self.model.data.formula)
     if kind == "II":

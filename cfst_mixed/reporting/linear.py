@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.estimates import sandwich
-from ..base.view import View
+from ..base.fitted_model import FittedModel
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import Uncertainty
 
@@ -23,13 +23,13 @@ class Coefficients:
     notes: tuple[str, ...]  # what every table made from them should say
 
     @classmethod
-    def of(cls, view: View) -> Coefficients:
+    def of(cls, fitted: FittedModel) -> Coefficients:
         """Take them from a fit."""
-        found = view.table_uncertainty
-        rule = f"Errors and degrees of freedom: the fit's ({view.fit.cov_type})."
-        if found is not view.uncertainty or view.fit.cov_type == "satterthwaite":
+        found = fitted.table_uncertainty
+        rule = f"Errors and degrees of freedom: the fit's ({fitted.fit.cov_type})."
+        if found is not fitted.uncertainty or fitted.fit.cov_type == "satterthwaite":
             rule = "Degrees of freedom: Satterthwaite's."
-        return cls(view.fit.params.beta[0], found, (rule, *cautions(view)))
+        return cls(fitted.fit.params.beta[0], found, (rule, *cautions(fitted)))
 
     def cov(self, rows: Array) -> Array:
         """Return the covariance of ``rows @ beta``."""
@@ -51,6 +51,6 @@ class Coefficients:
         return rows @ self.beta, se, df
 
 
-def cautions(view: View) -> list[str]:
+def cautions(fitted: FittedModel) -> list[str]:
     """Say why a fit's tables cannot be taken as they are."""
-    return ["The fit did not converge."] * (not view.fit.converged)
+    return ["The fit did not converge."] * (not fitted.fit.converged)

@@ -120,11 +120,11 @@ class Predictors:
         simple = len(factor.columns) == 1 and values.dtype.kind in "iuf"
         if at is None or not simple or self.is_categorical(factor):
             return None
-        x, fitted = values.to_numpy(float), self.rows.X[:, at]
+        x, coded = values.to_numpy(float), self.rows.X[:, at]
         # Any k values lie on a curve of degree k - 1, which proves nothing.
         for degree in range(1, min(max(values.nunique() - 1, 2), 4)):
-            curve = np.polynomial.Polynomial.fit(x, fitted[:, 0], degree)
-            if np.abs(curve(x)[:, None] - fitted).max() < 1e-10 * np.abs(fitted).max():
+            curve = np.polynomial.Polynomial.fit(x, coded[:, 0], degree)
+            if np.abs(curve(x)[:, None] - coded).max() < 1e-10 * np.abs(coded).max():
                 return curve
         return None
 

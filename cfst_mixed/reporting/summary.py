@@ -86,7 +86,7 @@ def _number(value: float, digits: int = 3) -> str:
 
 
 def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
-    design, spec = self._view.design, self._view.spec
+    design, spec = self._fitted.design, self._fitted.spec
     errors = [repr(spec.cov_struct)] if spec.cov_struct is not None else []
     errors += [role for role in ("weights", "var_groups") if role in design.given]
     errors += ["scale model"] * bool(design.w_names)
@@ -101,7 +101,7 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
         "Family:": spec.label,
         "Errors:": ", ".join(errors) or "independent",
         "Dependent Variable:": design.y_name if yname is None else yname,
-        "Method:": self.method + " (plain ECME)" * (self._view.fit.method == "ecme"),
+        "Method:": self.method + " (plain ECME)" * (self._fitted.fit.method == "ecme"),
         "Scale:": _number(self.scale, 4),
         "Log-Likelihood:": f"{self.llf:.4f}",
         "Converged:": "Yes" if self.converged else "No",
@@ -138,9 +138,12 @@ def summary(
     statsmodels.iolib.summary2.Summary
         Only the fixed effects have tests and intervals.
     """
-    layout, p = self._view.layout, self.k_fe
-    names, every = np.array(self._view.names, object), np.arange(len(self._view.names))
-    like_mixedlm = np.r_[every[layout.at["D"]], self._view.vc_places]
+    layout, p = self._fitted.layout, self.k_fe
+    names, every = (
+        np.array(self._fitted.names, object),
+        np.arange(len(self._fitted.names)),
+    )
+    like_mixedlm = np.r_[every[layout.at["D"]], self._fitted.vc_places]
     for what, given, options in (
         ("xname_fe", xname_fe, [every[:p]]),
         ("xname_re", xname_re, [every[p:], like_mixedlm]),
@@ -152,11 +155,11 @@ def summary(
                 )
             names[fitting[0]] = list(given)
     ends = np.asarray(conf_int(self, alpha))
-    law = "z" if self._view.fit.freedom is None else "t"
+    law = "z" if self._fitted.fit.freedom is None else "t"
     cells = {
-        "Coef.": map(_number, self._view.fit.vector),
+        "Coef.": map(_number, self._fitted.fit.vector),
         "Std.Err.": map(_number, self.bse),
-        **({"df": (f"{df:.1f}" for df in self._view.df)} if law == "t" else {}),
+        **({"df": (f"{df:.1f}" for df in self._fitted.df)} if law == "t" else {}),
         law: (f"{z:.3f}" for z in self.tvalues),
         f"P>|{law}|": (f"{value:.3f}" for value in self.pvalues),
         f"[{alpha / 2}": map(_number, ends[:, 0]),
@@ -173,5 +176,5 @@ def summary(
     out.add_df(table.mask(table == "nan", ""), align="r")
     out.add_title("Mixed Linear Model Regression Results" if title is None else title)
     out.headings = {at.start: part.heading for part, at in layout.free if part.heading}
-    out.extra_txt = notes(self._view)
+    out.extra_txt = notes(self._fitted)
     return out

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from ..base.estimates import Estimates
-from ..base.view import View
+from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
@@ -38,7 +38,7 @@ def _inflation(df: float) -> float:
 
 
 def _unit(self: Estimates) -> list[_Level]:
-    design, layout = self._view.design, self._view.layout
+    design, layout = self._fitted.design, self._fitted.layout
     if not (layout.effects.size or layout.skewness.size):
         return []
     name = design.unit or str(design.sources.get("groups", "Group"))
@@ -49,12 +49,14 @@ def _unit(self: Estimates) -> list[_Level]:
 
 
 def _nested(self: Estimates) -> list[_Level]:
-    view, errors, out = self._view, self._view.layout.errors, []
+    fitted, errors, out = self._fitted, self._fitted.layout.errors, []
     if errors.components is None:
         return []
-    entries = errors.of("components", view.fit.vector[None, view.layout.at["errors"]])
+    entries = errors.of(
+        "components", fitted.fit.vector[None, fitted.layout.at["errors"]]
+    )
     matrices = errors.components.matrices(entries[0])
-    for part, (name, _, scale) in zip(view.design.components, matrices, strict=True):
+    for part, (name, _, scale) in zip(fitted.design.components, matrices, strict=True):
         terms = [""]  # vc_formula gives one variance to effects of any kind
         if isinstance(part, Subgroups):
             name = part.grouping.name
@@ -64,17 +66,17 @@ def _nested(self: Estimates) -> list[_Level]:
     return out
 
 
-def _outer(view: View) -> list[_Level]:
-    vector, at = view.fit.vector, view.layout.at
+def _outer(fitted: FittedModel) -> list[_Level]:
+    vector, at = fitted.fit.vector, fitted.layout.at
     return [
         _Level(own.factor, list(own.terms), own.full(vector[at[own.key]]), own.mask)
-        for own in view.layout.outer
+        for own in fitted.layout.outer
     ]
 
 
 def _errors(self: Estimates) -> list[_Level]:
-    view, errors = self._view, self._view.layout.errors
-    psi, levels = view.fit.params.psi, view.design.levels
+    fitted, errors = self._fitted, self._fitted.layout.errors
+    psi, levels = fitted.fit.params.psi, fitted.design.levels
     names = [""] if levels is None else list(map(text, levels))
     ratios = np.square(errors.row_sd(psi, np.arange(len(names))))
     variances = self.scale * _inflation(self.nu_error) * np.atleast_1d(ratios)
@@ -89,7 +91,7 @@ def _errors(self: Estimates) -> list[_Level]:
 
 def _reasons(self: Estimates) -> list[str]:
     """Say why a variance does not exist."""
-    separate = self._view.layout.error_tails is not None
+    separate = self._fitted.layout.error_tails is not None
     tails = {"nu": (self.nu, "the effects and errors")}
     if separate:
         tails = {"nu_error": (self.nu_error, "the errors")}
@@ -103,23 +105,23 @@ def _reasons(self: Estimates) -> list[str]:
 
 
 def _table_notes(self: Estimates) -> list[str]:
-    view, notes = self._view, _reasons(self)
-    errors = view.layout.errors
-    if (serial := errors.correlation) is not None and view.design.visits is None:
+    fitted, notes = self._fitted, _reasons(self)
+    errors = fitted.layout.errors
+    if (serial := errors.correlation) is not None and fitted.design.visits is None:
         values = errors.of(
-            "correlation", view.fit.vector[None, view.layout.at["errors"]]
+            "correlation", fitted.fit.vector[None, fitted.layout.at["errors"]]
         )
         pairs = zip(serial.names, values[0], strict=True)
         said = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
         notes.append(f"The errors are correlated as {serial!r}, with {said}.")
-    if "weights" in view.design.given:
+    if "weights" in fitted.design.given:
         notes.append("The residual variance is that of a row with weight 1.")
-    if view.design.w_names:
+    if fitted.design.w_names:
         notes.append(
             "These hold where the scale model's columns are 0. Elsewhere the sd of the "
             "groups' effects and of the errors is exp(W log_scale) times as large."
         )
-    return notes + cautions(view)
+    return notes + cautions(fitted)
 
 
 def variance_table(self: Estimates) -> pd.DataFrame:
@@ -131,7 +133,7 @@ def variance_table(self: Estimates) -> pd.DataFrame:
     ``attrs["notes"]`` says why.
     """
     labels, rows = [], []
-    for level in (*_nested(self), *_unit(self), *_outer(self._view), *_errors(self)):
+    for level in (*_nested(self), *_unit(self), *_outer(self._fitted), *_errors(self)):
         sd = np.sqrt(np.maximum(np.diag(level.cov), 0))
         with np.errstate(all="ignore"):
             corr = np.clip(level.cov / sd / sd[:, None], -1, 1)
@@ -153,14 +155,14 @@ def _mean_square(Z: Array, cov: Array) -> Array:
 
 
 def _over_rows(self: Estimates, rows: Rows) -> Array:
-    view, params, start = self._view, self._view.fit.params, 0
+    fitted, params, start = self._fitted, self._fitted.fit.params, 0
     inside = sum(_mean_square(rows.Z, level.cov) for level in _unit(self))
-    for part, level in zip(view.design.components, _nested(self), strict=True):
+    for part, level in zip(fitted.design.components, _nested(self), strict=True):
         V = rows.V[:, start : (start := start + part.width)]
         inside = inside + _mean_square(V, level.cov)
-    pairs = zip(rows.outer, _outer(view), strict=True)
+    pairs = zip(rows.outer, _outer(fitted), strict=True)
     outside = sum(_mean_square(own.Z, level.cov).mean() for own, level in pairs)
-    model = view.layout.errors
+    model = fitted.layout.errors
     errors = self.scale * np.square(model.row_sd(params.psi, rows.level))
     if model.correlation is not None:
         own = model.of("correlation", params.psi)
@@ -175,15 +177,15 @@ def _over_rows(self: Estimates, rows: Rows) -> Array:
 
 def mean_variances(self: Estimates) -> Array:
     """Return the variance of Xβ, and the effects' and errors' means over the rows."""
-    stored = self._view.stored
+    stored = self._fitted.stored
     if _STORED not in stored:
-        stored[_STORED] = _over_rows(self, self._view.design.require_rows())
+        stored[_STORED] = _over_rows(self, self._fitted.design.require_rows())
     return stored[_STORED].copy()
 
 
 def _parts(self: Estimates, name: str, split: bool = True) -> Array:
     """Return `mean_variances`; ``split`` asks to tell the effects from the errors."""
-    design, reasons = self._view.design, _reasons(self)
+    design, reasons = self._fitted.design, _reasons(self)
     if split and design.visits is not None and not (design.outer or design.components):
         reasons.append(
             "an unstructured covariance does not tell effects from errors. Its "

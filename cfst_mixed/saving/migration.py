@@ -10,7 +10,18 @@ def upgraded(state: State) -> State:
     """Return a model's or a result's state in the current format."""
     if state["format"] == 1:
         state = _results_to_2(state) if "fit" in state else _model_to_2(state)
+    if state["format"] <= 2 and "fit" not in state:
+        state = _model_to_3(state)
     return state
+
+
+def _model_to_3(state: State) -> State:
+    """Rename the scale model's design, which format 2 called W."""
+    if not state["rows"]:
+        return state
+    rows = dict(state["rows"])
+    rows["scale_design"] = rows.pop("W", None)
+    return state | {"rows": rows}
 
 
 def _results_to_2(state: State) -> State:

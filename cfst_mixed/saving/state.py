@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ..base.study import Study
-from ..base.view import View
+from ..base.definition import ModelDefinition
+from ..base.fitted_model import FittedModel
 from ..core.fitter import Fit
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
@@ -22,7 +22,7 @@ from . import migration
 from .arrays import dump_arrays, load_arrays
 from .design import State, dump_design, load_design
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _current(state: State) -> State:
@@ -39,12 +39,12 @@ def _saved(state: State) -> State:
     return {"format": FORMAT, **dump_arrays(state)}
 
 
-def dump_results(model: Any, view: View) -> State:
+def dump_results(model: Any, fitted: FittedModel) -> State:
     """Return the state of results; the model saves itself."""
-    fit = dict(vars(view.fit))
+    fit = dict(vars(fitted.fit))
     points = {name: fit.pop(name).arrays for name in ("params", "rivals")}
-    fit["freedom"] = view.fit.freedom and dict(vars(view.fit.freedom))
-    stored = view.stored if view.design.rows is None else {}
+    fit["freedom"] = fitted.fit.freedom and dict(vars(fitted.fit.freedom))
+    stored = fitted.stored if fitted.design.rows is None else {}
     return _saved({"model": model, "fit": fit, "groups": stored, **points})
 
 
@@ -57,14 +57,16 @@ def load_results(state: State) -> tuple[Any, Fit, dict[str, Array]]:
     return state["model"], Fit(**fit), dict(state["groups"])
 
 
-def dump_model(study: Study) -> State:
+def dump_model(definition: ModelDefinition) -> State:
     """Return the state of a model."""
-    spec = {k: v for k, v in vars(study.spec).items() if k != "cov_struct"}
-    parts = [{"kind": type(p).__name__, "state": p.dump()} for p in study.layout.parts]
-    return _saved({**dump_design(study.design), "spec": spec, "parts": parts})
+    spec = {k: v for k, v in vars(definition.spec).items() if k != "cov_struct"}
+    parts = [
+        {"kind": type(p).__name__, "state": p.dump()} for p in definition.layout.parts
+    ]
+    return _saved({**dump_design(definition.design), "spec": spec, "parts": parts})
 
 
-def load_model(state: State) -> Study:
+def load_model(state: State) -> ModelDefinition:
     """Invert ``dump_model``."""
     state = _current(state)
     design = load_design(state)
@@ -76,4 +78,6 @@ def load_model(state: State) -> Study:
         # A refit's starts use more of the rows' spacing than format 1 saved.
         serial = serial.bind(design.timed_rows(serial))
         layout = layout.swapped(replace(layout.errors, correlation=serial))
-    return Study(design, Specification(cov_struct=serial, **state["spec"]), layout)
+    return ModelDefinition(
+        design, Specification(cov_struct=serial, **state["spec"]), layout
+    )

@@ -49,7 +49,7 @@ def test_a_factor_with_another_nested_in_it_is_averaged_over_that():
 def test_with_no_intercept_the_first_factor_tests_its_means():
     res = study("cells")[0]
     rows = res.marginal_means("arm", at={"x": 0})._rows
-    mean, cov = rows @ res.fe_params, rows @ res._view.table_uncertainty.cov @ rows.T
+    mean, cov = rows @ res.fe_params, rows @ res._fitted.table_uncertainty.cov @ rows.T
     table = res.anova()
     assert_allclose(table.F["arm"], mean @ np.linalg.solve(cov, mean) / 3)
     assert "all its means are 0" in repr(table)

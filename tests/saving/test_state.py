@@ -88,8 +88,8 @@ def test_a_stored_format_opens_whole(folder, name):
 
 
 def test_no_field_of_the_fit_is_lost(fitted):
-    original = fitted["errors"]._view.fit
-    for name, found in vars(again(fitted["errors"])._view.fit).items():
+    original = fitted["errors"]._fitted.fit
+    for name, found in vars(again(fitted["errors"])._fitted.fit).items():
         expected = getattr(original, name)
         if name in ("params", "rivals", "freedom"):
             found, expected = map(dataclasses.asdict, (found, expected))
@@ -97,8 +97,8 @@ def test_no_field_of_the_fit_is_lost(fitted):
 
 
 def test_a_later_format_is_refused(fitted):
-    state = fitted["arrays"].__getstate__() | {"format": 3}
-    with pytest.raises(ValueError, match=r"format 3.*Upgrade"):
+    state = fitted["arrays"].__getstate__() | {"format": 99}
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         object.__new__(cm.CFSTMixedLMResults).__setstate__(state)
 
 

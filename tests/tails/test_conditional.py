@@ -74,11 +74,11 @@ def test_weights_and_imputed_rows_under_group_tails(name):
     "setting", [ROWS, SETTINGS["groups, limits"], SETTINGS["shared, limits"]]
 )
 def test_predictive_quantiles_hold_their_probability(setting):
-    p, view = setting.case.truth, setting.res._view
-    new = view.problem.rows.take(np.arange(12), view.problem.rows.group[:12].copy())
+    p, fitted = setting.case.truth, setting.res._fitted
+    new = fitted.packed.rows.take(np.arange(12), fitted.packed.rows.group[:12].copy())
     new.group[-2:] = -1
-    law, (b, v, prior) = view.conditional.law(new), setting.prior
-    spread = np.exp(SLOPE * new.W[:, 0]) if setting.scaled else np.ones(12)
+    law, (b, v, prior) = fitted.conditional.law(new), setting.prior
+    spread = np.exp(SLOPE * new.scale_design[:, 0]) if setting.scaled else np.ones(12)
     ratio = 1.0 if new.level is None else np.r_[1, p["ratios"]][new.level]
     sd = spread * np.sqrt(
         p["sigma2"] * ratio / (1 if new.weights is None else new.weights)
@@ -143,7 +143,7 @@ def test_far_cutoffs_match_the_exact_law_where_there_is_one():
 
 def test_a_censored_value_is_drawn_beyond_its_limit_and_never_read():
     setting = SETTINGS["groups, limits"]
-    data, given = setting.case.data, setting.res._view.conditional
+    data, given = setting.case.data, setting.res._fitted.conditional
     assert isinstance(given, SampledConditional)
     drawn = given.completed.rows.y
     assert np.clip(drawn, -1, 2) == pytest.approx(data["y"].clip(-1, 2).to_numpy())

@@ -212,13 +212,13 @@ def test_the_summary_hints_at_stray_rows():
 
 def test_the_evidence_of_stray_rows_has_mean_1_under_the_model():
     case = Case(weights=True, sizes=(4, 4, 5, 3, 1), fixed=("one",))
-    study, rng = case.model._study, np.random.default_rng(0)
-    inner = study.problem.to_inner(study.layout.unpack(case.pack()[None]))
+    study, rng = case.model._definition, np.random.default_rng(0)
+    inner = study.packed.to_inner(study.layout.unpack(case.pack()[None]))
     draw = case.model.get_distribution(case.pack()).rvs
     with np.errstate(all="ignore"):
         ratios = np.exp(
             [
-                stray_evidence(study.problem.with_response(draw(rng=rng)), inner)
+                stray_evidence(study.packed.with_response(draw(rng=rng)), inner)
                 for _ in range(400)
             ]
         )

@@ -37,7 +37,7 @@ class Block:
     V: Array  # (c, rows, groups)
     time: Array | None
     level: Array | None
-    W: Array | None = None  # (k, rows, groups): not weighted, and zero on the padding
+    scale_design: Array | None = None  # (k, rows, groups): not weighted
     cache: dict[str, Any] = field(default_factory=dict)  # of the design, never of y
 
     def remember(self, name: str, compute: Any) -> Any:
@@ -117,8 +117,8 @@ def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
         return np.ascontiguousarray(flat.reshape(len(flat), *index.shape) * root)
 
     W = None
-    if rows.W is not None:
-        W = np.moveaxis((rows.W[index] - units.w_centre) @ units.to_w, 2, 0)
+    if rows.scale_design is not None:
+        W = np.moveaxis((rows.scale_design[index] - units.w_centre) @ units.to_w, 2, 0)
         W = np.ascontiguousarray(W * present)
     return Block(
         groups=groups,
@@ -132,5 +132,5 @@ def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
         V=columns(rows.V),
         time=None if rows.time is None else rows.time[index],
         level=None if rows.level is None else rows.level[index],
-        W=W,
+        scale_design=W,
     )

@@ -11,7 +11,7 @@ from ..numerics.linalg import Array
 
 BY_ROW = (
     *("y", "X", "Z", "V", "group", "time"),
-    *("weights", "level", "W", "lower", "upper"),
+    *("weights", "level", "scale_design", "lower", "upper", "stratum"),
 )
 
 
@@ -35,7 +35,8 @@ class Rows:
     time: Array | None = None
     weights: Array | None = None
     level: Array | None = None  # codes of var_groups
-    W: Array | None = None  # (rows, k): the scale model's design, with no intercept
+    scale_design: Array | None = None  # (rows, k): of the scale model, no intercept
+    stratum: Array | None = None  # codes from 0, constant within a group
     lower: Array | None = None  # limits of detection; -inf where a row has none
     upper: Array | None = None  # and +inf. Both are given, or neither.
     outer: tuple[Outer, ...] = ()
@@ -88,7 +89,7 @@ class Rows:
 
     def spread(self, gamma: Array | None) -> Array | float:
         """Return each row's s under one member's γ (1, k); 1 with no scale model."""
-        return 1.0 if gamma is None else np.exp(self.W @ gamma[0])
+        return 1.0 if gamma is None else np.exp(self.scale_design @ gamma[0])
 
     def outer_part(self, effects: list[Array]) -> Array | float:
         """Return what the outer factors' effects, each (levels, k), add to each row."""

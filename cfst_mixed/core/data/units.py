@@ -42,9 +42,9 @@ class Units:
             scale *= np.sqrt(np.median(rows.weights))
         z_on_x = to_x.T @ (rows.X.T @ (rows.Z @ to_z)) / n
         w_centre, to_w, from_w = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
-        if rows.W is not None:
-            w_centre = rows.W.mean(axis=0)
-            to_w, from_w, _ = _axes(rows.W - w_centre)
+        if rows.scale_design is not None:
+            w_centre = rows.scale_design.mean(axis=0)
+            to_w, from_w, _ = _axes(rows.scale_design - w_centre)
         outer = zip(rows.outer, masked[1:], strict=True)
         return cls(
             *(origin, scale, to_x, to_z, from_x, from_z, z_size @ to_z, z_on_x),

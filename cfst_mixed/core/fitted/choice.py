@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from ..likelihood.problem import Problem
+from ..likelihood.packed import PackedData
 from ..parts.parameters import Parameters
 from .conditional import Conditional
 from .outer import GivenOuter
 from .sampled.conditional import SampledConditional
 
 
-def conditional_of(problem: Problem, params: Parameters) -> Conditional:
+def conditional_of(packed: PackedData, params: Parameters) -> Conditional:
     """Return what one member of inner parameters says, given these rows."""
-    if problem.layout.outer:
-        return GivenOuter(problem, params)
-    return (SampledConditional if problem.sampled else Conditional)(problem, params)
+    if packed.layout.outer:
+        return GivenOuter(packed, params)
+    return (SampledConditional if packed.sampled else Conditional)(packed, params)

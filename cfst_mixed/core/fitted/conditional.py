@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.rows import Rows
-from ..likelihood.problem import Problem
+from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from . import effects, predictive
@@ -17,16 +17,16 @@ from . import effects, predictive
 class Conditional:
     """The paper's closed forms, in the caller's units. Other likelihoods override."""
 
-    problem: Problem
+    packed: PackedData
     params: Parameters  # one member, in inner units
 
     def by_group(self) -> dict[str, Array]:
         """Return each group's ``weight`` (E[U | y]), ``distance`` and ``Lambda``."""
-        return effects.by_group(self.problem, self.params)
+        return effects.by_group(self.packed, self.params)
 
     def effects(self, with_cov: bool = False) -> effects.Effects:
         """Return the moments of each group's effects."""
-        return effects.effects(self.problem, self.params, with_cov)
+        return effects.effects(self.packed, self.params, with_cov)
 
     @property
     def outer(self) -> list[Array]:
@@ -35,19 +35,19 @@ class Conditional:
 
     def row_weights(self) -> Array:
         """Return the mean of the variable that divides each row's error variance."""
-        return self.by_group()["weight"][self.problem.rows.group]
+        return self.by_group()["weight"][self.packed.rows.group]
 
     def response(self) -> Array:
         """Return y, with its mean given the data in place of a censored row."""
-        return np.array(self.problem.rows.y)
+        return np.array(self.packed.rows.y)
 
     def standardised_residuals(self) -> Array:
         """Return the conditional residuals, without the errors' scale and structure."""
-        return effects.standardised_residuals(self.problem, self.params)
+        return effects.standardised_residuals(self.packed, self.params)
 
     def law(self, new: Rows) -> predictive.Law:
         """Return the law of each new row. A code of -1 marks a new group or level."""
-        return predictive.law(self.problem, self.params, new)
+        return predictive.law(self.packed, self.params, new)
 
     def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
         """Return what known and unseen outer levels add to each law's variance."""
@@ -55,7 +55,7 @@ class Conditional:
 
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
         """Return what the covariance of the caller's β adds to each prediction."""
-        to_inner = self.problem.units.from_x / self.problem.units.scale
+        to_inner = self.packed.units.from_x / self.packed.units.scale
         values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)
         out = np.zeros(len(mean))
         for step in 0.1 * (axes * np.sqrt(np.maximum(values, 0))).T:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.rows import Rows
+from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, plain_moments, posteriors
-from ..likelihood.problem import Problem
 from ..numerics.linalg import Array, flip, mm, mv, tr
 from ..parts.parameters import Parameters
 
@@ -21,11 +21,11 @@ class Effects(NamedTuple):
     cov: Array  # (groups, q + c, q + c), or no groups if it was not asked for
 
 
-def by_group(problem: Problem, params: Parameters) -> dict[str, Array]:
+def by_group(packed: PackedData, params: Parameters) -> dict[str, Array]:
     """Return each group's E[U | y], Mahalanobis distance and Λ."""
-    out = np.empty((2, problem.n_groups))
-    Lambda = np.empty((problem.n_groups, problem.layout.r, problem.layout.r))
-    for _, post in posteriors(problem, params):
+    out = np.empty((2, packed.n_groups))
+    Lambda = np.empty((packed.n_groups, packed.layout.r, packed.layout.r))
+    for _, post in posteriors(packed, params):
         out[:, post.block.groups] = post.moments.u[0], post.d[0]
         Lambda[post.block.groups] = np.moveaxis(post.Lambda[:, :, 0], 2, 0)
     return {"weight": out[0], "distance": out[1], "Lambda": Lambda}
@@ -42,7 +42,7 @@ def _with_components(
     post: Posterior, mean: Array, cov: Array | None, stretch: Array
 ) -> tuple[Array, Array | None]:
     """Append the variance components, which are a regression on e - Z b."""
-    errors, psi, block = post.problem.layout.errors, post.params.psi, post.block
+    errors, psi, block = post.packed.layout.errors, post.params.psi, post.block
     root = errors.component_root(psi)
     columns = np.tensordot(root @ root.T, block.V, 1)
     cross = errors.whiten(psi, block, columns[:, None]).columns
@@ -61,18 +61,18 @@ def _with_components(
     return mean, np.concatenate(rows)
 
 
-def effects(problem: Problem, params: Parameters, with_cov: bool = False) -> Effects:
+def effects(packed: PackedData, params: Parameters, with_cov: bool = False) -> Effects:
     """Return the empirical Bayes estimates."""
-    q, units = problem.layout.q, problem.units
-    size = q + problem.rows.V.shape[1]
+    q, units = packed.layout.q, packed.units
+    size = q + packed.rows.V.shape[1]
     to_user = np.eye(size)
     to_user[:q, :q] = units.to_z
-    to_user *= np.sqrt(problem.to_user(params).sigma2[0])
+    to_user *= np.sqrt(packed.to_user(params).sigma2[0])
     out = Effects(
-        np.empty((problem.n_groups, size)),
-        np.empty((problem.n_groups * with_cov, size, size)),
+        np.empty((packed.n_groups, size)),
+        np.empty((packed.n_groups * with_cov, size, size)),
     )
-    for _, post in posteriors(problem, params):
+    for _, post in posteriors(packed, params):
         mean, own, stretch = moments_of_b(post)
         cov = own if with_cov else None
         if size > q:
@@ -92,15 +92,15 @@ def group_part(rows: Rows, mean: Array) -> Array:
     )
 
 
-def standardised_residuals(problem: Problem, params: Parameters) -> Array:
+def standardised_residuals(packed: PackedData, params: Parameters) -> Array:
     """Return the conditional residuals, whitened and times √E[U | y] / σ."""
-    rows, user = problem.rows, problem.to_user(params)
+    rows, user = packed.rows, packed.to_user(params)
     spread = rows.spread(user.more.get("log_scale"))
     resid = (rows.y - rows.X @ user.beta[0]) / spread
-    resid -= group_part(rows, effects(problem, params).mean)
-    errors = replace(problem.layout.errors, components=None)
-    out = np.empty(problem.n_rows)
-    for _, post in posteriors(problem, params):
+    resid -= group_part(rows, effects(packed, params).mean)
+    errors = replace(packed.layout.errors, components=None)
+    out = np.empty(packed.n_rows)
+    for _, post in posteriors(packed, params):
         block = post.block
         white = errors.whiten(params.psi, block, block.gather(resid)[None, None])
         block.scatter(white.columns[0, 0] * np.sqrt(post.moments.u / user.sigma2), out)

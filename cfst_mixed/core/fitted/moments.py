@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..likelihood.choice import likelihood_of
+from ..likelihood.packed import PackedData
 from ..likelihood.posterior import posteriors
-from ..likelihood.problem import Problem
 from ..likelihood.score import Score
 from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array, symmetric_root
@@ -78,61 +78,65 @@ def _test(moments: Array, scores: Array, slack: float = 0.0) -> tuple[Array, Arr
 
 
 def _spread_scores(
-    problem: Problem, params: Parameters, W: Array
+    packed: PackedData, params: Parameters, W: Array
 ) -> tuple[Array, Array]:
     """Return each group's scores for more columns of the scale model, and the rest."""
-    layout, own = problem.layout, params.more.get("log_scale", np.zeros((1, 0)))
+    layout, own = packed.layout, params.more.get("log_scale", np.zeros((1, 0)))
     blocks = []
-    for block in problem.blocks:
+    for block in packed.blocks:
         more = np.moveaxis(W[block.index], 2, 0) * block.present
-        both = more if block.W is None else np.concatenate([block.W, more])
-        blocks.append(replace(block, W=np.ascontiguousarray(both)))
+        both = (
+            more
+            if block.scale_design is None
+            else np.concatenate([block.scale_design, more])
+        )
+        blocks.append(replace(block, scale_design=np.ascontiguousarray(both)))
     wider = LogScale(("",) * (own.size + W.shape[1]))
     parts = [p for p in layout.parts if p.key != wider.key]
-    wide = replace(problem, blocks=blocks, layout=Layout((*parts, wider)))
+    wide = replace(packed, blocks=blocks, layout=Layout((*parts, wider)))
     params = params.set(log_scale=np.append(own, np.zeros((1, W.shape[1])), axis=1))
     scores = likelihood_of(wide).adapted(params).unit_scores(params)[0]
     return scores[:, -W.shape[1] :], scores[:, : -W.shape[1]]
 
 
-def _gaussian_scores(problem: Problem, params: Parameters) -> tuple[Array, Array]:
+def _gaussian_scores(packed: PackedData, params: Parameters) -> tuple[Array, Array]:
     """Return each group's X'V⁻¹(y - Xβ), and Σ X'V⁻¹X, for a V like the fit's.
 
     V has no scale model, whose weights can magnify a wrong formula for the mean.
     """
-    root, p = symmetric_root(params.total_scale), problem.layout.p
+    root, p = symmetric_root(params.total_scale), packed.layout.p
     plain = params.symmetric().set(root=root, nu=np.array([NORMAL_DF]))
     if "log_scale" in plain.more:
         plain = plain.set(log_scale=0 * plain.more["log_scale"])
-    scores, information = np.empty((problem.n_groups, p)), np.zeros((p, p))
-    for _, post in posteriors(problem.gaussian(), plain):
+    scores, information = np.empty((packed.n_groups, p)), np.zeros((p, p))
+    for _, post in posteriors(packed.gaussian(), plain):
         rows = Score(post).rows[0]
         scores[post.block.groups] = np.einsum("png,ng->gp", post.block.X, rows)
         information += post.beta_information(marginal=True)[0]
     return scores, information
 
 
-def mean_tests(problem: Problem, params: Parameters) -> MeanTests:
+def mean_tests(packed: PackedData, params: Parameters) -> MeanTests:
     """Test one member of inner parameters, under a model with no outer factors."""
-    if problem.n_groups > _MOST_GROUPS:
-        chosen = np.random.default_rng(0).permutation(problem.n_groups)[:_MOST_GROUPS]
-        problem = problem.with_groups(np.sort(chosen))
-    rows, p = problem.rows, problem.layout.p
+    if packed.n_groups > _MOST_GROUPS:
+        chosen = np.random.default_rng(0).permutation(packed.n_groups)[:_MOST_GROUPS]
+        packed = packed.with_groups(np.sort(chosen))
+    rows, p = packed.rows, packed.layout.p
     shift, move = np.full(3, np.nan), np.full(p, np.nan)
     out = MeanTests(np.full((3, 3), np.nan), np.zeros(p), shift, move)
     listed = np.flatnonzero((np.ptp(rows.X, axis=0) > 0) & (p <= MAX_COLUMNS))
-    fitted = rows.X @ problem.to_user(params).beta[0]
-    W = _scaled(np.column_stack([rows.X[:, listed], fitted]))[0]
-    spreads, scores = _spread_scores(problem, params, W * np.sqrt(len(W)))
+    predicted = rows.X @ packed.to_user(params).beta[0]
+    W = _scaled(np.column_stack([rows.X[:, listed], predicted]))[0]
+    spreads, scores = _spread_scores(packed, params, W * np.sqrt(len(W)))
     if not np.isfinite(spreads).all():
         return out
     scores, size = _scaled(np.nan_to_num(scores))
     basis, back = _basis(scores)
     # Each group's influence on the caller's β, in the coordinates of the basis.
-    influence = problem.units.to_x @ (back[:p] / size[:p, None])
+    influence = packed.units.to_x @ (back[:p] / size[:p, None])
     errors = np.linalg.norm(influence, axis=1)
     # Under the normal family, a wrong spread does not move the mean.
-    tried = bool(np.ptp(fitted)) and not problem.layout.normal
+    tried = bool(np.ptp(predicted)) and not packed.layout.normal
     for j, own in enumerate((spreads[:, :-1], spreads[:, -1:]) * tried):
         out.table[j], z = _test(own, basis)
         out.by_column[listed] += z if j == 0 else 0.0
@@ -142,10 +146,10 @@ def mean_tests(problem: Problem, params: Parameters) -> MeanTests:
             influence @ explained @ inverse @ own.sum(axis=0) / errors
         ).max()
     if 0 < p <= 10 * MAX_COLUMNS and not rows.censored.any():
-        moments, information = _gaussian_scores(problem, params)
+        moments, information = _gaussian_scores(packed, params)
         out.table[2] = _test(moments, basis, _SLACK)[0]
-        move[:] = problem.units.to_x @ np.linalg.solve(information, moments.sum(axis=0))
+        move[:] = packed.units.to_x @ np.linalg.solve(information, moments.sum(axis=0))
         shift[2] = np.abs(move / errors).max()
-        move *= problem.units.scale
+        move *= packed.units.scale
     shift[np.isnan(out.table[:, 2])] = np.nan  # too few scores to give the errors
     return out

@@ -27,7 +27,7 @@ class GivenOuter(Conditional):
 
     @cached_property
     def _mode(self) -> tuple[Laplace, Point]:
-        likelihood = Laplace(self.problem)
+        likelihood = Laplace(self.packed)
         return likelihood, likelihood.mode(self.params)
 
     def _effects(self, move: Array | float = 0.0) -> list[Array]:
@@ -35,8 +35,8 @@ class GivenOuter(Conditional):
         return likelihood.effects(point.model, point.v + point.step + move)
 
     def _given(self, outer: list[Array]) -> Conditional:
-        y = self.problem.rows.y - self.problem.rows.outer_part(outer)
-        return Conditional(self.problem.one_level().with_response(y), self.params)
+        y = self.packed.rows.y - self.packed.rows.outer_part(outer)
+        return Conditional(self.packed.one_level().with_response(y), self.params)
 
     @cached_property
     def outer(self) -> list[Array]:  # type: ignore[override]
@@ -82,8 +82,8 @@ class GivenOuter(Conditional):
 
     def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
         known, unseen = np.zeros((2, len(mean)))
-        user = self.problem.to_user(self.params)
-        for part, factor in zip(self.problem.layout.outer, new.outer, strict=True):
+        user = self.packed.to_user(self.params)
+        for part, factor in zip(self.packed.layout.outer, new.outer, strict=True):
             own = ((factor.Z @ user.get(part.key)[0]) ** 2).sum(axis=1)
             unseen += own * (factor.code < 0)
         for outer in self._probes() if new.seen.any() else ():

@@ -15,8 +15,8 @@ from scipy.special import ndtri
 
 from ..data.blocks import CELLS_AT_ONCE, Block
 from ..data.rows import Rows
+from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, plain_moments, posteriors
-from ..likelihood.problem import Problem
 from ..numerics.linalg import Array, dot, mv, over_rows, tr
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import rule_for
@@ -101,18 +101,18 @@ class Law:
 
 
 def _error_scale(
-    problem: Problem, params: Parameters, new: Rows
+    packed: PackedData, params: Parameters, new: Rows
 ) -> tuple[Array, Array]:
     """Return the scale², over σ², of each row's components and of its own error."""
-    errors = problem.layout.errors
+    errors = packed.layout.errors
     shared = ((new.V @ errors.component_root(params.psi)) ** 2).sum(axis=1)
     return shared, errors.row_variance(params.psi, new)
 
 
-def _unknown_groups(problem: Problem, user: Parameters, new: Rows) -> Law:
-    count, r = len(new.X), problem.layout.r
+def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Law:
+    count, r = len(new.X), packed.layout.r
     fixed, loading = new.X @ user.beta[0], (new.Z @ user.Delta[0]).T
-    shared, own = _error_scale(problem, user, new)
+    shared, own = _error_scale(packed, user, new)
     return Law(
         mean=fixed,
         centre=fixed + user.centring[0] * loading.sum(axis=0),
@@ -135,10 +135,10 @@ def white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Arra
 
 def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
     """Condition each new row on the group at its place in the block."""
-    problem, params = post.problem, post.params
-    errors, units = problem.layout.errors, problem.units
+    packed, params = post.packed, post.params
+    errors, units = packed.layout.errors, packed.units
     z = (new.Z @ units.to_z).T
-    shared, own = _error_scale(problem, params, new)
+    shared, own = _error_scale(packed, params, new)
     offset, explained, serial = np.zeros((3, len(places)))
     if errors.correlation is not None or errors.components is not None:
         block = post.block.take(places)
@@ -161,7 +161,7 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
 
     centre, loading, spread = map(pick, post.regression())
     plain = plain_moments(post.q, post.Lambda, post.m, post.k)
-    user = problem.to_user(params)
+    user = packed.to_user(params)
     sigma = float(np.sqrt(user.sigma2[0]))
     base = new.X @ user.beta[0] + sigma * (offset + dot(z, centre))
     loading = sigma * mv(tr(loading), z)
@@ -180,25 +180,23 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
 
 
 def _pieces(
-    problem: Problem, params: Parameters, new: Rows
+    packed: PackedData, params: Parameters, new: Rows
 ) -> Iterator[tuple[Array, Law]]:
     ids = np.flatnonzero(new.group < 0)
     yield (
         ids,
-        _unknown_groups(
-            problem, problem.to_user(params), new.take(ids, new.group[ids])
-        ),
+        _unknown_groups(packed, packed.to_user(params), new.take(ids, new.group[ids])),
     )
     known = np.flatnonzero(new.group >= 0)
     if len(known) == 0:
         return
     wanted, codes = np.unique(new.group[known], return_inverse=True)
-    for _, post in posteriors(problem.with_groups(wanted), params):
+    for _, post in posteriors(packed.with_groups(wanted), params):
         place = np.full(len(wanted), -1)
         place[post.block.groups] = np.arange(len(post.block.groups))
         here = np.flatnonzero(place[codes] >= 0)
-        rows = len(post.block.y) if problem.layout.errors.size else 1
-        step = max(CELLS_AT_ONCE // int(problem.layout.errors.cells(rows)), 1)
+        rows = len(post.block.y) if packed.layout.errors.size else 1
+        step = max(CELLS_AT_ONCE // int(packed.layout.errors.cells(rows)), 1)
         for chunk in np.split(here, range(step, len(here), step)):
             ids = known[chunk]
             yield (
@@ -207,25 +205,25 @@ def _pieces(
             )
 
 
-def law(problem: Problem, params: Parameters, new: Rows) -> Law:
+def law(packed: PackedData, params: Parameters, new: Rows) -> Law:
     """Return the law of each new row. A group code of -1 marks a new group."""
-    ids, laws = zip(*_pieces(problem, params, new), strict=True)
+    ids, laws = zip(*_pieces(packed, params, new), strict=True)
     joined = (
         np.concatenate([getattr(a, f.name) for a in laws], axis=-1) for f in fields(Law)
     )
-    found, user = Law(*joined)[np.argsort(np.concatenate(ids))], problem.to_user(params)
+    found, user = Law(*joined)[np.argsort(np.concatenate(ids))], packed.to_user(params)
     if (gamma := user.more.get("log_scale")) is None:
         return found
     return found.stretched(new.X @ user.beta[0], new.spread(gamma))
 
 
-def bulk_covariance(problem: Problem, user: Parameters, cov: Array) -> Array:
+def bulk_covariance(packed: PackedData, user: Parameters, cov: Array) -> Array:
     """Return the covariance of the β that places the bulk of the law.
 
     That is the mean of a group with U = 1. As ν nears 1, the overall mean depends
     ever more on the far tail and is ill determined, while the bulk stays put.
     """
-    layout, units = problem.layout, problem.units
+    layout, units = packed.layout, packed.units
     on_x, (b, slope) = units.to_x @ units.z_on_x @ units.from_z, user.centring
     slopes = np.eye(layout.p, layout.size)
     shift = b[0] + np.sqrt(2 / np.pi)

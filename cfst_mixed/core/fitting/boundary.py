@@ -9,7 +9,7 @@ import numpy as np
 from ..numerics.climb import rounding
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
-from .chart import Chart
+from .reparameterisation import Reparameterisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,28 +20,30 @@ class Boundary:
     fixed: Array  # (size,): true where the limit leaves no standard error
 
     @classmethod
-    def of(cls, chart: Chart, params: Parameters) -> Boundary:
+    def of(cls, reparam: Reparameterisation, params: Parameters) -> Boundary:
         """Find the limits that these parameters have reached."""
-        kinds, fixed = list[str](), np.zeros(chart.layout.size, bool)
-        for part, at in chart.layout.free:
+        kinds, fixed = list[str](), np.zeros(reparam.layout.size, bool)
+        for part, at in reparam.layout.free:
             own, fixed[at] = part.at_limit(
-                chart.geometry, params, chart.likelihood.values
+                reparam.geometry, params, reparam.likelihood.values
             )
             kinds += own
-        fixed[chart.layout.at["sigma2"]] = "sigma2" in kinds
+        fixed[reparam.layout.at["sigma2"]] = "sigma2" in kinds
         return cls(tuple(sorted(kinds, key=lambda kind: kind != "sigma2")), fixed)
 
 
-def snap(chart: Chart, params: Parameters, value: float) -> tuple[Parameters, float]:
+def snap(
+    reparam: Reparameterisation, params: Parameters, value: float
+) -> tuple[Parameters, float]:
     """Move parameters that have all but reached a limit onto it.
 
     A move is kept only if the likelihood does not fall.
     """
-    floor = value - 1e-7 - rounding(value) - chart.likelihood.tolerance
+    floor = value - 1e-7 - rounding(value) - reparam.likelihood.tolerance
     # From the end, since Δ may hand its spread to D.
-    for part, _ in reversed(chart.layout.free):
-        for trial in part.limits(chart.geometry, params):
-            if (reached := float(chart.likelihood.values(trial)[0])) >= floor:
+    for part, _ in reversed(reparam.layout.free):
+        for trial in part.limits(reparam.geometry, params):
+            if (reached := float(reparam.likelihood.values(trial)[0])) >= floor:
                 params, value = trial, reached
                 break
     return params, value

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, loglike, over_posteriors, posteriors
-from ..likelihood.problem import Problem
 from ..likelihood.score import Score
 from ..numerics.families import MAX_DF, MIN_DF
 from ..numerics.linalg import Array, each, outer, over_rows, symmetric_root
@@ -40,8 +40,10 @@ class _Sums:
     ss: Array  # (batch, r, r): Σ E[U (b1 + S)(b1 + S)']
 
 
-def _e_step(problem: Problem, params: Parameters, rule: Rule, marginal: bool) -> _Sums:
-    layout = problem.layout
+def _e_step(
+    packed: PackedData, params: Parameters, rule: Rule, marginal: bool
+) -> _Sums:
+    layout = packed.layout
     p, q, r, size = layout.p, layout.q, layout.r, layout.size
     shapes = [(), (), (size,), (size - p,), (p, p), (q, q), (q, r), (r, r)]
     sums = _Sums(*(np.zeros((len(params), *shape)) for shape in shapes))
@@ -63,23 +65,23 @@ def _e_step(problem: Problem, params: Parameters, rule: Rule, marginal: bool) ->
             *(np.einsum("ijbg->bij", a) for a in (score.D, score.Delta, ss)),
         )
 
-    for at, own in over_posteriors(summed, problem, params, rule):
+    for at, own in over_posteriors(summed, packed, params, rule):
         for name, total in vars(sums).items():
             total[at] += getattr(own, name)
     return sums
 
 
-def _cm_steps(problem: Problem, params: Parameters, sums: _Sums) -> Parameters:
+def _cm_steps(packed: PackedData, params: Parameters, sums: _Sums) -> Parameters:
     """Update β, D and Δ, and σ² at the old β."""
-    layout, D = problem.layout, params.D
+    layout, D = packed.layout, params.D
     move = each(np.linalg.inv, sums.on_beta) @ sums.score[:, : layout.p, None]
-    new_d = (D + D @ sums.on_d @ D * (2 / problem.n_groups)) * layout.effects.mask
+    new_d = (D + D @ sums.on_d @ D * (2 / packed.n_groups)) * layout.effects.mask
     inverse = each(np.linalg.inv, sums.ss)
     Delta = params.Delta + D @ sums.on_skew @ inverse
     return replace(
         params,
         beta=params.beta + move[..., 0],
-        sigma2=params.sigma2 * (1 + 2 * sums.score[:, layout.p] / problem.n_rows),
+        sigma2=params.sigma2 * (1 + 2 * sums.score[:, layout.p] / packed.n_rows),
         root=symmetric_root(new_d) * layout.effects.mask,
         Delta=_keep_zeros(layout, Delta, inverse, new_d),
     )
@@ -95,11 +97,11 @@ def _keep_zeros(layout: Layout, Delta: Array, inverse_ss: Array, D: Array) -> Ar
     return (Delta - (pull @ multipliers[:, None])[..., 0]) * layout.skewness.mask
 
 
-def _error_step(problem: Problem, old: Parameters, new: Parameters) -> Parameters:
+def _error_step(packed: PackedData, old: Parameters, new: Parameters) -> Parameters:
     """Maximise the paper's Q1 over φ, σ² included, at the new β."""
-    errors, n = problem.layout.errors, problem.n_rows
+    errors, n = packed.layout.errors, packed.n_rows
     factors = []  # of E[U ε ε'] in each group
-    for _, post in posteriors(problem, old):
+    for _, post in posteriors(packed, old):
         block = post.block
         mean, scatter = post.effects(post.moments)
         mean, root = mean[:, 0], symmetric_root(np.moveaxis(scatter[:, :, 0], 2, 0))
@@ -124,7 +126,7 @@ def _error_step(problem: Problem, old: Parameters, new: Parameters) -> Parameter
 
 
 def _nu_step(
-    problem: Problem, params: Parameters, integer: bool
+    packed: PackedData, params: Parameters, integer: bool
 ) -> tuple[Parameters, float]:
     """Maximise the marginal likelihood over ν, walking from its current value."""
     nu, width = float(params.nu[0]), 1.0 if integer else 0.02
@@ -136,7 +138,7 @@ def _nu_step(
             trial = np.clip(1 + (nu - 1) * np.exp(steps), MIN_DF, MAX_DF)
         trial[0] = nu  # which may be infinite
         values = np.nan_to_num(
-            loglike(problem, replace(params.repeat(3), nu=trial)), nan=-np.inf
+            loglike(packed, replace(params.repeat(3), nu=trial)), nan=-np.inf
         )
         nu, value = trial[values.argmax()], values.max()
         if values.argmax():
@@ -149,30 +151,30 @@ def _nu_step(
     if not integer and bend > 0:
         top = 1 + (nu - 1) * np.exp(width * (values[2] - values[1]) / (2 * bend))
         at_top = replace(params, nu=np.clip([top], MIN_DF, MAX_DF))
-        if (better := loglike(problem, at_top)[0]) > value:
+        if (better := loglike(packed, at_top)[0]) > value:
             return at_top, better
     return replace(params, nu=np.array([nu])), value
 
 
 def plain_step(
-    problem: Problem, params: Parameters, integer: bool = False
+    packed: PackedData, params: Parameters, integer: bool = False
 ) -> tuple[Parameters, float]:
     """Take one iteration of the paper's algorithm; return its log-likelihood too."""
-    layout = problem.layout
-    sums = _e_step(problem, params, FINE, marginal=False)
-    new = _cm_steps(problem, params, sums)
+    layout = packed.layout
+    sums = _e_step(packed, params, FINE, marginal=False)
+    new = _cm_steps(packed, params, sums)
     if layout.errors.size:
-        new = _error_step(problem, params, new)
+        new = _error_step(packed, params, new)
     else:
         saved = (new.beta - params.beta)[0] @ sums.score[0, : layout.p]
-        new = replace(new, sigma2=new.sigma2 - params.sigma2 * saved / problem.n_rows)
+        new = replace(new, sigma2=new.sigma2 - params.sigma2 * saved / packed.n_rows)
     if layout.nu is None:
-        return _nu_step(problem, new, integer)
-    return new, loglike(problem, new)[0]
+        return _nu_step(packed, new, integer)
+    return new, loglike(packed, new)[0]
 
 
 def plain(
-    problem: Problem,
+    packed: PackedData,
     params: Parameters,
     integer: bool,
     maxiter: int,
@@ -183,10 +185,10 @@ def plain(
 
     Returns the parameters, every log-likelihood, and whether the rule was met.
     """
-    trace = [float(loglike(problem, params)[0])]
+    trace = [float(loglike(packed, params)[0])]
     for _ in range(maxiter):
-        new, value = plain_step(problem, params, integer)
-        if not value >= trace[-1] - 1e-9 * (problem.n_rows + abs(trace[-1])):
+        new, value = plain_step(packed, params, integer)
+        if not value >= trace[-1] - 1e-9 * (packed.n_rows + abs(trace[-1])):
             break  # only a breakdown of the arithmetic lowers it
         params = new
         trace.append(float(value))
@@ -196,20 +198,20 @@ def plain(
     return params, trace, False
 
 
-def quick_step(problem: Problem, params: Parameters) -> tuple[Array, Parameters]:
+def quick_step(packed: PackedData, params: Parameters) -> tuple[Array, Parameters]:
     """Return the log-likelihoods of a batch, and the batch after one cheap step.
 
     β takes its generalised least-squares step, which does not stall when D dwarfs
     σ². The parts that have no CM step take one scoring step on the marginal
     likelihood.
     """
-    layout = problem.layout
-    sums = _e_step(problem, params, COARSE, marginal=True)
-    new = _cm_steps(problem, params, sums)
+    layout = packed.layout
+    sums = _e_step(packed, params, COARSE, marginal=True)
+    new = _cm_steps(packed, params, sums)
     score, squares = sums.score[:, layout.p :], sums.squares
     scoring = np.hstack([0 * new.beta, score / (squares + 1e-300)])
     # Parameter expansion: E[U] should average 1, or σ² and D only creep to their scale.
-    mean = sums.u / problem.n_groups if layout.r == 0 else np.ones(len(new))
+    mean = sums.u / packed.n_groups if layout.r == 0 else np.ones(len(new))
     new = replace(
         new, sigma2=new.sigma2 / mean, root=new.root / np.sqrt(mean)[:, None, None]
     )
@@ -248,7 +250,7 @@ def _choose(first: Array, a: Parameters, b: Parameters) -> Parameters:
 
 
 def accelerated(
-    problem: Problem, params: Parameters, tol: float, cycles: int
+    packed: PackedData, params: Parameters, tol: float, cycles: int
 ) -> tuple[Parameters, Array, int]:
     """Run until no member gains ``tol`` in a step.
 
@@ -258,7 +260,7 @@ def accelerated(
 
     def step(point: Parameters) -> tuple[Array, Parameters]:
         nonlocal best, top, steps
-        value, after = quick_step(problem, point)
+        value, after = quick_step(packed, point)
         best, top = _choose(value > top, point, best), np.maximum(value, top)
         steps += 1
         return value, after

@@ -7,28 +7,28 @@ from dataclasses import replace
 import numpy as np
 
 from ..likelihood.closed import ClosedForm
-from ..likelihood.problem import Problem
+from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 
 
-def confounded(problem: Problem) -> Array:
+def confounded(packed: PackedData) -> Array:
     """Mark the parameters that can change together while no covariance does.
 
     Along such a direction the score is zero for every response, so the scores of
     arbitrary ones reveal it. Directions within D alone are let through: the fit can
     still be had, with no standard error for those entries.
     """
-    normal = problem.one_level().gaussian().shared()
+    normal = packed.one_level().gaussian().shared()
     layout, rng = normal.layout, np.random.default_rng(0)
     start = layout.starts()[0]
     params = replace(start, psi=start.psi + 0.1 / (1 + start.psi.size // 10))
     products = np.zeros((layout.size, layout.size))
-    out = np.zeros(problem.layout.size, bool)
+    out = np.zeros(packed.layout.size, bool)
     # One response is enough, unless a few groups alone inform several parameters.
     for _ in range(layout.size - layout.p + 3):
         blocks = [
             replace(block, y=rng.standard_normal(block.y.shape) * block.present)
-            for block in problem.blocks
+            for block in packed.blocks
         ]
         found = ClosedForm(replace(normal, blocks=blocks)).evaluate(
             params, products=True
@@ -40,7 +40,7 @@ def confounded(problem: Problem) -> Array:
         if not (marked[layout.at["errors"]].any() or marked[layout.p]):
             return out
     for kind in {"sigma2", "D", "errors", "log_scale"} & set(layout.at):
-        out[problem.layout.at[kind]] = marked[layout.at[kind]]
+        out[packed.layout.at[kind]] = marked[layout.at[kind]]
     return out
 
 

@@ -8,13 +8,13 @@ from itertools import product
 
 import numpy as np
 
+from ..likelihood.packed import PackedData
 from ..likelihood.posterior import loglike
-from ..likelihood.problem import Problem
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, matrix_power, symmetric_root
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
-from .chart import Chart
+from .reparameterisation import Reparameterisation
 
 _TURN = 0.3  # radians
 _SKEW_SHARE = 0.85  # of the variance, along the most skewed direction
@@ -28,43 +28,48 @@ def embed(layout: Layout, params: Parameters) -> Parameters:
 
 
 def with_skew(
-    chart: Chart, base: Parameters, W: Array, share: Array | float = _SKEW_SHARE
+    reparam: Reparameterisation,
+    base: Parameters,
+    W: Array,
+    share: Array | float = _SKEW_SHARE,
 ) -> Parameters:
     """Point Δ along each W (starts, q, r), keeping about the spread of ``base``."""
-    layout = chart.problem.layout
+    layout = reparam.packed.layout
     borrowed = 0.05 if layout.effects.size else 0.5  # with no D, the errors hold it all
-    total = base.total_scale[0] + borrowed * chart.geometry.noise
+    total = base.total_scale[0] + borrowed * reparam.geometry.noise
     if layout.skewness.mask.all():
         Delta = symmetric_root(total) @ W
     else:
         Delta = layout.skewness.full(
-            layout.skewness.free(W) @ layout.skewness.axes(chart.geometry)
+            layout.skewness.free(W) @ layout.skewness.axes(reparam.geometry)
         )
     size = np.linalg.norm(matrix_power(total, -0.5) @ Delta, 2, axis=(1, 2))
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
     D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.effects.mask
     skewed = replace(base.repeat(len(W)), root=symmetric_root(D), Delta=Delta)
-    return same_bulk(chart, skewed, base)
+    return same_bulk(reparam, skewed, base)
 
 
-def same_bulk(chart: Chart, new: Parameters, old: Parameters) -> Parameters:
+def same_bulk(
+    reparam: Reparameterisation, new: Parameters, old: Parameters
+) -> Parameters:
     """Keep the bulk of b in place; heavy tails drag its mean far from there."""
-    (shift, along), (old_shift, old_along) = chart.drift(new), chart.drift(old)
+    (shift, along), (old_shift, old_along) = reparam.drift(new), reparam.drift(old)
     return replace(new, beta=new.beta - shift * along + old_shift * old_along)
 
 
-def neighbours(chart: Chart, best: Parameters) -> Parameters:
+def neighbours(reparam: Reparameterisation, best: Parameters) -> Parameters:
     """Return starts for the maxima that tend to lie close to this one.
 
     They have a D of lower rank, with Δ taking up the spread, or one column of Δ
     turned round, or two columns rotated a little, which keeps ΔΔ'.
     """
-    layout = chart.problem.layout
-    values, axes = layout.effects.spectrum(chart.geometry, best)
+    layout = reparam.packed.layout
+    values, axes = layout.effects.spectrum(reparam.geometry, best)
     found = []
     for j in np.flatnonzero(values > 1e-4):
         kept = np.where(values > values[j], np.sqrt(np.abs(values)), 0.0)
-        lower = layout.effects.along(chart.geometry, best, kept, axes)
+        lower = layout.effects.along(reparam.geometry, best, kept, axes)
         found.append(replace(lower, Delta=1.1 * best.Delta))
     for signs in 1 - 2 * np.eye(layout.r):
         found.append(replace(best, Delta=best.Delta * signs))
@@ -73,7 +78,7 @@ def neighbours(chart: Chart, best: Parameters) -> Parameters:
         for angle in (_TURN, -_TURN):
             Delta = np.cos(angle) * best.Delta + np.sin(angle) * across
             found.append(replace(best, Delta=Delta))
-    return same_bulk(chart, Parameters.join(found), best)
+    return same_bulk(reparam, Parameters.join(found), best)
 
 
 def _unit(W: Array) -> Array:
@@ -117,13 +122,13 @@ def directions(layout: Layout, count: int) -> Array:
 
 
 def random_starts(
-    chart: Chart, base: Parameters, count: int, rng: np.random.Generator
+    reparam: Reparameterisation, base: Parameters, count: int, rng: np.random.Generator
 ) -> Parameters:
     """Draw the direction and strength of the skewness, ν, and the error model."""
-    layout = chart.problem.layout
+    layout = reparam.packed.layout
     if layout.r:
         W = rng.standard_normal((count, layout.q, layout.r))
-        starts = with_skew(chart, base, W, rng.uniform(0.3, 0.98, count))
+        starts = with_skew(reparam, base, W, rng.uniform(0.3, 0.98, count))
     else:
         starts = base.repeat(count)
     nu = starts.nu if layout.nu else 1 + np.exp(rng.uniform(-0.5, 3.5, count))
@@ -136,20 +141,20 @@ def random_starts(
     )
 
 
-def paper_grid(problem: Problem, normal: Parameters) -> Parameters:
+def paper_grid(packed: PackedData, normal: Parameters) -> Parameters:
     """Return the paper's start (b): a normal fit, with the best Δ on a small grid.
 
     The paper leaves the grid open. Here each free entry in turn takes the best of
     ±0.25, ±0.5, ±1 and ±2 standard deviations of its effect, in two sweeps.
     """
-    layout = problem.layout
+    layout = packed.layout
     start = replace(embed(layout, normal), nu=np.array([layout.nu or 10.0]))
-    start = problem.to_user(start)
+    start = packed.to_user(start)
     sd = np.sqrt(np.diag(start.D[0]))
     grid = np.outer([1, -1], [0.25, 0.5, 1, 2]).ravel()
     for i, j in 2 * list(zip(*layout.skewness.index, strict=True)):
         trial = start.repeat(len(grid))
         trial.Delta[:, i, j] = grid * sd[i]
-        values = loglike(problem, problem.to_inner(trial))
+        values = loglike(packed, packed.to_inner(trial))
         start = trial[int(np.nan_to_num(values, nan=-np.inf).argmax())]
-    return problem.to_inner(start)
+    return packed.to_inner(start)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..data.blocks import Block
-from ..likelihood.problem import Problem
+from ..likelihood.packed import PackedData
 from ..numerics.families import MIN_DF
 from ..numerics.linalg import Array, flip, over_rows
 from ..parts.parameters import Parameters
 
 
-def exact_groups(problem: Problem, params: Parameters, converged: bool) -> int:
+def exact_groups(packed: PackedData, params: Parameters, converged: bool) -> int:
     """Count the groups fitted exactly, if they make the likelihood unbounded.
 
     Let σ² fall to 0, together with the scales of all but some leading random effects.
@@ -23,28 +23,28 @@ def exact_groups(problem: Problem, params: Parameters, converged: bool) -> int:
     does that is not fitted. That ν is taken at its estimate: it may be so small that
     a few ties would condemn any fit. A censored row never gains.
     """
-    beta = np.vstack([params.beta, _flat_profiles(problem)])
+    beta = np.vstack([params.beta, _flat_profiles(packed)])
     # A search that is running off to σ² = 0 has β right only to about σ.
     collapsed = not converged and params.sigma2[0] < 1e-14
     slack = 1e4 * params.sigma2[0] if collapsed else 0.0
     balance, count = np.zeros(1), np.zeros(1, int)
-    tails = problem.layout.error_tails
-    for block in problem.blocks:
-        y = block.gather(problem.rows.response) / problem.units.scale
+    tails = packed.layout.error_tails
+    for block in packed.blocks:
+        y = block.gather(packed.rows.response) / packed.units.scale
         noise = 1e-26 * (over_rows(y, y) + over_rows(block.y, block.y))
         e = block.y - np.tensordot(beta, block.X, 1)
         squares, rank = _unexplained(block, e)
         spare = block.size - rank
         exact = (squares <= noise + slack * block.size) & (spare > 0)
         seen = block.present
-        if problem.rows.lower is not None:
-            seen = seen & (problem.rows.censored[block.index] == 0)
+        if packed.rows.lower is not None:
+            seen = seen & (packed.rows.censored[block.index] == 0)
             exact &= (seen == block.present).all(axis=0)
-        cost = (spare > 0) * ((problem.layout.nu or MIN_DF) + rank)
+        cost = (spare > 0) * ((packed.layout.nu or MIN_DF) + rank)
         if tails is not None:
             cost = params.get(tails.key)[0] * (spare if tails.by_row else spare > 0)
         gain = np.where(exact, spare, -cost)
-        if tails is not None and tails.by_row and problem.layout.q:
+        if tails is not None and tails.by_row and packed.layout.q:
             tied = _ties(block, e, seen, np.sqrt(noise + slack)) * (rank[1] > 0)
             by_ties = tied - params.get(tails.key)[0] * (spare[1] - tied)
             gain[1], exact[1] = np.maximum(gain[1], by_ties), exact[1] | (tied > 0)
@@ -63,10 +63,10 @@ def _ties(block: Block, e: Array, seen: Array, noise: Array) -> Array:
     return runs.max(axis=1, initial=0)
 
 
-def _flat_profiles(problem: Problem) -> Array:
+def _flat_profiles(packed: PackedData) -> Array:
     """Return the inner β of the mean 0, and of the commonest value of flat groups."""
-    rows, units, y = problem.rows, problem.units, problem.rows.response
-    responses = (y[block.index] for block in problem.blocks)
+    rows, units, y = packed.rows, packed.units, packed.rows.response
+    responses = (y[block.index] for block in packed.blocks)
     flat = np.concatenate([a[0, (a == a[0]).all(axis=0)] for a in responses])
     values, counts = np.unique(np.append(flat, 0.0), return_counts=True)
     levels = np.unique([0.0, values[counts.argmax()]])

@@ -12,12 +12,12 @@ import numpy as np
 from ..data.blocks import Block
 from ..numerics.linalg import Array, flip, symmetric_root
 from ..parts.parameters import Parameters
+from .packed import PackedData
 from .posterior import over_posteriors
-from .problem import Problem
 
 T = TypeVar("T")
 # Finds the leading maxima of another problem roughly, best first, from more starts.
-Rough = Callable[[Problem, list[Parameters]], Parameters]
+Rough = Callable[[PackedData, list[Parameters]], Parameters]
 
 
 class Evaluation(NamedTuple):
@@ -36,7 +36,7 @@ class Likelihood(ABC):
     that hold them.
     """
 
-    problem: Problem
+    packed: PackedData
     # Whether it is an integral whose proposals must follow the parameters.
     adapts: ClassVar[bool] = False
     # The gain below which its own error leaves nothing to climb for.
@@ -75,19 +75,19 @@ class Likelihood(ABC):
     @property
     def unit_of_group(self) -> Array:
         """The unit that each group belongs to."""
-        return np.arange(self.problem.n_groups)
+        return np.arange(self.packed.n_groups)
 
     def beta_information(self, params: Parameters) -> Array:
         """Return Σ E[U] X'V⁻¹X under a symmetric law of about the same spread.
 
         For the normal family it is exact. The shape is (batch, p, p).
         """
-        p, root = self.problem.layout.p, symmetric_root(params.total_scale)
+        p, root = self.packed.layout.p, symmetric_root(params.total_scale)
         plain = replace(params.symmetric(), root=root, sign=None)
         out = np.zeros((len(params), p, p))
         for members, own in over_posteriors(
             lambda at, post: (at, post.beta_information(marginal=True)),
-            self.problem.symmetric(),
+            self.packed.symmetric(),
             plain,
         ):
             out[members] += own
@@ -146,7 +146,7 @@ class GroupSum(Likelihood):
 
     def _scores(self, terms: Terms) -> tuple[Array, Array]:
         rows, by_key = terms.scores()
-        others = [by_key[p.key] for p, _ in self.problem.layout.free if p.key != "beta"]
+        others = [by_key[p.key] for p, _ in self.packed.layout.free if p.key != "beta"]
         return rows, np.concatenate(others)
 
     def _by_group(self, terms: Terms) -> Array:
@@ -176,7 +176,7 @@ class GroupSum(Likelihood):
             beta = rows @ X.reshape(len(X), rows.shape[1]).T
             return members, [value, np.concatenate([beta, rest.sum(axis=2).T], axis=1)]
 
-        batch, size = len(params), self.problem.layout.size
+        batch, size = len(params), self.packed.layout.size
         squares = np.zeros((batch, size * products, size * products))
         out = Evaluation(np.zeros(batch), np.zeros((batch, size)), squares)
         for members, sums in self.over_terms(summed, params, rough):
@@ -185,7 +185,7 @@ class GroupSum(Likelihood):
         return out
 
     def unit_values(self, params: Parameters) -> Array:
-        out = np.empty((len(params), self.problem.n_groups))
+        out = np.empty((len(params), self.packed.n_groups))
         for at, own in self.over_terms(
             lambda at, terms: ((at, terms.block.groups), terms.loglike), params, False
         ):
@@ -193,7 +193,7 @@ class GroupSum(Likelihood):
         return out
 
     def unit_scores(self, params: Parameters) -> Array:
-        out = np.empty((len(params), self.problem.n_groups, self.problem.layout.size))
+        out = np.empty((len(params), self.packed.n_groups, self.packed.layout.size))
         for members, terms in self.terms(params):
             out[members, terms.block.groups] = self._by_group(terms)
         return out

@@ -7,18 +7,18 @@ from .closed import ClosedForm
 from .gaussian.normal import Normal
 from .gaussian.plain import PlainNormal
 from .outer.laplace import Laplace
-from .problem import Problem
+from .packed import PackedData
 from .sampled.likelihood import Sampled
 
 
-def likelihood_of(problem: Problem) -> Likelihood:
+def likelihood_of(packed: PackedData) -> Likelihood:
     """Return the likelihood of these rows under these parts."""
-    layout = problem.layout
+    layout = packed.layout
     if layout.outer:
-        return Laplace(problem)
-    if problem.sampled:
-        return Sampled(problem)
+        return Laplace(packed)
+    if packed.sampled:
+        return Sampled(packed)
     if not layout.normal:
-        return ClosedForm(problem)
-    plain = not layout.errors.size and problem.rows.W is None
-    return PlainNormal(problem) if plain else Normal(problem)
+        return ClosedForm(packed)
+    plain = not layout.errors.size and packed.rows.scale_design is None
+    return PlainNormal(packed) if plain else Normal(packed)

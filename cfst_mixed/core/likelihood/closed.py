@@ -44,9 +44,7 @@ class ClosedForm(GroupSum):
     def terms(
         self, params: Parameters, rough: bool = False
     ) -> Iterator[tuple[slice, Terms]]:
-        for members, post in posteriors(
-            self.problem, params, COARSE if rough else FINE
-        ):
+        for members, post in posteriors(self.packed, params, COARSE if rough else FINE):
             yield members, ClosedTerms(post)
 
     def over_terms(
@@ -54,7 +52,7 @@ class ClosedForm(GroupSum):
     ) -> Iterator[T]:
         return over_posteriors(
             lambda members, post: function(members, ClosedTerms(post)),
-            self.problem,
+            self.packed,
             params,
             COARSE if rough else FINE,
         )
@@ -63,4 +61,4 @@ class ClosedForm(GroupSum):
         def total(_: slice, post: Posterior) -> Array:
             return Curvature(post).total(post.block.X[:, None])[0]
 
-        return reduce(np.add, over_posteriors(total, self.problem, params))
+        return reduce(np.add, over_posteriors(total, self.packed, params))

@@ -35,7 +35,7 @@ from ..numerics.quadrature import FINE, Rule, rule_for
 from ..numerics.threads import mapped, unlocked_property
 from ..parts.errors.stage import Whitened
 from ..parts.parameters import Parameters
-from .problem import Problem
+from .packed import PackedData
 
 T = TypeVar("T")
 
@@ -83,7 +83,7 @@ class Posterior:
 
     def __init__(
         self,
-        problem: Problem,
+        packed: PackedData,
         block: Block,
         params: Parameters,
         rule: Rule,
@@ -91,7 +91,7 @@ class Posterior:
         extra: Array | None = None,
     ) -> None:
         """Add ``offset`` to the rows' means, and ``extra`` to each group's squares."""
-        self.problem, self.block, self.params, self.rule = problem, block, params, rule
+        self.packed, self.block, self.params, self.rule = packed, block, params, rule
         self.sigma = np.sqrt(params.sigma2)[:, None]
         self.root = params.root.transpose(1, 2, 0)[..., None] / self.sigma
         self.Delta = params.Delta.transpose(1, 2, 0)[..., None] / self.sigma
@@ -102,16 +102,16 @@ class Posterior:
 
     def _project(self, offset: Array | None) -> None:
         """Split the whitened residuals into Q's coordinates and the remainder."""
-        block, params, errors = self.block, self.params, self.problem.layout.errors
-        fitted = params.beta @ block.X.reshape(len(block.X), block.y.size)
-        e = block.y - fitted.reshape(-1, *block.y.shape)
+        block, params, errors = self.block, self.params, self.packed.layout.errors
+        mean = params.beta @ block.X.reshape(len(block.X), block.y.size)
+        e = block.y - mean.reshape(-1, *block.y.shape)
         if offset is not None:
             e -= offset
         e /= self.sigma[..., None]
         self.logdet: Array | float = 0.0  # of Σ / σ², once complete
         self.gain: Array | None = None  # 1 / s, under a scale model
         if (gamma := params.more.get("log_scale")) is not None:
-            log = np.tensordot(gamma, block.W, 1)  # type: ignore[arg-type]
+            log = np.tensordot(gamma, block.scale_design, 1)  # type: ignore[arg-type]
             self.gain, self.logdet = np.exp(-log), 2 * log.sum(axis=1)
             e *= self.gain
         self.e = e
@@ -169,7 +169,7 @@ class Posterior:
     def loglike(self) -> Array:
         """Each group's log-likelihood, for the response in the caller's units."""
         constant, _, log_tail = self.t_terms
-        log_scale = np.log(2 * np.pi * (self.sigma * self.problem.units.scale) ** 2)
+        log_scale = np.log(2 * np.pi * (self.sigma * self.packed.units.scale) ** 2)
         penalty = self.block.size * log_scale + self.logdet + self.m * log_tail
         known = self.block.log_jacobian + len(self.q) * np.log(2)
         return constant - 0.5 * penalty + self.moments.logp + known
@@ -182,7 +182,7 @@ class Posterior:
         columns = columns * (1 / self.sigma[..., None])
         if self.gain is not None:
             columns *= self.gain
-        if not (errors := self.problem.layout.errors).size:
+        if not (errors := self.packed.layout.errors).size:
             return Whitened(columns, np.zeros(1), lambda bar: (bar, bar[:0]))
         return errors.whiten(self.params.psi, self.block, columns, *more)
 
@@ -234,36 +234,36 @@ class Posterior:
 
 def over_posteriors(
     function: Callable[[slice, Posterior], T],
-    problem: Problem,
+    packed: PackedData,
     params: Parameters,
     rule: Rule = FINE,
 ) -> Iterator[T]:
     """Apply a function to each block under each slice of the batch, on any threads."""
 
     def one(piece: tuple[Block, slice]) -> T:
-        return function(piece[1], _posterior(problem, params, rule, *piece))
+        return function(piece[1], _posterior(packed, params, rule, *piece))
 
-    return mapped(one, problem.passes(len(params)))
+    return mapped(one, packed.passes(len(params)))
 
 
 def posteriors(
-    problem: Problem, params: Parameters, rule: Rule = FINE
+    packed: PackedData, params: Parameters, rule: Rule = FINE
 ) -> Iterator[tuple[slice, Posterior]]:
     """Yield each block under each slice of the batch."""
-    for block, members in problem.passes(len(params)):
-        yield members, _posterior(problem, params, rule, block, members)
+    for block, members in packed.passes(len(params)):
+        yield members, _posterior(packed, params, rule, block, members)
 
 
 def _posterior(
-    problem: Problem, params: Parameters, rule: Rule, block: Block, members: slice
+    packed: PackedData, params: Parameters, rule: Rule, block: Block, members: slice
 ) -> Posterior:
     own = params if members.stop - members.start >= len(params) else params[members]
-    return Posterior(problem, block, own, rule)
+    return Posterior(packed, block, own, rule)
 
 
-def loglike(problem: Problem, params: Parameters, rule: Rule = FINE) -> Array:
+def loglike(packed: PackedData, params: Parameters, rule: Rule = FINE) -> Array:
     """Return the log-likelihood of each member."""
     total = np.zeros(len(params))
-    for members, posterior in posteriors(problem, params, rule):
+    for members, posterior in posteriors(packed, params, rule):
         total[members] += posterior.loglike.sum(axis=1)
     return total

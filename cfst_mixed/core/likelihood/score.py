@@ -34,7 +34,7 @@ class Score:
         # E[U ε] / σ: first whitened, then the derivative in the rows' mean.
         rows = s.u[:, None] * post.remainder + post.to_rows(mv(tr(post.unmix), first))
         self.psi = np.zeros((0, *s.u.shape))
-        if post.problem.layout.errors.size:
+        if post.packed.layout.errors.size:
             rows, self.psi = self._through_errors(rows, first, with_s, excess_j)
         self._on_e = rows
         rows = rows / sigma[..., None]
@@ -71,7 +71,7 @@ class Score:
 
     def by_key(self) -> dict[str, Array]:
         """Return the score (size, batch, groups) of each free part but β."""
-        post, layout = self.post, self.post.problem.layout
+        post, layout = self.post, self.post.packed.layout
         effects = layout.effects
         out = {
             "sigma2": self.log_sigma2[None],
@@ -80,7 +80,9 @@ class Score:
             "errors": self.psi,
         }
         if post.gain is not None:
-            out["log_scale"] = np.einsum("kng,bng->kbg", post.block.W, self.spreads)  # type: ignore[arg-type]
+            out["log_scale"] = np.einsum(
+                "kng,bng->kbg", post.block.scale_design, self.spreads
+            )  # type: ignore[arg-type]
         if layout.nu is None:
             out["nu"] = self.nu[None]
         return out

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ..fitting.finish import STEP, Summit
-from ..likelihood.problem import Problem
+from ..fitting.finish import STEP, LocalQuadratic
+from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, each
 
 
@@ -77,34 +77,34 @@ class Uncertainty:
         return float(2 * mean / (mean - len(df)))
 
 
-def satterthwaite(summit: Summit) -> Freedom:
+def satterthwaite(quadratic: LocalQuadratic) -> Freedom:
     """Return a Gaussian fit's inner (X'V⁻¹X)⁻¹, with its slopes in the other estimates.
 
     The slopes are taken along independent directions, each of one standard error.
     """
-    chart, x, p = summit.chart, summit.x, summit.chart.layout.p
-    sharp = summit.curvatures > summit.flat
-    half = summit.axes[p:, sharp] / np.sqrt(summit.curvatures[sharp])
+    reparam, x, p = quadratic.reparam, quadratic.x, quadratic.reparam.layout.p
+    sharp = quadratic.curvatures > quadratic.flat
+    half = quadratic.axes[p:, sharp] / np.sqrt(quadratic.curvatures[sharp])
     values, axes = np.linalg.eigh(half @ half.T)
     moves = np.pad(STEP * axes.T, [(0, 0), (p, 0)])
-    points = chart.parameters(np.vstack([x, x + moves, x - moves]))
-    cov = each(np.linalg.inv, chart.likelihood.beta_information(points))
+    points = reparam.parameters(np.vstack([x, x + moves, x - moves]))
+    cov = each(np.linalg.inv, reparam.likelihood.beta_information(points))
     ahead, behind = np.split(cov[1:], 2)
     size = np.sqrt(np.maximum(values, 0) / 2)[:, None, None] / (2 * STEP)
     return Freedom(cov[0], (ahead - behind) * size)
 
 
-def between(problem: Problem, label: Array) -> Array:
+def between(packed: PackedData, label: Array) -> Array:
     """Return the directions (p, k) of the inner β that are constant for each label."""
-    X, sizes = problem.rows.X @ problem.units.to_x, np.bincount(label)
+    X, sizes = packed.rows.X @ packed.units.to_x, np.bincount(label)
     sums = np.array([np.bincount(label, column) for column in X.T]) / np.sqrt(sizes)
     shares, axes = np.linalg.eigh(sums @ sums.T / len(label))
     return axes[:, shares > 1 - 1e-8]
 
 
-def shared_by_levels(problem: Problem) -> list[tuple[Array, int]]:
+def shared_by_levels(packed: PackedData) -> list[tuple[Array, int]]:
     """Return those directions for each outer factor, with the df that they leave."""
-    found = [(between(problem, f.code), f.code.max() + 1) for f in problem.rows.outer]
+    found = [(between(packed, f.code), f.code.max() + 1) for f in packed.rows.outer]
     return [(B, max(levels - B.shape[1], 1)) for B, levels in found]
 
 

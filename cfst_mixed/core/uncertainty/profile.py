@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.chart import Chart
-from ..fitting.finish import Summit
+from ..fitting.finish import LocalQuadratic
+from ..fitting.reparameterisation import Reparameterisation
 from ..numerics.climb import Climbers, climb
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
@@ -37,15 +37,20 @@ class Tracks:
 
     def __init__(
         self,
-        chart: Chart,
+        reparam: Reparameterisation,
         modes: Parameters,
         mode: Array,
         quantity: Quantity,
         which: Array,
         sign: Array,
     ) -> None:
-        self.chart, self.quantity, self.which, self.sign = chart, quantity, which, sign
-        summits = [Summit.at(chart, x) for x in chart.coordinates(modes)]
+        self.reparam, self.quantity, self.which, self.sign = (
+            reparam,
+            quantity,
+            which,
+            sign,
+        )
+        summits = [LocalQuadratic.at(reparam, x) for x in reparam.coordinates(modes)]
         roots = np.array(
             [s.axes / np.sqrt(np.maximum(np.abs(s.curvatures), 1.0)) for s in summits]
         )[mode]
@@ -64,12 +69,12 @@ class Tracks:
         self.slope = np.zeros(len(mode))  # minus the profile's
 
     def _measure(self, x: Array, ids: Array) -> tuple[Array, Array]:
-        problem, params = self.chart.problem, self.chart.parameters(x)
-        vectors = problem.layout.pack(problem.to_user(params))
+        packed, params = self.reparam.packed, self.reparam.parameters(x)
+        vectors = packed.layout.pack(packed.to_user(params))
         value, gradient = self.quantity(vectors, self.which[ids])
-        scores = gradient[:, None] @ problem.jacobian(params)
+        scores = gradient[:, None] @ packed.jacobian(params)
         sign = self.sign[ids]
-        return sign * value, sign[:, None] * self.chart.pull(x, params, scores)[:, 0]
+        return sign * value, sign[:, None] * self.reparam.pull(x, params, scores)[:, 0]
 
     def move(self, ids: Array, goal: Array, slope: Array, scale: Array) -> None:
         """Climb to near ``goal``, where the profile is expected to have ``slope``."""
@@ -77,7 +82,7 @@ class Tracks:
         target = goal + slope / weight
 
         def penalised(x: Array, members: Array) -> tuple[Array, Array]:
-            value, gradient, _ = self.chart.evaluate(x)
+            value, gradient, _ = self.reparam.evaluate(x)
             u, along = self._measure(x, ids[members])
             pull = weight[members] * (target[members] - u)
             value = np.nan_to_num(
@@ -85,7 +90,7 @@ class Tracks:
             )
             return value, np.nan_to_num(gradient + pull[:, None] * along)
 
-        x, inverse = self.chart.lifted(self.x[ids]), self.inverse[ids]
+        x, inverse = self.reparam.lifted(self.x[ids]), self.inverse[ids]
         along = self._measure(x, ids)[1][..., None]
         spread = inverse @ along
         variance = (along * spread).sum(axis=(1, 2)) + 1e-300

@@ -18,8 +18,8 @@ from scipy.special import softmax
 
 from ..fitted.choice import conditional_of
 from ..fitting.boundary import Boundary
-from ..fitting.finish import Summit
-from ..likelihood.problem import Problem
+from ..fitting.finish import LocalQuadratic
+from ..likelihood.packed import PackedData
 from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array, matrix_power, symmetric_root
 from ..parts.parameters import Parameters
@@ -28,7 +28,7 @@ from .freedom import Freedom, contained, part_along, satterthwaite, shared_by_le
 from .information import Information
 
 # Fits a simpler problem from a start, in inner units.
-Refit = Callable[[Problem, Parameters], Summit]
+Refit = Callable[[PackedData, Parameters], LocalQuadratic]
 # A known move δ widens a 95% t interval about as a variance of 0.7 δ² would.
 _MOVE = 0.7
 _HOPELESS = 10.0  # a log weight so far below the fit's counts for nothing
@@ -53,40 +53,40 @@ def at_least(floor: Array, cov: Array) -> Array:
 def _guarded(information: Information) -> Array:
     """Return β's covariance, halfway to the sandwich where that is the larger."""
     own = information.of_beta()
-    if information.summit.chart.layout.outer:
+    if information.quadratic.reparam.layout.outer:
         return own  # there are few units, or one
     return (own + at_least(own, information.of_beta(sandwich=True))) / 2
 
 
-def _estimates(summit: Summit) -> Parameters:
-    return summit.chart.parameters(summit.x[None])
+def _estimates(quadratic: LocalQuadratic) -> Parameters:
+    return quadratic.reparam.parameters(quadratic.x[None])
 
 
-def _tamed(problem: Problem, params: Parameters) -> Problem:
+def _tamed(packed: PackedData, params: Parameters) -> PackedData:
     """Draw the rows that the fit all but ignores toward it; the rest stay."""
-    given, rows = conditional_of(problem, params), problem.rows
+    given, rows = conditional_of(packed, params), packed.rows
     share = np.sqrt(np.minimum(given.row_weights() / _IGNORED, 1))
     if (share == 1).all():
-        return problem
-    mean = rows.X @ problem.to_user(params).beta[0] + rows.outer_part(given.outer)
-    return problem.with_response(mean + share * (rows.response - mean))
+        return packed
+    mean = rows.X @ packed.to_user(params).beta[0] + rows.outer_part(given.outer)
+    return packed.with_response(mean + share * (rows.response - mean))
 
 
-def _normal(problem: Problem) -> Problem:
-    own = problem.gaussian()
+def _normal(packed: PackedData) -> PackedData:
+    own = packed.gaussian()
     return replace(own, layout=own.layout.without(own.layout.every(ErrorTails)))
 
 
 class _Yardstick:
     """What a Gaussian fit says of the design: the df, and what REML adds to ML."""
 
-    def __init__(self, by_ml: Summit, refit: Refit) -> None:
+    def __init__(self, by_ml: LocalQuadratic, refit: Refit) -> None:
         best = _estimates(by_ml)
-        restricted = refit(replace(by_ml.chart.problem, reml=True), best)
+        restricted = refit(replace(by_ml.reparam.packed, reml=True), best)
         self.estimates = _estimates(restricted)
-        self.shared = shared_by_levels(by_ml.chart.problem)
+        self.shared = shared_by_levels(by_ml.reparam.packed)
         self.freedom = contained(satterthwaite(restricted), self.shared)
-        self.narrow = np.linalg.inv(by_ml.chart.likelihood.beta_information(best)[0])
+        self.narrow = np.linalg.inv(by_ml.reparam.likelihood.beta_information(best)[0])
         H, ratios = _relative(self.narrow, self.freedom.whole)
         self.stretch = H * np.sqrt(np.maximum(ratios, 1)) @ np.linalg.inv(H)
 
@@ -112,32 +112,32 @@ def small_sample(
 
     If the groups are enough for the shape to be ``known``, no simpler family counts.
     """
-    summit, params = information.summit, information.params
-    problem, layout = summit.chart.problem, summit.chart.layout
-    shift, along = summit.chart.drift(params)
+    quadratic, params = information.quadratic, information.params
+    packed, layout = quadratic.reparam.packed, quadratic.reparam.layout
+    shift, along = quadratic.reparam.drift(params)
     root, beta = symmetric_root(params.total_scale), params.beta + shift * along
-    start, normal = params.symmetric().set(root=root, beta=beta), _normal(problem)
+    start, normal = params.symmetric().set(root=root, beta=beta), _normal(packed)
     plain = normal.layout.adopt(start.set(nu=np.array([NORMAL_DF])))
     # With censored rows at their limits, it still tells how the design counts.
-    censored, by_ml = problem.rows.censored.any(), refit(normal.uncensored(), plain)
-    plausible = not censored and by_ml.value > summit.value - layout.size - _HOPELESS
-    if not plausible and (tamed := _tamed(problem, params)) is not problem:
+    censored, by_ml = packed.rows.censored.any(), refit(normal.uncensored(), plain)
+    plausible = not censored and by_ml.value > quadratic.value - layout.size - _HOPELESS
+    if not plausible and (tamed := _tamed(packed, params)) is not packed:
         by_ml = refit(_normal(tamed).uncensored(), plain)
     yardstick = _Yardstick(by_ml, refit)
-    fits = [(summit.value - layout.size, yardstick.widened(information), params)]
+    fits = [(quadratic.value - layout.size, yardstick.widened(information), params)]
     if known:
         return fits[0][1], yardstick.freedom
     if plausible:
         own = by_ml.value - normal.layout.size
         fits.append((own, yardstick.freedom.whole, yardstick.estimates))
     simpler = [(normal, plain)] * bool(censored and not layout.normal)
-    if layout.r and not problem.symmetric().layout.normal:
-        simpler.append((problem.symmetric(), start))
+    if layout.r and not packed.symmetric().layout.normal:
+        simpler.append((packed.symmetric(), start))
     for other, begin in simpler:
         found = refit(other, begin)
-        if found.value > summit.value - layout.size - _HOPELESS:
+        if found.value > quadratic.value - layout.size - _HOPELESS:
             at = _estimates(found)
-            held = Information(found, at, Boundary.of(found.chart, at).fixed)
+            held = Information(found, at, Boundary.of(found.reparam, at).fixed)
             fits.append((found.value - other.layout.size, yardstick.widened(held), at))
     fits = [fit for fit in fits if np.isfinite(fit[0] + fit[1].sum())] or fits
     out = np.zeros(yardstick.narrow.shape)

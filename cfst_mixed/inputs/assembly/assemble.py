@@ -43,7 +43,7 @@ def assemble(
         # The log of a 0 that stands for "not detected" is simply below the limit.
         y = np.where(np.isinf(y), np.clip(y, more["lower"], more["upper"]), y)
     if W.shape[1]:
-        more["W"] = np.array(W)
+        more["scale_design"] = np.array(W)
     rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
     if limited:
         names["censored"] = tuple(int((rows.censored == s).sum()) for s in (-1, 1))

@@ -37,8 +37,10 @@ def check_limits(design: Design, rows: Rows) -> None:
     if seen.all():
         return
     designs = [(rows.X[seen], design.x_names, "coefficient")]
-    if rows.W is not None:
-        designs.append((*with_constant(rows.W[seen], design.w_names), "scale"))
+    if rows.scale_design is not None:
+        designs.append(
+            (*with_constant(rows.scale_design[seen], design.w_names), "scale")
+        )
     for matrix, names, what in designs:
         if tied := tied_columns(factorise(matrix)):
             beside = f", apart from {few([names[j] for j in tied[1:]])}," * (

@@ -43,8 +43,8 @@ def _check_finite(design: Design, rows: Rows) -> None:
         (rows.V, owners),
         *((o.Z, f.names) for o, f in zip(rows.outer, design.outer, strict=True)),
     ]
-    if rows.W is not None:
-        named.append((rows.W, list(design.w_names)))
+    if rows.scale_design is not None:
+        named.append((rows.scale_design, list(design.w_names)))
     for values, names in named:
         if not -_HUGE < values.min(initial=0) <= values.max(initial=0) < _HUGE:
             bad = ~(np.abs(values) < _HUGE)
@@ -93,14 +93,16 @@ def _check_groups(design: Design, rows: Rows) -> None:
 
 
 def _check_scale(design: Design, rows: Rows) -> None:
-    if rows.W is None:
+    if rows.scale_design is None:
         return
-    if (flat := np.ptp(rows.W, axis=0) == 0).any():
+    if (flat := np.ptp(rows.scale_design, axis=0) == 0).any():
         raise ValueError(
             f"The scale model's column {design.w_names[flat.argmax()]!r} is constant, "
             "and sigma2 is the common scale already. Drop it."
         )
-    check_rank(*with_constant(rows.W, design.w_names), "scale model's columns")
+    check_rank(
+        *with_constant(rows.scale_design, design.w_names), "scale model's columns"
+    )
 
 
 def _check_response(name: str, rows: Rows, upper: Array) -> None:

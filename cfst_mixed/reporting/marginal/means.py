@@ -256,7 +256,7 @@ def marginal_means(
     >>> res = cm.mixedlm("y ~ x", data, groups="id", re_formula="~x").fit()
     >>> change = res.marginal_means("x", at={"x": [1, -1]}).contrast()
     """
-    design, predictors = self._view.design, Predictors(self._view.design)
+    design, predictors = self._fitted.design, Predictors(self._fitted.design)
     factors, by = _names(factors, predictors, "factors"), _names(by, predictors, "by")
     if len({*factors, *by}) < len(factors + by):
         raise ValueError(f"factors and by name a column twice: {few(factors + by)}.")
@@ -272,7 +272,7 @@ def marginal_means(
     if design.censored is not None:
         notes.append("These describe the response as it would be without its limits.")
     return MarginalMeans(
-        Coefficients.of(self._view),
+        Coefficients.of(self._fitted),
         rows,
         [_levels(grid, name) for name in by],
         [_levels(grid, name) for name in factors],

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...data.rows import Rows
-from ...likelihood.problem import Problem
+from ...likelihood.packed import PackedData
 from ...likelihood.sampled.given import Given, Moments, error_scales
 from ...likelihood.sampled.likelihood import Sampled
 from ...numerics.linalg import Array, flip
@@ -25,7 +25,7 @@ class SampledConditional(Conditional):
 
     @cached_property
     def _likelihood(self) -> Sampled:
-        return Sampled(self.problem)
+        return Sampled(self.packed)
 
     @cached_property
     def _given(self) -> list[Given]:
@@ -33,17 +33,17 @@ class SampledConditional(Conditional):
 
     @cached_property
     def _moments(self) -> list[tuple[Given, Moments]]:
-        length = 256 if self.problem.n_groups <= 2000 else 64
+        length = 256 if self.packed.n_groups <= 2000 else 64
         return [(given, given.moments(length, 4, 8)) for given in self._given]
 
     @cached_property
-    def completed(self) -> Problem:
+    def completed(self) -> PackedData:
         """The problem with no limits, and a draw given the data for a censored row."""
-        if self.problem.rows.lower is None:
-            return self.problem
-        rows = replace(self.problem.rows, lower=None, upper=None)
-        y = completed(self.problem, self.params, self._given)
-        return replace(self.problem, rows=rows).with_response(y)
+        if self.packed.rows.lower is None:
+            return self.packed
+        rows = replace(self.packed.rows, lower=None, upper=None)
+        y = completed(self.packed, self.params, self._given)
+        return replace(self.packed, rows=rows).with_response(y)
 
     def by_group(self) -> dict[str, Array]:
         out = effects.by_group(self.completed.shared(), self.params)
@@ -52,7 +52,7 @@ class SampledConditional(Conditional):
         return out
 
     def effects(self, with_cov: bool = False) -> effects.Effects:
-        q = self.problem.layout.q
+        q = self.packed.layout.q
         out = effects.effects(self._likelihood.closed, self.params, with_cov)
         for given, found in self._moments:
             slopes, kept = joint(given.frame)
@@ -65,41 +65,41 @@ class SampledConditional(Conditional):
 
     def row_weights(self) -> Array:
         closed = effects.by_group(self._likelihood.closed, self.params)
-        out = closed["weight"][self.problem.rows.group]
+        out = closed["weight"][self.packed.rows.group]
         for given, found in self._moments:
             given.scatter(found.weight, out)
         return out
 
     def response(self) -> Array:
-        rows, beyond = self.problem.rows, np.zeros(self.problem.n_rows)
+        rows, beyond = self.packed.rows, np.zeros(self.packed.n_rows)
         if rows.censored.any():
             for given, found in self._moments:
                 given.scatter(found.beyond, beyond)
-        return rows.response + beyond * error_scales(self.problem, self.params)
+        return rows.response + beyond * error_scales(self.packed, self.params)
 
     def standardised_residuals(self) -> Array:
-        problem = self.completed
-        if not problem.sampled:
-            return effects.standardised_residuals(problem, self.params)
-        whole = self if problem is self.problem else replace(self, problem=problem)
+        packed = self.completed
+        if not packed.sampled:
+            return effects.standardised_residuals(packed, self.params)
+        whole = self if packed is self.packed else replace(self, packed=packed)
         mean, weights = whole.effects().mean, whole.row_weights()
-        return standardised(problem, self.params, mean, weights)
+        return standardised(packed, self.params, mean, weights)
 
     def law(self, new: Rows) -> predictive.Law:
-        return sampled_law(self.problem, self.params, new, self._moments)
+        return sampled_law(self.packed, self.params, new, self._moments)
 
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
         wanted, codes = np.unique(new.group, return_inverse=True)
-        problem, new = self.problem.with_groups(wanted), replace(new, group=codes)
-        likelihood = Sampled(problem).adapted(self.params)
+        packed, new = self.packed.with_groups(wanted), replace(new, group=codes)
+        likelihood = Sampled(packed).adapted(self.params)
 
         def mean_at(step: Array | float) -> Array:
             # The same points and proposals, so that their error cancels.
             params = self.params.set(beta=self.params.beta + 0.1 * step)
             found = [(g, g.moments(64)) for g in likelihood.given(params)]
-            return sampled_law(problem, params, new, found).mean
+            return sampled_law(packed, params, new, found).mean
 
-        to_inner = problem.units.from_x / problem.units.scale
+        to_inner = packed.units.from_x / packed.units.scale
         values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)
         steps, here = (axes * np.sqrt(np.maximum(values, 0))).T, mean_at(0.0)
         return np.sum([((mean_at(step) - here) / 0.1) ** 2 for step in steps], axis=0)

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri, gammaincinv
 
-from ...likelihood.problem import Problem
+from ...likelihood.packed import PackedData
 from ...likelihood.sampled.likelihood import Sampled
 from ...numerics.linalg import Array, flip
 from ...parts.parameters import Parameters
@@ -58,11 +58,11 @@ def _draws(
 
 
 def _simulated(
-    problem: Problem, params: Parameters
+    packed: PackedData, params: Parameters
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield groups, their kinds of design, the weights, and each kind's distances."""
     tails = float(params.nu[0]), float(params.get("nu_error")[0])
-    for form, frame in Sampled(problem).frames(params):
+    for form, frame in Sampled(packed).frames(params):
         block, k = frame.piece.block, form.q + form.r
         for n in np.unique(block.size):
             own = np.flatnonzero(block.size == n)
@@ -97,11 +97,11 @@ def _simulated(
 
 
 def reference(
-    problem: Problem, params: Parameters, seen: Array, alpha: float
+    packed: PackedData, params: Parameters, seen: Array, alpha: float
 ) -> tuple[Array, Array]:
     """Return the chance of a distance beyond ``seen``, and the upper alpha points."""
-    chance, point = np.empty((2, problem.n_groups))
-    for groups, kind, weight, distances in _simulated(problem, params):
+    chance, point = np.empty((2, packed.n_groups))
+    for groups, kind, weight, distances in _simulated(packed, params):
         for j, own in enumerate(distances):
             order = np.argsort(own)
             beyond = weight[order][::-1].cumsum()[::-1]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, stdtr, stdtrit
 
-from ...likelihood.problem import Problem
+from ...likelihood.packed import PackedData
 from ...likelihood.sampled.given import Given, error_scales
 from ...numerics.linalg import Array
 from ...parts.parameters import Parameters
@@ -39,9 +39,9 @@ def _beyond(given: Given, cell: Array, rng: np.random.Generator) -> Array:
     return cells.side * (_below(gap, df, 1 - rng.random(gap.shape)) - gap) / root
 
 
-def completed(problem: Problem, params: Parameters, pieces: list[Given]) -> Array:
+def completed(packed: PackedData, params: Parameters, pieces: list[Given]) -> Array:
     """Return the response with a draw for each censored row; the seed is fixed."""
-    rng, beyond = np.random.default_rng(20_211), np.zeros(problem.n_rows)
+    rng, beyond = np.random.default_rng(20_211), np.zeros(packed.n_rows)
     for given in pieces:
         side = given.frame.cells.side
         own, hidden = np.zeros(side.shape), np.flatnonzero(side.any(axis=1))
@@ -49,4 +49,4 @@ def completed(problem: Problem, params: Parameters, pieces: list[Given]) -> Arra
             cell = hidden[start : start + _AT_ONCE]
             own[cell] = _beyond(given, cell, rng)
         given.scatter(own, beyond)
-    return problem.rows.response + beyond * error_scales(problem, params)
+    return packed.rows.response + beyond * error_scales(packed, params)

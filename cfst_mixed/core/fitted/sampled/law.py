@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import gammaincinv, ndtri
 
 from ...data.rows import Rows
-from ...likelihood.problem import Problem
+from ...likelihood.packed import PackedData
 from ...likelihood.sampled.drawing.points import points, quantiles
 from ...likelihood.sampled.given import Given, Moments
 from ...numerics.families import NORMAL_DF
@@ -147,7 +147,7 @@ def _serial(given: Given, cell: Array, new: Rows) -> tuple[Array, Array]:
     Returns the slopes in x̃, and the variance that the regression explains.
     """
     frame = given.frame
-    errors, design = frame.problem.layout.errors, frame.cells.design
+    errors, design = frame.packed.layout.errors, frame.cells.design
     slopes, explained = np.zeros((len(cell), design.shape[2])), np.zeros(len(cell))
     if errors.correlation is not None or errors.components is not None:
         step = max(200_000 // int(errors.cells(design.shape[1])), 1)
@@ -160,17 +160,20 @@ def _serial(given: Given, cell: Array, new: Rows) -> tuple[Array, Array]:
 
 
 def sampled_law(
-    problem: Problem, params: Parameters, new: Rows, found: list[tuple[Given, Moments]]
+    packed: PackedData,
+    params: Parameters,
+    new: Rows,
+    found: list[tuple[Given, Moments]],
 ) -> Law:
     """Return the law of each new row. A group code of -1 marks a new group."""
     closed, user = (
-        predictive.law(problem.shared(), params, new),
-        problem.to_user(params),
+        predictive.law(packed.shared(), params, new),
+        packed.to_user(params),
     )
-    errors, count = problem.layout.errors, len(new.X)
+    errors, count = packed.layout.errors, len(new.X)
     # The last place answers to the code -1.
-    piece, cell = np.full((2, problem.n_groups + 1), _CLOSED)
-    piece[-1] = _CLOSED if problem.layout.error_tails is None else _UNSEEN
+    piece, cell = np.full((2, packed.n_groups + 1), _CLOSED)
+    piece[-1] = _CLOSED if packed.layout.error_tails is None else _UNSEEN
     for j, (given, _) in enumerate(found):
         piece[given.groups], cell[given.groups] = j, np.arange(len(given.groups))
     piece, cell = piece[new.group], cell[new.group]
@@ -180,7 +183,7 @@ def sampled_law(
         * np.ones(count)
     )
     slopes = (
-        (new.Z @ problem.units.to_z @ found[0][0].frame.loading[0])
+        (new.Z @ packed.units.to_z @ found[0][0].frame.loading[0])
         if found
         else np.zeros((count, 1))
     )

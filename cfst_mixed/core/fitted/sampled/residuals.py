@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri_exp
 
-from ...likelihood.problem import Problem
+from ...likelihood.packed import PackedData
 from ...likelihood.sampled.frame import Frame
 from ...likelihood.sampled.guess import settle
 from ...likelihood.sampled.likelihood import Sampled
@@ -23,9 +23,9 @@ def joint(frame: Frame) -> tuple[Array, Array]:
     Returns the slopes (cells, q + c, k + 1), and the scale (cells, c, c) that the
     components keep.
     """
-    problem, params, block = frame.problem, frame.params, frame.piece.block
-    errors, sigma2 = problem.layout.errors, problem.to_user(params).sigma2[0]
-    slopes = np.repeat(problem.units.to_z @ frame.loading, len(frame.cells), axis=0)
+    packed, params, block = frame.packed, frame.params, frame.piece.block
+    errors, sigma2 = packed.layout.errors, packed.to_user(params).sigma2[0]
+    slopes = np.repeat(packed.units.to_z @ frame.loading, len(frame.cells), axis=0)
     kept = np.zeros((len(slopes), 0, 0))
     if errors.components is not None:
         root = errors.component_root(params.psi)
@@ -39,7 +39,7 @@ def joint(frame: Frame) -> tuple[Array, Array]:
 
 
 def standardised(
-    problem: Problem, params: Parameters, mean: Array, weights: Array
+    packed: PackedData, params: Parameters, mean: Array, weights: Array
 ) -> Array:
     """Whiten what the effects ``mean`` leave, and take out the tails.
 
@@ -47,14 +47,14 @@ def standardised(
     own tails gets the normal score of its t probability.
     """
     rows, user, tails = (
-        problem.rows,
-        problem.to_user(params),
-        problem.layout.error_tails,
+        packed.rows,
+        packed.to_user(params),
+        packed.layout.error_tails,
     )
     resid = (rows.y - rows.X @ user.beta[0]) / rows.spread(user.more.get("log_scale"))
     resid = (resid - group_part(rows, mean)) / np.sqrt(user.sigma2[0])
-    errors, out = replace(problem.layout.errors, components=None), np.empty(len(resid))
-    for block in problem.blocks:
+    errors, out = replace(packed.layout.errors, components=None), np.empty(len(resid))
+    for block in packed.blocks:
         white = errors.whiten(params.psi, block, block.gather(resid)[None, None])
         block.scatter(white.columns[0, 0], out)
     if tails is None or not tails.by_row:
@@ -63,15 +63,15 @@ def standardised(
     return np.copysign(ndtri_exp(tail), out)
 
 
-def quick_residuals(problem: Problem, params: Parameters) -> Array:
+def quick_residuals(packed: PackedData, params: Parameters) -> Array:
     """Return about the `standardised` residuals, by EM in place of sampling."""
-    size = problem.layout.q + problem.rows.V.shape[1]
-    mean, v = np.empty((problem.n_groups, size)), np.empty(problem.n_groups)
-    for form, frame in Sampled(problem).frames(params):
+    size = packed.layout.q + packed.rows.V.shape[1]
+    mean, v = np.empty((packed.n_groups, size)), np.empty(packed.n_groups)
+    for form, frame in Sampled(packed).frames(params):
         found = settle(form, frame.cells, np.ones(len(frame.cells), bool))
         groups = frame.piece.block.groups
         mean[groups], v[groups] = (
             (joint(frame)[0] @ found.x[..., None])[..., 0],
             found.v,
         )
-    return standardised(problem, params, mean, v[problem.rows.group])
+    return standardised(packed, params, mean, v[packed.rows.group])

@@ -11,8 +11,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import logsumexp
 
+from ...likelihood.packed import PackedData
 from ...likelihood.posterior import Posterior, posteriors
-from ...likelihood.problem import Problem
 from ...numerics.linalg import Array
 from ...parts.parameters import Parameters
 
@@ -34,9 +34,7 @@ def _log_ratios(post: Posterior) -> Array:
     return np.where((spare >= 2) & np.isfinite(ratios), ratios, 0).sum(axis=2)
 
 
-def stray_evidence(problem: Problem, params: Parameters) -> float:
+def stray_evidence(packed: PackedData, params: Parameters) -> float:
     """Return the log of that product. The errors must be independent."""
-    each = np.sum(
-        [_log_ratios(post) for _, post in posteriors(problem, params)], axis=0
-    )
+    each = np.sum([_log_ratios(post) for _, post in posteriors(packed, params)], axis=0)
     return float(logsumexp(each) - np.log(each.size))

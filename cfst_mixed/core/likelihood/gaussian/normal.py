@@ -12,13 +12,13 @@ from ...numerics.linalg import Array, each, mm, over_rows, tr
 from ...parts.parameters import Parameters
 from ..base import Evaluation, Rough
 from ..closed import ClosedForm
+from ..packed import PackedData
 from ..posterior import Posterior, posteriors
-from ..problem import Problem
 
 
-def restriction(problem: Problem, information: Array) -> tuple[Array, Array]:
+def restriction(packed: PackedData, information: Array) -> tuple[Array, Array]:
     """Return what REML adds, and a root (batch, p, p) of the inner β's covariance."""
-    units, p = problem.units, problem.layout.p
+    units, p = packed.units, packed.layout.p
     lower = each(np.linalg.cholesky, information)
     logdet = np.log(np.einsum("bii->bi", lower) * np.diag(units.from_x)).sum(axis=1)
     value = p * np.log(np.sqrt(2 * np.pi) * units.scale) - logdet
@@ -27,7 +27,7 @@ def restriction(problem: Problem, information: Array) -> tuple[Array, Array]:
 
 def quadratic_scores(post: Posterior, columns: Array) -> dict[str, Array]:
     """Differentiate -Σ f'Ψ⁻¹f / 2 over columns f (columns, batch, rows, groups)."""
-    layout, block, count = post.problem.layout, post.block, len(columns)
+    layout, block, count = post.packed.layout, post.block, len(columns)
     white = post.whitened(columns, block.Z[:, None])
     rest, along = post.split(white.columns[:count])
     on_q, on_z = mm(tr(post.unmix), along), mm(tr(post.J), along)
@@ -49,7 +49,7 @@ def quadratic_scores(post: Posterior, columns: Array) -> dict[str, Array]:
         spreads = (
             (back[:count] * columns).sum(axis=0) * post.gain / -post.sigma[..., None]
         )
-        out["log_scale"] = np.einsum("kng,bng->kbg", block.W, spreads)  # type: ignore[arg-type]
+        out["log_scale"] = np.einsum("kng,bng->kbg", block.scale_design, spreads)  # type: ignore[arg-type]
     return out
 
 
@@ -60,18 +60,18 @@ class Normal(ClosedForm):
         return self.beta_information(params)[0]
 
     def beta_information(self, params: Parameters) -> Array:
-        p = self.problem.layout.p
+        p = self.packed.layout.p
         out = np.zeros((len(params), p, p))
-        for members, post in posteriors(self.problem, params):
+        for members, post in posteriors(self.packed, params):
             out[members] += post.beta_information(marginal=True)
         return out
 
     def _restriction(self, params: Parameters) -> tuple[Array, Array]:
         """Return REML's term, and its score by group, (batch, groups, size)."""
-        problem, layout = self.problem, self.problem.layout
-        value, root = restriction(problem, self.beta_information(params))
-        scores = np.zeros((len(params), problem.n_groups, layout.size))
-        for members, post in posteriors(problem, params):
+        packed, layout = self.packed, self.packed.layout
+        value, root = restriction(packed, self.beta_information(params))
+        scores = np.zeros((len(params), packed.n_groups, layout.size))
+        for members, post in posteriors(packed, params):
             columns = np.tensordot(root[members], post.block.X, (1, 0)).swapaxes(0, 1)
             for key, own in quadratic_scores(post, columns).items():
                 at = layout.at[key]
@@ -86,7 +86,7 @@ class Normal(ClosedForm):
         weights: Array | None = None,
     ) -> Evaluation:
         found = super().evaluate(params, rough, products, weights)
-        if self.problem.reml:
+        if self.packed.reml:
             assert weights is None  # REML's term is no sum over the groups
             for j in range(0, len(params), step := max(2**22 // self._cells, 1)):
                 value, scores = self._restriction(params[j : j + step])
@@ -96,19 +96,19 @@ class Normal(ClosedForm):
 
     @property
     def _cells(self) -> int:
-        return self.problem.n_groups * self.problem.layout.size
+        return self.packed.n_groups * self.packed.layout.size
 
     def unit_values(self, params: Parameters) -> Array:
         out = super().unit_values(params)
-        if self.problem.reml:
-            value = restriction(self.problem, self.beta_information(params))[0]
-            out += value[:, None] / self.problem.n_groups
+        if self.packed.reml:
+            value = restriction(self.packed, self.beta_information(params))[0]
+            out += value[:, None] / self.packed.n_groups
         return out
 
     def unit_scores(self, params: Parameters) -> Array:
         out = super().unit_scores(params)
-        return out + self._restriction(params)[1] if self.problem.reml else out
+        return out + self._restriction(params)[1] if self.packed.reml else out
 
     def starts(self, rough: Rough) -> Parameters | None:
-        problem = self.problem
-        return rough(problem.by_ml(), []) if problem.reml else None
+        packed = self.packed
+        return rough(packed.by_ml(), []) if packed.reml else None

@@ -32,7 +32,7 @@ class PlainNormal(Normal):
     @cached_property
     def sums(self) -> Sums:
         """The data, reduced."""
-        return Sums.of(self.problem)
+        return Sums.of(self.packed)
 
     def _unmix(self, params: Parameters) -> tuple[Array, Array]:
         root = (params.root / np.sqrt(params.sigma2)[:, None, None]).transpose(1, 2, 0)
@@ -70,7 +70,7 @@ class PlainNormal(Normal):
     ) -> Evaluation:
         if products or weights is not None:
             return super().evaluate(params, rough, products, weights)
-        cells = (self.sums.along if self.problem.reml else self.sums.R).size
+        cells = (self.sums.along if self.packed.reml else self.sums.R).size
         if len(params) <= (step := max(_CELLS_AT_ONCE // max(cells, 1), 1)):
             return self._evaluate(params)
         pieces = [
@@ -79,8 +79,8 @@ class PlainNormal(Normal):
         return Evaluation(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def _evaluate(self, params: Parameters) -> Evaluation:
-        problem, sums, sigma2 = self.problem, self.sums, params.sigma2
-        effects, p, n = problem.layout.effects, problem.layout.p, problem.n_rows
+        packed, sums, sigma2 = self.packed, self.sums, params.sigma2
+        effects, p, n = packed.layout.effects, packed.layout.p, packed.n_rows
         unmix, logdet = self._unmix(params)
         mix = np.append(-params.beta, np.ones((len(params), 1)), axis=1)
         mix /= np.sqrt(sigma2)[:, None]
@@ -92,9 +92,9 @@ class PlainNormal(Normal):
             axis=0
         )
         excess = white[:, None] * white
-        if problem.reml:
+        if packed.reml:
             information, X = self._information(unmix, params)
-            term, root = restriction(problem, information)
+            term, root = restriction(packed, information)
             root /= np.sqrt(sigma2)[:, None, None]
             X = (flip(root) @ X.reshape(*X.shape[:2], X[0, :1].size)).reshape(X.shape)
             value, excess = value + term, excess + np.einsum("bpig,bpjg->ijbg", X, X)
@@ -104,7 +104,7 @@ class PlainNormal(Normal):
         excess = mm(tr(unmix), mm(excess, unmix))
         R = sums.R[:, :, None]
         on_d = np.einsum("kig,kjbg->bij", sums.R, mm(excess, R))
-        spare = n - len(excess) * problem.n_groups
+        spare = n - len(excess) * packed.n_groups
         score = [
             on_beta[:, :p] / np.sqrt(sigma2)[:, None],
             (squares - spare + np.einsum("iibg->b", excess))[:, None] / 2,
@@ -123,6 +123,6 @@ class PlainNormal(Normal):
     def maximum(self) -> Parameters | None:
         """The estimates by Newton's method; None if that does not settle."""
         try:
-            return Profile(self.problem, self.sums).maximum()
+            return Profile(self.packed, self.sums).maximum()
         except np.linalg.LinAlgError:
             return None

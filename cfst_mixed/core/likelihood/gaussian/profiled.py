@@ -18,7 +18,7 @@ from ...numerics.linalg import (
     triangle,
 )
 from ...parts.parameters import Parameters
-from ..problem import Problem
+from ..packed import PackedData
 
 
 class Sums(NamedTuple):
@@ -30,11 +30,11 @@ class Sums(NamedTuple):
     constant: float
 
     @classmethod
-    def of(cls, problem: Problem) -> Sums:
+    def of(cls, packed: PackedData) -> Sums:
         """Reduce the blocks."""
         uppers, alongs, triangles = [], [], []
-        constant = -problem.n_rows * np.log(np.sqrt(2 * np.pi) * problem.units.scale)
-        for block in problem.blocks:
+        constant = -packed.n_rows * np.log(np.sqrt(2 * np.pi) * packed.units.scale)
+        for block in packed.blocks:
             (Q, R), rest = block.qr, np.concatenate([block.X, block.y[None]])
             along = np.empty((len(Q), len(rest), len(block.size)))
             for i, column in enumerate(Q):
@@ -43,7 +43,7 @@ class Sums(NamedTuple):
             uppers.append(R[:, :, 0])
             alongs.append(along)
             triangles.append(triangle(rest.reshape(len(rest), -1).T))
-            if problem.rows.weights is not None:
+            if packed.rows.weights is not None:
                 constant += block.log_jacobian.sum()
         within = triangles[0] if len(triangles) == 1 else triangle(np.vstack(triangles))
         return cls(
@@ -65,12 +65,12 @@ class _Point(NamedTuple):
 class Profile:
     """The deviance as a function of Γ = D / σ², with β and σ² at their best."""
 
-    def __init__(self, problem: Problem, sums: Sums) -> None:
+    def __init__(self, packed: PackedData, sums: Sums) -> None:
         self.sums = sums
-        self.layout, self.reml = problem.layout, problem.reml
-        self.df = problem.n_rows - problem.reml * problem.layout.p
-        self.rows_a_group = problem.n_rows / problem.n_groups
-        effects = problem.layout.effects
+        self.layout, self.reml = packed.layout, packed.reml
+        self.df = packed.n_rows - packed.reml * packed.layout.p
+        self.rows_a_group = packed.n_rows / packed.n_groups
+        effects = packed.layout.effects
         self.basis = effects.full(np.eye(effects.size))
         self.both = np.concatenate([self.sums.R, self.sums.along], axis=1)
         self.within = self.sums.within.T @ self.sums.within

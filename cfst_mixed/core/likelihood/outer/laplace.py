@@ -67,7 +67,7 @@ class Laplace(Likelihood):
     @cached_property
     def structure(self) -> Structure:
         """The outer factors' design."""
-        return Structure(self.problem)
+        return Structure(self.packed)
 
     @cached_property
     def _last(self) -> _Last:
@@ -79,7 +79,7 @@ class Laplace(Likelihood):
 
     def mode(self, params: Parameters, rough: bool = False) -> Point:
         """Return the most likely outer effects under each member."""
-        model = Model(self.problem, self.structure, params, COARSE if rough else FINE)
+        model = Model(self.packed, self.structure, params, COARSE if rough else FINE)
         last = self._last
         start = model.spherical(last.effects.repeat(len(params), axis=0))
         near = last.factored if len(params) == 1 else None
@@ -90,14 +90,14 @@ class Laplace(Likelihood):
         return point
 
     def _batches(self, params: Parameters) -> Iterator[tuple[slice, Parameters]]:
-        cells = sum(b.y.size for b in self.problem.blocks) + self.structure.solved.cells
+        cells = sum(b.y.size for b in self.packed.blocks) + self.structure.solved.cells
         step = max(_CELLS_AT_ONCE // cells, 1)
         for j in range(0, len(params), step):
             yield slice(j, j + step), params[j : j + step]
 
     def _stacked(self, score: Score) -> Array:
         """Return the derivatives in the rows' means above those in the other parts."""
-        by_key, free = score.by_key(), score.post.problem.layout.free
+        by_key, free = score.by_key(), score.post.packed.layout.free
         rest = [by_key[part.key] for part, _ in free if part.key != "beta"]
         return np.concatenate([score.rows.swapaxes(0, 1), *rest])
 
@@ -105,7 +105,7 @@ class Laplace(Likelihood):
         """Return block j's derivatives of -log|curvature| / 2, at a fixed v."""
         model, post = point.model, point.posts[j]
         F, left = model.reaches[j].spread(model.G[j], post, point.factored.inverse)
-        points = _points(len(F), self.problem.layout.normal or step > 0.1)
+        points = _points(len(F), self.packed.layout.normal or step > 0.1)
         extra = None if left is None else step**2 * left.sum(axis=1)
         total = -len(points) * centre
         for vertex in points:
@@ -113,15 +113,18 @@ class Laplace(Likelihood):
             total += self._stacked(Score(model.posterior(j, offset, extra)))
         total /= len(points) * step**2
         if left is not None and post.gain is not None:
-            layout = model.problem.layout
+            layout = model.packed.layout
             at, shift = layout.at["log_scale"], len(post.block.y) - layout.p
-            own = np.einsum("kng,bng->kbg", post.block.W, left) * post.moments.u  # type: ignore[arg-type]
+            own = (
+                np.einsum("kng,bng->kbg", post.block.scale_design, left)
+                * post.moments.u
+            )  # type: ignore[arg-type]
             total[at.start + shift : at.stop + shift] += own
         return total
 
     def _pieces(self, params: Parameters, rough: bool) -> Pieces:
-        point, layout = self.mode(params, rough), self.problem.layout
-        model, blocks, factored = point.model, self.problem.blocks, point.factored
+        point, layout = self.mode(params, rough), self.packed.layout
+        model, blocks, factored = point.model, self.packed.blocks, point.factored
         centres = [self._stacked(score) for score in point.scores]
         # The normal family's likelihood is quadratic, so any step is exact.
         second, first = (1.0, 0.0) if layout.normal else _STEPS[rough]
@@ -144,12 +147,12 @@ class Laplace(Likelihood):
                 offset = point.offsets[j] + change / size[:, None]
                 ahead = self._stacked(Score(model.posterior(j, offset)))
                 totals[j] += (ahead - centres[j]) * size
-        on_groups = np.empty((len(params), self.problem.n_groups))
+        on_groups = np.empty((len(params), self.packed.n_groups))
         groups = np.zeros((*on_groups.shape, layout.size))
         places = np.concatenate(
             [
                 np.arange(layout.size)[layout.at[p.key]]
-                for p in model.problem.layout.parts
+                for p in model.packed.layout.parts
             ]
         )
         for block, post, total in zip(blocks, point.posts, totals, strict=True):
@@ -158,7 +161,7 @@ class Laplace(Likelihood):
             groups[:, block.groups[:, None], places] = own.transpose(1, 2, 0)
             on_groups[:, block.groups] = post.loglike
         seen = np.zeros((0, *v.shape))
-        if self.problem.reml:
+        if self.packed.reml:
             seen = self._restrict(point, on_groups, groups)
         on_groups[~factored.valid.all(axis=1)] = np.nan
         return Pieces(
@@ -168,19 +171,19 @@ class Laplace(Likelihood):
     def _restrict(self, point: Point, values: Array, scores: Array) -> Array:
         """Add REML's term. Return a root of what β's error adds to v's covariance."""
         left, solved, information = point.purged()
-        value, root = restriction(self.problem, information)
-        values += value[:, None] / self.problem.n_groups
+        value, root = restriction(self.packed, information)
+        values += value[:, None] / self.packed.n_groups
         for post, own in zip(point.posts, left, strict=True):
             columns = np.einsum("pbng,bpk->kbng", own, root, optimize=True)
             for key, score in quadratic_scores(post, columns).items():
-                at = self.problem.layout.at[key]
+                at = self.packed.layout.at[key]
                 scores[:, post.block.groups, at] += score.transpose(1, 2, 0)
         return np.einsum("pbm,bpk->kbm", solved, root, optimize=True)
 
     def _levels(self, point: Point, v: Array, moved: Array, seen: Array) -> list[Array]:
         """Return each level's score for the entries of its factor's covariance."""
         links, out = point.model.links, []
-        for j, part in enumerate(self.problem.layout.outer):
+        for j, part in enumerate(self.packed.layout.outer):
             at, back = links.columns(j), point.model.backs[j][:, None]
             second = point.factored.inverse[:, links.cell(at[:, :, None], at[:, None])]
             second = second - np.eye(at.shape[1])
@@ -191,7 +194,7 @@ class Laplace(Likelihood):
         return out
 
     def _by_unit(self, pieces: Pieces) -> tuple[Array, Array]:
-        links, layout = self.structure.links, self.problem.layout
+        links, layout = self.structure.links, self.packed.layout
 
         def added(unit: Array, scores: Array) -> Array:
             flat = flip(scores).reshape(-1, len(unit))
@@ -214,7 +217,7 @@ class Laplace(Likelihood):
         products: bool = False,
         weights: Array | None = None,
     ) -> Evaluation:
-        layout, batch = self.problem.layout, len(params)
+        layout, batch = self.packed.layout, len(params)
         p, wide = layout.p, layout.size * products
         value, score = np.empty(batch), np.empty((batch, layout.size))
         squares = np.zeros((batch, wide, wide))
@@ -245,30 +248,30 @@ class Laplace(Likelihood):
         return self._units(params, 1)
 
     def beta_information(self, params: Parameters) -> Array:
-        problem, root = self.problem.gaussian(), symmetric_root(params.total_scale)
-        nu = np.full(len(params), problem.layout.nu)
+        packed, root = self.packed.gaussian(), symmetric_root(params.total_scale)
+        nu = np.full(len(params), packed.layout.nu)
         plain = params.symmetric().set(root=root, nu=nu)[:]
         out = []
         for _, own in self._batches(Parameters.of(plain.arrays)):
-            model = Model(problem, self.structure, own, FINE)
+            model = Model(packed, self.structure, own, FINE)
             out.append(Point(model, np.zeros((len(own), model.links.size))).purged()[2])
         return np.concatenate(out)
 
     def beta_curvature(self, params: Parameters) -> Array | None:
-        layout = self.problem.layout
+        layout = self.packed.layout
         if layout.normal or layout.p > _WIDE:
             return self.mode(params).purged()[2][0]
         return None
 
     def response(self, point: Point) -> Array:
         """Return y less the first member's outer effects, in the caller's units."""
-        return self.problem.rows.y - self.problem.rows.outer_part(
+        return self.packed.rows.y - self.packed.rows.outer_part(
             self.effects(point.model, point.v)
         )
 
     def effects(self, model: Model, v: Array) -> list[Array]:
         """Return the first member's effects (levels, k), in the caller's units."""
-        units, inner = self.problem.units, model.effects(v)[0]
+        units, inner = self.packed.units, model.effects(v)[0]
         return [
             units.scale * inner[model.links.columns(j)] @ to_z.T
             for j, (to_z, _) in enumerate(units.outer)
@@ -276,18 +279,18 @@ class Laplace(Likelihood):
 
     def starts(self, rough: Rough) -> Parameters | None:
         """Begin with one level, add the outer factors, and then the robust law."""
-        problem, layout = self.problem, self.problem.layout
-        if problem.reml:
-            return rough(problem.by_ml(), [])
+        packed, layout = self.packed, self.packed.layout
+        if packed.reml:
+            return rough(packed.by_ml(), [])
         if layout.normal:
-            flat = layout.adopt(rough(problem.one_level(), [])[0])
+            flat = layout.adopt(rough(packed.one_level(), [])[0])
             spread = np.sqrt(np.trace(flat.D[0]) + 0.3 * flat.sigma2[0])
             outer = {part.key: flat.get(part.key) * spread for part in layout.outer}
             return flat.set(root=0.9 * flat.root, **outer)
-        gaussian = Laplace(problem.gaussian())
+        gaussian = Laplace(packed.gaussian())
         vars(gaussian)["structure"] = self.structure
-        best = rough(gaussian.problem, [])[0]
-        given = problem.one_level().with_response(self.response(gaussian.mode(best)))
+        best = rough(gaussian.packed, [])[0]
+        given = packed.one_level().with_response(self.response(gaussian.mode(best)))
         self._last.effects = gaussian._last.effects
         found = layout.adopt(rough(given, [])[:3])
         return found.set(

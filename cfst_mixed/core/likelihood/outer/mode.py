@@ -10,8 +10,8 @@ from ...numerics.linalg import Array, flip
 from ...numerics.quadrature import Rule
 from ...parts.parameters import Parameters
 from ..curvature import Curvature
+from ..packed import PackedData
 from ..posterior import Posterior
-from ..problem import Problem
 from ..score import Score
 from .links import Factored, Links, sum_by
 from .reach import Crossed, Nested, Reach, is_sparse
@@ -20,15 +20,15 @@ from .reach import Crossed, Nested, Reach, is_sparse
 class Structure:
     """All that the outer factors' design fixes."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.links = Links(problem.rows)
+    def __init__(self, packed: PackedData) -> None:
+        self.links = Links(packed.rows)
         self.solved = self.links  # the blocks in which the curvature is factored
-        structured = problem.layout.errors.size > 0
-        kind = Crossed if is_sparse(problem.rows, self.links, structured) else Nested
+        structured = packed.layout.errors.size > 0
+        kind = Crossed if is_sparse(packed.rows, self.links, structured) else Nested
         if kind is Crossed:
             self.solved = self.links.joined()
         self.reaches: list[Reach] = [
-            kind(problem, self.solved, b) for b in problem.blocks
+            kind(packed, self.solved, b) for b in packed.blocks
         ]
 
 
@@ -36,15 +36,15 @@ class Model:
     """The joint density of the data and v, under a batch of parameters."""
 
     def __init__(
-        self, problem: Problem, structure: Structure, params: Parameters, rule: Rule
+        self, packed: PackedData, structure: Structure, params: Parameters, rule: Rule
     ) -> None:
-        self.problem, self.params, self.rule = problem.one_level(), params, rule
+        self.packed, self.params, self.rule = packed.one_level(), params, rule
         self.links, self.reaches = structure.solved, structure.reaches
         self.roots, self.backs = [], []  # each factor's Λ, and its inverse
-        for part in problem.layout.outer:
+        for part in packed.layout.outer:
             axes, sizes, _ = np.linalg.svd(np.nan_to_num(params.get(part.key)))
             # The score divides by these. The floor changes no digit of the likelihood.
-            floor = np.sqrt(params.sigma2 * part.levels / problem.n_rows)[:, None]
+            floor = np.sqrt(params.sigma2 * part.levels / packed.n_rows)[:, None]
             sizes = np.maximum(sizes, 1e-6 * np.minimum(floor, 1e3))[:, None]
             self.roots.append(axes * sizes)
             self.backs.append(flip(axes / sizes))
@@ -75,8 +75,8 @@ class Model:
 
     def posterior(self, j: int, offset: Array, extra: Array | None = None) -> Posterior:
         """Return block j, given what the outer effects add to its rows."""
-        block = self.problem.blocks[j]
-        return Posterior(self.problem, block, self.params, self.rule, offset, extra)
+        block = self.packed.blocks[j]
+        return Posterior(self.packed, block, self.params, self.rule, offset, extra)
 
     def by_unit(self, values: Array) -> Array:
         """Add up (batch, size) within each block of the curvature."""
@@ -126,7 +126,7 @@ class Point:
     @cached_property
     def factored(self) -> Factored:
         """The observed curvature in v."""
-        return self._factored(not self.model.problem.layout.normal)
+        return self._factored(not self.model.packed.layout.normal)
 
     @cached_property
     def step(self) -> Array:
@@ -143,12 +143,12 @@ class Point:
         Returns each block's residuals (p, batch, rows, groups), the coefficients
         (p, batch, size), and the information about β.
         """
-        model, observed = self.model, not self.model.problem.layout.normal
+        model, observed = self.model, not self.model.packed.layout.normal
         X = [post.block.X[:, None] for post in self.posts]
         times = [
             of.times(x, observed) for of, x in zip(self.curvatures, X, strict=True)
         ]
-        cross = np.zeros((model.problem.layout.p, *self.v.shape))
+        cross = np.zeros((model.packed.layout.p, *self.v.shape))
         for j in range(len(cross)):
             cross[j] = model.collect([own[j] for own in times])
         solved = self.factored.solve(cross)
@@ -164,7 +164,7 @@ def find_mode(model: Model, v: Array, tol: float, near: Factored | None) -> Poin
 
     ``near`` is a curvature found nearby, which serves for the first step.
     """
-    exact = model.problem.layout.normal
+    exact = model.packed.layout.normal
     point = Point(model, v, None if exact else near)
     if exact:
         return Point(model, v + point.step, point.factored)

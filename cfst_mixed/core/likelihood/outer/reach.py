@@ -17,8 +17,8 @@ from ...data.blocks import Block
 from ...data.rows import Rows
 from ...numerics.linalg import Array, diagonal, each, mm, over_rows, tr
 from ..curvature import Curvature
+from ..packed import PackedData
 from ..posterior import Posterior
-from ..problem import Problem
 from .links import MAX_LINKED, Links, sum_by
 
 FEW = 8  # a group with more outer effects than this takes the sparse way
@@ -35,9 +35,9 @@ class Spread(NamedTuple):
 class Reach(ABC):
     """Each row has one entry of G for each column of each factor's Z."""
 
-    def __init__(self, problem: Problem, links: Links, block: Block) -> None:
+    def __init__(self, packed: PackedData, links: Links, block: Block) -> None:
         self.links, self.block = links, block
-        factors = zip(problem.rows.outer, problem.units.outer, strict=True)
+        factors = zip(packed.rows.outer, packed.units.outer, strict=True)
         self.Z, columns = [], []
         for j, (factor, (to_z, _)) in enumerate(factors):
             self.Z.append(
@@ -75,8 +75,8 @@ class Reach(ABC):
 class Nested(Reach):
     """Each group meets a few outer effects, so its own G is a small dense matrix."""
 
-    def __init__(self, problem: Problem, links: Links, block: Block) -> None:
-        super().__init__(problem, links, block)
+    def __init__(self, packed: PackedData, links: Links, block: Block) -> None:
+        super().__init__(packed, links, block)
         entry, link, real = [], [], []
         for j, column in enumerate(self.column):
             ordered = np.sort(column, axis=0)
@@ -113,8 +113,8 @@ class Crossed(Reach):
     the sparse Y'G, and P matters only through P Y and its diagonal.
     """
 
-    def __init__(self, problem: Problem, links: Links, block: Block) -> None:
-        super().__init__(problem, links, block)
+    def __init__(self, packed: PackedData, links: Links, block: Block) -> None:
+        super().__init__(packed, links, block)
         groups = np.arange(len(block.size))
         keys, pair = np.unique(groups * links.size + self.column, return_inverse=True)
         self.pair = pair.reshape(self.column.shape)
@@ -126,7 +126,7 @@ class Crossed(Reach):
         """Return the whitened G, Y, and the entries (columns, batch, pairs) of Y'G."""
         white = post.whitened(G.swapaxes(0, 1)).columns.swapaxes(0, 1)
         Y = np.broadcast_to(post.Q, (len(post.Q), *post.remainder.shape))
-        if not post.problem.layout.normal or not len(Y):
+        if not post.packed.layout.normal or not len(Y):
             Y = np.concatenate([Y, post.remainder[None]])
         on_y = [sum_by(self.pair, white * y[:, None], len(self.met)) for y in Y]
         return white, Y, np.array(on_y)

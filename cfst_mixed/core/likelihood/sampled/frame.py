@@ -11,7 +11,7 @@ from ...data.blocks import Block
 from ...numerics.families import NORMAL_DF
 from ...numerics.linalg import Array, each, flip
 from ...parts.parameters import Parameters
-from ..problem import Problem
+from ..packed import PackedData
 from .drawing.cells import ByCell, Cells, Form
 
 _FADED = 0.1  # a variance of b, over the noise in a group's own estimate
@@ -34,9 +34,9 @@ class Piece:
         weight = self.block.root_weight * own
         return replace(self.block, present=own, root_weight=weight, cache={})
 
-    def form(self, problem: Problem, at: Parameters | None = None) -> Form:
+    def form(self, packed: PackedData, at: Parameters | None = None) -> Form:
         """Return the form; ``at`` promises that no ν will leave an infinite value."""
-        layout, tails = problem.layout, problem.layout.error_tails
+        layout, tails = packed.layout, packed.layout.error_tails
         kind = "shared" if tails is None else "rows" if tails.by_row else "groups"
         heavy = layout.nu != NORMAL_DF
         own = tails is not None and not tails.by_row and tails.held != NORMAL_DF
@@ -47,11 +47,11 @@ class Piece:
         return Form(layout.q, layout.r, kind, kernel, heavy, own)
 
 
-def split(problem: Problem) -> tuple[list[Block], list[Piece]]:
+def split(packed: PackedData) -> tuple[list[Block], list[Piece]]:
     """Return the blocks that have the closed form, and those to sample."""
-    closed, pieces, tails = [], [], problem.layout.error_tails
-    for block in problem.blocks:
-        side = -problem.rows.censored[block.index] * block.present
+    closed, pieces, tails = [], [], packed.layout.error_tails
+    for block in packed.blocks:
+        side = -packed.rows.censored[block.index] * block.present
         hidden = np.asarray(side.any(axis=0))
         if tails is not None and (tails.by_row or not hidden.any()):
             pieces.append(Piece(block, side))
@@ -83,7 +83,7 @@ class Axes(ByCell):
     mirrored: Array  # (members, 2)
 
     @classmethod
-    def at(cls, problem: Problem, params: Parameters) -> Axes:
+    def at(cls, packed: PackedData, params: Parameters) -> Axes:
         """Return the axes that suit each member."""
         values, basis = np.linalg.eigh(np.nan_to_num(params.D))
         values, basis = values[:, ::-1], basis[:, :, ::-1]
@@ -92,14 +92,14 @@ class Axes(ByCell):
             basis
             * np.where(np.pi ** -np.arange(len(values.T)) @ basis < 0, -1, 1)[:, None]
         )
-        noise = params.sigma2[:, None] * problem.n_groups / problem.n_rows
+        noise = params.sigma2[:, None] * packed.n_groups / packed.n_rows
         faded = values < _FADED * noise
         faded &= faded.sum(axis=1, keepdims=True) > 1
         twin = np.ones(values.shape)
         twin[:, -1:] = -1
-        tails = problem.layout.error_tails
+        tails = packed.layout.error_tails
         free = [
-            problem.layout.nu is None,
+            packed.layout.nu is None,
             bool(tails and tails.size and not tails.by_row),
         ]
         df = np.column_stack([params.nu, params.more.get("nu_error", params.nu)])
@@ -121,9 +121,9 @@ class Frame:
     """One piece under a batch of parameters. Its cells run group by group."""
 
     def __init__(
-        self, problem: Problem, piece: Piece, params: Parameters, axes: Axes
+        self, packed: PackedData, piece: Piece, params: Parameters, axes: Axes
     ) -> None:
-        self.problem, self.piece, self.params, self.axes = problem, piece, params, axes
+        self.packed, self.piece, self.params, self.axes = packed, piece, params, axes
         self.sigma = np.sqrt(params.sigma2)[:, None, None]
         self._whiten()
         self._load()
@@ -141,7 +141,7 @@ class Frame:
         self.place = place = np.repeat(np.arange(groups), batch)
         self.cells = Cells(
             design=design.reshape(len(place), rows, -1),
-            effects=self._Z.reshape(len(place), rows, problem.layout.q),
+            effects=self._Z.reshape(len(place), rows, packed.layout.q),
             observed=observed[place],
             side=side[place],
             nu=params.nu[member],
@@ -155,14 +155,14 @@ class Frame:
     def _whiten(self) -> None:
         """Take out the mean and the errors' structure, and note the Jacobian."""
         block, hidden, params = self.piece.block, self.piece.censored, self.params
-        errors = self.problem.layout.errors
+        errors = self.packed.layout.errors
         self._seen = seen = block.present & (self.piece.side == 0)
         self._e = (block.y - np.tensordot(params.beta, block.X, 1)) / self.sigma
-        log_scale = np.log(self.sigma[:, 0] * self.problem.units.scale)
+        log_scale = np.log(self.sigma[:, 0] * self.packed.units.scale)
         self.log_jacobian = block.log_jacobian - seen.sum(axis=0) * log_scale
         self._gain: Array | float = 1.0
         if (gamma := params.more.get("log_scale")) is not None:
-            log = np.tensordot(gamma, block.W, 1)  # type: ignore[arg-type]
+            log = np.tensordot(gamma, block.scale_design, 1)  # type: ignore[arg-type]
             self._gain = np.exp(-log)
             self._e *= self._gain
             self.log_jacobian -= (log * seen).sum(axis=1)
@@ -198,7 +198,7 @@ class Frame:
         self, design_bar: Array, nu_bar: Array, error_bar: Array
     ) -> tuple[Array, dict[str, Array]]:
         """Return `Terms.scores`, given the derivatives in the cells."""
-        params, layout, block = self.params, self.problem.layout, self.piece.block
+        params, layout, block = self.params, self.packed.layout, self.piece.block
         bar = design_bar.reshape(*self._Z.shape[:3], -1)
         on_loading = -flip(self._Z) @ bar  # (groups, batch, q, k + 1)
         on_e, out = bar[..., -1].transpose(1, 2, 0), {}
@@ -209,8 +209,8 @@ class Frame:
         spreads = -on_e * self._e - self._seen
         on_sigma = spreads.sum(axis=1) - (on_loading * self.loading).sum(axis=(2, 3)).T
         out["sigma2"] = on_sigma[None] / 2
-        if block.W is not None:
-            out["log_scale"] = np.einsum("kng,bng->kbg", block.W, spreads)
+        if block.scale_design is not None:
+            out["log_scale"] = np.einsum("kng,bng->kbg", block.scale_design, spreads)
         on_loading /= self.sigma
         q, on_centre, (b, slope) = layout.q, on_loading[..., -1:], params.centring
         on_Delta = on_loading[..., q:-1] + on_centre * b[:, None, None]

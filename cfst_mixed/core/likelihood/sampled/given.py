@@ -8,21 +8,21 @@ import numpy as np
 
 from ...numerics.linalg import Array
 from ...parts.parameters import Parameters
-from ..problem import Problem
+from ..packed import PackedData
 from .cover import Cover
 from .drawing.draws import Draws, by_lane
 from .drawing.lanes import lay_out, pool
 from .frame import Frame
 
 
-def error_scales(problem: Problem, params: Parameters) -> Array:
+def error_scales(packed: PackedData, params: Parameters) -> Array:
     """Return the scale of each row's own error, in the caller's units."""
-    rows, user = problem.rows, problem.to_user(params)
+    rows, user = packed.rows, packed.to_user(params)
     scale = np.sqrt(
         user.sigma2[0]
         / (np.ones(len(rows.y)) if rows.weights is None else rows.weights)
     )
-    scale *= problem.layout.errors.row_sd(params.psi, rows.level)
+    scale *= packed.layout.errors.row_sd(params.psi, rows.level)
     return scale * rows.spread(user.more.get("log_scale"))
 
 

@@ -15,7 +15,7 @@ from ...numerics.linalg import Array
 from ...parts.parameters import Parameters
 from ..base import GroupSum, Terms
 from ..closed import ClosedForm
-from ..problem import Problem
+from ..packed import PackedData
 from .adapt import adapt
 from .cover import Cover
 from .drawing.cells import Form, Proposal
@@ -62,8 +62,8 @@ class SampledTerms:
         self, frame: Frame, proposal: Proposal, effort: Effort, slopes: bool
     ) -> None:
         self._frame, self.block = frame, frame.piece.block
-        form, cells = frame.piece.form(frame.problem), frame.cells
-        count = max(frame.problem.n_groups, frame.problem.n_rows / _USUAL_ROWS)
+        form, cells = frame.piece.form(frame.packed), frame.cells
+        count = max(frame.packed.n_groups, frame.packed.n_rows / _USUAL_ROWS)
         least = max(effort.total / (effort.length * count), 1)
         lanes = proposal.lanes(effort.most, min(least, 16))
         longer = min(lanes.min(), 4)
@@ -130,7 +130,7 @@ class Sampled(GroupSum):
 
     @cached_property
     def _parts(self) -> tuple[list[Block], list[Piece]]:
-        return self.parts or split(self.problem)
+        return self.parts or split(self.packed)
 
     @property
     def pieces(self) -> list[Piece]:
@@ -138,19 +138,19 @@ class Sampled(GroupSum):
         return self._parts[1]
 
     @property
-    def closed(self) -> Problem:
+    def closed(self) -> PackedData:
         """The problem with only the blocks that have the closed form."""
-        return replace(self.problem, blocks=self._parts[0])
+        return replace(self.packed, blocks=self._parts[0])
 
     def planned(self, params: Parameters, effort: Effort) -> Sampled:
         """Return the likelihood with proposals for each member."""
         params = _sides(params)[0]
-        axes, proposals = Axes.at(self.problem, params), []
+        axes, proposals = Axes.at(self.packed, params), []
         for piece in self.pieces:
-            form = piece.form(self.problem)
-            cells = Frame(self.problem, piece, params, axes).cells
+            form = piece.form(self.packed)
+            cells = Frame(self.packed, piece, params, axes).cells
             proposals.append(adapt(form, cells, effort.rounds).major)
-        return Sampled(self.problem, Plan(axes, proposals, effort), self._parts)
+        return Sampled(self.packed, Plan(axes, proposals, effort), self._parts)
 
     def adapted(self, params: Parameters) -> Sampled:
         return self.planned(params[0], POLISH)
@@ -160,7 +160,7 @@ class Sampled(GroupSum):
         assert self.plan is not None
         own = [self.plan.cells(j, members) for j in range(len(self.pieces))]
         plan = Plan(self.plan.axes[members], own, self.plan.effort)
-        return Sampled(self.problem, plan, self._parts)
+        return Sampled(self.packed, plan, self._parts)
 
     def with_effort(self, effort: Effort) -> Sampled:
         """Keep the proposals, and take another number of points."""
@@ -180,11 +180,9 @@ class Sampled(GroupSum):
         yield from ClosedForm(self.closed).terms(params, rough)
         sides, members = _sides(params), self._members(params)
         for j, piece in enumerate(self.pieces):
-            for _, at in replace(self.problem, blocks=[piece.block]).passes(
-                len(params)
-            ):
+            for _, at in replace(self.packed, blocks=[piece.block]).passes(len(params)):
                 axes, proposal = plan.axes[members[at]], plan.cells(j, members[at])
-                frames = (Frame(self.problem, piece, side[at], axes) for side in sides)
+                frames = (Frame(self.packed, piece, side[at], axes) for side in sides)
                 found = [SampledTerms(f, proposal, plan.effort, slopes) for f in frames]
                 yield at, Reflected(*found) if found[1:] else found[0]
 
@@ -200,17 +198,17 @@ class Sampled(GroupSum):
 
     def precise(self, params: Parameters) -> tuple[Array, Array]:
         """Return each group's log-likelihood under one member, and its error."""
-        problem = self.problem
-        value, error = np.zeros((2, problem.n_groups))
+        packed = self.packed
+        value, error = np.zeros((2, packed.n_groups))
         light = all(params.more.get("nu_error", params.nu) >= NORMAL_DF)
-        if light and params.nu[0] >= NORMAL_DF and not problem.rows.censored.any():
-            return ClosedForm(problem.shared()).unit_values(params)[0], error
+        if light and params.nu[0] >= NORMAL_DF and not packed.rows.censored.any():
+            return ClosedForm(packed.shared()).unit_values(params)[0], error
         for _, terms in ClosedForm(self.closed).terms(params):
             value[terms.block.groups] = terms.loglike[0]
         for form, frame in self.frames(params):
             groups = frame.piece.block.groups
             value[groups], error[groups] = integrate(
-                Cover.of(form, frame.cells), target(problem.n_groups)
+                Cover.of(form, frame.cells), target(packed.n_groups)
             )
             value[groups] += frame.log_jacobian[0]
         return value, error
@@ -230,7 +228,7 @@ class Sampled(GroupSum):
 
     def frames(self, params: Parameters) -> Iterator[tuple[Form, Frame]]:
         """Yield each piece at one member that will not move."""
-        axes = Axes.at(self.problem, params).still()
+        axes = Axes.at(self.packed, params).still()
         for piece in self.pieces:
-            frame = Frame(self.problem, piece, params, axes)
-            yield piece.form(self.problem, params), frame
+            frame = Frame(self.packed, piece, params, axes)
+            yield piece.form(self.packed, params), frame

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from ..core.likelihood.base import Likelihood
 from ..core.likelihood.choice import likelihood_of
-from ..core.likelihood.problem import Problem
+from ..core.likelihood.packed import PackedData
 from ..core.parts.layout import Layout
 from ..inputs import specification
 from ..inputs.design import Design, distinct
@@ -15,7 +15,7 @@ from ..inputs.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
-class Study:
+class ModelDefinition:
     """The rows with their names, the keywords, and the parts that these make."""
 
     design: Design
@@ -23,12 +23,12 @@ class Study:
     layout: Layout
 
     @classmethod
-    def of(cls, design: Design, spec: Specification) -> Study:
+    def of(cls, design: Design, spec: Specification) -> ModelDefinition:
         """Put the rows and the keywords together, and check that they suit."""
-        problem = specification.problem(design, spec)
-        study = cls(design, spec, problem.layout)
-        vars(study)["problem"] = problem
-        return study
+        packed = specification.packed(design, spec)
+        definition = cls(design, spec, packed.layout)
+        vars(definition)["packed"] = packed
+        return definition
 
     @cached_property
     def names(self) -> list[str]:
@@ -36,22 +36,22 @@ class Study:
         return distinct(self.layout.names)
 
     @cached_property
-    def problem(self) -> Problem:
+    def packed(self) -> PackedData:
         """The rows in blocks. It raises ValueError once the data are removed."""
         rows = self.design.timed_rows(self.spec.cov_struct)
-        return replace(Problem.of(rows, self.layout), reml=self.spec.reml)
+        return replace(PackedData.of(rows, self.layout), reml=self.spec.reml)
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        """The likelihood of `problem`."""
-        return likelihood_of(self.problem)
+        """The likelihood of `packed`."""
+        return likelihood_of(self.packed)
 
-    def restricted(self, reml: bool) -> Study:
+    def restricted(self, reml: bool) -> ModelDefinition:
         """Return the same model, by REML or by ML."""
-        study = replace(self, spec=replace(self.spec, reml=reml))
-        vars(study)["problem"] = replace(self.problem, reml=reml)
-        return study
+        definition = replace(self, spec=replace(self.spec, reml=reml))
+        vars(definition)["packed"] = replace(self.packed, reml=reml)
+        return definition
 
-    def without_data(self) -> Study:
+    def without_data(self) -> ModelDefinition:
         """Return the model with nothing that has an entry for each row."""
         return replace(self, design=self.design.without_data())

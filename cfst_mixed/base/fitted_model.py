@@ -1,10 +1,10 @@
-"""The typed view of a fit that inference, tables, plots and saving work from."""
+"""The fitted model that inference, tables, plots and saving work from."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,60 +13,76 @@ from ..core.data.rows import Rows
 from ..core.fitted.choice import conditional_of
 from ..core.fitted.conditional import Conditional
 from ..core.fitter import Fit
-from ..core.fitting.finish import summit_at
-from ..core.likelihood.problem import Problem
+from ..core.fitting.finish import quadratic_at
+from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from ..core.uncertainty.freedom import Freedom, Uncertainty, satterthwaite
 from ..inputs.design import Design
 from ..inputs.specification import Specification
-from .study import Study
+from .definition import ModelDefinition
+
+
+class Stratum(NamedTuple):
+    """The model and the estimates that apply to the groups of one stratum."""
+
+    label: Any  # None for a model without strata
+    layout: Layout  # that of a model without strata
+    params: Parameters  # in the caller's units
+    places: Array  # where each entry of that layout's vector stands in the fit's
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """A study, its fit, and the outputs that outlive the data."""
+class FittedModel:
+    """A model's definition, its fit, and the outputs that outlive the data."""
 
-    study: Study
+    definition: ModelDefinition
     fit: Fit
     stored: dict[str, Array] = field(default_factory=dict)
 
     @property
     def design(self) -> Design:
         """The rows with their names."""
-        return self.study.design
+        return self.definition.design
 
     @property
     def spec(self) -> Specification:
         """The model's keywords."""
-        return self.study.spec
+        return self.definition.spec
 
     @property
     def layout(self) -> Layout:
         """The model's parts."""
-        return self.study.layout
+        return self.definition.layout
 
     @property
     def names(self) -> list[str]:
         """The names of the parameters."""
-        return self.study.names
+        return self.definition.names
 
     @property
-    def problem(self) -> Problem:
+    def packed(self) -> PackedData:
         """The rows in blocks."""
-        return self.study.problem
+        return self.definition.packed
 
     @cached_property
     def inner(self) -> Parameters:
         """The estimates in inner units."""
-        return self.problem.to_inner(self.fit.params)
+        return self.packed.to_inner(self.fit.params)
+
+    @cached_property
+    def strata(self) -> list[Stratum]:
+        """The strata, in the order of their codes. A model without strata has one."""
+        return [
+            Stratum(None, self.layout, self.fit.params, np.arange(self.layout.size))
+        ]
 
     @cached_property
     def conditional(self) -> Conditional:
         """What the fit says of the effects, given the data."""
         with np.errstate(all="ignore"):
-            return conditional_of(self.problem, self.inner)
+            return conditional_of(self.packed, self.inner)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -82,8 +98,8 @@ class View:
             return self.uncertainty
         if "whole" not in self.stored:
             with np.errstate(all="ignore"):
-                found = satterthwaite(summit_at(self.problem, self.inner))
-            found = found.mapped(self.problem.units.scale * self.problem.units.to_x)
+                found = satterthwaite(quadratic_at(self.packed, self.inner))
+            found = found.mapped(self.packed.units.scale * self.packed.units.to_x)
             self.stored.update(whole=found.whole, shares=found.shares)
         whole = self.stored["whole"]
         return Uncertainty(whole, Freedom(whole, self.stored["shares"]))

@@ -19,7 +19,7 @@ from ..parts.tails import ErrorTails, Tails
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class PackedData:
     """The rows, their blocks in inner units, and the free parameters."""
 
     rows: Rows
@@ -29,7 +29,7 @@ class Problem:
     reml: bool = False  # whether β is integrated out
 
     @classmethod
-    def of(cls, rows: Rows, layout: Layout, units: Units | None = None) -> Problem:
+    def of(cls, rows: Rows, layout: Layout, units: Units | None = None) -> PackedData:
         """Pack the rows, in the given units or in their own."""
         units = units or Units.of(rows, layout.masked)
         return cls(rows, layout, units, pack(rows, units, layout.errors.cells))
@@ -71,50 +71,50 @@ class Problem:
         """Turn scores (batch, rows, size) into those for the user's vector."""
         return self.layout.user_scores(self.units, inner, scores)
 
-    def with_response(self, y: Array) -> Problem:
+    def with_response(self, y: Array) -> PackedData:
         """Return the same design with another response, in the caller's units."""
         rows = replace(self.rows, y=y)
         inner = self.units.response(rows)
         blocks = [replace(block, y=block.gather(inner)) for block in self.blocks]
         return replace(self, rows=rows, blocks=blocks)
 
-    def with_groups(self, chosen: Array) -> Problem:
+    def with_groups(self, chosen: Array) -> PackedData:
         """Return the chosen groups, in the same units."""
         return self.with_rows(self.rows.take_groups(chosen))
 
-    def with_rows(self, rows: Rows) -> Problem:
+    def with_rows(self, rows: Rows) -> PackedData:
         """Return the same model of other rows, in the same units."""
-        return replace(Problem.of(rows, self.layout, self.units), reml=self.reml)
+        return replace(PackedData.of(rows, self.layout, self.units), reml=self.reml)
 
-    def with_nu(self, nu: float | None) -> Problem:
+    def with_nu(self, nu: float | None) -> PackedData:
         """Return the problem with ν held at a value, or free."""
         return replace(self, layout=self.layout.swapped(Tails(nu)))
 
-    def by_ml(self) -> Problem:
+    def by_ml(self) -> PackedData:
         """Return the problem without REML."""
         return replace(self, reml=False)
 
-    def uncensored(self) -> Problem:
+    def uncensored(self) -> PackedData:
         """Return the problem with each censored row taken as observed at its limit."""
         if not self.rows.censored.any():
             return self
         rows = replace(self.rows, y=self.rows.response, lower=None, upper=None)
         return replace(self, rows=rows)
 
-    def one_level(self) -> Problem:
+    def one_level(self) -> PackedData:
         """Return the problem with no outer factors."""
         return replace(self, layout=self.layout.without(self.layout.outer))
 
-    def gaussian(self) -> Problem:
+    def gaussian(self) -> PackedData:
         """Return the problem in the normal family."""
         return self.symmetric().with_nu(NORMAL_DF)
 
-    def symmetric(self) -> Problem:
+    def symmetric(self) -> PackedData:
         """Return the problem with no Δ."""
         none = Skewness(self.layout.skewness.terms, np.zeros((self.layout.q, 0), bool))
         return replace(self, layout=self.layout.swapped(none))
 
-    def shared(self) -> Problem:
+    def shared(self) -> PackedData:
         """Return the problem in which the errors share the effects' tails."""
         return replace(self, layout=self.layout.without(self.layout.every(ErrorTails)))
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..likelihood.base import Evaluation, Likelihood
-from ..likelihood.problem import Problem
+from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, flip, matrix_power
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
@@ -21,40 +21,40 @@ _ROOT_2_OVER_PI = np.sqrt(2 / np.pi)
 
 
 @dataclass(frozen=True, eq=False)
-class Chart:
+class Reparameterisation:
     """A likelihood, with a map from coordinates (batch, size) to inner parameters."""
 
     likelihood: Likelihood
     geometry: Geometry
 
     @classmethod
-    def around(cls, likelihood: Likelihood, params: Parameters) -> Chart:
+    def around(cls, likelihood: Likelihood, params: Parameters) -> Reparameterisation:
         """Scale the coordinates to suit the first member of ``params``."""
-        problem, first = likelihood.problem, params[0]
-        count = problem.n_groups
+        packed, first = likelihood.packed, params[0]
+        count = packed.n_groups
         on_beta = likelihood.beta_information(first)[0] / count
-        noise = first.sigma2[0] * matrix_power(_on_effects(problem, first), -1.0)
+        noise = first.sigma2[0] * matrix_power(_on_effects(packed, first), -1.0)
         geometry = Geometry(
-            units=problem.units,
+            units=packed.units,
             n_groups=count,
-            n_rows=problem.n_rows,
+            n_rows=packed.n_rows,
             centre=first,
             to_beta=matrix_power(on_beta, -0.5),
             spread=first.total_scale[0] + noise,
             noise=noise,
-            d_mask=problem.layout.effects.mask,
+            d_mask=packed.layout.effects.mask,
         )
         return cls(likelihood, geometry)
 
     @property
-    def problem(self) -> Problem:
+    def packed(self) -> PackedData:
         """The data and the model."""
-        return self.likelihood.problem
+        return self.likelihood.packed
 
     @property
     def layout(self) -> Layout:
         """The model's parts."""
-        return self.likelihood.problem.layout
+        return self.likelihood.packed.layout
 
     def drift(self, params: Parameters) -> tuple[Array, Array]:
         """Return b(ν) - b(∞), and the β that moves the mean as Z Δ 1 does.
@@ -134,12 +134,12 @@ class Chart:
         return Evaluation(value, gradient, squares)
 
 
-def _on_effects(problem: Problem, params: Parameters) -> Array:
+def _on_effects(packed: PackedData, params: Parameters) -> Array:
     """Return the mean over groups of Z'Ω⁻¹Z σ²."""
-    errors, out = problem.layout.errors, np.zeros((problem.layout.q,) * 2)
-    for block in problem.blocks:
+    errors, out = packed.layout.errors, np.zeros((packed.layout.q,) * 2)
+    for block in packed.blocks:
         Z = block.Z[:, None]
         Z = errors.whiten(params.psi, block, Z).columns if errors.size else Z
         Z = Z.reshape(len(Z), Z.shape[2] * Z.shape[3])
         out += Z @ Z.T
-    return out / problem.n_groups
+    return out / packed.n_groups
