@@ -15,7 +15,7 @@ from .effects.components import Component
 from .effects.grouping import Grouping
 from .reading.text import few
 
-ROLES = ("groups", "time", "weights", "var_groups")
+ROLES = ("groups", "time", "weights", "var_groups", "strata")
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +67,16 @@ class Design:
     outer: tuple[OuterFactor, ...] = ()  # in the order of ``rows.outer``
     visits: pd.Index | None = None  # if ``rows.time`` holds places among these
     unit: str | None = None  # the name of the groups' factor, if there are bar terms
+    strata: pd.Index | None = None  # the labels of the codes in ``rows.stratum``
+    stored_strata: Array | None = None  # `group_strata`, once the data are removed
+
+    @property
+    def group_strata(self) -> Array | None:
+        """The code of each group's stratum, or None for a model without strata."""
+        if self.rows is None:
+            return self.stored_strata
+        stratum = self.rows.stratum
+        return None if stratum is None else stratum[self.rows.first_rows]
 
     def require_rows(self) -> Rows:
         """Return the rows, or say that they were removed."""
@@ -93,7 +103,9 @@ class Design:
 
     def without_data(self) -> Design:
         """Return the design with nothing that has an entry for each row."""
-        return replace(self, rows=None, index=None, frame=None)
+        return replace(
+            self, rows=None, index=None, frame=None, stored_strata=self.group_strata
+        )
 
 
 def distinct(names: list[str]) -> list[str]:

@@ -60,7 +60,8 @@ class NewRows:
         """Return the complete rows, their mask, and their unseen subgroups.
 
         A new group or outer level has the code -1, as has every row unless
-        ``by_group``. ``scales`` asks for weights and levels.
+        ``by_group``. ``scales`` asks for what the spread of a row depends on: its
+        weight, its level of ``var_groups``, and the stratum of a new group.
 
         The last result, times the components' variances, is what the subgroups that
         the fit has not seen add to each row's variance. It has a column for each
@@ -87,6 +88,9 @@ class NewRows:
                 self._column("var_groups"), design.levels, "var_groups"
             )
             gaps = gaps | (more["level"] < 0)
+        if design.strata is not None:
+            more["stratum"] = self._strata(group, gaps, needed=scales)
+            gaps = gaps | (more["stratum"] < 0)
         if design.w_names:
             more["scale_design"] = self._scale()
         parts = [part.new_columns(self.table, group) for part in design.components]
@@ -112,6 +116,31 @@ class NewRows:
         slopes = [len(part.slopes) or 1 for part in self.design.components]
         unseen = np.zeros((count, sum(k * (k + 1) // 2 for k in slopes)))
         return rows, np.ones(count, bool), unseen
+
+    def _has(self, role: str) -> bool:
+        """Whether the new rows have values for a keyword."""
+        source = self.design.sources.get(role)
+        in_table = self.table is not None and source and source in self.table
+        return role in self.given or bool(in_table)
+
+    def _strata(self, group: Array, gaps: Array, needed: bool) -> Array:
+        """Return each row's stratum, or -1 where it is missing.
+
+        A known group keeps the stratum that it had in the fit. The mean of a new
+        group does not depend on its stratum, so unless that is ``needed`` the first
+        one stands in for it.
+        """
+        design, stratum = self.design, np.zeros(len(group), np.int64)
+        assert design.group_strata is not None
+        if self._has("strata"):
+            stratum = places(self._column("strata"), design.strata, "strata")
+            stratum = stratum if needed else stratum.clip(0)
+        elif needed:
+            if self._has("groups"):
+                group, gaps = self._groups()
+            if (group[~gaps] < 0).any():
+                self._column("strata")  # which says how to give it
+        return np.where(group < 0, stratum, design.group_strata[group])
 
     def _column(self, role: str) -> pd.Series:
         """Find a role's values among the keywords, or in its column of the data."""

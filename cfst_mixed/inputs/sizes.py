@@ -47,6 +47,9 @@ COMPONENTS = Limit(50, "variance components", "Drop some of them.")
 BAR_TERMS = Limit(50, "terms with a bar", "Drop some of them.")
 SCALE_COLUMNS = Limit(200, "columns", "Drop terms, or merge levels.")
 VAR_GROUPS = Limit(200, "levels", "Merge levels, or give known weights.")
+STRATA = Limit(
+    50, "levels", "Merge levels. To give each level only a variance, use var_groups."
+)
 VISITS = Limit(
     20,
     "visits",

@@ -16,7 +16,7 @@ State = dict[str, Any]
 
 _DESIGN = (
     *("sizes", "y_name", "x_names", "z_names", "n_dropped", "labelled"),
-    *("given", "sources", "w_names", "censored", "d_mask", "unit"),
+    *("given", "sources", "w_names", "censored", "d_mask", "unit", "stored_strata"),
 )
 
 
@@ -32,7 +32,7 @@ def dump_design(design: Design) -> State:
         "rows": design.rows and _dump_rows(design.rows),
         "indexes": {
             name: dump_index(getattr(design, name))
-            for name in ("index", "labels", "levels", "visits")
+            for name in ("index", "labels", "levels", "visits", "strata")
         },
         "frame": dump_frame(design.frame),
         "formulas": design.formulas and _dump_formulas(design.formulas),

@@ -38,6 +38,8 @@ def assemble(
         more["level"], levels = columns.codes(roles["var_groups"], keep_order=True)
         sizes.VAR_GROUPS.check(len(levels), "var_groups")
         check_labels(levels, "var_groups")
+    if "strata" in roles:
+        more["stratum"], names["strata"] = _strata(roles["strata"], group, labels)
     if limited := roles.keys() & censoring.SIDES:
         more["lower"], more["upper"] = censoring.bounds(roles, len(y))
         # The log of a 0 that stands for "not detected" is simply below the limit.
@@ -58,6 +60,27 @@ def _visits(time: pd.Series) -> tuple[Array, pd.Index]:
     sizes.VISITS.check(len(visits), "For Unstructured(), time")
     check_labels(visits, "time")
     return np.where(place < 0, np.nan, place), visits
+
+
+def _strata(
+    values: pd.Series, group: Array, labels: pd.Index
+) -> tuple[Array, pd.Index]:
+    """Return each row's stratum and the strata's labels; a group has only one."""
+    stratum, strata = columns.codes(values, keep_order=True)
+    check_labels(strata, "strata")
+    of_group = np.empty(len(labels), np.int64)
+    of_group[group] = stratum
+    if len(mixed := np.unique(group[of_group[group] != stratum])):
+        own = strata[np.unique(stratum[group == mixed[0]])]
+        raise ValueError(
+            "strata must be constant within a group, but group "
+            f"{columns.few(labels[mixed[:1]])} has the values {columns.few(own)} "
+            f"(it varies in {len(mixed)} of {len(labels)} groups). Correct the data, "
+            "or use var_groups or scale_formula for a spread that changes within a "
+            "group."
+        )
+    sizes.STRATA.check(len(strata), "strata")
+    return stratum, strata
 
 
 def with_components(design: Design, found: list[tuple[Component, Array]]) -> Design:
