@@ -18,6 +18,7 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..inputs import columns, options
 from ..inputs.checks.times import warn_of_order
+from ..reporting.frames import TextSafeFrame
 from . import sampling
 
 
@@ -55,7 +56,7 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     }
     if (rows := fitted.design.rows) is not None and rows.censored.any():
         table["censored"] = np.bincount(rows.group, rows.censored != 0).astype(int)
-    return pd.DataFrame(table, fitted.groups)
+    return TextSafeFrame(table, fitted.groups)
 
 
 def _reference(self: Estimates, alpha: float) -> tuple[Array, Array]:
@@ -271,4 +272,4 @@ def acf_table(
         "upper": upper,
         "pairs": [same.sum() for same in pairs],
     }
-    return pd.DataFrame(table, pd.Index(lags, name="lag"))
+    return TextSafeFrame(table, pd.Index(lags, name="lag"))

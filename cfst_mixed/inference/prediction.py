@@ -15,6 +15,7 @@ from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import critical
 from ..inputs import options
 from ..inputs.new_rows import NewRows
+from ..reporting.frames import TextSafeFrame
 
 
 def _labelled(values: Array, new: NewRows) -> Any:
@@ -147,7 +148,7 @@ class PredictionResults:
             "obs_ci_lower",
             "obs_ci_upper",
         ]
-        return pd.DataFrame(np.column_stack(values), self.row_labels, names)
+        return TextSafeFrame(np.column_stack(values), self.row_labels, names)
 
 
 def get_prediction(

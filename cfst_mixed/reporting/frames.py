@@ -1,40 +1,25 @@
-"""Data frames that carry notes, and whose names stay text in LaTeX and HTML."""
+"""The data frames in which the package returns its tables.
+
+Labels come from the user's data, so they may hold anything. These frames keep them
+as they are in Python, and escape them when the table is written for another program.
+"""
 
 from __future__ import annotations
 
-import html
+import os
 import textwrap
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Number
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.openfile import get_file_obj
 
-_LATEX = str.maketrans(
-    {c: "\\" + c for c in "#$%&_{}"}
-    | {
-        "\\": r"\textbackslash{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "^": r"\textasciicircum{}",
-        "~": r"\textasciitilde{}",
-    }
-)
+from . import escaping
 
-
-def _latex(label: Any) -> Any:
-    if label is None:
-        return None
-    text = number(label) if isinstance(label, float) else str(label)
-    # At the start of a row these would be read as arguments of the line break.
-    return "{}" * text.startswith(("[", "*")) + text.translate(_LATEX)
-
-
-def _latex_index(index: pd.Index) -> pd.Index:
-    return index.map(
-        lambda key: tuple(map(_latex, key)) if index.nlevels > 1 else _latex(key)
-    ).set_names([_latex(name) for name in index.names])
+_Frame = TypeVar("_Frame", bound="TextSafeFrame")
+_NUMBER_OPTIONS = {"float_format", "formatters", "na_rep", "decimal"}
 
 
 def number(value: float) -> str:
@@ -63,57 +48,167 @@ def _written(column: pd.Series) -> pd.Series:
     return pd.Series(list(map(cell, values)), column.index, object)
 
 
-class ReportFrame(pd.DataFrame):
-    """A table of a report. ``attrs["notes"]`` says how to read it."""
+def _as_text(escape: Callable[[str], str]) -> Callable[[Any], Any]:
+    """Extend an escape to any value. What needs none keeps its type."""
+
+    def escaped(value: Any) -> Any:
+        if value is None or isinstance(value, Number):
+            return value
+        text = escape(str(value))
+        return value if text == str(value) else text
+
+    return escaped
+
+
+def _latex_label(label: Any) -> Any:
+    if label is None:
+        return None
+    return escaping.for_latex(number(label) if isinstance(label, float) else str(label))
+
+
+def _relabelled(index: pd.Index, escape: Callable[[Any], Any]) -> pd.Index:
+    levels = []
+    for level in map(index.get_level_values, range(index.nlevels)):
+        labels = list(map(escape, own := list(level)))
+        if any(new is not old for new, old in zip(labels, own, strict=True)):
+            level = pd.Index(labels, dtype=object, tupleize_cols=False)
+        levels.append(level)
+    out = pd.MultiIndex.from_arrays(levels) if index.nlevels > 1 else levels[0]
+    return out.set_names([escape(name) for name in index.names])
+
+
+def escaped_copy(
+    frame: pd.DataFrame,
+    escape: Callable[[str], str],
+    label: Callable[[Any], Any] | None = None,
+) -> pd.DataFrame:
+    """Return a plain frame whose cells, labels and axis names are escaped.
+
+    ``label`` replaces ``escape`` for the labels and names, and gets them of any type.
+    """
+    cell, out = _as_text(escape), pd.DataFrame(frame).copy()
+    for j, dtype in enumerate(frame.dtypes):
+        if dtype.kind not in "biufcM":
+            out.isetitem(j, np.fromiter(map(cell, out.iloc[:, j]), object, len(out)))
+    out.index, out.columns = (_relabelled(axis, label or cell) for axis in frame.axes)
+    return out
+
+
+def _deliver(text: str, buf: Any, encoding: str | None) -> str | None:
+    """Return the text or write it to ``buf``, as pandas' writers do."""
+    if buf is None:
+        return text
+    if isinstance(buf, str | os.PathLike):
+        buf = os.path.expanduser(buf)
+    with get_file_obj(buf, "w", encoding or "utf-8") as file:
+        file.write(text)
+    return None
+
+
+class TextSafeFrame(pd.DataFrame):
+    """A data frame whose text stays text in CSV, Excel, LaTeX and HTML.
+
+    It prints its numbers as pandas does. The sentences in ``attrs["notes"]`` stand
+    below it in print, HTML and LaTeX. Each writer takes ``escape=False``.
+    """
 
     @classmethod
-    def of(cls, columns: Any, index: pd.Index, notes: Iterable[str]) -> ReportFrame:
+    def of(
+        cls: type[_Frame], columns: Any, index: Any, notes: Iterable[str] = ()
+    ) -> _Frame:
         """Return the table with these notes."""
         frame = cls(columns, index)
         frame.attrs["notes"] = list(dict.fromkeys(notes))
         return frame
 
     @property
+    def _constructor(self) -> type[TextSafeFrame]:
+        return TextSafeFrame
+
+    def _notes(self) -> list[str]:
+        """Return the sentences that stand below the table."""
+        return list(self.attrs.get("notes", ()))
+
+    def _rounded(self) -> pd.DataFrame:
+        """Return a plain frame with the numbers as a reader should see them."""
+        return pd.DataFrame(self)
+
+    def _shown(self) -> pd.DataFrame:
+        own_format = pd.get_option("display.float_format")
+        return pd.DataFrame(self) if own_format else self._rounded()
+
+    def __repr__(self) -> str:
+        notes = (textwrap.fill(note, 88) for note in self._notes())
+        return "\n".join([repr(self._shown()), *notes])
+
+    def _repr_html_(self) -> str | None:
+        table = self._shown()._repr_html_()
+        return table and escaping.html_with_notes(table, self._notes())
+
+    def _for_spreadsheet(
+        self, escape: Callable[[str], str], options: dict[str, Any]
+    ) -> pd.DataFrame:
+        """Return the frame to write, and take the options that it has dealt with."""
+        plain = pd.DataFrame(self)
+        if not options.pop("escape", True):
+            return plain
+        if (columns := options.pop("columns", None)) is not None:
+            plain = plain.loc[:, list(columns)]
+        return escaped_copy(plain, escape)
+
+    def to_csv(self, *args: Any, **options: Any) -> Any:
+        """Write pandas' CSV, with an apostrophe before text such as ``=1+1``.
+
+        A spreadsheet would run that text as a formula. ``escape=False`` leaves it as
+        it is, for a file that only a program will read. `to_clipboard` does the same.
+        """
+        return self._for_spreadsheet(escaping.for_csv, options).to_csv(*args, **options)
+
+    def to_excel(self, *args: Any, **options: Any) -> None:
+        """Write pandas' workbook, with an apostrophe before text such as ``=1+1``."""
+        self._for_spreadsheet(escaping.for_excel, options).to_excel(*args, **options)
+
+    def to_html(self, buf: Any = None, *args: Any, **options: Any) -> Any:
+        """Write pandas' HTML, which escapes all text, with the notes below it."""
+        encoding = options.pop("encoding", None)
+        table = pd.DataFrame(self).to_html(None, *args, **options)
+        if notes := self._notes():
+            table = escaping.html_with_notes(table, notes)
+        return _deliver(table, buf, encoding)
+
+    def to_latex(self, buf: Any = None, **options: Any) -> Any:
+        """Write pandas' LaTeX with the notes below it, and all text escaped.
+
+        With ``escape=False`` the labels and cells may hold LaTeX of your own.
+        """
+        plain, encoding = pd.DataFrame(self), options.pop("encoding", None)
+        if not _NUMBER_OPTIONS & set(options):
+            plain, chosen = self._rounded(), options.get("columns")
+            count = len(self.columns if chosen is None else chosen)
+            labels = self.index.nlevels * options.get("index", True)
+            options.setdefault("column_format", "l" * labels + "r" * count)
+        if options.pop("escape", None) is not False:
+            if (chosen := options.pop("columns", None)) is not None:
+                plain = plain.loc[:, list(chosen)]
+            plain = escaped_copy(plain, escaping.for_latex, _latex_label)
+            if isinstance(given := options.get("formatters"), Mapping):
+                options["formatters"] = {_latex_label(k): given[k] for k in given}
+            options.setdefault("multirow", False)  # which needs one more LaTeX package
+        table = plain.to_latex(escape=False, **options)
+        return _deliver(escaping.latex_with_notes(table, self._notes()), buf, encoding)
+
+
+class ReportFrame(TextSafeFrame):
+    """A table of a report, which prints every column, to about four digits."""
+
+    @property
     def _constructor(self) -> type[ReportFrame]:
         return ReportFrame
 
-    def _shown(self) -> pd.DataFrame:
-        plain = pd.DataFrame(self)
-        return plain if pd.get_option("display.float_format") else plain.apply(_written)
+    def _rounded(self) -> pd.DataFrame:
+        return pd.DataFrame(self).apply(_written)
 
     def __repr__(self) -> str:
-        notes = (textwrap.fill(note, 88) for note in self.attrs.get("notes", ()))
         # Else a narrow terminal would hide the columns in the middle, with the tests.
         with pd.option_context("display.max_columns", 30, "display.width", 120):
-            return "\n".join([repr(self._shown()), *notes])
-
-    def _repr_html_(self) -> str | None:
-        if (table := self._shown()._repr_html_()) is None:
-            return None
-        notes = "<br>".join(map(html.escape, self.attrs.get("notes", ())))
-        # A notebook would typeset what stands between two dollar signs.
-        start = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{start}{table}<p><small>{notes}</small></p></div>"
-
-    def to_latex(self, buf: Any = None, **options: Any) -> Any:
-        """Return pandas' LaTeX, with all text escaped unless ``escape=False``."""
-        plain = pd.DataFrame(self)
-        if not {"float_format", "formatters", "na_rep", "decimal"} & set(options):
-            plain, count = (
-                plain.apply(_written),
-                len(options.get("columns") or self.columns),
-            )
-            labels = self.index.nlevels * options.get("index", True)
-            options.setdefault("column_format", "l" * labels + "r" * count)
-        if options.pop("escape", None) is False:
-            return plain.to_latex(buf, escape=False, **options)
-        plain = plain.apply(
-            lambda own: own.map(lambda x: _latex(x) if isinstance(x, str) else x)
-        )
-        plain.index, plain.columns = map(_latex_index, self.axes)
-        if options.get("columns") is not None:
-            options["columns"] = list(map(_latex, options["columns"]))
-        if isinstance(given := options.get("formatters"), Mapping):
-            options["formatters"] = {_latex(key): given[key] for key in given}
-        options.setdefault("multirow", False)  # which needs one more LaTeX package
-        return plain.to_latex(buf, escape=False, **options)
+            return super().__repr__()
