@@ -20,6 +20,7 @@ from ..core.numerics.linalg import Array, triangle
 from ..core.parts.parameters import Parameters
 from ..inputs import options
 from ..inputs.checks import first_dependent
+from ..reporting.frames import TextSafeFrame
 
 _HUGE = 1e300  # stands for an infinite ν while quantiles are interpolated
 
@@ -54,7 +55,7 @@ def simulate(self: Estimates, nsim: int | None = None, rng: Any = None) -> Any:
     if nsim is None:
         return self._fitted.by_row(draws[:, 0])
     return (
-        pd.DataFrame(draws, self._fitted.design.index)
+        TextSafeFrame(draws, self._fitted.design.index)
         if self._fitted.design.labelled
         else draws
     )
@@ -101,7 +102,7 @@ class BootstrapResults:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates with their bootstrap errors and intervals."""
         ends = self.conf_int(alpha)
-        return pd.DataFrame(
+        return TextSafeFrame(
             {
                 "estimate": self.params,
                 "std_err": self.bse,
@@ -213,7 +214,9 @@ def bootstrap(
     )
     kept = [j for j, vector in enumerate(done) if vector is not None]
     warn_of_failures(nrep - len(kept), nrep)
-    draws = pd.DataFrame([done[j] for j in kept], kept, self._fitted.names, dtype=float)
+    draws = TextSafeFrame(
+        [done[j] for j in kept], kept, self._fitted.names, dtype=float
+    )
     return BootstrapResults(
         draws,
         pd.Series(self._fitted.fit.vector, self._fitted.names),
