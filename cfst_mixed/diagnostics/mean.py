@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import html
 import re
-import textwrap
 from typing import ClassVar
 
 import numpy as np
-import pandas as pd
 
 from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
@@ -16,6 +13,7 @@ from ..core.fitted.moments import mean_tests
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import critical
 from ..inputs.columns import few
+from ..reporting.frames import TextSafeFrame
 from . import response
 
 _TESTS = ("spread by covariate", "spread by fitted mean", "Gaussian contrast")
@@ -26,7 +24,7 @@ _LEAST_NU = 1.5
 _OFF = "The fixed effects may not be means"
 
 
-class MeanCheck(pd.DataFrame):
+class MeanCheck(TextSafeFrame):
     """The table of `check_mean`.
 
     Attributes
@@ -41,11 +39,8 @@ class MeanCheck(pd.DataFrame):
     verdict: str
     ok: bool
 
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{textwrap.fill(self.verdict, 88)}"
-
-    def _repr_html_(self) -> str:
-        return f"{self.to_html()}<p>{html.escape(self.verdict)}</p>"
+    def _notes(self) -> list[str]:
+        return [self.verdict]
 
 
 def _plain(fitted: FittedModel) -> bool:

@@ -19,6 +19,7 @@ from ..core.numerics.linalg import triangle
 from ..core.parts.parameters import Parameters
 from ..diagnostics import laplace
 from ..inputs import options
+from ..reporting.frames import TextSafeFrame
 from .nesting import irregularities, warm_start
 from .resampling import refit, warn_of_failures
 from .wald import warn_if_few
@@ -193,7 +194,7 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
         "bic": np.log(nobs) * npar - 2 * llf,
         "converged": converged,
     }
-    return pd.DataFrame(table, pd.Index(list(fits), name="model", tupleize_cols=False))
+    return TextSafeFrame(table, pd.Index(list(fits), name="model", tupleize_cols=False))
 
 
 class LRTestResult(tuple):
