@@ -14,6 +14,7 @@ from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.numerics.linalg import Array
+from ..inputs import options
 from ..inputs.columns import few
 
 _ENOUGH_DF = 30
@@ -78,6 +79,7 @@ def t_test(
     -------
     statsmodels.stats.contrast.ContrastResults
     """
+    use_t = options.optional_flag(use_t, "use_t")
     R, effect, null = _constraints(self, r_matrix)
     cov = self.cov_params(R, cov_p=cov_p)
     sd = np.sqrt(np.diag(cov) if len(R) > 1 else cov)
@@ -117,6 +119,8 @@ def wald_test(
     -------
     statsmodels.stats.contrast.ContrastResults
     """
+    use_f = options.optional_flag(use_f, "use_f")
+    scalar = options.optional_flag(scalar, "scalar")
     R, effect, null = _constraints(self, r_matrix)
     miss, df = effect - null, len(R)
     if invcov is None:
@@ -173,6 +177,7 @@ def wald_test_terms(
     -------
     statsmodels.stats.contrast.WaldTestResults
     """
+    skip_single = options.flag(skip_single, "skip_single")
     formulas, unit = self._fitted.design.formulas, np.eye(self.k_fe)
     slices = {name: [j] for j, name in enumerate(self._fitted.design.x_names)}
     if formulas is not None:

@@ -21,9 +21,10 @@ from ..core.parts.parameters import Parameters
 from ..core.uncertainty.rules import COV_TYPES
 from .columns import few
 
+DEFAULT_THREADS = 4  # at most; more than this gain little
 MAX_THREADS = 1024
 MAX_STARTS = 10_000
-MAX_REFITS = 1_000_000  # of a bootstrap
+MAX_REFITS = 1_000_000  # replicates of a bootstrap or of any other simulation
 MAX_DRAWN = 500_000_000  # simulated values: rows times draws
 MAX_POINTS = 1_000  # on each side of a profile
 
@@ -106,6 +107,40 @@ def count(value: Any, what: str, least: int = 1, most: float = np.inf) -> int:
     return int(value)
 
 
+def replicates(value: Any, what: str, least: int = 1, most: int = MAX_REFITS) -> int:
+    """Return a number of replicates, which always has an upper limit."""
+    return count(value, what, least, most)
+
+
+def flag(value: Any, what: str) -> bool:
+    """Return a keyword that is true or false; 1, 0 and None are accepted too.
+
+    Python would take any text as true, even "False", so text is refused.
+    """
+    if value is None or (isinstance(value, Real | np.bool_) and value in (0, 1)):
+        return bool(value)
+    kind = "the text " if isinstance(value, str) else ""
+    raise ValueError(f"{what} must be True or False, not {kind}{value!r}.")
+
+
+def optional_flag(value: Any, what: str) -> bool | None:
+    """Return a `flag` for which None means that the package chooses."""
+    return None if value is None else flag(value, what)
+
+
+def jobs(n_jobs: Any) -> int | None:
+    """Return ``n_jobs`` for joblib, where -1 is every core and -2 all but one."""
+    if n_jobs is None:
+        return None
+    whole = isinstance(n_jobs, Real) and float(n_jobs).is_integer()
+    if isinstance(n_jobs, bool) or not whole or n_jobs == 0:
+        raise ValueError(
+            "n_jobs must be a whole number of at least 1, or -1 for every core, -2 for "
+            f"all but one, and so on, not {n_jobs!r}."
+        )
+    return int(n_jobs) if n_jobs < 0 else count(n_jobs, "n_jobs", 1, MAX_THREADS)
+
+
 def level(alpha: Any) -> float:
     """Return a significance level."""
     if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
@@ -148,22 +183,22 @@ def accept_mixedlm(fe_pen: Any, cov_pen: Any, others: dict[str, Any]) -> None:
 
 def use_reml(reml: Any, packed: PackedData) -> bool:
     """Return whether to fit by REML, which only the plain normal family has."""
-    if isinstance(reml, str):
-        raise ValueError(f"reml must be True or False, not the text {reml!r}.")
+    reml = flag(reml, "reml")
     if reml and not packed.gaussian_rows:
         warn(
             "REML is not defined for this model, so the fit is by maximum likelihood. "
             "Pass reml=False to silence this."
         )
-    return bool(reml) and packed.gaussian_rows
+    return reml and packed.gaussian_rows
 
 
 def workers(n_jobs: Any, n_groups: int) -> int:
     """Return the number of threads; small data gain nothing from more than one."""
     own = getattr(os, "sched_getaffinity", None)
     cores = len(own(0)) if own else os.cpu_count() or 1
-    wanted = min(cores, 4) if n_jobs is None else cores if n_jobs == -1 else n_jobs
-    wanted = count(wanted, "n_jobs", 1, MAX_THREADS)
+    wanted = jobs(n_jobs) or min(cores, DEFAULT_THREADS)
+    if wanted < 0:
+        wanted = max(cores + 1 + wanted, 1)
     return wanted if n_groups >= LARGE else 1
 
 
