@@ -1,8 +1,9 @@
-"""Degrees of freedom for tests of β."""
+"""The degrees of freedom of t and F tests of the fixed effects."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -12,16 +13,29 @@ from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, each
 
 
+class JointTest(NamedTuple):
+    """How to refer a Wald statistic of q contrasts to the F distribution.
+
+    The F statistic is ``scale * wald / q``, with q and ``df`` degrees of freedom.
+    Both are NaN if the data are too few for the test.
+    """
+
+    scale: float
+    df: float  # infinite for a chi-squared test
+
+
 @dataclass(frozen=True, eq=False)
 class Freedom:
-    """How uncertain the variance of each contrast l is.
+    """Satterthwaite's degrees of freedom, for any contrast c of the fixed effects.
 
-    The degrees of freedom are (l'Cl)² / Σ (l'A_j l)², and at most (l'Cl / l'B l)²
-    for each B of ``caps``.
+    The variance of the contrast is c'Cc. Each matrix A is the change in C along one
+    independent direction of the covariance parameters, over one standard error,
+    divided by √2. The degrees of freedom are (c'Cc)² / Σ (c'Ac)², and at most
+    (c'Cc / c'Bc)² for each matrix B in ``caps``.
     """
 
     whole: Array  # C, (p, p)
-    shares: Array  # A, (k, p, p)
+    shares: Array  # A, (directions, p, p)
     caps: tuple[Array, ...] = ()
 
     def mapped(self, matrix: Array) -> Freedom:
@@ -29,52 +43,69 @@ class Freedom:
         whole, shares, *caps = (
             matrix @ a @ matrix.T for a in (self.whole, self.shares, *self.caps)
         )
-        return Freedom(whole, shares, tuple(caps))
+        return replace(self, whole=whole, shares=shares, caps=tuple(caps))
+
+    def _half_variance(self, contrasts: Array) -> Array:
+        """Return half the variance of each contrast's estimated variance."""
+        out = np.zeros(len(contrasts))
+        for share in self.shares:
+            out += _variances(contrasts, share) ** 2
+        for cap in self.caps:
+            out = np.maximum(out, _variances(contrasts, cap) ** 2)
+        return out
+
+    def df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of (contrasts, p)."""
+        square = _variances(contrasts, self.whole) ** 2
+        half, out = self._half_variance(contrasts), np.full(len(contrasts), np.inf)
+        return np.maximum(np.divide(square, half, out, where=half != 0), 1)
+
+    def joint(self, contrasts: Array, cov: Array) -> JointTest:
+        """Return the F test of contrasts whose estimated covariance is ``cov``.
+
+        The F distribution matches the mean of a sum of independent squared t
+        statistics (Fai and Cornelius, 1996).
+        """
+        values, axes = np.linalg.eigh(cov)
+        df = self.df(axes.T[values > 1e-14 * values[-1]] @ contrasts)
+        if not np.ptp(1 / df) >= 1e-12:
+            return JointTest(1.0, float(df[0]))
+        if (df <= 2).any():
+            return JointTest(1.0, 2.0)
+        mean = (1 / (1 - 2 / df)).sum()
+        return JointTest(1.0, float(2 * mean / (mean - len(df))))
+
+
+def _variances(contrasts: Array, cov: Array) -> Array:
+    return ((contrasts @ cov) * contrasts).sum(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """The covariance of β, with its degrees of freedom; None stands for z tests."""
+    """The covariance of the fixed effects, with its degrees of freedom."""
 
     cov: Array
-    freedom: Freedom | None
+    freedom: Freedom | None  # None for z and chi-squared tests
+    cov_type: str | None = None  # the method's name
 
     def df(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of (contrasts, p)."""
         if self.freedom is None:
             return np.full(len(contrasts), np.inf)
-        whole = ((contrasts @ self.freedom.whole) * contrasts).sum(axis=1)
-        squares = np.zeros(len(contrasts))
-        for share in self.freedom.shares:
-            squares += ((contrasts @ share) * contrasts).sum(axis=1) ** 2
-        for cap in self.freedom.caps:
-            squares = np.maximum(
-                squares, ((contrasts @ cap) * contrasts).sum(axis=1) ** 2
-            )
-        df = np.divide(
-            whole**2, squares, np.full(len(whole), np.inf), where=squares != 0
-        )
-        return np.maximum(df, 1)
+        return self.freedom.df(contrasts)
 
-    def joint_df(self, contrasts: Array) -> float:
-        """Return the denominator's degrees of freedom in an F test of all the rows.
-
-        The F law matches the mean of a sum of independent t² (Fai and Cornelius,
-        1996).
-        """
+    def joint(self, contrasts: Array) -> JointTest:
+        """Return the scale and degrees of freedom of the F test of all the rows."""
         if self.freedom is None:
-            return np.inf
+            return JointTest(1.0, np.inf)
         cov = contrasts @ self.cov @ contrasts.T
         if not (np.isfinite(cov).all() and cov.any()):
-            return np.nan
-        values, axes = np.linalg.eigh(cov)
-        df = self.df(axes.T[values > 1e-14 * values[-1]] @ contrasts)
-        if not np.ptp(1 / df) >= 1e-12:
-            return float(df[0])
-        if (df <= 2).any():
-            return 2.0
-        mean = (1 / (1 - 2 / df)).sum()
-        return float(2 * mean / (mean - len(df)))
+            return JointTest(np.nan, np.nan)
+        return self.freedom.joint(contrasts, cov)
+
+    def joint_df(self, contrasts: Array) -> float:
+        """Return the denominator's degrees of freedom in that test."""
+        return self.joint(contrasts).df
 
 
 def satterthwaite(quadratic: LocalQuadratic) -> Freedom:
