@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
 from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -16,6 +15,7 @@ from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..inputs import options
 from ..inputs.columns import few
+from ..reporting.frames import TextSafeFrame
 
 _ENOUGH_DF = 30
 
@@ -199,7 +199,7 @@ def wald_test_terms(
     }
     if use_f:
         table["df_denom"] = [test.df_denom for test in done]
-    frame = pd.DataFrame(table, [name for name, _ in tests])
+    frame = TextSafeFrame(table, [name for name, _ in tests])
     return contrast.WaldTestResults(None, "F" if use_f else "chi2", None, table=frame)
 
 
@@ -253,7 +253,7 @@ def t_test_pairwise(
         self, R, method=method, alpha=alpha, contrast_names=names
     )
     return contrast.MultiCompResult(
-        result_frame=frame,
+        result_frame=TextSafeFrame(frame),
         contrasts=R,
         term=term,
         contrast_labels=names,
