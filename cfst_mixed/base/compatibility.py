@@ -78,7 +78,9 @@ class ModelNames:
             # Other packages hand this to patsy, which knows none of lme4's terms.
             self.formula = re.sub(r"~\s*", "~ ", rest) if bars else rest
             self.data.formula = design.formulas.text
-            self.data.design_info = self.data.model_spec = design.formulas.fixed
+            info = design.formulas.fixed
+            info = info if design.aliasing is None else design.aliasing.coding(info)
+            self.data.design_info = self.data.model_spec = info
 
     def _get_init_kwds(self) -> dict[str, Any]:
         """Return what statsmodels passes to either constructor to rebuild a model."""
@@ -110,6 +112,11 @@ class ModelNames:
 
     __copy__ = rebuilding.shallow
     __deepcopy__ = rebuilding.deep_model
+
+    @property
+    def aliased(self) -> list[str]:
+        """The columns of the fixed effects that were dropped as aliased."""
+        return self._definition.design.aliased
 
     @cached_property
     def group_labels(self) -> list[Any]:

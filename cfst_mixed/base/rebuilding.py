@@ -38,7 +38,7 @@ def deep_model(model: Any, memo: dict[int, Any]) -> Any:
     own = copy.deepcopy({"rows": design.rows, "frame": design.frame}, memo)
     memo[id(definition)] = replace(definition, design=replace(design, **own))
     if design.formulas is not None:  # patsy's codings refuse to be copied
-        memo[id(design.formulas.fixed)] = design.formulas.fixed
+        memo[id(model.data.design_info)] = model.data.design_info
     deep(model.data, memo)
     return deep(model, memo)
 
@@ -68,9 +68,8 @@ class Template:
                 "bootstrap of single rows thus ignores the groups. For Mediation, use "
                 "method='parametric'."
             )
-        design = replace(
-            design, rows=replace(rows, y=y, X=X), formulas=None, frame=None
-        )
+        rows = replace(rows, y=y, X=X)
+        design = replace(design, rows=rows, formulas=None, frame=None, aliasing=None)
         checks.check_rows(design)
         return ModelDefinition.of(design, self.definition.spec)
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import patsy
 
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
 from ..core.parts.errors.correlation import Correlation
+from .aliased.dependence import factorise
+from .aliased.estimability import Aliasing
 from .effects.components import Component
 from .effects.grouping import Grouping
+from .formulas.factors import Factor
 from .reading.text import few
 
 ROLES = ("groups", "time", "weights", "var_groups", "strata")
@@ -36,10 +41,11 @@ class Formulas:
     """What builds the designs of new rows."""
 
     text: str  # the caller's formula, with its bar terms
-    fixed: patsy.DesignInfo
+    fixed: patsy.DesignInfo  # of all columns, even those that are aliased
     random: tuple[patsy.DesignInfo, ...]  # of re_formula, or of the unit's terms
     scale: patsy.DesignInfo | None = None  # with an intercept, which W leaves out
     unit: Grouping | None = None  # if a bar term gave the groups
+    response: Factor | None = None  # None in the files of earlier releases
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,46 @@ class Design:
     unit: str | None = None  # the name of the groups' factor, if there are bar terms
     strata: pd.Index | None = None  # the labels of the codes in ``rows.stratum``
     stored_strata: Array | None = None  # `group_strata`, once the data are removed
+    aliasing: Aliasing | None = None  # if ``x_names`` and ``rows.X`` lack some columns
+    # Each limit that was given, by its side: a number, the name of a column, or None
+    # for other values by row.
+    limits: dict[str, float | str | None] = field(default_factory=dict)
+
+    @cached_property
+    def fixed_triangle(self) -> Array:
+        """The R of the QR decomposition of the fixed effects' design."""
+        return factorise(self.require_rows().X)
+
+    @property
+    def aliased(self) -> list[str]:
+        """The names of the fixed effects' columns that were dropped."""
+        return [] if self.aliasing is None else self.aliasing.dropped
+
+    @property
+    def term_slices(self) -> dict[patsy.Term, slice]:
+        """Where each term of the formula lies among the fitted coefficients."""
+        slices = {} if self.formulas is None else self.formulas.fixed.term_slices
+        if self.aliasing is None:
+            return dict(slices)
+        before = np.r_[0, np.cumsum(self.aliasing.kept)].tolist()
+        return {t: slice(before[at.start], before[at.stop]) for t, at in slices.items()}
+
+    def estimable(self, rows: Array) -> Array:
+        """Mark the combinations of all columns, aliased too, that can be estimated."""
+        if self.aliasing is None:
+            return np.ones(rows.shape[:-1], bool)
+        return self.aliasing.estimable(rows)
+
+    def reduced(self, rows: Array) -> Array:
+        """Turn combinations of all columns into ones of the fitted coefficients.
+
+        One that cannot be estimated becomes NaN. Take differences and averages first,
+        since they may be estimable where their parts are not.
+        """
+        if self.aliasing is None:
+            return rows
+        estimable = self.aliasing.estimable(rows)[..., None]
+        return np.where(estimable, rows[..., self.aliasing.kept], np.nan)
 
     @property
     def group_strata(self) -> Array | None:

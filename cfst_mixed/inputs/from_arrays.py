@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..core.numerics.linalg import Array
 from . import columns, sizes
+from .aliased.dropping import without_aliased
 from .assembly import censoring, keywords
 from .assembly.assemble import assemble, with_components
 from .assembly.matrices import as_matrix, scale_matrix
@@ -50,7 +51,8 @@ def from_arrays(
                 f"{what} has length {len(matrix)}, but endog has length {count}."
             )
     index = _index(endog, exog, exog_re, given.get("exog_scale"))
-    roles = _roles(keywords.by_row(given, groups_required=True), count, index)
+    wanted = keywords.by_row(given, groups_required=True)
+    roles = _roles(wanted, count, index)
     y_names = y_names or ["y"]
     x_names = x_names or _default_names(X)
     z_names = z_names or [f"x_re{j + 1}" for j in range(Z.shape[1])]
@@ -80,10 +82,11 @@ def from_arrays(
         z_names=z_names,
         w_names=tuple(w_names),
         labelled=index is not None,
+        limits=keywords.limit_sources(wanted, roles, None),
     )
-    return (
-        _with_components(design, exog_vc, roles["groups"], keep) if nested else design
-    )
+    if nested:
+        design = _with_components(design, exog_vc, roles["groups"], keep)
+    return without_aliased(design, None)
 
 
 def _index(*inputs: Any) -> pd.Index | None:

@@ -18,6 +18,7 @@ import patsy
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from . import columns, sizes
+from .aliased.dropping import without_aliased
 from .assembly import keywords
 from .assembly.assemble import assemble, with_components, with_outer
 from .assembly.matrices import scale_matrix
@@ -104,6 +105,7 @@ def _design(
     roles = {role: rows.column(values, role) for role, values in wanted.items()}
     names = {role: table.name_of(roles[role]) for role in ROLES if role in roles}
     sources = {role: name for role, name in names.items() if isinstance(name, str)}
+    limits = keywords.limit_sources(wanted, roles, table)
     W, w_names, gaps = np.zeros((len(table), 0)), list[str](), dict[str, Any]()
     if "exog_scale" in given:
         W, w_names = rows.scale(given["exog_scale"])
@@ -119,7 +121,7 @@ def _design(
 
     coder, W, w_info = Coder(values, len(frame)), W[keep], None
     y = _response(model.response.code, coder)
-    x_info, X = coder.design(model.fixed, sizes.COLUMNS, "the formula")
+    x_info, X = coder.design(model.fixed, sizes.COLUMNS, "the formula", full_rank=False)
     if model.scale:
         w_info, W = _scale(model, coder)
         w_names = w_info.column_names[1:]
@@ -147,12 +149,15 @@ def _design(
         w_names=tuple(w_names),
         labelled=True,
         sources=sources,
-        formulas=Formulas(text, x_info, effects.infos, w_info, unit.grouping),
+        formulas=Formulas(
+            text, x_info, effects.infos, w_info, unit.grouping, model.response
+        ),
+        limits=limits,
         frame=frame,
         d_mask=None if effects.mask.all() else effects.mask,
         unit=unit.name if model.bars else None,
     )
-    return with_outer(with_components(design, inner), outer)
+    return without_aliased(with_outer(with_components(design, inner), outer), values)
 
 
 def _response(name: str, coder: Coder) -> Array:

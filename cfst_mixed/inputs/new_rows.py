@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ..caller import warn
 from ..core.data.rows import Outer, Rows
 from ..core.numerics.linalg import Array
 from ..core.parts.errors.correlation import Correlation
@@ -47,10 +48,10 @@ class NewRows:
             self.X, self.index = design.require_rows().X, design.index
         elif design.formulas is not None and transform:
             self.table = Table(_frame(exog, design.formulas.fixed))
-            self.X = new_matrix(design.formulas.fixed, self.table)
+            self.X = _reduced(design, new_matrix(design.formulas.fixed, self.table))
             self.index = self.table.index
         else:
-            self.X = _matrix(exog, design.x_names, "exog")
+            self.X = fixed_matrix(design, exog)
             labelled = isinstance(exog, pd.DataFrame | pd.Series)
             self.index = exog.index if labelled and len(exog) == len(self.X) else None
 
@@ -225,6 +226,26 @@ class NewRows:
                 f"{serial!r} needs whole-number times, not {time[broken][0]:g}."
             )
         return time
+
+
+def fixed_matrix(design: Design, exog: Any) -> Array:
+    """Return the caller's design matrix, which may have the aliased columns or not."""
+    aliasing = design.aliasing
+    if aliasing is None or np.shape(exog)[-1:] != (len(aliasing.names),):
+        return _matrix(exog, design.x_names, "exog")
+    return _reduced(design, _matrix(exog, aliasing.names, "exog"))
+
+
+def _reduced(design: Design, X: Array) -> Array:
+    """Leave out the aliased columns; a row that depends on them becomes NaN."""
+    if design.aliasing is not None and (lost := ~design.estimable(X)).any():
+        warn(
+            f"The mean of {lost.sum()} of the {len(X)} new rows cannot be estimated, "
+            f"and is NaN; the first is at position {lost.argmax()}. The fit had no "
+            "rows with that combination of predictors, and dropped "
+            f"{columns.few(design.aliased)}."
+        )
+    return design.reduced(X)
 
 
 def _frame(exog: Any, info: patsy.DesignInfo) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..core.data.rows import BY_ROW, Outer, Rows
+from ..inputs.aliased.estimability import Aliasing
 from ..inputs.design import Design, Formulas, OuterFactor
 from ..inputs.effects.components import Component, Nesting
 from ..inputs.effects.grouping import Grouping
@@ -17,6 +18,7 @@ State = dict[str, Any]
 _DESIGN = (
     *("sizes", "y_name", "x_names", "z_names", "n_dropped", "labelled"),
     *("given", "sources", "w_names", "censored", "d_mask", "unit", "stored_strata"),
+    "limits",
 )
 
 
@@ -36,6 +38,7 @@ def dump_design(design: Design) -> State:
         },
         "frame": dump_frame(design.frame),
         "formulas": design.formulas and _dump_formulas(design.formulas),
+        "aliasing": design.aliasing and dict(vars(design.aliasing)),
         "components": [_dump_component(part) for part in design.components],
         "outer_factors": [_dump_outer(factor) for factor in design.outer],
     }
@@ -46,7 +49,9 @@ def load_design(state: State) -> Design:
     indexes: dict[str, Any] = {
         name: load_index(saved) for name, saved in state["indexes"].items()
     }
+    aliasing = state.get("aliasing")
     return Design(
+        aliasing=Aliasing(**aliasing) if aliasing else None,
         rows=state["rows"] and _load_rows(state["rows"]),
         components=tuple(map(_load_component, state["components"])),
         outer=tuple(map(_load_outer, state.get("outer_factors", ()))),
@@ -67,12 +72,14 @@ def _load_rows(state: State) -> Rows:
 
 
 def _dump_formulas(formulas: Formulas) -> State:
+    response = formulas.response
     return {
         "text": formulas.text,
         "fixed": dump_terms(formulas.fixed),
         "random": list(map(dump_terms, formulas.random)),
         "scale": formulas.scale and dump_terms(formulas.scale),
         "unit": formulas.unit and _dump_grouping(formulas.unit),
+        "response": response and (response.code, dump_factor(response)),
     }
 
 
@@ -85,6 +92,7 @@ def _load_formulas(state: Any) -> Formulas:
         tuple(map(load_terms, state["random"])),
         state["scale"] and load_terms(state["scale"]),
         state["unit"] and _load_grouping(state["unit"]),
+        load_factor(*state["response"]) if state.get("response") else None,
     )
 
 

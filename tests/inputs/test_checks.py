@@ -74,7 +74,7 @@ CASES = {
         "random effects are collinear: 'visit' is .* of 'id', 'x'. Drop",
     ),
     "constant column": (DATA.assign(w=2), {}, "'w' is a linear combination of 'Inter"),
-    "zero column": (DATA.assign(w=0), {}, "'w' is zero in every row"),
+    "zero column": (DATA.assign(w=0), {"re_formula": "w"}, "'w' is zero in every row"),
     "more columns than rows": (DATA[4:8], {"formula": "y ~ x * w * id"}, "collinear"),
     "constant response": (DATA.assign(y=3), {}, r"'y' is constant \(3.0\)"),
     "perfect fit": (DATA.assign(y=DATA.w / 3), {}, "fit the response 'y' perfectly"),

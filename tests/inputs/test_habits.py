@@ -268,9 +268,9 @@ def test_a_comma_that_may_be_either_is_not_guessed():
 def test_an_empty_cell_is_named(terms):
     data = DATA[(DATA.arm != "b") | (DATA.visit != 4)]
     with pytest.raises(ValueError, match="no rows with arm = 'b' and visit = 4") as e:
-        design(data, f"y ~ {terms}")
+        design(data, scale_formula=terms)
     advice = str(e.value).rpartition("occur: ")[2].rstrip(".")
-    assert design(data, f"y ~ {advice}").rows.X.shape[1] == 17
+    assert design(data, scale_formula=advice).rows.scale_design.shape[1] == 16
 
 
 CENTRES = DATA.assign(centre=(DATA.id - 1) // 5, seat=(DATA.id - 1) % 5)

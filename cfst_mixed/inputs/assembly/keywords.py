@@ -37,6 +37,20 @@ def look_up(table: Table, values: Any, role: str) -> pd.Series:
     return table.lookup(values, role)
 
 
+def limit_sources(
+    wanted: dict[str, Any], roles: dict[str, pd.Series], table: Table | None
+) -> dict[str, float | str | None]:
+    """Return each given limit as its number, its column's name, or else None."""
+    found: dict[str, float | str | None] = {}
+    for side in (side for side in censoring.SIDES if side in wanted):
+        if censoring.is_number(wanted[side]):
+            found[side] = float(wanted[side])
+        else:
+            name = None if table is None else table.name_of(roles[side])
+            found[side] = name if isinstance(name, str) else None
+    return found
+
+
 def complete(
     gaps: dict[str, Array], roles: dict[str, pd.Series], missing: str, count: int
 ) -> Array:

@@ -1,6 +1,6 @@
 """Data that no model of this shape can be fitted to, each with its way out."""
 
-from .rank import first_dependent
+from ..aliased.dependence import first_dependent
 from .rows import check_rows
 from .times import check_times
 

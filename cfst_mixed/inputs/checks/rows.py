@@ -9,7 +9,7 @@ from ...core.numerics.linalg import Array
 from ..columns import few
 from ..design import Design
 from .limits import check_limits
-from .rank import check_rank, with_constant
+from .rank import check_rank, refuse_tied, with_constant
 from .times import check_visits
 
 _HUGE = 1e150  # a larger value has no finite sum of squares
@@ -20,13 +20,13 @@ def check_rows(design: Design) -> None:
     rows = design.require_rows()
     _check_finite(design, rows)
     _check_groups(design, rows)
-    upper = check_rank(rows.X, design.x_names, "fixed effects")
+    refuse_tied(design.fixed_triangle, design.x_names, "fixed effects")
     check_rank(rows.Z, design.z_names, "random effects")
     for factor, outer in zip(design.outer, rows.outer, strict=True):
         check_rank(outer.Z, factor.names, f"random effects of {factor.name}")
     _check_scale(design, rows)
     check_limits(design, rows)
-    _check_response(design.y_name, rows, upper)
+    _check_response(design.y_name, rows, design.fixed_triangle)
     for part in design.components:
         if not part.used.any():
             raise ValueError(

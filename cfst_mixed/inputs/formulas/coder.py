@@ -24,14 +24,21 @@ class Coder:
         self._coded: dict[str, Array | Category] = {}
 
     def design(
-        self, terms: list[patsy.Term], limit: sizes.Limit, what: str
+        self,
+        terms: list[patsy.Term],
+        limit: sizes.Limit,
+        what: str,
+        full_rank: bool = True,
     ) -> tuple[patsy.DesignInfo, Array]:
-        """Return the coding of these terms, and their matrix."""
+        """Return the coding of these terms, and their matrix.
+
+        With ``full_rank``, an interaction needs rows for every combination of levels.
+        """
         for code in (factor.code for term in terms for factor in term.factors):
             if code not in self._coded:
                 self._coded[code] = self._code(code)
         info = matrices.learn(terms, self._coded, self.count, limit, what)
-        for term in terms:
+        for term in terms if full_rank else ():
             self._check_cells(term, info, what)
         return info, matrices.matrix(info, self._coded, self.count)
 

@@ -1,0 +1,1 @@
+"""Fixed effects that the layout of the data does not determine."""
