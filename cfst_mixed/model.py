@@ -75,6 +75,10 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         Known positive weights: a row's error scale is σ² / weight.
     var_groups : array_like, optional
         Labels. Each level gets its own error scale.
+    strata : array_like, optional
+        Labels that are constant within a group, such as its arm. Each level gets its
+        own variances, skewness, tails and error parameters, and shares the fixed
+        effects with the others.
     exog_scale : array_like, optional
         W in y = Xβ + s ∘ (Zb + ε) with log s = Wγ. It has no intercept.
     error_tails : {"shared", "groups", "rows"}
@@ -119,6 +123,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         nu_error: float | None = None,
         limits: Any = None,
         formula: str | None = None,
+        strata: Any = None,
     ) -> None:
         if isinstance(groups, Template):
             self._set_up(groups.with_arrays(endog, exog))
@@ -131,6 +136,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             time=time,
             weights=weights,
             var_groups=var_groups,
+            strata=strata,
             exog_scale=exog_scale,
             limits=limits,
         )
@@ -184,7 +190,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         **keywords
             ``scale_formula``, such as ``"~ arm"``, for the log of each row's spread,
             and the other keywords of `CFSTMixedLM`. ``time``, ``weights``,
-            ``var_groups`` and each of ``limits`` may be column names.
+            ``var_groups``, ``strata`` and each of ``limits`` may be column names.
 
         Returns
         -------
