@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -56,13 +57,19 @@ class NewRows:
             self.index = exog.index if labelled and len(exog) == len(self.X) else None
 
     def rows(
-        self, by_group: bool, serial: Correlation | None, scales: bool
+        self,
+        by_group: bool,
+        serial: Correlation | None,
+        scales: bool,
+        known: Collection[str] | None = None,
     ) -> tuple[Rows, Array, Array]:
         """Return the complete rows, their mask, and their unseen subgroups.
 
         A new group or outer level has the code -1, as has every row unless
         ``by_group``. ``scales`` asks for what the spread of a row depends on: its
         weight, its level of ``var_groups``, and the stratum of a new group.
+        ``known`` names the components and outer factors whose levels are looked up.
+        By default those are all of them if ``by_group``, and else none.
 
         The last result, times the components' variances, is what the subgroups that
         the fit has not seen add to each row's variance. It has a column for each
@@ -70,8 +77,11 @@ class NewRows:
         triangle, by rows.
         """
         design, count = self.design, len(self.X)
+        if known is None:
+            known = [own.name for own in design.components] * by_group
+            known += [own.name for own in design.outer] * by_group
         if self.own:
-            return self._own_rows(by_group, serial)
+            return self._own_rows(by_group, serial, known)
         group, gaps, more = np.full(count, -1), np.zeros(count, bool), dict[str, Any]()
         if by_group:
             group, gaps = self._groups()
@@ -94,10 +104,13 @@ class NewRows:
             gaps = gaps | (more["stratum"] < 0)
         if design.w_names:
             more["scale_design"] = self._scale()
-        parts = [part.new_columns(self.table, group) for part in design.components]
+        parts = [
+            part.new_columns(self.table, np.where(part.name in known, group, -1))
+            for part in design.components
+        ]
         V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
         unseen = np.hstack([np.zeros((count, 0)), *(new for _, new in parts)])
-        outer = tuple(self._outer(factor, by_group) for factor in design.outer)
+        outer = tuple(self._outer(f, f.name in known) for f in design.outer)
         Z = self._random()
         rows = Rows(np.zeros(count), self.X, Z, V, group, outer=outer, **more)
         complete = ~gaps
@@ -107,13 +120,15 @@ class NewRows:
         return rows.take(complete, group[complete]), complete, unseen[complete]
 
     def _own_rows(
-        self, by_group: bool, serial: Correlation | None
+        self, by_group: bool, serial: Correlation | None, known: Collection[str]
     ) -> tuple[Rows, Array, Array]:
         rows, count = self.design.timed_rows(serial), len(self.X)
-        if not by_group:
-            new = np.full(count, -1)
-            outer = tuple(Outer(factor.Z, new) for factor in rows.outer)
-            rows = replace(rows, group=new, outer=outer)
+        new = np.full(count, -1)
+        outer = tuple(
+            own if factor.name in known else Outer(own.Z, new)
+            for factor, own in zip(self.design.outer, rows.outer, strict=True)
+        )
+        rows = replace(rows, group=rows.group if by_group else new, outer=outer)
         slopes = [len(part.slopes) or 1 for part in self.design.components]
         unseen = np.zeros((count, sum(k * (k + 1) // 2 for k in slopes)))
         return rows, np.ones(count, bool), unseen
