@@ -13,6 +13,7 @@ from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.numerics.linalg import Array
+from ..core.uncertainty.freedom import JointTest
 from ..inputs import options
 from ..inputs.columns import few
 from ..reporting.frames import TextSafeFrame
@@ -59,6 +60,25 @@ def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
     return R, effect, np.ravel(values) + np.zeros(len(R))
 
 
+def _contrast_df(fitted: FittedModel, R: Array) -> Array:
+    """Return each row's degrees of freedom; inf unless it has only fixed effects."""
+    p = fitted.layout.p
+    return np.where(R[:, p:].any(axis=1), np.inf, fitted.uncertainty.df(R[:, :p]))
+
+
+def _joint_test(fitted: FittedModel, R: Array) -> JointTest:
+    """Return the F test of all the rows; chi-squared unless of fixed effects only."""
+    p = fitted.layout.p
+    if R[:, p:].any():
+        return JointTest(1.0, np.inf)
+    if np.isnan((found := fitted.uncertainty.joint(R[:, :p])).df):
+        warn(
+            f"The groups are too few for a joint test of {len(R)} constraints with "
+            f"cov_type={fitted.fit.cov_type!r}, so it is NaN. Test fewer at a time."
+        )
+    return found
+
+
 def t_test(
     self: Estimates, r_matrix: Any, use_t: bool | None = None, cov_p: Any = None
 ) -> Any:
@@ -85,7 +105,7 @@ def t_test(
     sd = np.sqrt(np.diag(cov) if len(R) > 1 else cov)
     with np.errstate(all="ignore"):
         z = (effect - null) / sd
-    df = self._fitted.contrast_df(R)
+    df = _contrast_df(self._fitted, R)
     own = bool(np.isfinite(df).any())
     if (own or self.use_t) if use_t is None else use_t:
         denominator = (df if len(R) > 1 else float(df[0])) if own else self.df_resid
@@ -122,7 +142,7 @@ def wald_test(
     use_f = options.optional_flag(use_f, "use_f")
     scalar = options.optional_flag(scalar, "scalar")
     R, effect, null = _constraints(self, r_matrix)
-    miss, df = effect - null, len(R)
+    miss, df, given = effect - null, len(R), invcov is not None
     if invcov is None:
         cov = self.cov_params(R, cov_p=cov_p)
         if np.isnan(cov).any():
@@ -143,11 +163,15 @@ def wald_test(
     df = df if df_constraints is None else df_constraints
     value: Any = float(miss @ invcov @ miss)
     value = np.array([[value]]) if scalar is False else value
-    denominator = self._fitted.joint_df(R)
-    own = bool(np.isfinite(denominator))
+    scale, denominator = _joint_test(self._fitted, R)
+    if cov_p is not None or given:
+        scale = 1.0  # it belongs to the fit's own covariance
+    own = not np.isinf(denominator)
     if (own or self.use_t) if use_f is None else use_f:
         denominator = denominator if own else self.df_resid
-        return contrast.ContrastResults(F=value / df, df_denom=denominator, df_num=df)
+        return contrast.ContrastResults(
+            F=scale * value / df, df_denom=denominator, df_num=df
+        )
     return contrast.ContrastResults(
         chi2=value, df_denom=df, statistic=value, distribution="chi2", distargs=(df,)
     )

@@ -18,7 +18,9 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
-from ..core.uncertainty.rules import COV_TYPES
+from ..core.uncertainty.cr2 import MAX_STORED, stored_numbers
+from ..core.uncertainty.marginal import MAX_BLOCK, largest_block
+from ..core.uncertainty.rules import COV_TYPES, NORMAL_ONLY
 from .columns import few
 
 DEFAULT_THREADS = 4  # at most; more than this gain little
@@ -38,7 +40,7 @@ _FROM_R = {
     "method": "fit(reml=...) to choose REML or ML",
     "random": "groups= and re_formula=, or a term such as (1 | id)",
     "correlation": "cov_struct=",
-    "ddf": "fit(cov_type='satterthwaite')",
+    "ddf": "fit(cov_type='satterthwaite') or 'kenward-roger'",
 }
 _STEERING = {
     *("gtol", "ftol", "xtol", "pgtol", "factr", "eps", "epsilon", "norm"),
@@ -211,24 +213,51 @@ def check_units(units: Array, what: str, instead: str) -> None:
         )
 
 
+def _check_cov_type(cov_type: str | None, likelihood: Likelihood) -> None:
+    """Refuse a method for standard errors that does not apply to this model."""
+    packed, what = likelihood.packed, f"cov_type={cov_type!r}"
+    if cov_type in NORMAL_ONLY and not packed.gaussian_rows:
+        instead = "The default, 'auto', allows for small samples here."
+        if cov_type == "cr2":
+            instead = (
+                "Use cov_type='jackknife', which also guards against a wrong model."
+            )
+        raise ValueError(
+            f"{what} is for family='normal', without limits or error_tails. {instead}"
+        )
+    if cov_type == "small-sample" and packed.gaussian_rows:
+        raise ValueError(
+            f"{what} is for the robust families. For the normal family use "
+            "cov_type='satterthwaite' or 'kenward-roger', with reml=True."
+        )
+    if cov_type == "kenward-roger" and not packed.reml:
+        raise ValueError(
+            f"{what} corrects a REML fit. Add reml=True, or use "
+            "cov_type='satterthwaite' with maximum likelihood."
+        )
+    sandwich = cov_type in ("sandwich", "empirical") and packed.layout.outer
+    if sandwich or cov_type in ("jackknife", "cr2"):
+        check_units(likelihood.unit_of_group, what, "cov_type='auto'")
+    if cov_type not in ("kenward-roger", "cr2"):
+        return
+    if (size := largest_block(likelihood)[0]) > MAX_BLOCK:
+        raise ValueError(
+            f"{what} needs dense algebra on {size:,} correlated rows or linked random "
+            f"effects, and the limit is {MAX_BLOCK:,}. Use cov_type='satterthwaite'."
+        )
+    units, p = likelihood.unit_of_group.max() + 1, packed.layout.p
+    if cov_type == "cr2" and stored_numbers(units, p) > MAX_STORED:
+        raise ValueError(
+            f"{what} would need too much memory for {p:,} fixed effects in {units:,} "
+            "independent units. With so many units, use cov_type='sandwich'."
+        )
+
+
 def check_suits(chosen: Options, likelihood: Likelihood) -> None:
     """Refuse, by name, a way to fit that this model does not have."""
     packed = likelihood.packed
     layout, rows = packed.layout, packed.rows
-    by_unit = ("jackknife", "sandwich", "empirical") if layout.outer else ("jackknife",)
-    if chosen.cov_type in by_unit:
-        what = f"cov_type={chosen.cov_type!r}"
-        check_units(likelihood.unit_of_group, what, "cov_type='auto'")
-    if chosen.cov_type == "satterthwaite" and not packed.gaussian_rows:
-        raise ValueError(
-            "cov_type='satterthwaite' is for family='normal', without limits or "
-            "error_tails. The default, 'auto', allows for small samples here."
-        )
-    if chosen.cov_type == "small-sample" and packed.gaussian_rows:
-        raise ValueError(
-            "cov_type='small-sample' is for the robust families. For the normal family "
-            "use cov_type='satterthwaite', with reml=True."
-        )
+    _check_cov_type(chosen.cov_type, likelihood)
     beyond = {
         "reml=True": packed.reml,
         "scale_formula": rows.scale_design is not None,

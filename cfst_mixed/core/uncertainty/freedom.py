@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
@@ -11,6 +11,7 @@ from scipy.special import ndtri, stdtrit
 from ..fitting.finish import STEP, LocalQuadratic
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, each
+from ..parts.layout import Layout
 
 
 class JointTest(NamedTuple):
@@ -37,6 +38,20 @@ class Freedom:
     whole: Array  # C, (p, p)
     shares: Array  # A, (directions, p, p)
     caps: tuple[Array, ...] = ()
+    kinds: ClassVar[dict[str, type[Freedom]]] = {}  # the subclasses, for loading
+
+    def __init_subclass__(cls) -> None:
+        Freedom.kinds[cls.__name__] = cls
+
+    def dump(self) -> dict[str, Any]:
+        """Return its state, in built-in types and arrays."""
+        return {"kind": type(self).__name__, **vars(self)}
+
+    @staticmethod
+    def load(state: dict[str, Any]) -> Freedom:
+        """Invert `dump`. Files of earlier releases name no kind."""
+        kind = Freedom.kinds.get(state.get("kind", ""), Freedom)
+        return kind(**{name: a for name, a in state.items() if name != "kind"})
 
     def mapped(self, matrix: Array) -> Freedom:
         """Return the same for the coefficients ``matrix @ β``."""
@@ -44,6 +59,14 @@ class Freedom:
             matrix @ a @ matrix.T for a in (self.whole, self.shares, *self.caps)
         )
         return replace(self, whole=whole, shares=shares, caps=tuple(caps))
+
+    def standardised(self, contrasts: Array) -> Array:
+        """Return rows of the same span whose covariance under C is the identity."""
+        size = np.sqrt(_variances(contrasts, self.whole))
+        rows = contrasts[size > 0] / size[size > 0, None]
+        values, axes = np.linalg.eigh(rows @ self.whole @ rows.T)
+        kept = values > 1e-14 * values.max(initial=0)
+        return (axes[:, kept] / np.sqrt(values[kept])).T @ rows
 
     def _half_variance(self, contrasts: Array) -> Array:
         """Return half the variance of each contrast's estimated variance."""
@@ -108,16 +131,30 @@ class Uncertainty:
         return self.joint(contrasts).df
 
 
-def satterthwaite(quadratic: LocalQuadratic) -> Freedom:
-    """Return a Gaussian fit's inner (X'V⁻¹X)⁻¹, with its slopes in the other estimates.
+def has_random_effects(layout: Layout) -> bool:
+    """Return whether the model estimates the variance of any random effect."""
+    return bool(layout.effects.size or layout.errors.components or layout.outer)
 
-    The slopes are taken along independent directions, each of one standard error.
+
+def spread_of_estimates(quadratic: LocalQuadratic) -> Array:
+    """Return a root of the covariance of the optimiser's coordinates after β.
+
+    It comes from the observed information. A direction in which the likelihood is flat
+    is left out.
     """
-    reparam, x, p = quadratic.reparam, quadratic.x, quadratic.reparam.layout.p
-    sharp = quadratic.curvatures > quadratic.flat
-    half = quadratic.axes[p:, sharp] / np.sqrt(quadratic.curvatures[sharp])
+    sharp, p = quadratic.curvatures > quadratic.flat, quadratic.reparam.layout.p
+    return quadratic.axes[p:, sharp] / np.sqrt(quadratic.curvatures[sharp])
+
+
+def satterthwaite(quadratic: LocalQuadratic) -> Freedom:
+    """Return Satterthwaite's degrees of freedom for the inner β of a Gaussian fit.
+
+    The covariance (X'V⁻¹X)⁻¹ is differentiated numerically, along the principal axes
+    of the covariance of the other estimates.
+    """
+    reparam, x, half = quadratic.reparam, quadratic.x, spread_of_estimates(quadratic)
     values, axes = np.linalg.eigh(half @ half.T)
-    moves = np.pad(STEP * axes.T, [(0, 0), (p, 0)])
+    moves = np.pad(STEP * axes.T, [(0, 0), (reparam.layout.p, 0)])
     points = reparam.parameters(np.vstack([x, x + moves, x - moves]))
     cov = each(np.linalg.inv, reparam.likelihood.beta_information(points))
     ahead, behind = np.split(cov[1:], 2)
@@ -126,35 +163,15 @@ def satterthwaite(quadratic: LocalQuadratic) -> Freedom:
 
 
 def between(packed: PackedData, label: Array) -> Array:
-    """Return the directions (p, k) of the inner β that are constant for each label."""
+    """Return the directions (p, k) of the inner β that vary only between labels."""
     X, sizes = packed.rows.X @ packed.units.to_x, np.bincount(label)
     sums = np.array([np.bincount(label, column) for column in X.T]) / np.sqrt(sizes)
     shares, axes = np.linalg.eigh(sums @ sums.T / len(label))
     return axes[:, shares > 1 - 1e-8]
 
 
-def shared_by_levels(packed: PackedData) -> list[tuple[Array, int]]:
-    """Return those directions for each outer factor, with the df that they leave."""
-    found = [(between(packed, f.code), f.code.max() + 1) for f in packed.rows.outer]
-    return [(B, max(levels - B.shape[1], 1)) for B, levels in found]
-
-
-def part_along(B: Array, cov: Array) -> Array:
-    """Return the part of a covariance that lies along the directions B, (p, k)."""
-    return B @ np.linalg.solve(B.T @ np.linalg.solve(cov, B), B.T)
-
-
-def contained(freedom: Freedom, shared: list[tuple[Array, int]]) -> Freedom:
-    """Test what whole levels of an outer factor share on no more than those levels.
-
-    Satterthwaite's rule does so only while their variance is estimated above 0.
-    """
-    caps = [part_along(B, freedom.whole) / np.sqrt(df) for B, df in shared]
-    return replace(freedom, caps=tuple(caps))
-
-
 def critical(alpha: float, df: Array | float) -> Array:
-    """Return the two-sided point of the t law, or of the normal at an infinite df."""
+    """Return the two-sided critical value of a t test; of a z test if df is inf."""
     return -np.where(
         np.isinf(df), ndtri(alpha / 2), stdtrit(np.minimum(df, 1e10), alpha / 2)
     )

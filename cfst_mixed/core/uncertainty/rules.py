@@ -1,4 +1,4 @@
-"""The choice of standard errors and degrees of freedom."""
+"""The choice among the methods for standard errors and degrees of freedom."""
 
 from __future__ import annotations
 
@@ -10,17 +10,22 @@ from ..fitting.finish import LocalQuadratic
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
-from .freedom import Freedom, satterthwaite
+from .cr2 import cr2
+from .freedom import Freedom, has_random_effects, satterthwaite
 from .information import Information
 from .jackknife import jackknife
+from .kenward_roger import kenward_roger
 from .small_sample import Refit, at_least, small_sample
 
-COV_TYPES = (
-    *("auto", "observed", "empirical", "sandwich"),
-    *("small-sample", "jackknife", "satterthwaite"),
-)
-MANY = 200  # groups, and levels of each outer factor
-_UNEVEN = 0.1  # a group's leverage, beyond three times the mean
+LARGE_SAMPLE = ("observed", "empirical", "sandwich")  # these give z tests
+NORMAL_ONLY = ("satterthwaite", "kenward-roger", "cr2")
+COV_TYPES = ("auto", *LARGE_SAMPLE, "small-sample", "jackknife", *NORMAL_ONLY)
+# From this many groups, and levels of each outer factor, the z tests of a robust fit
+# keep their level (benchmarks/level.py).
+MANY = 200
+# A group whose leverage exceeds three times the mean by this much decides some fixed
+# effect with few others, so the sample is small for that effect.
+_EXCESS_LEVERAGE = 0.1
 
 
 class Errors(NamedTuple):
@@ -32,22 +37,30 @@ class Errors(NamedTuple):
 
 
 def _is_large(packed: PackedData) -> bool:
-    """Whether there are many groups, and they share the information about β."""
+    """Return whether there are many groups, and no few of them decide an effect."""
     count, layout = packed.n_groups, packed.layout
     if count < MANY:
         return False
     shares = [np.einsum("png,png->g", block.X, block.X) for block in packed.blocks]
     leverage = np.concatenate(shares)
     leverage *= layout.p / (leverage.sum() or 1.0)
-    return bool(leverage.max() < _UNEVEN + 3 * layout.p / count)
+    return bool(leverage.max() < _EXCESS_LEVERAGE + 3 * layout.p / count)
 
 
 def automatic(packed: PackedData) -> str:
-    """Return the method that keeps the level of tests of β."""
+    """Return the default method.
+
+    A robust fit gets the one that keeps the level of tests of the fixed effects. A
+    normal fit keeps MixedLM's z tests, except in two kinds of model that MixedLM lacks.
+    Few centres need t tests, and R's mmrm gives them for REML without random effects.
+    """
     layout = packed.layout
-    if layout.normal or not layout.p:
-        # MixedLM's numbers stay. It has no outer factors, and few centres need t tests.
-        return "satterthwaite" if layout.outer and layout.p else "observed"
+    if not layout.p:
+        return "observed"
+    if layout.normal:
+        mmrm = packed.reml and not has_random_effects(layout)
+        few = (mmrm or layout.outer) and packed.gaussian_rows
+        return "satterthwaite" if few else "observed"
     few_levels = any(part.levels < MANY for part in layout.outer)
     return "small-sample" if few_levels or not _is_large(packed) else "observed"
 
@@ -57,29 +70,37 @@ def errors(
 ) -> Errors:
     """Return the errors of this kind; ``fixed`` marks the parameters at a limit.
 
-    The methods with degrees of freedom replace the block of β, and leave the rest to
-    the observed information.
+    The methods with degrees of freedom replace the covariance of the fixed effects, and
+    leave the other parameters to the observed information.
     """
     packed = quadratic.reparam.packed
     kind = automatic(packed) if kind == "auto" else kind
     information = Information(quadratic, params, fixed, kind == "empirical")
     cov, p = information.covariance(kind == "sandwich"), packed.layout.p
-    if kind in ("observed", "empirical", "sandwich"):
+    if kind in LARGE_SAMPLE:
         return Errors(kind, cov, None)
     if not (p and np.isfinite(cov[:p, :p]).all()):
         return Errors("observed", cov, None)
     to_user = packed.units.scale * packed.units.to_x
-    if kind == "satterthwaite":
-        freedom = satterthwaite(quadratic).mapped(to_user)
+    if kind in NORMAL_ONLY:
+        wanted, freedom = _of_normal_fit(quadratic, kind)
+        # Under the normal family, β and the other estimates are uncorrelated.
         cov[:p] *= 0
         cov[:, :p] *= 0
-        cov[:p, :p] = freedom.whole
-        return Errors(kind, cov, freedom)
-    if kind == "jackknife":
-        wanted, freedom = jackknife(quadratic)
+        cov[:p, :p] = to_user @ wanted @ to_user.T
     else:
-        wanted, freedom = small_sample(information, refit, _is_large(packed))
-    # Never below the observed errors, which also keeps the whole matrix valid.
-    own = information.of_beta()
-    cov[:p, :p] += to_user @ (at_least(own, wanted) - own) @ to_user.T
+        if kind == "jackknife":
+            wanted, freedom = jackknife(quadratic)
+        else:
+            wanted, freedom = small_sample(information, refit, _is_large(packed))
+        # Never below the observed errors, which also keeps the whole matrix valid.
+        own = information.of_beta()
+        cov[:p, :p] += to_user @ (at_least(own, wanted) - own) @ to_user.T
     return Errors(kind, (cov + cov.T) / 2, freedom.mapped(to_user))
+
+
+def _of_normal_fit(quadratic: LocalQuadratic, kind: str) -> tuple[Array, Freedom]:
+    if kind == "satterthwaite":
+        freedom = satterthwaite(quadratic)
+        return freedom.whole, freedom
+    return cr2(quadratic) if kind == "cr2" else kenward_roger(quadratic)

@@ -24,7 +24,7 @@ from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array, matrix_power, symmetric_root
 from ..parts.parameters import Parameters
 from ..parts.tails import ErrorTails
-from .freedom import Freedom, contained, part_along, satterthwaite, shared_by_levels
+from .freedom import Freedom, between, satterthwaite
 from .information import Information
 
 # Fits a simpler problem from a start, in inner units.
@@ -48,6 +48,29 @@ def at_least(floor: Array, cov: Array) -> Array:
     """Raise a covariance to ``floor`` in the directions where it is below it."""
     H, values = _relative(floor, cov)
     return H * np.maximum(values, 1) @ H.T
+
+
+def shared_by_levels(packed: PackedData) -> list[tuple[Array, int]]:
+    """Return, for each outer factor, the directions that vary only between its levels.
+
+    Each comes with the degrees of freedom that they leave among those levels.
+    """
+    found = [(between(packed, f.code), f.code.max() + 1) for f in packed.rows.outer]
+    return [(B, max(levels - B.shape[1], 1)) for B, levels in found]
+
+
+def part_along(B: Array, cov: Array) -> Array:
+    """Return the part of a covariance that lies along the directions B, (p, k)."""
+    return B @ np.linalg.solve(B.T @ np.linalg.solve(cov, B), B.T)
+
+
+def contained(freedom: Freedom, shared: list[tuple[Array, int]]) -> Freedom:
+    """Limit the degrees of freedom of an effect between centres to the centres' own.
+
+    Satterthwaite's rule does so only while their variance is estimated above 0.
+    """
+    caps = [part_along(B, freedom.whole) / np.sqrt(df) for B, df in shared]
+    return replace(freedom, caps=tuple(caps))
 
 
 def _guarded(information: Information) -> Array:
