@@ -202,10 +202,11 @@ def wald_test_terms(
     statsmodels.stats.contrast.WaldTestResults
     """
     skip_single = options.flag(skip_single, "skip_single")
-    formulas, unit = self._fitted.design.formulas, np.eye(self.k_fe)
-    slices = {name: [j] for j, name in enumerate(self._fitted.design.x_names)}
-    if formulas is not None:
-        slices = formulas.fixed.term_name_slices
+    design, unit = self._fitted.design, np.eye(self.k_fe)
+    slices = {name: slice(j, j + 1) for j, name in enumerate(design.x_names)}
+    if design.formulas is not None:
+        slices = {term.name(): at for term, at in design.term_slices.items()}
+        slices = {name: at for name, at in slices.items() if len(unit[at])}
     tests = [(n, unit[at]) for n, at in slices.items() if len(unit[at]) > skip_single]
     for word in combine_terms or []:
         if not (parts := [unit[at] for name, at in slices.items() if word in name]):
@@ -251,7 +252,8 @@ def t_test_pairwise(
     -------
     statsmodels.stats.contrast.MultiCompResult
     """
-    info = self._fitted.design.formulas.fixed if self._fitted.design.formulas else None
+    design = self._fitted.design
+    info = design.formulas.fixed if design.formulas else None
     coded = {
         term.name(): (term, parts[0])
         for term, parts in (info.term_codings.items() if info else ())
@@ -270,9 +272,16 @@ def t_test_pairwise(
             f"factor_labels must have length {len(encoding)}, not {len(labels)}."
         )
     first, second = np.triu_indices(len(encoding), 1)
-    R = np.zeros((len(first), len(self._fitted.names)))
+    R = np.zeros((len(first), len(info.column_names)))
     R[:, info.term_slices[term]] = encoding[second] - encoding[first]
     names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
+    if not (estimable := design.estimable(R)).all():
+        raise ValueError(
+            f"The differences {few(np.array(names)[~estimable])} cannot be estimated, "
+            f"because {few(design.aliased)} had to be dropped from the model. "
+            "marginal_means(...).contrast() gives the differences that can be."
+        )
+    R = self._fitted.widen(design.reduced(R))
     frame = contrast.t_test_multi(
         self, R, method=method, alpha=alpha, contrast_names=names
     )
