@@ -16,6 +16,7 @@ from ..core.fitter import Fit
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..distributions import cfusn, cfust
+from ..reporting.frames import TextSafeFrame
 from .compatibility import ResultsNames, covariance_names
 from .fitted_model import FittedModel
 
@@ -276,13 +277,13 @@ class Estimates(ResultsNames, LikelihoodModelResults):
             self._fitted.design.outer, self._fitted.outer_effects(), strict=True
         )
         return {
-            f.name: pd.DataFrame(u, f.labels.rename(f.name), f.names) for f, u in pairs
+            f.name: TextSafeFrame(u, f.labels.rename(f.name), f.names) for f, u in pairs
         }
 
     @property
     def random_effects_frame(self) -> pd.DataFrame:
         """The empirical Bayes estimates E[b | y], with a row for each group."""
-        return pd.DataFrame(
+        return TextSafeFrame(
             self._fitted.per_group("mean")[:, : self.k_re],
             self._fitted.groups,
             self._fitted.design.z_names,
