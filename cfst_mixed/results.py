@@ -23,7 +23,7 @@ from .inference import comparison, intervals, prediction, resampling, wald
 from .reporting import anova, variances
 from .reporting.marginal import means
 from .reporting.summary import summary
-from .saving.files import write_atomically
+from .saving.files import read_saved, write_atomically
 
 
 class CFSTMixedLMResults(Estimates, ResultsWrapper):
@@ -54,6 +54,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
 
+    load = staticmethod(read_saved)
     summary = summary
     marginal_means = means.marginal_means
     anova = anova.anova
