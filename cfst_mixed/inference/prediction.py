@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,16 +11,26 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ..base.estimates import Estimates
+from ..base.fitted_model import FittedModel
+from ..core.data.rows import Rows
 from ..core.fitted import predictive
 from ..core.numerics.linalg import Array
+from ..core.parts.errors.correlation import Correlation
 from ..core.uncertainty.freedom import critical
 from ..inputs import options
 from ..inputs.new_rows import NewRows
 from ..reporting.frames import TextSafeFrame
+from .known_factors import KnownFactors, group_name
+from .strata import row_spread, rows_of_strata
 
 
 def _labelled(values: Array, new: NewRows) -> Any:
     return values if new.index is None else pd.Series(values, new.index)
+
+
+def _correlation(fitted: FittedModel) -> Correlation | None:
+    """Return the structure of the errors' correlation, which all strata share."""
+    return fitted.strata[0].layout.errors.correlation
 
 
 def predict(
@@ -27,7 +38,7 @@ def predict(
     exog: Any = None,
     transform: bool = True,
     *,
-    random_effects: bool = False,
+    random_effects: bool | str | Sequence[str] = False,
     **columns: Any,
 ) -> Any:
     """Predict the response.
@@ -35,37 +46,46 @@ def predict(
     Parameters
     ----------
     exog : DataFrame or array_like, optional
-        New rows: data for a formula's model, and else a design matrix. The
-        default is the rows of the fit.
+        The new rows: a data frame if the model has a formula, and else a design
+        matrix. The default is the rows of the fit.
     transform : bool
-        False takes ``exog`` as a design matrix even for a formula's model.
-    random_effects : bool
-        False gives the fixed part, as MixedLM does. True adds each known group's
-        effects and what its residuals say of a correlated error, and adds 0 for a
-        new group.
+        False takes ``exog`` as a design matrix even if the model has a formula.
+    random_effects : bool, str or list of str
+        False gives the fixed part, as MixedLM does. True adds the predicted effects
+        of every grouping factor, and 0 for a level that the fit has not seen. The
+        name of a factor, or a list of names, adds the effects of those alone. Under
+        a ``cov_struct``, a known group also adds what its residuals say about the
+        new error.
     **columns
-        ``groups``, ``exog_re``, ``time``, ``weights`` and ``var_groups`` for the
-        new rows, where the model did not take them from named columns.
+        ``groups``, ``exog_re``, ``exog_scale``, ``time``, ``weights``, ``var_groups``
+        and ``strata`` for the new rows, where the model did not take them from named
+        columns.
 
     Returns
     -------
     Series or ndarray
-        With the index of ``exog``, and NaN where a row has a missing value.
+        With the index of ``exog``, and NaN where a row has a missing value. If the
+        fit dropped aliased columns, a row whose mean cannot be estimated is NaN too,
+        with a warning.
     """
-    new = NewRows(self._fitted.design, exog, transform, columns)
-    fixed = new.X @ self._fitted.fit.params.beta[0]
-    if not random_effects:
+    fitted = self._fitted
+    known = KnownFactors.of(fitted.design, random_effects)
+    new = NewRows(fitted.design, exog, options.flag(transform, "transform"), columns)
+    fixed = new.X @ np.asarray(self.fe_params)
+    if not (known.groups or known.named):
         return _labelled(fixed, new)
-    if exog is None:
+    if exog is None and not known.named:
         return self.fittedvalues.copy()
-    serial = self._fitted.layout.errors.correlation
-    rows, complete, _ = new.rows(True, serial, scales=serial is not None)
-    out = np.full(len(fixed), np.nan)
+    serial = _correlation(fitted) if known.groups and exog is not None else None
+    rows, complete, _ = new.rows(
+        known.by_group, serial, serial is not None, known.others
+    )
+    rows, out = known.restrict(fitted.design, rows), np.full(len(fixed), np.nan)
     if serial is None:
-        out[complete] = fixed[complete] + self._fitted.random_part(rows)
+        out[complete] = fixed[complete] + fitted.random_part(rows)
     else:
         with np.errstate(all="ignore"):
-            out[complete] = self._fitted.conditional.law(rows).mean
+            out[complete] = fitted.conditional.law(rows).mean
     return _labelled(out, new)
 
 
@@ -73,9 +93,10 @@ def predict(
 class PredictionResults:
     """Predictions with their uncertainty.
 
-    For a known group the mean is that group's own, and its interval allows for
-    what is not known of the group's effects. Otherwise it is the population's.
-    Intervals allow for the error in β, and take the other parameters as known.
+    For a known group the mean is that group's own, and its interval allows for the
+    uncertainty of the group's effects. Otherwise it is the population's mean. The
+    intervals allow for the error of the fixed effects, and take the other
+    parameters as known.
 
     Attributes
     ----------
@@ -85,12 +106,13 @@ class PredictionResults:
 
     row_labels: pd.Index | None
     _law: predictive.Law
-    _variance: Array  # of the place of each law, from the error in β
+    _variance: Array  # that the error of the fixed effects adds to each row
     _of_mean: Array  # the variance of the population's estimated mean
     _known: Array
     _complete: Array
     _df: Array | float = np.inf  # of those variances
-    _outer: Array | float = 0.0  # what Gaussian outer effects add to each law
+    _outer: Array | float = 0.0  # the variance that Gaussian outer effects add
+    _left_out: Array | float = 0.0  # and that factors which were not named add to y
 
     def _all_rows(self, values: Array) -> Array:
         out = np.full((len(self._complete), *values.shape[1:]), np.nan)
@@ -114,16 +136,17 @@ class PredictionResults:
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Return intervals (rows, 2) for the mean, or with ``obs`` for a new value.
 
-        Each tail holds alpha / 2, so a skewed law gives a lopsided interval.
+        Each tail holds alpha / 2, so a skewed distribution gives a lopsided interval.
         """
+        obs = options.flag(obs, "obs")
         levels = np.array([options.level(alpha) / 2, 1 - alpha / 2])
         wider = (critical(alpha, self._df) / ndtri(levels[1])) ** 2
         sd = np.sqrt(np.where(self._known | obs, np.nan, wider * self._of_mean))
         ends = self._law.mean[:, None] + np.outer(sd, ndtri(levels))
         exact = (self._known | obs) & np.isfinite(self._variance)
-        # A law scales the variance added to it by its t; outer effects are Gaussian.
+        # `quantile` gives an added variance the tails of a t, but these are Gaussian.
         narrower = (ndtri(levels[1]) / critical(alpha, self._law.m)) ** 2
-        added = wider * self._variance + narrower * self._outer
+        added = wider * self._variance + narrower * (self._outer + obs * self._left_out)
         if exact.any():
             with np.errstate(all="ignore"):
                 found = [
@@ -156,7 +179,7 @@ def get_prediction(
     exog: Any = None,
     transform: bool = True,
     *,
-    random_effects: bool = False,
+    random_effects: bool | str | Sequence[str] = False,
     **columns: Any,
 ) -> PredictionResults:
     """Predict the response, with intervals for the mean and for a new observation.
@@ -165,29 +188,29 @@ def get_prediction(
     ----------
     exog, transform, **columns
         As for `predict`.
-    random_effects : bool
+    random_effects : bool, str or list of str
         False treats every row as from a new group. True conditions on the data of
-        each known group.
+        each known group, and of each known level of the other factors. Names
+        condition on those factors alone: the others add nothing to the mean, and
+        add their variance to the interval for a new observation.
 
     Returns
     -------
     PredictionResults
     """
-    new = NewRows(self._fitted.design, exog, transform, columns)
-    rows, complete, unseen = new.rows(
-        random_effects, self._fitted.layout.errors.correlation, scales=True
+    fitted, design = self._fitted, self._fitted.design
+    known = KnownFactors.of(design, random_effects)
+    new = NewRows(design, exog, options.flag(transform, "transform"), columns)
+    whole, complete, unseen = new.rows(
+        known.by_group, _correlation(fitted), True, known.others
     )
-    packed, given, known = (
-        self._fitted.packed,
-        self._fitted.conditional,
-        rows.group >= 0,
-    )
-    cov = predictive.bulk_covariance(
-        packed, self._fitted.fit.params, self._fitted.fit.cov
-    )
+    left_out = _left_out_variance(fitted, known, whole)
+    unseen = unseen + known.left_out_subgroups(design, whole)
+    rows, given = known.restrict(design, whole), fitted.conditional
+    cov = predictive.bulk_covariance(fitted.packed, fitted.fit.params, fitted.fit.cov)
     variance, of_mean = (
         np.einsum("np,np->n", rows.X @ each, rows.X)
-        for each in (cov, self._fitted.fit.cov[: self.k_fe, : self.k_fe])
+        for each in (cov, fitted.fit.cov[: self.k_fe, : self.k_fe])
     )
     with np.errstate(all="ignore"):
         law = given.law(rows)
@@ -195,12 +218,48 @@ def get_prediction(
             own = rows.take(seen, rows.group[seen])
             variance[seen] = given.estimation_variance(own, law.mean[seen], cov)
         of_known, of_unseen = given.outer_variance(rows, law.mean)
-    of_mean = np.where(seen, variance + of_known, of_mean)
-    layout = self._fitted.layout
-    entries = self._fitted.fit.vector[layout.at["errors"]][layout.errors.relative]
-    spread = rows.spread(self._fitted.fit.params.more.get("log_scale"))
-    law = replace(law, noise=law.noise + unseen @ entries * spread**2)
-    df = self._fitted.uncertainty.df(rows.X)
     return PredictionResults(
-        new.index, law, variance, of_mean, known, complete, df, of_known + of_unseen
+        new.index,
+        replace(law, noise=law.noise + _subgroup_scale(fitted, rows, unseen)),
+        variance,
+        np.where(seen, variance + of_known, of_mean),
+        rows.group >= 0,
+        complete,
+        fitted.uncertainty.df(rows.X),
+        of_known + of_unseen,
+        left_out,
     )
+
+
+def _subgroup_scale(fitted: FittedModel, rows: Rows, unseen: Array) -> Array:
+    """Return the squared scale that new subgroups add to each row."""
+    out = np.zeros(len(rows.X))
+    for stratum, own in zip(fitted.strata, rows_of_strata(fitted, rows), strict=True):
+        layout = stratum.layout
+        entries = fitted.fit.vector[stratum.places][layout.at["errors"]]
+        out[own] = unseen[own] @ entries[layout.errors.relative]
+    return out * row_spread(fitted, rows) ** 2
+
+
+def _left_out_variance(fitted: FittedModel, known: KnownFactors, rows: Rows) -> Array:
+    """Return the variance of the Gaussian effects that the caller did not name."""
+    out, (_, layout, params, _) = np.zeros(len(rows.X)), fitted.strata[0]
+    if not known.named:
+        return out
+    for factor, part, own in zip(
+        fitted.design.outer, layout.outer, rows.outer, strict=True
+    ):
+        if factor.name not in known.outer:
+            out += np.square(own.Z @ params.get(part.key)[0]).sum(axis=1)
+    if known.groups or not known.by_group:
+        return out
+    if not layout.normal or layout.errors.correlation is not None:
+        raise ValueError(
+            f"random_effects names a factor nested in {group_name(fitted.design)!r}, "
+            "but not that factor itself. Intervals for that need family='normal' and "
+            "no cov_struct. Name both factors, or use predict for the means alone."
+        )
+    for stratum, at in zip(fitted.strata, rows_of_strata(fitted, rows), strict=True):
+        of_groups = np.square(rows.Z @ stratum.params.root[0]).sum(axis=1)
+        out[at] += (of_groups * row_spread(fitted, rows) ** 2)[at]
+    return out
