@@ -10,7 +10,10 @@ from collections.abc import Iterable
 _FORMULA = re.compile(r"[\t\r\n]|[\s\ufeff]*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r" *[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
-LATEX = {c: "\\" + c for c in "#$%&_{}"} | {
+# Without these HTML classes a notebook typesets what stands between dollar signs.
+NO_MATH = "tex2jax_ignore mathjax_ignore"
+
+_LATEX = {c: "\\" + c for c in "#$%&_{}"} | {
     "\\": r"\textbackslash{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -40,6 +43,8 @@ _SYMBOLS = {
 
 def for_csv(text: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    # Before Python 3.13 a lone carriage return is not quoted, and would start a row.
+    text = re.sub(r"\r(?!\n)", "\n", text)
     return "'" + text if _FORMULA.match(text) and not _NUMBER.fullmatch(text) else text
 
 
@@ -50,7 +55,7 @@ def for_excel(text: str) -> str:
 
 def for_latex(text: str, but: str = "") -> str:
     """Escape the text of a table's cell, except for the characters in ``but``."""
-    table = {ord(c): code for c, code in LATEX.items() if c not in but}
+    table = {ord(c): code for c, code in _LATEX.items() if c not in but}
     # At the start of a row these would be read as arguments of the line break.
     return "{}" * text.lstrip().startswith(("[", "*")) + text.translate(table)
 
@@ -64,8 +69,7 @@ def html_with_notes(table: str, notes: Iterable[str]) -> str:
     """Return a table's HTML with the notes below it."""
     below = "<br>".join(map(html.escape, notes))
     below = below and f"<p><small>{below}</small></p>"
-    # Without these classes a notebook would typeset what stands between dollar signs.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{table}{below}</div>'
+    return f'<div class="{NO_MATH}">{table}{below}</div>'
 
 
 def latex_with_notes(table: str, notes: Iterable[str]) -> str:

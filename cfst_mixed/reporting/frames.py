@@ -198,6 +198,15 @@ class TextSafeFrame(pd.DataFrame):
         return _deliver(escaping.latex_with_notes(table, self._notes()), buf, encoding)
 
 
+def _in_full() -> Any:
+    """Keep pandas from hiding the rows and columns in the middle of a short table."""
+    rows = pd.get_option("display.max_rows")
+    return pd.option_context(
+        *("display.max_columns", 30, "display.width", 120),
+        *("display.max_rows", rows and max(rows, 150)),
+    )
+
+
 class ReportFrame(TextSafeFrame):
     """A table of a report, which prints every column, to about four digits."""
 
@@ -209,6 +218,9 @@ class ReportFrame(TextSafeFrame):
         return pd.DataFrame(self).apply(_written)
 
     def __repr__(self) -> str:
-        # Else a narrow terminal would hide the columns in the middle, with the tests.
-        with pd.option_context("display.max_columns", 30, "display.width", 120):
+        with _in_full():
             return super().__repr__()
+
+    def _repr_html_(self) -> str | None:
+        with _in_full():
+            return super()._repr_html_()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import html
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,76 +14,98 @@ from statsmodels.iolib import summary2
 
 from ..base.estimates import Estimates
 from ..inference.intervals import conf_int
+from ..inputs.columns import few
+from . import escaping
+from .frames import TextSafeFrame, escaped_copy
+from .marginal.contrasts import text
 from .notes import notes
+from .variances import reading_notes, variance_table
 
-# statsmodels' tables escape the other special characters themselves.
-_LATEX_CELL = {
-    "\\": r"\textbackslash{}",
-    "{": r"\{",
-    "}": r"\}",
-    "<": r"\textless{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-}
-_LATEX_TEXT = _LATEX_CELL | {c: "\\" + c for c in "#$%&_"} | {">": r"\textgreater{}"}
+_HEADING = "\0"  # marks the row of a heading while statsmodels lays out the text
+_STATSMODELS_ESCAPES = "#$%&_>|"  # in the cells of a LaTeX table
+_VARIANCES = "Standard deviations and correlations"
+
+
+def _inserted(table: pd.DataFrame, row: int, heading: str) -> pd.DataFrame:
+    line = pd.DataFrame("", [heading], table.columns)
+    return pd.concat([table.iloc[:row], line, table.iloc[row:]])
+
+
+def _aligned(variances: pd.DataFrame) -> list[str]:
+    """Return the lines of the table of variances, with a triangle of correlations."""
+    lines = variances.iloc[:, :-1].to_string().split("\n")
+    last = [f" {variances.columns[-1]}" * any(variances.iloc[:, -1])]
+    last += list(variances.iloc[:, -1])
+    return [f"{a} {b}".rstrip() for a, b in zip(lines, last, strict=True)]
 
 
 class Summary(summary2.Summary):
-    """A statsmodels summary with headed blocks, whose names stay text."""
+    """A statsmodels summary with headed blocks, whose names stay text.
+
+    ``tables`` holds the facts of the fit, the parameters, and the standard deviations
+    and correlations of the random effects and the errors.
+    """
 
     headings: dict[int, str]  # by the row of the second table that they stand above
+    has_variances = False  # summaries that earlier versions pickled have two tables
+
+    def _with_headings(self, label: Callable[[str], str]) -> Summary:
+        """Return a copy whose table of parameters has a row for each heading."""
+        out = copy.copy(self)
+        out.tables, out.settings = (
+            list(map(pd.DataFrame, self.tables)),
+            [*self.settings],
+        )
+        for row, heading in sorted(self.headings.items(), reverse=True):
+            out.tables[1] = _inserted(out.tables[1], row, label(heading))
+        return out
 
     def as_text(self) -> str:
-        lines = super().as_text().split("\n")
-        end = max(i for i, line in enumerate(lines) if line and set(line) == {"="})
-        first, width = end - len(self.tables[1]), max(map(len, lines[1:end]))
-        rules = ({"="}, {"-"})
-        lines = [line[0] * width if set(line) in rules else line for line in lines]
-        for row, heading in sorted(self.headings.items(), reverse=True):
-            if len(self.tables) == 2:
-                lines.insert(first + row, f"-- {heading} ".ljust(width, "-"))
+        out, last = self._with_headings(lambda heading: _HEADING), []
+        headings = [heading for _, heading in sorted(self.headings.items())]
+        if self.has_variances and len(out.tables) > 2:
+            # statsmodels would stretch so few columns beyond the other tables.
+            last = [_HEADING, *_aligned(out.tables.pop(2))]
+            headings.append(_VARIANCES)
+            del out.settings[2]
+        lines = summary2.Summary.as_text(out).split("\n")
+        end = max(i for i, line in enumerate(lines) if set(line) == {"="})
+        lines[end:end] = last
+        width = max(map(len, lines[1 : end + len(last)]))
+        for i, line in enumerate(lines):
+            if line.strip() == _HEADING:
+                lines[i] = f"-- {headings.pop(0)} ".ljust(width, "-")
+            elif set(line) in ({"="}, {"-"}):
+                lines[i] = line[0] * width
         return "\n".join(lines)
 
     def _escaped(
         self, cell: Callable[[str], str], text: Callable[[str], str]
     ) -> Summary:
-        out = copy.copy(self)
-        out.tables = list(self.tables)
-        table = self.tables[1]
-        for row, heading in sorted(self.headings.items(), reverse=True):
-            line = pd.DataFrame("", [heading], table.columns)
-            table = pd.concat([table.iloc[:row], line, table.iloc[row:]])
-        out.tables[1] = table
-
-        def escape(value: Any) -> Any:
-            return cell(value) if isinstance(value, str) else value
-
-        out.tables = [
-            t.apply(lambda c: c.map(escape)).rename(index=escape, columns=escape)
-            for t in out.tables
-        ]
+        out = self._with_headings(str)
+        if self.has_variances and len(out.tables) > 2:
+            out.tables[2] = _inserted(out.tables[2], 0, _VARIANCES)
+        out.tables = [escaped_copy(table, cell) for table in out.tables]
         out.title = text(self.title)
         out.extra_txt = [text(line) for line in self.extra_txt]
         return out
 
     def as_html(self) -> str:
-        return summary2.Summary.as_html(self._escaped(html.escape, html.escape))
+        page = summary2.Summary.as_html(self._escaped(html.escape, html.escape))
+        return page.replace('<table class="', f'<table class="{escaping.NO_MATH} ')
 
     def as_latex(self, label: str = "") -> str:
-        def cell(value: str) -> str:
-            # At the start of a row these would be read as arguments of the line break.
-            guard = "{}" if value.startswith(("[", "*")) else ""
-            return guard + value.translate(str.maketrans(_LATEX_CELL))
-
-        escaped = self._escaped(cell, lambda s: s.translate(str.maketrans(_LATEX_TEXT)))
+        cell = partial(escaping.for_latex, but=_STATSMODELS_ESCAPES)
+        escaped = self._escaped(cell, escaping.latex_note)
         return summary2.Summary.as_latex(escaped, label)
 
 
-def _number(value: float, digits: int = 3) -> str:
+def written(value: float, digits: int = 3) -> str:
+    """Write a number with these decimals, or in powers of ten if it would get lost."""
     if np.isnan(value):
         return ""
     fixed = value == 0 or 1e-3 <= abs(value) < 1e7
-    return f"{value:.{digits}f}" if fixed else f"{value:.{digits - 1}e}"
+    return f"{value:.{digits}f}" if fixed else f"{value:.{max(digits - 1, 0)}e}"
 
 
 def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
@@ -102,13 +125,51 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
         "Errors:": ", ".join(errors) or "independent",
         "Dependent Variable:": design.y_name if yname is None else yname,
         "Method:": self.method + " (plain ECME)" * (self._fitted.fit.method == "ecme"),
-        "Scale:": _number(self.scale, 4),
+        "Scale:": written(self.scale, 4),
         "Log-Likelihood:": f"{self.llf:.4f}",
         "Converged:": "Yes" if self.converged else "No",
         "AIC:": f"{self.aic:.4f}",
         "BIC:": f"{self.bic:.4f}",
         "Covariance Type:": self.cov_type,
     }
+
+
+def term_label(key: tuple[Any, ...]) -> str:
+    """Name a row of `variance_table` in one piece of text."""
+    *stratum, level, term = key
+    return f"{level}{': ' * bool(term)}{term}" + "".join(
+        f" [{text(s)}]" for s in stratum
+    )
+
+
+def _variances(self: Estimates) -> pd.DataFrame:
+    """Return `variance_table` as text. Correlations are with the rows above."""
+    table, rows = variance_table(self), []
+    earlier: dict[Any, list[str]] = {}
+    for key, own in zip(table.index, table.to_dict("records"), strict=True):
+        terms = earlier.setdefault(key[:-1], [])
+        found = (own.get(f"corr[{term}]", np.nan) for term in terms)
+        listed = " ".join("     ." if np.isnan(r) else f"{r:6.3f}" for r in found)
+        rows.append([written(own["variance"]), written(own["sd"]), listed.rstrip(" .")])
+        terms.append(key[-1])
+    labels = list(map(term_label, table.index))
+    return pd.DataFrame(rows, labels, ["Variance", "Std.Dev.", "Corr."], dtype=object)
+
+
+def _own_notes(self: Estimates) -> list[str]:
+    """Return the notes on reading the summary's tables."""
+    fitted, found = self._fitted, []
+    if aliased := fitted.design.aliased:
+        found.append(
+            "These columns of the fixed effects are combinations of the others, and "
+            f"were dropped: {few(aliased, 10)}."
+        )
+    if not fitted.strata[0].layout.normal:
+        found.append(
+            "The scale and skewness parameters are not variances. The variances that "
+            "they imply are in the last block."
+        )
+    return found + reading_notes(fitted)
 
 
 def summary(
@@ -136,7 +197,8 @@ def summary(
     Returns
     -------
     statsmodels.iolib.summary2.Summary
-        Only the fixed effects have tests and intervals.
+        Only the fixed effects have tests and intervals. The last table has the
+        standard deviations and correlations of `variance_table`.
     """
     layout, p = self._fitted.layout, self.k_fe
     names, every = (
@@ -155,15 +217,15 @@ def summary(
                 )
             names[fitting[0]] = list(given)
     ends = np.asarray(conf_int(self, alpha))
-    law = "z" if self._fitted.fit.freedom is None else "t"
+    statistic = "z" if self._fitted.fit.freedom is None else "t"
     cells = {
-        "Coef.": map(_number, self._fitted.fit.vector),
-        "Std.Err.": map(_number, self.bse),
-        **({"df": (f"{df:.1f}" for df in self._fitted.df)} if law == "t" else {}),
-        law: (f"{z:.3f}" for z in self.tvalues),
-        f"P>|{law}|": (f"{value:.3f}" for value in self.pvalues),
-        f"[{alpha / 2}": map(_number, ends[:, 0]),
-        f"{1 - alpha / 2}]": map(_number, ends[:, 1]),
+        "Coef.": map(written, self._fitted.fit.vector),
+        "Std.Err.": map(written, self.bse),
+        **({"df": (f"{df:.1f}" for df in self._fitted.df)} if statistic == "t" else {}),
+        statistic: (f"{z:.3f}" for z in self.tvalues),
+        f"P>|{statistic}|": (f"{value:.3f}" for value in self.pvalues),
+        f"[{alpha / 2}": map(written, ends[:, 0]),
+        f"{1 - alpha / 2}]": map(written, ends[:, 1]),
     }
     table = pd.DataFrame(
         {name: list(column) for name, column in cells.items()},
@@ -174,7 +236,10 @@ def summary(
     out = Summary()
     out.add_dict(_information(self, yname))
     out.add_df(table.mask(table == "nan", ""), align="r")
+    out.add_df(_variances(self), align="r")
+    out.tables = [TextSafeFrame(table) for table in out.tables]
+    out.has_variances = True
     out.add_title("Mixed Linear Model Regression Results" if title is None else title)
     out.headings = {at.start: part.heading for part, at in layout.free if part.heading}
-    out.extra_txt = notes(self._fitted)
+    out.extra_txt = notes(self._fitted) + _own_notes(self)
     return out

@@ -1,0 +1,170 @@
+"""The covariance matrix of each level's effects and of the errors, in one stratum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..base.fitted_model import FittedModel, Stratum
+from ..core.data.rows import Rows
+from ..core.numerics.linalg import Array
+from ..core.parts.errors.unstructured import Unstructured
+from ..inference.known_factors import factor_name, group_name
+from ..inference.strata import degrees
+from ..inputs.design import Design
+from ..inputs.effects.subgroups import Subgroups
+from .marginal.contrasts import text
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The covariance of one factor's effects, or of the errors."""
+
+    name: str
+    terms: list[str]
+    cov: Array
+    correlated: Array | bool = True  # which entries of ``cov`` the model has
+
+    def rows(self) -> list[dict[str, float]]:
+        """Return each term's variance, and its correlations with earlier terms."""
+        sd = np.sqrt(np.maximum(np.diag(self.cov), 0))
+        with np.errstate(all="ignore"):
+            corr = np.clip(self.cov / sd / sd[:, None], -1, 1)
+        corr = np.where(np.outer(sd > 0, sd > 0), corr, np.nan)
+        earlier = np.tril(np.broadcast_to(self.correlated, corr.shape), -1)
+        return [
+            {"variance": sd[i] ** 2, "sd": sd[i]}
+            | {f"corr[{self.terms[j]}]": corr[i, j] for j in np.flatnonzero(earlier[i])}
+            for i in range(len(sd))
+        ]
+
+
+def effect_names(design: Design) -> list[str]:
+    """Name the groups' effects. MixedLM names the intercept after the groups."""
+    intercept = (group_name(design), design.sources.get("groups"), "Group", "Group Var")
+    return ["Intercept" if name in intercept else name for name in design.z_names]
+
+
+def in_stratum(stratum: Stratum) -> str:
+    """Return the words that name a stratum within a sentence, if there are strata."""
+    return "" if stratum.label is None else f" in stratum {text(stratum.label)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """A stratum's covariances, for a row whose scale model has the factor 1."""
+
+    fitted: FittedModel
+    stratum: Stratum
+
+    @classmethod
+    def of(cls, fitted: FittedModel) -> list[Covariances]:
+        """Return those of each stratum."""
+        return [cls(fitted, stratum) for stratum in fitted.strata]
+
+    @property
+    def _vector(self) -> Array:
+        return self.fitted.fit.vector[self.stratum.places]
+
+    def _error_values(self, stage: str) -> Array:
+        layout = self.stratum.layout
+        return layout.errors.of(stage, self._vector[None, layout.at["errors"]])[0]
+
+    @property
+    def _inflation(self) -> float:
+        """The errors' variance over their squared scale."""
+        df = degrees(self.stratum, "nu_error")
+        return 1 / (1 - 2 / df) if df > 2 else np.nan
+
+    @property
+    def _residual(self) -> float:
+        """The variance of an error with weight 1 in the first level of var_groups."""
+        return float(self.stratum.params.sigma2[0]) * self._inflation
+
+    def groups(self) -> list[Level]:
+        """Return the level of the groups, if they have effects."""
+        design, layout = self.fitted.design, self.stratum.layout
+        if not (layout.effects.size or layout.skewness.size):
+            return []
+        cov = layout.effect_variance(self._vector)[0]
+        correlated = layout.effects.mask | (layout.r > 0)
+        return [Level(group_name(design), effect_names(design), cov, correlated)]
+
+    def nested(self) -> list[Level]:
+        """Return the variance components, which have the tails of the errors."""
+        components, out = self.stratum.layout.errors.components, []
+        if components is None:
+            return []
+        matrices = components.matrices(self._error_values("components"))
+        for part, (*_, scale) in zip(
+            self.fitted.design.components, matrices, strict=True
+        ):
+            terms = [""]  # vc_formula gives one variance to effects of any kind
+            if isinstance(part, Subgroups):
+                terms = [part.info.column_names[j] for j in part.picked]
+            out.append(Level(factor_name(part), terms, scale * self._inflation))
+        return out
+
+    def outer(self) -> list[Level]:
+        """Return the factors above or across the groups."""
+        vector, layout = self._vector, self.stratum.layout
+        return [
+            Level(f.factor, list(f.terms), f.full(vector[layout.at[f.key]]), f.mask)
+            for f in layout.outer
+        ]
+
+    def errors(self) -> list[Level]:
+        """Return the errors, by level of var_groups and by visit if they differ."""
+        errors, psi = self.stratum.layout.errors, self.stratum.params.psi
+        levels = self.fitted.design.levels
+        names = [""] if levels is None else list(map(text, levels))
+        ratios = np.square(errors.row_sd(psi, np.arange(len(names))))
+        variances = self._residual * np.atleast_1d(ratios)
+        if not isinstance(serial := errors.correlation, Unstructured):
+            return [Level("Residual", names, np.diag(variances), False)]
+        matrix = serial.matrix(errors.of("correlation", psi))
+        return [
+            Level(f"Residual {name}".strip(), list(serial.visits), variance * matrix)
+            for name, variance in zip(names, variances, strict=True)
+        ]
+
+    def levels(self, spread: float) -> list[Level]:
+        """Return every level, for a row whose scale model has the factor ``spread``."""
+
+        def scaled(levels: list[Level]) -> list[Level]:
+            return [replace(own, cov=own.cov * spread * spread) for own in levels]
+
+        inside = scaled(self.nested() + self.groups())
+        return inside + self.outer() + scaled(self.errors())
+
+    def error_variance(self, rows: Rows) -> Array | float:
+        """Return the variance of each row's error."""
+        errors, psi = self.stratum.layout.errors, self.stratum.params.psi
+        out = self._residual * np.square(errors.row_sd(psi, rows.level))
+        if (serial := errors.correlation) is not None:
+            out = out * serial.variance(errors.of("correlation", psi), rows.time)
+        return out / (1.0 if rows.weights is None else rows.weights)
+
+    def why_missing(self) -> list[str]:
+        """Say which variances do not exist."""
+        tails = {"nu": "the effects and errors"}
+        if self.stratum.layout.error_tails is not None:
+            tails = {"nu_error": "the errors"}
+            tails |= {"nu": "the effects"} if self.groups() else {}
+        return [
+            f"{name} is {df:.3g}{in_stratum(self.stratum)}, and at 2 or less {what} "
+            f"have no variance. Report the scale parameters, or hold {name} above 2."
+            for name, what in tails.items()
+            if (df := degrees(self.stratum, name)) <= 2
+        ]
+
+    def serial_note(self) -> list[str]:
+        """Give the parameters of a correlation that has no place in the table."""
+        serial = self.stratum.layout.errors.correlation
+        if serial is None or isinstance(serial, Unstructured):
+            return []
+        pairs = zip(serial.names, self._error_values("correlation"), strict=True)
+        said = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+        where = in_stratum(self.stratum)
+        return [f"The errors{where} are correlated as {serial!r}, with {said}."]
