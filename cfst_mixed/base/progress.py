@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from functools import cache, partial
 from typing import Any
@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from ..core.fitting.search import Log
+from ..inputs import options
 
-_DRAWS_A_TASK = 5
+_ITEMS_A_TASK = 5
 
 
 @cache
@@ -30,11 +31,11 @@ def _bar_class() -> Any:
     return type("Bar", (tqdm,), own)
 
 
-def _bar(show: bool | None, **options: Any) -> Any:
+def _bar(show: bool | None, **settings: Any) -> Any:
     """Return a bar; ``show=None`` shows it in a terminal or a notebook."""
     hide = None if show is None else not show
     # A windowed program has no stream to draw on.
-    return _bar_class()(disable=sys.stderr is None or hide, **options)
+    return _bar_class()(disable=sys.stderr is None or hide, **settings)
 
 
 @contextmanager
@@ -77,10 +78,43 @@ def _workers(n_jobs: int | None) -> Iterator[tuple[int, Any]]:
         yield count, lambda task, items: parallel(map(delayed(task), items))
 
 
-def _run(
-    task: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]
+def in_batches(
+    task: Callable[[Any], list[Any]],
+    items: Sequence[Any],
+    n_jobs: int | None,
+    show: bool | None,
+    label: str,
+    size: int | None = None,
 ) -> list[Any]:
-    return [task(np.random.default_rng(seed)) for seed in seeds]
+    """Give ``task`` slices of the items, and return its result for each item.
+
+    A task that works on its slice as one array should fix the slices' ``size``, so
+    that even its rounding does not depend on the number of workers.
+    """
+    n_jobs, show = options.jobs(n_jobs), options.optional_flag(show, "progress")
+    out, total = list[Any](), len(items)
+    with _bar(show, total=total, desc=label) as bar, _workers(n_jobs) as (count, run):
+        size = size or min(_ITEMS_A_TASK, -(-total // count))
+        batches = [items[i : i + size] for i in range(0, total, size)]
+        # In waves, since Dask's back end cannot hand results over as they come.
+        wave = 1 if count == 1 else 4 * count
+        for i in range(0, len(batches), wave):
+            for done in run(task, batches[i : i + wave]):
+                out += done
+                bar.update(len(done))
+    return out
+
+
+def seeds(rng: Any, count: int) -> list[np.random.SeedSequence]:
+    """Return independent seeds that depend on ``rng`` alone."""
+    entropy = np.random.default_rng(rng).integers(2**63, size=2).tolist()
+    return np.random.SeedSequence(entropy).spawn(count)
+
+
+def _run(
+    task: Callable[[np.random.Generator], Any], batch: list[np.random.SeedSequence]
+) -> list[Any]:
+    return [task(np.random.default_rng(seed)) for seed in batch]
 
 
 def replicate(
@@ -92,17 +126,4 @@ def replicate(
     label: str,
 ) -> list[Any]:
     """Run ``task`` with ``nrep`` generators that depend on ``rng`` alone."""
-    seeds = np.random.SeedSequence(
-        np.random.default_rng(rng).integers(2**63, size=2).tolist()
-    ).spawn(nrep)
-    out = list[Any]()
-    with _bar(show, total=nrep, desc=label) as bar, _workers(n_jobs) as (count, run):
-        size = min(_DRAWS_A_TASK, -(-nrep // count))
-        chunks = [seeds[i : i + size] for i in range(0, nrep, size)]
-        # In waves, since Dask's back end cannot hand results over as they come.
-        wave = 1 if count == 1 else 4 * count
-        for i in range(0, len(chunks), wave):
-            for done in run(partial(_run, task), chunks[i : i + wave]):
-                out += done
-                bar.update(len(done))
-    return out
+    return in_batches(partial(_run, task), seeds(rng, nrep), n_jobs, show, label)

@@ -11,16 +11,15 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.estimates import Estimates
-from ..base.progress import replicate
+from ..base.progress import in_batches, seeds
 from ..caller import warn
-from ..core import fitter
 from ..core.fitted.simulate import simulate as draw_response
-from ..core.likelihood.packed import PackedData
-from ..core.numerics.linalg import Array, triangle
+from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
 from ..inputs import options
-from ..inputs.checks import first_dependent
 from ..reporting.frames import TextSafeFrame
+from .refitting import BATCH, Refitter
+from .refitting import refit as refit
 
 _HUGE = 1e300  # stands for an infinite ν while quantiles are interpolated
 
@@ -116,51 +115,23 @@ class BootstrapResults:
         return f"{head}\n{self.summary_frame().to_string()}"
 
 
-def refit(
-    packed: PackedData, starts: tuple[Parameters, ...], integer: bool
-) -> fitter.Fit | None:
-    """Run the default search with these starts too; None if it fails."""
-    try:
-        found = fitter.fit(
-            packed, fitter.Options(given=starts, integer=integer, cov_type=None)
-        )
-    except np.linalg.LinAlgError:
-        return None
-    return found if found.converged else None
-
-
-def _estimable(sample: PackedData, original: PackedData) -> bool:
-    """Whether a sample of groups still has every column, level and component."""
-    rows, levels = sample.rows, original.rows.level
-    parts = original.layout.errors.components
-    if parts is not None and not np.bincount(parts.owner, rows.V.any(axis=0)).all():
-        return False
-    if levels is not None and not np.isin(levels, np.asarray(rows.level)).all():
-        return False
-    return all(first_dependent(triangle(a)) is None for a in (rows.X, rows.Z))
-
-
-def _one_draw(
-    packed: PackedData,
-    params: Parameters,
-    units: Array | None,
-    integer: bool,
-    rng: np.random.Generator,
-) -> Array | None:
-    if units is None:
-        sample = packed.with_response(draw_response(packed, params, rng))
+def _refits(
+    refitter: Refitter, n_units: int | None, batch: list[np.random.SeedSequence]
+) -> list[Array | None]:
+    """Return the estimates in simulated samples, or in resamples of ``n_units``."""
+    packed, params = refitter.packed, refitter.params
+    each = list(map(np.random.default_rng, batch))
+    if n_units is None:
+        found = refitter.to_responses([draw_response(packed, params, r) for r in each])
     else:
-        count = units.max() + 1
-        chosen = rng.integers(count, size=count)
-        sample = packed.with_rows(packed.rows.take_units(units, chosen))
-        if not _estimable(sample, packed):
-            return None
-    if (found := refit(sample, (params,), integer)) is None:
-        return None
+        found = refitter.to_resamples([r.integers(n_units, size=n_units) for r in each])
     metric = packed.units.z_size @ packed.units.from_z
-    return packed.layout.pack(
-        packed.layout.skewness.align(found.params, params.Delta[0], metric)
-    )[0]
+
+    def vector(own: Parameters) -> Array:
+        aligned = packed.layout.skewness.align(own, params.Delta[0], metric)
+        return packed.layout.pack(aligned)[0]
+
+    return [None if own is None else vector(own) for own in found]
 
 
 def bootstrap(
@@ -171,7 +142,11 @@ def bootstrap(
     rng: Any = None,
     progress: bool | None = None,
 ) -> BootstrapResults:
-    """Refit the model to resampled data, each time by the default search.
+    """Refit the model to resampled data.
+
+    With at least 100 groups and one clear maximum of the likelihood, a refit starts
+    from the estimates. Otherwise, and for any sample whose maximum is not sharp, it
+    runs the default search.
 
     Parameters
     ----------
@@ -193,25 +168,15 @@ def bootstrap(
         The columns of Δ are ordered in each draw to lie nearest to the fit's.
     """
     options.choice(kind, ("parametric", "groups"), "kind")
-    units = None
+    nrep, fitted, n_units = options.replicates(nrep, "nrep"), self._fitted, None
     if kind == "groups":
-        units = self._fitted.definition.likelihood.unit_of_group
+        units = fitted.definition.likelihood.unit_of_group
         options.check_units(units, "kind='groups'", "kind='parametric'")
-    task = partial(
-        _one_draw,
-        self._fitted.packed,
-        self._fitted.fit.params,
-        units,
-        self._fitted.spec.nu == "integer",
-    )
-    done = replicate(
-        task,
-        options.count(nrep, "nrep", 1, options.MAX_REFITS),
-        rng,
-        n_jobs,
-        progress,
-        "Bootstrap",
-    )
+        n_units = int(units.max()) + 1
+    refitter = Refitter.from_fit(fitted).with_shortcut(fitted.fit)
+    task = partial(_refits, refitter, n_units)
+    size = None if refitter.searches(fitted.packed.n_groups) else BATCH
+    done = in_batches(task, seeds(rng, nrep), n_jobs, progress, "Bootstrap", size)
     kept = [j for j, vector in enumerate(done) if vector is not None]
     warn_of_failures(nrep - len(kept), nrep)
     draws = TextSafeFrame(
