@@ -1,0 +1,1 @@
+"""The steps of a trial's analysis plan after the fit: dropout, and the next trial."""

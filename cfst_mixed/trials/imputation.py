@@ -1,0 +1,162 @@
+"""Conditional mean imputation, missing at random or with a reference arm.
+
+The method is that of Wolbers et al. (2022), Pharmaceutical Statistics 21, 1246-1257.
+The conditional means themselves come from the fit's `Conditional`, so they follow the
+fitted family.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.data.rows import Rows
+from ..core.fitted.choice import conditional_of
+from ..core.likelihood.packed import PackedData
+from ..core.numerics.linalg import Array
+from ..core.parts.parameters import Parameters
+from .schedule import Schedule
+
+ASSUMPTIONS = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
+# What the covariance of a subject's rows depends on, apart from their times.
+_SPREAD = ("Z", "V", "weights", "level", "scale_design", "stratum")
+
+
+class _Problem(NamedTuple):
+    """Rows to condition on, and rows to predict, with the visits that they are."""
+
+    packed: PackedData
+    given: Array  # flat places in the table of subjects by visits
+    new: Rows
+    wanted: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Imputer:
+    """Completes the response under one assumption, at any parameters."""
+
+    packed: PackedData
+    schedule: Schedule
+    rows: Rows  # every visit in the subject's own arm, and then in the reference arm
+    assume: str
+
+    def complete(self, params: Parameters) -> Array:
+        """Return the response (subjects, visits), given the caller's parameters."""
+        schedule, inner = self.schedule, self.packed.to_inner(params)
+        y = self._on_visits(self.packed.rows.y, np.nan)
+        if self._at_random is None:
+            return y.reshape(schedule.row.shape)
+        packed, given, new, wanted = self._at_random
+        with np.errstate(all="ignore"):
+            conditional = conditional_of(packed, inner)
+            if len(wanted):
+                y[wanted] = conditional.law(new).mean
+            if self.assume != "mar":
+                self._after_leaving(y, params, conditional.outer)
+            if packed.rows.censored.any():
+                y[given] = conditional.response()
+        return y.reshape(schedule.row.shape)
+
+    @property
+    def mean_depends_on_arm(self) -> bool:
+        """Whether any subject would have another mean in the reference arm."""
+        own, in_reference = np.split(self.rows.X, 2)
+        return not np.array_equal(own, in_reference)
+
+    @cached_property
+    def spread_depends_on_arm(self) -> bool:
+        """Whether any subject would have another covariance in the reference arm."""
+        arrays = (getattr(self.rows, name) for name in _SPREAD)
+        return not all(np.array_equal(*np.split(a, 2)) for a in arrays if a is not None)
+
+    def _on_visits(self, values: Array, otherwise: float) -> Array:
+        """Lay out values of the fit's rows by subject and visit, flat."""
+        row = np.where(self.schedule.observed, self.schedule.row, -1)
+        return np.append(values, otherwise)[row.ravel()]
+
+    def _assumed(self, values: Array) -> Array:
+        """Combine the two halves of means, or of their design, as `assume` says."""
+        schedule = self.schedule
+        own, reference = values.reshape(2, *schedule.row.shape, -1)
+        switched = schedule.after_dropout & schedule.treated[:, None]
+        if self.assume == "copy-reference":
+            switched = switched[:, -1:]
+        elif self.assume == "copy-increments":
+            lead = (own - reference)[np.arange(len(own)), schedule.last]
+            reference = reference + (lead * (schedule.last >= 0)[:, None])[:, None]
+        mixed = np.where(switched[..., None], reference, own)
+        return mixed.reshape(schedule.row.size, *values.shape[1:])
+
+    def _problem(
+        self, packed: PackedData, rows: Rows, given: Array, wanted: Array
+    ) -> _Problem:
+        """Pack the visits that two masks (subjects, visits) mark, among ``rows``."""
+        present = given.any(axis=1)
+        code = np.where(present, present.cumsum() - 1, -1).repeat(given.shape[1])
+        given, wanted, fit = np.flatnonzero(given), np.flatnonzero(wanted), packed.rows
+        rows = replace(rows, y=self._on_visits(fit.y, 0.0))
+        if fit.lower is not None and fit.upper is not None:
+            lower = self._on_visits(fit.lower, -np.inf)
+            rows = replace(rows, lower=lower, upper=self._on_visits(fit.upper, np.inf))
+        packed = packed.with_rows(rows.take(given, code[given]))
+        return _Problem(packed, given, rows.take(wanted, code[wanted]), wanted)
+
+    def _half(self, which: int) -> Rows:
+        places = np.arange(self.schedule.row.size) + which * self.schedule.row.size
+        return self.rows.take(places, self.rows.group[places])
+
+    @cached_property
+    def _at_random(self) -> _Problem | None:
+        """Every missed visit, given the subject's observed ones, in their own arm."""
+        observed = self.schedule.observed
+        censored = self._on_visits(self.packed.rows.censored, 0).reshape(observed.shape)
+        needed = (~observed | (censored != 0)).any(axis=1)
+        if not needed.any():
+            return None
+        # All the subjects of a centre tell of its effect.
+        needed |= bool(self.packed.layout.outer)
+        needed[0] = True  # so that there are rows to pack
+        given = observed & needed[:, None]
+        return self._problem(self.packed, self._half(0), given, ~observed)
+
+    @cached_property
+    def _as_reference(self) -> _Problem | None:
+        """The visits after leaving a treated arm, with the reference arm's covariance.
+
+        Under a jump or copied increments, the reference arm's regression applies to
+        all the earlier visits, with gaps as the subject's own arm fills them
+        (Carpenter, Roger and Kenward, 2013). It is None where that only shifts the
+        values that are missing at random.
+        """
+        schedule = self.schedule
+        wanted = schedule.after_dropout & schedule.treated[:, None]
+        if self.assume == "copy-reference":
+            given = schedule.observed & wanted[:, -1:]
+        elif self.spread_depends_on_arm:
+            given = ~schedule.after_dropout & wanted[:, -1:]
+        else:
+            return None
+        if not given.any():
+            return None
+        rows = replace(self._half(1), X=self._assumed(self.rows.X))
+        return self._problem(self.packed.one_level(), rows, given, wanted)
+
+    def _after_leaving(self, y: Array, params: Parameters, outer: list[Array]) -> None:
+        """Change the values after leaving a treated arm, from missing at random."""
+        of_outer = self.rows.outer_part(outer) + np.zeros(len(self.rows.X))
+        if self._as_reference is None:
+            mean = self.rows.X @ params.beta[0] + of_outer
+            missed = ~self.schedule.observed.ravel()
+            y[missed] += (self._assumed(mean) - mean[: len(y)])[missed]
+            return
+        packed, given, new, wanted = self._as_reference
+        offset, rows = self._assumed(of_outer), packed.rows
+        if rows.lower is not None and rows.upper is not None:
+            lower, upper = rows.lower - offset[given], rows.upper - offset[given]
+            packed = replace(packed, rows=replace(rows, lower=lower, upper=upper))
+        packed = packed.with_response((y - offset)[given])
+        conditional = conditional_of(packed, self.packed.to_inner(params))
+        y[wanted] = conditional.law(new).mean + offset[wanted]

@@ -1,0 +1,194 @@
+"""A row for every subject and visit, in their own arm and in the reference arm.
+
+A missed visit has no row in the data. Each column that the model reads is known there
+if it depends only on the subject, or only on the visit and the arm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..base.fitted_model import FittedModel
+from ..core.data.rows import Rows
+from ..core.numerics.linalg import Array
+from ..inputs import columns
+from ..inputs.columns import few
+from ..inputs.design import Design
+from ..inputs.formulas.factors import Factor
+from ..inputs.new_rows import NewRows
+from .schedule import Schedule
+
+
+@dataclass(frozen=True, eq=False)
+class CompletedColumn:
+    """A column at every visit, as the rows (subjects, visits) that hold its values."""
+
+    values: pd.Series
+    own: Array
+    in_reference: Array  # had the subject been in the reference arm
+
+    @classmethod
+    def of(cls, schedule: Schedule, values: pd.Series, what: str) -> CompletedColumn:
+        """Fill in the missed visits, or say which one cannot be known."""
+        code = np.append(columns.factorize(values)[0], -1)
+        row = np.where(code[schedule.row] < 0, -1, schedule.row)
+        subject, visit = np.indices(row.shape)
+        arm = schedule.arm[subject]
+        designed = [visit, arm, arm * row.shape[1] + visit]
+        by_design = [_shared_row(row, code, key) for key in designed]
+        own = row
+        for found in (_shared_row(row, code, subject), *by_design):
+            own = own if found is None else np.where(own < 0, found, own)
+        if (own < 0).any():
+            i, j = np.argwhere(own < 0)[0]
+            raise ValueError(
+                f"{what} is unknown for the subject {few(schedule.subjects[[i]])} at "
+                f"{schedule.visits.name} {few(schedule.visits[[j]])}: it has no value "
+                "there, and neither the subject nor the visit determines it. Use its "
+                "baseline value, or pass data= with a row that gives it for each "
+                "missed visit."
+            )
+        control = own[~schedule.treated]
+        uniform = (code[control] == code[control[0]]).all()
+        # A dose is 0 in the reference arm alone. A rare diagnosis may be 0 there too,
+        # by chance, but then some treated subjects share that value.
+        apart = (code[own[schedule.treated]] != code[control[0]]).any(axis=1).all()
+        follows_arm = uniform and (apart or by_design[-1] is not None)
+        return cls(
+            values, own, np.tile(control[0], (len(own), 1)) if follows_arm else own
+        )
+
+    def stacked(self) -> pd.Series:
+        """Return the values in the subjects' own arms, and then in the reference."""
+        rows = np.append(self.own, self.in_reference)
+        return self.values.iloc[rows].reset_index(drop=True)
+
+
+def _shared_row(row: Array, code: Array, key: Array) -> Array | None:
+    """Return a row with the same key as each visit, if the key determines the value."""
+    known, found = row >= 0, np.full(key.max() + 1, -1)
+    found[key[known]] = row[known]
+    return found[key] if (code[found[key]] == code[row])[known].all() else None
+
+
+def _factors(design: Design) -> Iterator[Factor]:
+    """Yield everything that the model's formulas evaluate, but the response."""
+    formulas = design.formulas
+    assert formulas is not None
+    infos = [formulas.fixed, *formulas.random, formulas.scale]
+    infos += [part.info for part in design.components]
+    infos += [info for factor in design.outer for info in factor.infos]
+    for info in filter(None, infos):
+        yield from info.factor_infos
+    groupings = [getattr(a, "grouping", None) for a in design.components + design.outer]
+    for grouping in filter(None, [formulas.unit, *groupings]):
+        yield from grouping.factors
+
+
+def _keywords(design: Design, uses_time: bool) -> dict[str, Any]:
+    """Return the values, on the fit's rows, of the keywords that describe a row."""
+    rows, found = design.require_rows(), dict[str, Any]()
+    if design.visits is not None and rows.time is not None:
+        found["time"] = design.visits[rows.time.astype(int)]
+    elif uses_time and rows.time is not None:
+        found["time"] = rows.time
+    if rows.weights is not None:
+        found["weights"] = rows.weights
+    if design.levels is not None:
+        found["var_groups"] = design.levels[rows.level]
+    if design.strata is not None:
+        found["strata"] = design.strata[rows.stratum]
+    return found
+
+
+def _new_rows(design: Design, schedule: Schedule, uses_time: bool) -> NewRows:
+    """Return all visits in the subjects' own arms, and then all in the reference."""
+    assert design.formulas is not None
+    count = schedule.row.max() + 1
+
+    def named(name: str) -> pd.Series:
+        values = schedule.column(name, "The model's variable")
+        return CompletedColumn.of(schedule, values, f"The covariate {name!r}").stacked()
+
+    def unnamed(values: Any, role: str) -> pd.Series:
+        padded = pd.Series(values).reindex(range(count))
+        return CompletedColumn.of(schedule, padded, role).stacked()
+
+    names = dict[str, None]()
+    for factor in _factors(design):
+        for name in factor.outside:
+            raise ValueError(
+                f"{name} in the formula is not a column of the data, so it is unknown "
+                "at missed visits. Make it a column, and refit."
+            )
+        names |= dict.fromkeys(factor.columns)
+    given = dict[str, Any]()
+    for role, values in _keywords(design, uses_time).items():
+        if role in design.sources:
+            names[design.sources[role]] = None
+        else:
+            given[role] = unnamed(values, role)
+    subject = np.tile(np.arange(len(schedule.subjects)).repeat(len(schedule.visits)), 2)
+    if design.formulas.unit is None:
+        given["groups"] = pd.Series(schedule.subjects[subject])
+    if design.w_names and design.formulas.scale is None:
+        own = design.require_rows().scale_design.T  # type: ignore[union-attr]
+        given["exog_scale"] = np.column_stack([unnamed(w, "exog_scale") for w in own])
+    frame = pd.DataFrame({name: named(name) for name in names}, range(len(subject)))
+    return NewRows(design, frame, True, given)
+
+
+def all_rows(fitted: FittedModel, schedule: Schedule) -> Rows:
+    """Return the coded rows of shape (own arm or reference, subjects, visits), flat.
+
+    A subject who was never seen has the group code -1.
+    """
+    design, serial = fitted.design, fitted.layout.errors.correlation
+    uses_time = serial is not None and serial.uses_time
+    rows, complete, _ = _new_rows(design, schedule, uses_time).rows(True, serial, True)
+    if not complete.all():
+        shape = (2, *schedule.row.shape)
+        in_reference, i, j = np.unravel_index(complete.argmin(), shape)
+        raise ValueError(
+            f"The model gives no mean for the subject {few(schedule.subjects[[i]])} at "
+            f"{schedule.visits.name} {few(schedule.visits[[j]])}"
+            f"{' in the reference arm' * int(in_reference)}: a term of the formula is "
+            "missing there, or cannot be estimated. Simplify the formula, or drop that "
+            "visit."
+        )
+    seen, fit_rows = np.flatnonzero(schedule.observed), schedule.row[schedule.observed]
+    _check_coding(design, rows.take(seen, rows.group[seen]), fit_rows)
+    if serial is None or (uses_time and "time" in design.given):
+        return rows
+    visit = np.arange(len(complete), dtype=float) % len(schedule.visits)
+    if uses_time and (design.timed_rows(serial).time[fit_rows] != visit[seen]).any():  # type: ignore[index]
+        raise ValueError(
+            f"{serial!r} was fitted without time=, so it took a subject's rows as "
+            "consecutive visits, and they are not. Refit with time= as the number of "
+            "the visit."
+        )
+    return replace(rows, time=visit)
+
+
+def _check_coding(design: Design, again: Rows, fit_rows: Array) -> None:
+    """Refuse a term such as ``x - x.mean()``, which changes when rows are added."""
+    rows = design.require_rows()
+    for name, labels in (
+        ("X", design.x_names),
+        ("Z", design.z_names),
+        ("scale_design", design.w_names),
+    ):
+        if labels:
+            old, new = getattr(rows, name)[fit_rows], getattr(again, name)
+            changed = np.abs(new - old).max(axis=0) > 1e-8 * np.abs(old).max(axis=0)
+            if changed.any():
+                raise ValueError(
+                    f"{labels[changed.argmax()]} cannot be evaluated at missed visits, "
+                    "since its value in one row depends on the other rows. Make it a "
+                    "column of the data, or use center() or standardize(), and refit."
+                )
