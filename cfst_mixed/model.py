@@ -18,10 +18,10 @@ from .base.rebuilding import Template, admissible
 from .caller import environment
 from .core import fitter
 from .core.fitted.simulate import simulate
+from .core.fitting import information
 from .core.numerics import threads
 from .core.numerics.linalg import Array
 from .core.parts.parameters import Parameters
-from .core.uncertainty import information
 from .inputs import checks, design, options
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
@@ -318,7 +318,9 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             (which leaves out ν), and ``"sandwich"`` combines the two; these give z
             tests. ``"small-sample"`` allows for a shape that was learned from few
             groups. ``"jackknife"`` leaves out one independent unit at a time.
-            ``"satterthwaite"`` is lmerTest's method, for the normal family.
+            The normal family also has lmerTest's ``"satterthwaite"``,
+            ``"kenward-roger"`` (with ``reml=True``), and the bias-reduced sandwich
+            ``"cr2"``. Marginal means and ANOVA use a method that is named here.
         maxiter : int, optional
             The most steps in a stage. 0 gives results at ``start_params``.
         tol : float, optional

@@ -13,15 +13,15 @@ from ..core.data.rows import Rows
 from ..core.fitted.choice import conditional_of
 from ..core.fitted.conditional import Conditional
 from ..core.fitter import Fit
-from ..core.fitting.finish import quadratic_at
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
-from ..core.uncertainty.freedom import Freedom, Uncertainty, satterthwaite
+from ..core.uncertainty.freedom import Uncertainty
 from ..inputs.design import Design
 from ..inputs.specification import Specification
 from .definition import ModelDefinition
+from .table_errors import table_uncertainty
 
 
 class Stratum(NamedTuple):
@@ -88,21 +88,13 @@ class FittedModel:
     def uncertainty(self) -> Uncertainty:
         """The covariance of β and its degrees of freedom, by the fit's rule."""
         p = self.layout.p
-        return Uncertainty(self.fit.cov[:p, :p], self.fit.freedom)
+        return Uncertainty(self.fit.cov[:p, :p], self.fit.freedom, self.fit.cov_type)
 
     @cached_property
     def table_uncertainty(self) -> Uncertainty:
-        """Satterthwaite's for the normal family, and else `uncertainty`."""
-        censored = any(self.design.censored or ())
-        if not self.layout.normal or censored or self.fit.cov_type == "satterthwaite":
-            return self.uncertainty
-        if "whole" not in self.stored:
-            with np.errstate(all="ignore"):
-                found = satterthwaite(quadratic_at(self.packed, self.inner))
-            found = found.mapped(self.packed.units.scale * self.packed.units.to_x)
-            self.stored.update(whole=found.whole, shares=found.shares)
-        whole = self.stored["whole"]
-        return Uncertainty(whole, Freedom(whole, self.stored["shares"]))
+        """The covariance of β that marginal means, contrasts and ANOVA use."""
+        own = table_uncertainty(self.definition, self.fit, self.stored)
+        return own or self.uncertainty
 
     def keep(self) -> None:
         """Store all that should outlive the data."""
@@ -110,16 +102,6 @@ class FittedModel:
             self.per_group(name)
         self.outer_effects()
         _ = self.table_uncertainty
-
-    def contrast_df(self, R: Array) -> Array:
-        """Return the degrees of freedom of rows as wide as all the parameters."""
-        p = self.layout.p
-        return np.where(R[:, p:].any(axis=1), np.inf, self.uncertainty.df(R[:, :p]))
-
-    def joint_df(self, R: Array) -> float:
-        """Return the denominator's degrees of freedom in a test of all those rows."""
-        p = self.layout.p
-        return np.inf if R[:, p:].any() else self.uncertainty.joint_df(R[:, :p])
 
     @cached_property
     def df(self) -> Array:

@@ -8,9 +8,13 @@ import numpy as np
 
 from .fitting import adaptive, ecme, starts
 from .fitting.boundary import Boundary, snap
-from .fitting.finish import LocalQuadratic, Reached, finish, quadratic_at
+from .fitting.finish import Reached, finish
+from .fitting.information import LocalQuadratic, quadratic_at
+from .fitting.race import Log, race
 from .fitting.reparameterisation import Reparameterisation
-from .fitting.search import Log, race, search
+from .fitting.search import search
+from .fitting.settings import SETTINGS
+from .fitting.strata import stratified_starts
 from .fitting.unbounded import exact_groups
 from .likelihood.choice import likelihood_of
 from .likelihood.packed import PackedData
@@ -22,23 +26,27 @@ from .uncertainty.freedom import Freedom
 from .uncertainty.rules import errors
 
 PAPER_STARTS = ("normal", "skew-normal", "mixed", "paper")
-TOL = {"auto": 1e-8, "ecme": 1e-6}
-MAXITER = {"auto": 1000, "ecme": 5000}
+TOL = {"auto": SETTINGS.tol, "ecme": SETTINGS.ecme_tol}
+MAXITER = {"auto": SETTINGS.maxiter, "ecme": SETTINGS.ecme_maxiter}
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """How to fit."""
+    """What the caller asked of one fit."""
 
     method: str = "auto"
     starts: str = "auto"  # or "none", or one of PAPER_STARTS
     given: tuple[Parameters, ...] = ()  # more starts, in the caller's units
-    random: int = 0
+    random: int = 0  # the number of random starts
     rng: np.random.Generator | None = None
     integer: bool = False  # whether ν is a whole number
     cov_type: str | None = "auto"  # None skips the standard errors
     maxiter: int = MAXITER["auto"]
     tol: float = TOL["auto"]
+
+
+# For a fit that only serves another one, as its start or in its standard errors.
+_AUXILIARY = Options(cov_type=None, maxiter=SETTINGS.race_steps, tol=1e-6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +67,7 @@ class Fit:
     history: list[dict[str, object]] = field(default_factory=list)
     freedom: Freedom | None = None  # of the tests of β; None for z tests
     integration_error: float = 0.0  # the standard error of ``llf``, if it is sampled
+    cov_type_named: bool = False  # whether the caller chose it, rather than "auto"
 
 
 def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
@@ -91,13 +100,15 @@ def _report(
     log: Log,
 ) -> Fit:
     layout, params, quadratic = packed.layout, end.params, end.quadratic
-    whole = replace(
-        quadratic.reparam.likelihood, packed=packed
-    )  # with ν, if it is whole
+    # A whole ν was held during the last steps, but it is a parameter of the model.
+    whole = replace(quadratic.reparam.likelihood, packed=packed)
     boundary = Boundary.of(replace(quadratic.reparam, likelihood=whole), params)
     cov = np.full((layout.size, layout.size), np.nan)
     heaviest = packed.with_nu(2.0) if options.integer else packed
-    exact = exact_groups(heaviest, params, end.converged)
+    exact = sum(
+        exact_groups(heaviest.in_stratum(stratum), own, end.converged)
+        for stratum, own in enumerate(params.by_stratum)
+    )
     cov_type, freedom = options.cov_type, None
     if cov_type == "auto" and options.maxiter == 0 and not end.converged:
         cov_type = "observed"  # the other rules are about estimates, not any point
@@ -121,6 +132,7 @@ def _report(
         rivals=packed.to_user(end.rivals),
         method=options.method,
         cov_type=cov_type,
+        cov_type_named=options.cov_type != "auto",
         freedom=freedom,
         history=log.stages,
         integration_error=error,
@@ -130,10 +142,10 @@ def _report(
 def _simpler(packed: PackedData, start: Parameters) -> LocalQuadratic:
     """Fit a simpler model from one start, unless its maximum has a formula."""
     likelihood, log = likelihood_of(packed), Log()
+    options = replace(_AUXILIARY, starts="none")
     if likelihood.solved:
-        reparam, leaders, *_ = search(likelihood, [], log, 200)
-        return finish(reparam, leaders, log, 200, 1e-6)
-    options = Options(starts="none", cov_type=None, maxiter=200, tol=1e-6)
+        reparam, leaders, *_ = search(likelihood, [], log, options.maxiter)
+        return finish(reparam, leaders, log, options.maxiter, options.tol)
     return _by_search(packed, [start], options, log).quadratic
 
 
@@ -147,7 +159,7 @@ def _hold_nu(quadratic: LocalQuadratic, params: Parameters) -> LocalQuadratic:
 
 
 def _stay(packed: PackedData, params: Parameters, log: Log) -> Reached:
-    params = replace(params, sign=None)  # the caller's D is semidefinite to rounding
+    params = params.semidefinite()  # the caller's D is so, up to rounding
     quadratic = quadratic_at(packed, params)
     value = quadratic.reparam.likelihood.values(params)
     log.record("start", packed, value, 0)
@@ -159,11 +171,16 @@ def _stay(packed: PackedData, params: Parameters, log: Log) -> Reached:
 def _by_search(
     packed: PackedData, given: list[Parameters], options: Options, log: Log
 ) -> Reached:
+    if packed.layout.stratified and options.starts == "auto":
+        begin = stratified_starts(
+            packed, lambda own: _by_search(own, [], _AUXILIARY, log).params
+        )
+        given, options = [begin, *given], replace(options, starts="none")
     if packed.sampled:
         auto, random = options.starts != "none", (options.random, options.rng)
         limits = options.maxiter, options.tol
         return adaptive.maximise(packed, given, auto, random, log, *limits)
-    limit = min(options.maxiter, 200)
+    limit = min(options.maxiter, SETTINGS.race_steps)
     if options.starts == "auto":
         reparam, leaders, *_ = search(likelihood_of(packed), given, log, limit)
     else:
@@ -208,7 +225,7 @@ def _paper_starts(packed: PackedData, which: str, log: Log) -> list[Parameters]:
     normal = _by_search(gaussian.symmetric(), [], Options(cov_type=None), Log()).params
     found = {"normal": starts.paper_grid(packed, normal)}
     if which != "normal":
-        skewed, trace, _ = ecme.plain(
+        skewed, trace, _ = ecme.run(
             gaussian,
             starts.paper_grid(gaussian, normal),
             False,
@@ -244,7 +261,7 @@ def _by_ecme(
             start = replace(
                 start, nu=np.clip(np.rint(start.nu), 2, ecme.MAX_INTEGER_DF)
             )
-        params, trace, met = ecme.plain(
+        params, trace, met = ecme.run(
             packed,
             replace(start, sign=None),
             options.integer,

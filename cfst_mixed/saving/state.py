@@ -43,7 +43,7 @@ def dump_results(model: Any, fitted: FittedModel) -> State:
     """Return the state of results; the model saves itself."""
     fit = dict(vars(fitted.fit))
     points = {name: fit.pop(name).arrays for name in ("params", "rivals")}
-    fit["freedom"] = fitted.fit.freedom and dict(vars(fitted.fit.freedom))
+    fit["freedom"] = fitted.fit.freedom and fitted.fit.freedom.dump()
     stored = fitted.stored if fitted.design.rows is None else {}
     return _saved({"model": model, "fit": fit, "groups": stored, **points})
 
@@ -53,7 +53,7 @@ def load_results(state: State) -> tuple[Any, Fit, dict[str, Array]]:
     state = _current(state)
     fit = dict(state["fit"])
     fit |= {name: Parameters.of(dict(state[name])) for name in ("params", "rivals")}
-    fit["freedom"] = fit["freedom"] and Freedom(**fit["freedom"])
+    fit["freedom"] = fit["freedom"] and Freedom.load(fit["freedom"])
     return state["model"], Fit(**fit), dict(state["groups"])
 
 
