@@ -382,6 +382,10 @@ def dec(times, phi1, phi2):
     return np.where(lags == 0, 1.0, phi1 ** (lags**phi2))
 
 
+def toeplitz(visits, correlations):
+    return np.append(1.0, correlations)[_lags(visits).astype(int)]
+
+
 def exchangeable(n, rho):
     """Return n x n equal correlations."""
     return (1 - rho) * np.eye(n) + rho

@@ -47,9 +47,8 @@ def test_a_new_row_at_an_unknown_visit_is_refused():
         (DATA, "w", "162 visits, and the limit is 20"),
         (with_gaps(DATA, "visit"), "visit", "time is missing"),
         (pd.concat([DATA, DATA[:1]]), "visit", r"visit \d is repeated.*duplicate"),
-        (DATA[DATA.visit != DATA.id % 2], "visit", "No subject has both .* 0 and 1"),
     ],
-    ids=range(5),
+    ids=range(4),
 )
 def test_refused(data, time, words):
     with pytest.raises(ValueError, match=words):

@@ -6,11 +6,13 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ...caller import warn
 from ...core.data.rows import Rows
-from ...core.numerics.linalg import Array
-from ...core.parts.errors.correlation import MAX_DENSE_ROWS, Correlation
+from ...core.numerics.linalg import Array, triangle
+from ...core.parts.errors.structure import MAX_DENSE_ROWS, Correlation
+from ..aliased.dependence import first_dependent
 from ..columns import few
 from ..design import Design
 from ..effects.components import Component
@@ -22,11 +24,19 @@ _TIME = re.compile(r"(C\()?(t|age|(time|visit|hour|day|week|month|year)s?)\b.*",
 def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
     """Refuse times and group sizes that a correlation structure cannot use."""
     assert rows.time is not None
+    if structure.needs_distances and getattr(design, "time_levels", None) is not None:
+        raise ValueError(
+            f"{structure!r} needs the distances between the times, but time holds only "
+            f"the ordered labels {few(design.time_levels, 3)}. Give numbers or dates, "
+            "or use AR(1) or Toeplitz(), which count the levels."
+        )
     if structure.uses_time:
         _check_distinct(design, rows, repr(structure))
         _warn_of_series(design, rows, repr(structure))
         if "time" not in design.given:
             warn_of_order(design, rows, repr(structure), serial=True)
+    if structure.covers_intercept:
+        _refuse_intercept(rows, structure)
     if structure.dense and rows.sizes.max() > MAX_DENSE_ROWS:
         raise ValueError(
             f"Group {few(design.labels[[rows.sizes.argmax()]])} has "
@@ -43,6 +53,16 @@ def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
             f"{structure!r} needs whole-number times, but {design.where(row)} has "
             f"the fractional time {rows.time[row]:g}. Give visit numbers, or use "
             "CAR1()."
+        )
+
+
+def _refuse_intercept(rows: Rows, structure: Correlation) -> None:
+    with_ones = np.column_stack([rows.Z, np.ones(len(rows.y))])
+    if first_dependent(triangle(with_ones)) is not None:
+        raise ValueError(
+            f"{structure!r} errors cannot be identified beside a random intercept, "
+            "which gives the same correlation. Drop the intercept, with re_formula='0' "
+            "or, to keep a slope, re_formula='0 + t'."
         )
 
 
@@ -75,19 +95,39 @@ def warn_of_order(design: Design, rows: Rows, user: str, serial: bool) -> None:
 
 
 def check_visits(design: Design, rows: Rows) -> None:
-    """Refuse visits whose free covariance the data cannot give."""
+    """Check the visits of a free covariance, and warn of pairs that are never seen."""
     assert rows.time is not None
     assert design.visits is not None
     _check_distinct(design, rows, "Unstructured()")
     seen = np.zeros((len(rows.sizes), len(design.visits)))
     seen[rows.group, rows.time.astype(int)] = 1
-    if len(apart := np.argwhere(seen.T @ seen == 0)):
-        first, second = (few(design.visits[[visit]]) for visit in apart[0])
-        raise ValueError(
-            f"No subject has both of the visits {first} and {second}, so "
-            "Unstructured() cannot estimate their covariance. Merge or drop visits, or "
-            "use AR(1) or CAR1()."
+    apart = seen.T @ seen == 0
+    if rows.stratum is not None and design.strata is not None:
+        for code, label in enumerate(design.strata):
+            own = seen[rows.stratum[rows.first_rows] == code]
+            if (lacking := (own.T @ own == 0) & ~apart).any():
+                raise ValueError(
+                    f"No subject of the stratum {few([label])} has "
+                    f"{_said(design.visits, lacking)}, so Unstructured() cannot "
+                    "estimate the stratum's own covariance. Merge or drop visits, "
+                    "leave out strata, or use Toeplitz() or AR(1)."
+                )
+    if apart.any():
+        warn(
+            f"No subject has {_said(design.visits, apart)}, so the covariance of those "
+            "visits is not estimated. The likelihood does not depend on it. A "
+            "prediction that needs it takes the two to be independent given the rest."
         )
+
+
+def _said(visits: pd.Index, lacking: Array) -> str:
+    """Name the visits, or else the first few pairs of visits, that a mask marks."""
+    if lacking.diagonal().any():
+        return f"the visit {few(visits[lacking.diagonal()])}"
+    pairs = np.argwhere(np.triu(lacking))
+    named = [f"{few(visits[[i]])} and {few(visits[[j]])}" for i, j in pairs[:5]]
+    more = f" (or {len(pairs) - 5} more pairs)" if len(pairs) > 5 else ""
+    return f"both of the visits {', or '.join(named)}{more}"
 
 
 def _repeats(series: Array, time: Array, order: Array | None = None) -> Array:

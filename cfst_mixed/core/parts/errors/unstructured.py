@@ -9,9 +9,15 @@ import numpy as np
 
 from ...data.blocks import Block
 from ...data.rows import Rows
+from ...numerics.completion import completed, with_zeros
 from ...numerics.linalg import Array, each, flip
-from .correlation import Correlation
-from .stage import Whitened
+from .stage import Whitened, with_slopes
+from .structure import Correlation, whiten_by_pattern
+
+# At a maximum the covariance is near the residuals' own. Once the ratio of the two has
+# a root whose least singular value is this share of the largest, the fit is running to
+# a singular matrix.
+_SINGULAR = 3e-3
 
 
 class Unstructured(Correlation):
@@ -19,36 +25,57 @@ class Unstructured(Correlation):
 
     ``sigma2`` is the scale of the first visit, ``var_ratio[visit]`` that of each
     other visit over it, and ``corr[a,b]`` the correlation of two visits. It leaves no
-    room for D, which is held at 0; the skewed families keep Δ. There may be up to 20
-    visits, and a subject may miss any of them.
+    room for the random effects' scale D, which is held at 0; the skewed families keep
+    their skewness. There may be up to 20 visits, and a subject may miss any of them.
+
+    If no subject has both of two visits, their correlation is not a parameter. A
+    prediction that needs it takes the two to be independent given the other visits.
     """
 
     by_visit = True
-    bound = ("visits", "base")
+    needs_distances = False
+    bound = ("visits", "base", "apart")
     visits: tuple[str, ...] = ()
-    # Ω / σ² is B M M' B', where M is triangular and ψ says how far it is from I.
+    # The covariance over σ² is B M M' B'. The optimiser moves the lower triangle M,
+    # which starts as the identity matrix.
     base: Array = np.ones((1, 1))  # B, from the least-squares residuals
+    apart: tuple[tuple[int, int], ...] = ()  # the visits that no subject has together
 
     def bind(self, rows: Rows, visits: tuple[str, ...] = ()) -> Unstructured:
-        """Return a copy that knows the visits, and about what covariance they have."""
+        """Return a copy that knows the visits, and roughly their covariance."""
         assert rows.time is not None
         bound, place = copy.copy(self), (rows.group, rows.time.astype(int))
         X = rows.X / np.linalg.norm(rows.X, axis=0)
         e = rows.y - X @ np.linalg.lstsq(X, rows.y, rcond=None)[0]
         table, seen = np.zeros((2, len(rows.sizes), len(visits)))
+        # This is only a start. Outliers are clipped, and a ridge keeps it regular.
         reach = 3 * np.quantile(np.abs(e), 0.9) or np.inf
         table[place], seen[place] = np.clip(e, -reach, reach), 1.0
-        cov = table.T @ table / (seen.T @ seen)
+        together = seen.T @ seen
+        cov = table.T @ table / np.maximum(together, 1)
         sd = np.sqrt(np.diag(cov) + 1e-4 * np.diag(cov).mean())
-        values, axes = np.linalg.eigh(cov / sd / sd[:, None])
+        corr, known = cov / sd / sd[:, None], together > 0
+        corr[~known] = np.tril(corr, -1).sum() / max(np.tril(known, -1).sum(), 1)
+        values, axes = np.linalg.eigh(corr)
         values = np.maximum(values, 0) + 0.01 + len(visits) / len(table) / 10
-        base = sd[:, None] * np.linalg.cholesky(axes * values @ axes.T)
+        corr = axes * values @ axes.T
+        bound.apart = tuple(map(tuple, np.argwhere(np.tril(~known)).tolist()))
+        corr = completed(corr, known) if bound.apart else corr
+        base = sd[:, None] * np.linalg.cholesky(corr)
         bound.visits, bound.base = visits, base / base[0, 0]
         return bound
 
     @property
+    def estimated(self) -> Array:
+        """Which entries of the covariance over the visits the data determine."""
+        out = np.ones((len(self.visits),) * 2, bool)
+        for i, j in self.apart:
+            out[i, j] = out[j, i] = False
+        return out
+
+    @property
     def _pairs(self) -> tuple[Array, ...]:
-        return np.tril_indices(len(self.visits), -1)
+        return np.nonzero(np.tril(self.estimated, -1))
 
     @property
     def names(self) -> list[str]:
@@ -64,25 +91,33 @@ class Unstructured(Correlation):
 
     @property
     def _step(self) -> float:
-        """What gives ψ a unit of information a row, as other error parameters have."""
+        """The factor that gives a parameter about one unit of information a row."""
         return float(np.sqrt(len(self.visits)))
 
     def starts(self) -> Array:
         return np.zeros((1, len(self.names)))
 
     def _triangle(self, psi: Array) -> Array:
+        """Return M. The parameters are the logs of its diagonal, and the entries below.
+
+        If some visits are never together, they describe the inverse of M instead, whose
+        other entries follow from the zeros in the inverse of the covariance.
+        """
         m, (i, j) = len(self.visits), self._pairs
         out = np.zeros((len(psi), m, m), psi.dtype)
         out[:, i, j], out[:, 0, 0] = self._step * psi[:, m - 1 :], 1.0
         out[:, range(1, m), range(1, m)] = np.exp(self._step * psi[:, : m - 1])
-        return out
+        if not self.apart:
+            return out
+        back = np.linalg.inv(self.base)
+        return back @ each(np.linalg.inv, with_zeros(out @ back, self.estimated))
 
     def _matrices(self, psi: Array) -> Array:
         root = self.base @ self._triangle(psi)
         return root @ flip(root)
 
     def matrix(self, psi: Array) -> Array:
-        """Return Ω / σ² over the visits, for one ψ (1, k)."""
+        """Return the covariance over the visits, divided by σ², for one fit."""
         return self._matrices(np.atleast_2d(psi))[0]
 
     def natural(self, psi: Array) -> Array:
@@ -96,12 +131,22 @@ class Unstructured(Correlation):
         corr = np.tile(np.eye(m), (len(values), 1, 1))
         corr[:, i, j] = corr[:, j, i] = values[:, m - 1 :]
         sd = np.sqrt(np.insert(values[:, : m - 1], 0, 1.0, axis=1))[:, :, None]
-        own = np.linalg.inv(self.base) @ (sd * each(np.linalg.cholesky, corr))
+        if self.apart:
+            corr = np.array([completed(own, self.estimated) for own in corr])
+        root, back = sd * each(np.linalg.cholesky, corr), np.linalg.inv(self.base)
+        own = self._inverse_triangle(root, back) if self.apart else back @ root
         logs = np.log(np.einsum("bii->bi", own)[:, 1:])
         return np.hstack([logs, own[:, i, j]]) / self._step
 
+    def _inverse_triangle(self, root: Array, back: Array) -> Array:
+        """Return the T for which T B⁻¹ equals root⁻¹ wherever a pair is estimated."""
+        wanted, out = each(np.linalg.inv, root), np.zeros(root.shape)
+        for i, free in enumerate(np.tril(self.estimated)):
+            out[:, i, free] = wanted[:, i, free] @ np.linalg.inv(back[free][:, free])
+        return out
+
     def correlation(self, psi: Array, lags: Array) -> Array:
-        raise TypeError("An unstructured covariance is no function of the lag.")
+        raise TypeError("An unstructured covariance is not a function of the lag.")
 
     def between(self, psi: Array, first: Array, second: Array) -> Array:
         return self.matrix(psi)[first.astype(int), second.astype(int)]
@@ -111,15 +156,14 @@ class Unstructured(Correlation):
         return self.between(psi, time, time)
 
     def collapsed(self, psi: Array) -> Array:
-        # B has about the data's covariance, so M is well conditioned at any maximum.
         sizes = np.linalg.svd(np.nan_to_num(self._triangle(psi)), compute_uv=False)
-        return sizes[:, -1] < 3e-3 * sizes[:, 0]
+        return sizes[:, -1] < _SINGULAR * sizes[:, 0]
 
     def lost_in_rounding(self, psi: Array) -> bool:
         return False
 
     def _factors(self, psi: Array, block: Block) -> tuple[Array, Array, Array]:
-        """Return each pattern's rows of B and its Cholesky factor, and the patterns."""
+        """Return each pattern's rows of B and Cholesky factor, and each group's."""
         visits, pattern = block.remember("visits", _patterns)
         rows = np.vstack([self.base, 0 * self.base[:1]])[visits]
         root = rows @ self._triangle(psi)[:, None]
@@ -132,24 +176,21 @@ class Unstructured(Correlation):
 
     def whiten(self, psi: Array, block: Block, columns: Array) -> Whitened:
         rows, lower, pattern = self._factors(psi, block)
-        inverse = each(np.linalg.inv, lower)
-        own = inverse[:, pattern]
-        out = own @ columns.transpose(1, 3, 2, 0)  # (batch, groups, rows, columns)
 
-        def pullback(bar: Array) -> tuple[Array, Array]:
-            bar, M = bar.transpose(1, 3, 2, 0), self._triangle(psi)[:, None]
-            left = inverse @ rows
-            middle = bar @ flip(out) + np.eye(out.shape[2])
+        def score(inverse: Array, white: Array, bar: Array) -> Array:
+            M, left = self._triangle(psi)[:, None], inverse @ rows
+            middle = bar @ flip(white) + np.eye(white.shape[2])
+            # Minus the derivative in M.
             slope = flip(left)[:, pattern] @ (middle @ (left @ M)[:, pattern])
+            if self.apart:
+                on_psi = with_slopes(self._triangle, psi)[1]
+                return -np.einsum("bgij,kbij->kbg", slope, on_psi, optimize=True)
             (i, j), later = self._pairs, np.arange(1, M.shape[2])
             on_logs = slope[..., later, later] * M[..., later, later]
             d_psi = np.concatenate([on_logs, slope[..., i, j]], axis=2) * -self._step
-            return (flip(own) @ bar).transpose(3, 0, 2, 1), d_psi.transpose(2, 0, 1)
+            return d_psi.transpose(2, 0, 1)
 
-        logdet = 2 * np.log(np.einsum("btii->bti", lower)).sum(axis=2)[:, pattern]
-        return Whitened(
-            np.ascontiguousarray(out.transpose(3, 0, 2, 1)), logdet, pullback
-        )
+        return whiten_by_pattern(lower, pattern, columns, score)
 
 
 def _patterns(block: Block) -> tuple[Array, Array]:
