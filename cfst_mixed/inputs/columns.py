@@ -15,7 +15,7 @@ from pandas.api import types
 
 from ..core.numerics.linalg import Array
 from .reading.containers import as_pandas
-from .reading.text import few, holds_text
+from .reading.text import few, holds_text, note_dropped_text
 
 _PLAIN = (np.dtype(float), np.dtype(np.int64), np.dtype(bool))
 
@@ -125,7 +125,12 @@ def gaps(values: pd.Series) -> Array:
 
 def take(values: pd.Series, keep: Array) -> pd.Series:
     """Return the rows that a mask keeps, numbered from 0."""
-    return values if keep.all() else plain(values[keep].reset_index(drop=True))
+    if keep.all():
+        return values
+    kept = plain(values[keep].reset_index(drop=True))
+    if kept.dtype == object:
+        note_dropped_text(kept, values[~keep])
+    return kept
 
 
 def vector(values: Any, what: str) -> pd.Series:
@@ -243,6 +248,8 @@ def times(values: pd.Series) -> Array:
     if values.dtype.kind == "m":
         values = values / np.timedelta64(1, "D")
     if values.dtype == object:
+        if pd.to_numeric(values, errors="coerce").notna().mean() > 0.5:
+            raise ValueError(holds_text(values, "time"))
         raise ValueError(
             f"time must be numbers or dates, not {few(values.dropna().unique(), 3)}. "
             "Convert it with pd.to_numeric or pd.to_datetime."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -99,6 +100,12 @@ class Design:
         before = np.r_[0, np.cumsum(self.aliasing.kept)].tolist()
         return {t: slice(before[at.start], before[at.stop]) for t, at in slices.items()}
 
+    @property
+    def scale_terms(self) -> list[str]:
+        """The term of each column of the scale model, or else the column's name."""
+        info = self.formulas and self.formulas.scale
+        return term_names([info])[1:] if info else list(self.w_names)
+
     def estimable(self, rows: Array) -> Array:
         """Mark the combinations of all columns, aliased too, that can be estimated."""
         if self.aliasing is None:
@@ -152,6 +159,12 @@ class Design:
         return replace(
             self, rows=None, index=None, frame=None, stored_strata=self.group_strata
         )
+
+
+def term_names(infos: Iterable[patsy.DesignInfo]) -> list[str]:
+    """Name the term that each column of these codings belongs to."""
+    slices = (pair for info in infos for pair in info.term_name_slices.items())
+    return [name for name, at in slices for _ in range(at.start, at.stop)]
 
 
 def distinct(names: list[str]) -> list[str]:

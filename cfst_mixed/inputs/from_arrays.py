@@ -16,6 +16,7 @@ from .assembly.assemble import assemble, with_components
 from .assembly.matrices import as_matrix, scale_matrix
 from .design import Design
 from .effects import components
+from .reading.precision import warn_of_logged_zero
 from .reading.table import Table
 
 
@@ -69,6 +70,8 @@ def from_arrays(
     }
     keep = keywords.complete(gaps, roles, missing, count)
     y, X, Z, W = (a if keep.all() else a[keep] for a in (y, X, Z, W))
+    for name, values in zip([*y_names, *x_names], [*y.T, *X.T], strict=True):
+        warn_of_logged_zero(name, values)
     kept = {role: columns.take(values, keep) for role, values in roles.items()}
     design = assemble(
         (y[:, 0], X, Z, W),

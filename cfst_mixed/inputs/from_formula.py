@@ -125,7 +125,7 @@ def _design(
     if model.scale:
         w_info, W = _scale(model, coder)
         w_names = w_info.column_names[1:]
-    unit, *others = _levels(model, coder, roles.get("groups"), given.get("groups"))
+    unit, *others = _levels(model, coder, roles, given.get("groups"))
     effects = _unit_effects(model, unit, coder)
     inner, outer = placement.around(unit, others, coder)
     inner += [
@@ -141,6 +141,7 @@ def _design(
         (unit.code, unit.labels),
         roles,
         by_visit=given.get("visits", False),
+        from_single=bool(limits) and model.response.reads_single(table),
         n_dropped=len(table) - len(frame),
         index=frame.index,
         y_name=model.response.code,
@@ -179,14 +180,17 @@ def _scale(model: parser.ModelTerms, coder: Coder) -> tuple[patsy.DesignInfo, Ar
 
 
 def _levels(
-    model: parser.ModelTerms, coder: Coder, groups: pd.Series | None, keyword: Any
+    model: parser.ModelTerms, coder: Coder, roles: dict[str, pd.Series], keyword: Any
 ) -> list[placement.Level]:
     """Return the factors that have random effects, with the unit first."""
-    if groups is None:
-        return placement.levels_of(model.bars, coder, None)
+    weights = (
+        columns.numbers(roles["weights"], "weights") if "weights" in roles else None
+    )
+    if (groups := roles.get("groups")) is None:
+        return placement.levels_of(model.bars, coder, None, weights)
     named = isinstance(keyword, str)
     unit = placement.Level(keyword if named else "Group", *keywords.group_codes(groups))
-    others = placement.levels_of(model.bars, coder, unit)[1:]
+    others = placement.levels_of(model.bars, coder, unit, weights)[1:]
     if unit.terms and not named:
         unit = replace(unit, name=":".join(unit.terms[0].bar.factor))
     for term in () if unit.terms else model.bars:

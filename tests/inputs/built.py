@@ -7,6 +7,7 @@ import patsy
 from cfst_mixed.inputs.checks import check_rows
 from cfst_mixed.inputs.from_arrays import from_arrays
 from cfst_mixed.inputs.from_formula import from_formula
+from cfst_mixed.inputs.specification import Specification
 from cfst_mixed.saving.arrays import dump_arrays, load_arrays
 from cfst_mixed.saving.design import dump_design, load_design
 
@@ -21,6 +22,7 @@ def design(data, formula="y ~ x", re_formula=None, vc_formula=None, **given):
         formula, data, re_formula, vc_formula, subset, missing, env, given
     )
     check_rows(found)
+    Specification.of(found, "normal")
     return found
 
 

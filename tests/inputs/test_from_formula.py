@@ -227,7 +227,7 @@ def test_powers_of_integers_do_not_wrap_round():
     ids=range(4),
 )
 def test_a_category_that_was_probably_not_meant_warns(values, words):
-    data = DATA.assign(v=values)
+    data = DATA.assign(v=np.roll(values, 1))  # so that it is not the groups
     with pytest.warns(UserWarning, match=rf"v holds {words}.*C\(v\)"):
         found = model(data, "y ~ v")
     assert_array_equal(found.exog, model(data, "y ~ C(v)").exog)

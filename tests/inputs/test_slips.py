@@ -20,13 +20,11 @@ def model(formula, data, **keywords):
 @pytest.mark.parametrize(
     ("y", "limits"),
     [
-        (MILK.protein.clip(lower=3.2).astype("float32"), (3.2, None)),
-        (MILK.protein.clip(upper=3.8).astype("float32"), (None, 3.8)),
         (np.log(MILK.protein.clip(lower=3.2)).round(4), (np.log(3.2), None)),
         (np.log(MILK.protein.clip(upper=3.8)), (None, 3.8)),
         (MILK.protein.clip(lower=3.2), (1.6, None)),
     ],
-    ids=["single", "single upper", "rounded log", "log forgotten", "half the limit"],
+    ids=["rounded log", "log forgotten", "half the limit"],
 )
 def test_a_limit_that_misses_its_rows(y, limits):
     data, lower = MILK.assign(y=y), limits[1] is None
@@ -39,9 +37,9 @@ def test_a_limit_that_misses_its_rows(y, limits):
 
 
 def test_one_of_two_laboratories_has_a_limit_that_misses():
-    limit = np.where(MILK.Diet == "barley", 3.1, 3.2)  # 3.1 rounds down, and 3.2 up
-    data = MILK.assign(y=np.maximum(MILK.protein, limit).astype("float32"))
-    with pytest.warns(UserWarning, match=r"tie at 3\.2000000\d+, and the lower"):
+    limit = np.where(MILK.Diet == "barley", 3.1004, 3.1996)
+    data = MILK.assign(y=np.maximum(MILK.protein, limit).round(3))
+    with pytest.warns(UserWarning, match=r"tie at 3\.2\d*, and the lower"):
         model("y ~ Time", data, limits=(limit, None))
 
 

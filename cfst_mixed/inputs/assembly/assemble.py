@@ -13,6 +13,7 @@ from ...core.numerics.linalg import Array
 from .. import columns, sizes
 from ..design import ROLES, Design, OuterFactor, distinct
 from ..effects.components import Component
+from ..reading import precision
 from ..reading.labels import check_labels
 from . import censoring
 
@@ -22,9 +23,13 @@ def assemble(
     groups: tuple[Array, pd.Index],
     roles: dict[str, pd.Series],
     by_visit: bool,
+    from_single: bool = False,
     **names: Any,
 ) -> Design:
-    """Return the design of y, X, Z and W; ``names`` are more of its fields."""
+    """Return the design of y, X, Z and W; ``names`` are more of its fields.
+
+    ``from_single`` says that y was computed from a column in single precision.
+    """
     (y, X, Z, W), (group, labels) = matrices, groups
     # These are copies, so that the caller's later changes do not reach the model.
     more, levels = dict[str, Any](), None
@@ -44,15 +49,29 @@ def assemble(
         more["lower"], more["upper"] = censoring.bounds(roles, len(y))
         # The log of a 0 that stands for "not detected" is simply below the limit.
         y = np.where(np.isinf(y), np.clip(y, more["lower"], more["upper"]), y)
+        y = precision.at_limits(y, (more["lower"], more["upper"]), from_single)
     if W.shape[1]:
         more["scale_design"] = np.array(W)
     rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
     if limited:
         names["censored"] = tuple(int((rows.censored == s).sum()) for s in (-1, 1))
+    _warn_of_sas_zeros(rows, names["y_name"])
     given = tuple(role for role in ROLES if role == "groups" or role in roles)
     return Design(
         rows, labels=labels, sizes=rows.sizes, levels=levels, given=given, **names
     )
+
+
+def _warn_of_sas_zeros(rows: Rows, y_name: str) -> None:
+    """Warn of weights and limits that act otherwise than with a true 0."""
+    if rows.weights is not None and (at := rows.weights == precision.SAS_ZERO).any():
+        harm = "Such a row has no weight, but counts as observed: drop it."
+        precision.warn_of_sas_zero("weights", at.sum(), harm)
+    if rows.lower is None:
+        return
+    if (at := (rows.y == precision.SAS_ZERO) & (rows.lower == 0)).any():
+        harm = "The lower limit of 0 does not censor those rows."
+        precision.warn_of_sas_zero(y_name, at.sum(), harm)
 
 
 def _visits(time: pd.Series) -> tuple[Array, pd.Index]:

@@ -8,8 +8,11 @@ from ...core.data.rows import Rows
 from ...core.numerics.linalg import Array
 from ..columns import few
 from ..design import Design
+from ..effects.placement import unequal
+from .brackets import check_brackets
 from .limits import check_limits
 from .rank import check_rank, refuse_tied, with_constant
+from .repeats import check_strata, warn_of_fixed_and_random
 from .times import check_visits
 
 _HUGE = 1e150  # a larger value has no finite sum of squares
@@ -21,10 +24,9 @@ def check_rows(design: Design) -> None:
     _check_finite(design, rows)
     _check_groups(design, rows)
     refuse_tied(design.fixed_triangle, design.x_names, "fixed effects")
-    check_rank(rows.Z, design.z_names, "random effects")
-    for factor, outer in zip(design.outer, rows.outer, strict=True):
-        check_rank(outer.Z, factor.names, f"random effects of {factor.name}")
     _check_scale(design, rows)
+    check_strata(design, rows)
+    check_brackets(rows)
     check_limits(design, rows)
     _check_response(design.y_name, rows, design.fixed_triangle)
     for part in design.components:
@@ -32,6 +34,7 @@ def check_rows(design: Design) -> None:
             raise ValueError(
                 f"Variance component {part.name!r} is zero in every row. Drop it."
             )
+    warn_of_fixed_and_random(design, rows)
 
 
 def _check_finite(design: Design, rows: Rows) -> None:
@@ -78,10 +81,11 @@ def _check_groups(design: Design, rows: Rows) -> None:
             "needs at least two. Crossed factors are terms of the formula, in place "
             "of groups: y ~ x + (1 | subject) + (1 | item)."
         )
-    if rows.sizes.max() == 1:
+    if rows.sizes.max() == 1 and not unequal(rows.weights):
         raise ValueError(
             "Every group has one row, so the random effects and sigma2 cannot be told "
-            "apart. Check groups, or fit a regression without groups."
+            "apart. Check groups, or fit a regression without groups. If each row is "
+            "a mean, give its count as weights."
         )
     if design.levels is not None and len(design.levels) > len(rows.y) / 2:
         raise ValueError(
@@ -101,7 +105,7 @@ def _check_scale(design: Design, rows: Rows) -> None:
             "and sigma2 is the common scale already. Drop it."
         )
     check_rank(
-        *with_constant(rows.scale_design, design.w_names), "scale model's columns"
+        *with_constant(rows.scale_design, design.scale_terms), "scale model's columns"
     )
 
 

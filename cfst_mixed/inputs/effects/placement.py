@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 from scipy.linalg import block_diag
 
+from ...caller import warn
 from ...core.data.rows import Outer
 from ...core.numerics.linalg import Array
 from .. import columns, sizes
@@ -46,7 +47,14 @@ class Effects:
     mask: Array  # which may be correlated
 
 
-def levels_of(terms: list[BarTerm], coder: Coder, unit: Level | None) -> list[Level]:
+def unequal(weights: Array | None) -> bool:
+    """Whether weights differ, and so tell the errors from an effect of each row."""
+    return weights is not None and bool((weights != weights[0]).any())
+
+
+def levels_of(
+    terms: list[BarTerm], coder: Coder, unit: Level | None, weights: Array | None
+) -> list[Level]:
     """Gather the terms by factor. The unit comes first, and then the formula's order.
 
     Factors that divide the rows alike are one, whatever they are called.
@@ -59,7 +67,7 @@ def levels_of(terms: list[BarTerm], coder: Coder, unit: Level | None) -> list[Le
     found = [] if unit is None else [unit]
     for term in terms:
         grouping, codes = Grouping.of(term.factor, [coded[f] for f in term.factor])
-        _check_count(term, grouping, len(codes))
+        _check_count(term, grouping, len(codes), weights)
         level = next((own for own in found if own.divides_like(codes)), None)
         if level is None:
             level = Level(grouping.name, codes, grouping.labels, grouping)
@@ -70,17 +78,20 @@ def levels_of(terms: list[BarTerm], coder: Coder, unit: Level | None) -> list[Le
     return sorted(found, key=lambda level: level is not unit)
 
 
-def _check_count(term: BarTerm, grouping: Grouping, rows: int) -> None:
+def _check_count(
+    term: BarTerm, grouping: Grouping, rows: int, weights: Array | None
+) -> None:
     if len(grouping.cells) == 1:
         raise ValueError(
             f"The factor {grouping.name} of {term.bar} has only one level "
             f"({columns.few(grouping.labels)}), so its effect cannot be told from the "
             "fixed ones. Drop the term."
         )
-    if len(grouping.cells) == rows:
+    if len(grouping.cells) == rows and not unequal(weights):
         raise ValueError(
             f"The factor {grouping.name} of {term.bar} has a level for every row, so "
-            "its effects cannot be told from the errors. Drop that factor."
+            "its effects cannot be told from the errors. Drop that factor. If each row "
+            "is a mean, give its count as weights."
         )
 
 
@@ -94,6 +105,8 @@ def effects_of(level: Level, coder: Coder) -> Effects:
     for term, (info, _) in zip(level.terms, parts, strict=True):
         if not info.column_names:
             raise ValueError(f"The term {term.bar} has no effects. Drop it.")
+        if term.bar.independent:
+            _warn_of_double_bar(term, info)
         for name in info.column_names:
             if given.setdefault(name, term) is not term:
                 raise ValueError(_twice(name, given[name], term))
@@ -108,6 +121,24 @@ def effects_of(level: Level, coder: Coder) -> Effects:
         list(given),
         (block_diag(*blocks) if len(blocks) > 1 else blocks[0]) > 0,
     )
+
+
+def _warn_of_double_bar(term: BarTerm, info: patsy.DesignInfo) -> None:
+    """Warn where lme4 reads ``||`` otherwise: it splits terms, but not columns."""
+    about = info.factor_infos
+    wide = [
+        own.name()
+        for own in info.terms
+        if any(about[factor].num_columns != 1 for factor in own.factors)
+    ]
+    if wide:
+        factor = ":".join(term.bar.factor)
+        warn(
+            f"In {term.bar}, every column of {wide[0]} has an independent effect, so "
+            "the fit differs from that of lme4, whose || keeps the columns of one "
+            f"factor or spline correlated. For lme4's model, give (0 + {wide[0]} | "
+            f"{factor}) a term of its own."
+        )
 
 
 def _twice(name: str, first: BarTerm, second: BarTerm) -> str:

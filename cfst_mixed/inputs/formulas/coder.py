@@ -11,7 +11,7 @@ from ...caller import warn
 from ...core.numerics.linalg import Array
 from .. import sizes
 from ..reading.labels import check_category
-from ..reading.text import few
+from ..reading.text import dropped_text, few
 from . import matrices, syntax
 from .values import Category, Value
 
@@ -54,7 +54,7 @@ class Coder:
                 "estimate. Check the type and the spelling of what it compares."
             )
         if not value.declared:
-            check_category(code, found.levels, self.count)
+            check_category(code, found.levels, self.count, dropped_text(value.data))
         return found
 
     def _check_cells(self, term: patsy.Term, info: patsy.DesignInfo, what: str) -> None:

@@ -16,6 +16,7 @@ import patsy
 
 from ...core.numerics.linalg import Array
 from .. import columns
+from ..reading import precision
 from ..reading.table import Table
 from ..reading.text import holds_text
 from . import syntax
@@ -24,6 +25,7 @@ from .values import Box, Value
 
 _BY_ROW = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
 _LABELLED = (pd.Series, pd.DataFrame)
+_SHORT = 100  # a longer list is data, rather than levels or cut points
 
 
 class Ready(dict):
@@ -99,6 +101,11 @@ class Factor(patsy.EvalFactor):
         """Whether the code must be kept from gaps: NaN > 0, for one, is False."""
         return bool(self.columns) and not (self.syntax.bare or self.syntax.sees_gaps)
 
+    def reads_single(self, table: Table) -> bool:
+        """Whether one of its columns was once rounded to single precision."""
+        own = (table[name] for name in self.columns)
+        return any(v.dtype == float and precision.was_single(v.to_numpy()) for v in own)
+
     def present(self, table: Table) -> Array:
         """Mark the rows on which the code may be run."""
         found = np.ones(len(table), bool)
@@ -164,9 +171,20 @@ class Factor(patsy.EvalFactor):
         gappy = kind in "biu" and not self.syntax.bare and values.hasnans
         if gappy or (kind in "iu" and self.syntax.as_floats):
             return pd.Series(columns.numbers(values, name), index, name=name, copy=True)
+        if kind == "f" and (constants := self._constants()):
+            numbers = precision.as_written(values.to_numpy(), constants)
+            return pd.Series(numbers, index, name=name, copy=True)
         values = values.copy()
         values.index = index
         return values
+
+    def _constants(self) -> list[float]:
+        """Return the decimal numbers in the code, and in the caller's short lists."""
+        found = list(self.syntax.constants)
+        for value in self.variables.values():
+            listed = isinstance(value, list | tuple) and len(value) <= _SHORT
+            found += [v for v in (value if listed else [value]) if isinstance(v, float)]
+        return found
 
     def _in_order(self, result: Any, table: Table, keep: Array, index: pd.Index) -> Any:
         """Put back the rows of a result that pandas has aligned or grouped."""

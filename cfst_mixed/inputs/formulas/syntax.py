@@ -33,6 +33,7 @@ class Syntax:
     tree: ast.expr
     names: tuple[Any, ...]  # all that it reads
     called: frozenset[str]
+    constants: tuple[float, ...]  # the decimal numbers that it spells out
     bare: bool  # whether it is one name and nothing more
     sees_gaps: bool
     as_floats: bool  # since the cube of a date in seconds wraps round as an integer
@@ -71,11 +72,13 @@ def parse(code: str) -> Syntax:
     words = {*called, *(getattr(n, "attr", type(n).__name__) for n in nodes)}
     names = [node.id for node in nodes if isinstance(node, ast.Name)]
     names += [name for node in nodes for name in _quoted(node)]
+    written = (node.value for node in nodes if isinstance(node, ast.Constant))
     return Syntax(
         source,
         tree,
         tuple(dict.fromkeys(names)),
         frozenset(called),
+        tuple(value for value in written if isinstance(value, float)),
         bare=isinstance(tree, ast.Name) or len(_quoted(tree)) == 1,
         sees_gaps=bool(words & _SEES_GAPS),
         as_floats=bool(words & _GROWS) and "C" not in called,

@@ -13,6 +13,7 @@ from ...core.numerics.linalg import Array
 from .. import columns
 from ..reading.containers import as_pandas
 from ..reading.labels import check_labels
+from ..reading.precision import same_in_single, single
 from .errors import FormulaError
 
 Box = type(patsy.builtins.C([]))
@@ -103,14 +104,29 @@ class Value:
 def places(values: pd.Series, levels: Any, code: str | None = None) -> Array:
     """Return each value's place among the levels; -1 for a gap.
 
-    A value that is no level gives -1 too, or an error that names ``code``.
+    A value that is no level gives -1 too, or an error that names ``code``. A
+    fraction matches its own value in single precision.
     """
     found, labels = columns.factorize(values)
     table = {level: place for place, level in enumerate(levels)}
     own = np.array([*(table.get(label, -1) for label in labels), -1])
+    if (own[:-1] < 0).any() and labels.dtype.kind == "f":
+        _match_in_single(own[:-1], labels.to_numpy(float), list(table))
     if code is not None and (own[:-1] < 0).any():
         raise FormulaError(
             f"{code} has the value {columns.few(labels[own[:-1] < 0])}, which is not "
             f"among its levels: {columns.few(list(levels), 8)}."
         )
     return own[found]
+
+
+def _match_in_single(found: Array, labels: Array, levels: list[Any]) -> None:
+    """Fill in the places of labels that equal a level in single precision."""
+    numbers = np.array(
+        [v if isinstance(v, float | np.floating) else np.nan for v in levels], float
+    )
+    rounded = {value: place for place, value in enumerate(single(numbers).tolist())}
+    for j in np.flatnonzero(found < 0):
+        place = rounded.get(float(single(labels[j])))
+        if place is not None and same_in_single(labels[j], numbers[place]):
+            found[j] = place

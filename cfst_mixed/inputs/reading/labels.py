@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 import unicodedata
 
@@ -9,12 +10,20 @@ import numpy as np
 import pandas as pd
 
 from ...caller import warn
-from .text import MISSING_CODE, few, few_unread, way_to_numbers
+from .text import MISSING_CODE, few, few_unread, way_past_dropped, way_to_numbers
 
 _EXACT = 2.0**53  # floats hold every whole number below this
 _MANY_LEVELS = 10
 _UNSEEN = re.compile(r"\x1b\[[\d;]*m|[\xad\u200b\u200e\u200f\u2060\ufeff]")
-_DECORATION = re.compile(r"</?[a-z]+>|\*\*|\.(?=\0|$)")  # markup, or a full stop
+_DECORATION = re.compile(r"\*\*|\.(?=\0|$)")  # Markdown's bold, or a full stop
+# Only HTML's own tags, since a label may well be <none> or <NA>.
+_TAG = re.compile(
+    r"</?(?:[abipsu]|br|em|strong|span|div|font|t[dhr]|su[bp]|small|code|mark|h\d|o:p)"
+    r"(?:\s[^<>\0]*)?/?>",
+    re.IGNORECASE,
+)
+_ENTITY = re.compile(r"&#?\w+;")
+_SECOND_PART = re.compile(r" *[\t\r\n][^\0]*")  # such as a comment in the same cell
 _WORDS = r"[^\W\d]{4,}|[^\W\d]{3,}(?: [^\W\d]{3,})+"
 _NUMBER = r"[<>$€£]?\s*[-+−]?[\d.,'\s]*\d(?:[eE][-+]?\d+)?\s*[%€]?"
 
@@ -38,8 +47,9 @@ def _warn_of_spelling(labels: pd.Index, what: str) -> None:
     names = list(map(str, labels.to_numpy(object)))
     if (text := "\0".join(names)).count("\0") >= len(labels):
         text = "\0".join(name.replace("\0", "") for name in names)
-    text = _UNSEEN.sub("", unicodedata.normalize("NFKC", text))
+    text = _UNSEEN.sub("", unicodedata.normalize("NFKC", _without_html(text)))
     text = re.sub(r"\s+\0\s*|\0\s+", "\0", text.strip())
+    text = _SECOND_PART.sub("", text)
     tidy = pd.Index(text.split("\0"), dtype=object)
     undecorated = _DECORATION.sub("", text.casefold())
     folded = pd.Index(undecorated.split("\0"), dtype=object)
@@ -60,6 +70,11 @@ def _warn_of_spelling(labels: pd.Index, what: str) -> None:
         )
 
 
+def _without_html(text: str) -> str:
+    """Return what a browser would show of labels that are joined by NUL characters."""
+    return _ENTITY.sub(lambda entity: html.unescape(entity[0]), _TAG.sub("", text))
+
+
 def _warn_of_missing_codes(text: str, what: str) -> None:
     """Look for such codes among labels that are joined by NUL characters."""
     text = f"\0{text}\0"
@@ -77,8 +92,11 @@ def _warn_of_missing_codes(text: str, what: str) -> None:
         )
 
 
-def check_category(code: str, levels: pd.Index, count: int) -> None:
-    """Catch numbers and dates that became a category without being asked to."""
+def check_category(code: str, levels: pd.Index, count: int, dropped: list[str]) -> None:
+    """Catch numbers and dates that became a category without being asked to.
+
+    ``dropped`` holds the text of dropped rows, if the others hold only numbers.
+    """
     many = len(levels) > _MANY_LEVELS
     if levels.dtype.kind in "mM":
         kind, suspect = "dates or durations", many
@@ -88,7 +106,9 @@ def check_category(code: str, levels: pd.Index, count: int) -> None:
         text = text[~text.str.fullmatch(MISSING_CODE).astype(bool)]
         numeric = text.str.fullmatch(_NUMBER).mean() > 0.7
         kind = "numbers as text" if numeric else "text"
-        suspect = numeric and (many or text.str.contains(r"\d[.,]\d").any())
+        suspect = numeric and (
+            many or bool(dropped) or text.str.contains(r"\d[.,]\d").any()
+        )
         advice = ""
     # Its design matrix would be nearly square, and may not fit in memory.
     hopeless = many and len(levels) > count / 2
@@ -99,6 +119,12 @@ def check_category(code: str, levels: pd.Index, count: int) -> None:
         f"{code} holds {kind}, such as {few_unread(levels)}, so it is a category with "
         f"{len(levels)} levels. {advice}. If a category is meant, write C({code})."
     )
+    if dropped:
+        message = (
+            f"{code} holds numbers as text, so it is a category with {len(levels)} "
+            f"levels. {way_past_dropped(dropped)} If a category is meant, write "
+            f"C({code})."
+        )
     if hopeless:
         raise ValueError(message)
     warn(message)

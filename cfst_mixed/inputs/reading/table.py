@@ -35,6 +35,12 @@ class Table:
             self._read[name] = columns.column(self.frame, name)
         return self._read[name]
 
+    def with_column(self, name: Any, values: pd.Series) -> Table:
+        """Return the same rows with other values in one column."""
+        other = Table(self.frame)
+        other._read = self._read | {name: values}
+        return other
+
     def lookup(self, values: Any, what: str) -> pd.Series:
         """Return the column that a keyword names or gives."""
         if isinstance(values, str) and values in self:

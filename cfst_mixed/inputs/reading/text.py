@@ -31,6 +31,31 @@ def _unread(values: Any) -> list[str]:
     return list(text[pd.to_numeric(text, errors="coerce").isna()][:_SAMPLE])
 
 
+def note_dropped_text(kept: pd.Series, dropped: pd.Series) -> None:
+    """Record on a column of numbers as text the dropped entries that made it text.
+
+    A row of units under the header has no group, and so is gone by the time that a
+    message looks for the cause.
+    """
+    if not _unread(kept.dropna()[:_SAMPLE]):
+        kept.attrs["dropped text"] = _unread(dropped.dropna().unique())[:3]
+
+
+def dropped_text(values: pd.Series) -> list[str]:
+    """Return the entries that `note_dropped_text` recorded."""
+    return values.attrs.get("dropped text", [])
+
+
+def way_past_dropped(text: list[str]) -> str:
+    """Say which dropped entries made a column text, and how to read it again."""
+    return (
+        f"It was read as text because of {few(text)}, in a row that is dropped for a "
+        "missing value. Skip a row of units under the header with "
+        "read_csv(skiprows=[1]), or convert the column with "
+        "pd.to_numeric(errors='coerce')."
+    )
+
+
 def few_unread(values: Any) -> str:
     """List a few values that are no numbers, or else a few of any kind."""
     return few(_unread(values) or list(map(str, values[:4])), 3)
@@ -87,7 +112,15 @@ def way_to_numbers(values: Any) -> str:
 def holds_text(values: pd.Series, what: str) -> str:
     """Show the entries that keep a column from being numbers."""
     distinct = values.dropna().map(str).unique()
+    unread = _unread(distinct)
+    if not unread and (text := dropped_text(values)):
+        return f"{what} holds text. {way_past_dropped(text)}"
+    heading = (
+        len(unread) == 1 and unread[0] == str(values.iloc[0]) and len(distinct) > 2
+    )
     return (
         f"{what} holds text, such as {few_unread(distinct)}; convert it to numbers "
         f"first, with {way_to_numbers(distinct)}."
+        + " Skip a row of units under the header with read_csv(skiprows=[1])."
+        * heading
     )
