@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.cases import ERRORS, Case
+from tests.invariance import CHANGES, OPTIONS, Rewritten, numbers, uses_of
 
 CASES = {
     "r=2": Case(repeats=10),
@@ -92,3 +93,32 @@ def test_a_whole_nu_is_the_best_of_the_held_ones(case):
     assert res.converged
     assert res.nu == max(held, key=held.get)
     assert res.llf == pytest.approx(held[res.nu], abs=1e-6)
+
+
+def tolerance(option, use):
+    """Return what a number may change by, as a share of its size plus 0.1."""
+    if option in ("stray rows", "limits"):
+        return 0.05  # the integrals are sampled, at points that follow the labels
+    if use == "joint df":
+        return 0.06  # as in lmerTest, Fai and Cornelius's rule depends on the coding
+    return 1e-3  # the optimiser's precision
+
+
+def as_recorded(option):
+    own = Rewritten(option)
+    return {use: numbers(own, use) for use in uses_of(option)}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("seed", "option"), list(enumerate(OPTIONS)), ids=list(OPTIONS)
+)
+def test_every_reported_number_survives_a_rewriting_of_the_data(seed, option):
+    own = Rewritten(option, CHANGES, seed)
+    before = own.data.copy()
+    assert own.res.converged
+    for use, expected in as_recorded(option).items():
+        share = tolerance(option, use)
+        assert np.isfinite(expected).any(), use
+        assert_allclose(numbers(own, use), expected, share, 0.1 * share, err_msg=use)
+    assert own.data.equals(before)
