@@ -6,6 +6,7 @@ from .core.parts.errors.unstructured import Unstructured
 from .distributions import cfusn, cfust
 from .inference.comparison import compare
 from .model import CFSTMixedLM
+from .reporting.model_table import model_table
 from .results import CFSTMixedLMResults
 from .saving import moved as _moved
 from .selection import select
@@ -27,5 +28,6 @@ __all__ = [
     "compare",
     "datasets",
     "mixedlm",
+    "model_table",
     "select",
 ]
