@@ -25,7 +25,7 @@ from .core.parts.parameters import Parameters
 from .inputs import checks, design, options
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
-from .inputs.specification import Specification
+from .inputs.specification import Specification, further_parts
 from .reporting.notes import warn_about
 from .results import CFSTMixedLMResults
 
@@ -58,7 +58,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
     missing : {"none", "drop", "raise"}
         ``"drop"`` leaves out rows with a missing value; the others refuse them.
     family : {"skew-t", "skew-normal", "t", "normal"}
-        The joint law of the random effects and the errors.
+        The joint distribution of the random effects and the errors.
     skew : int, "diag" or array_like of bool, optional
         The number r of columns of Δ, from 1 to 4 (default ``min(q, 2)``);
         ``"diag"`` for a diagonal Δ; or a q x r mask of its free entries.
@@ -80,7 +80,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         own variances, skewness, tails and error parameters, and shares the fixed
         effects with the others.
     exog_scale : array_like, optional
-        W in y = Xβ + s ∘ (Zb + ε) with log s = Wγ. It has no intercept.
+        The design of the log of each row's spread, without an intercept.
     error_tails : {"shared", "groups", "rows"}
         Whether the errors share the effects' mixing variable, or have their own for
         each group or for each row. With their own, ``family`` describes the effects.
@@ -182,8 +182,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         missing : {"drop", "none", "raise"}
             ``"drop"`` leaves out rows with a missing value; the others refuse them.
         groups : str or array_like
-            Each row's group, the robust unit. With lme4's terms the default is the
-            factor of the first.
+            Each row's group, whose effects may be skewed. With lme4's terms the
+            default is the factor of the first.
         eval_env : int, dict or patsy.EvalEnvironment, optional
             Where names that are not columns are found: the caller's frame, one
             further up, or -1 for none.
@@ -205,14 +205,15 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         if isinstance(groups, Template):
             return groups.with_frame(data)
         keywords.pop("use_sqrt", None)
-        options.refuse_unknown("mixedlm", set(keywords) - {*_SPEC_KEYS, *_ROW_KEYS})
+        of_spec = (*_SPEC_KEYS, *further_parts())
+        options.refuse_unknown("mixedlm", set(keywords) - {*of_spec, *_ROW_KEYS})
         given = _given(keywords.get("cov_struct"), groups=groups, **keywords)
         env = environment(eval_env)
         found = from_formula(
             formula, data, re_formula, vc_formula, subset, missing, env, given
         )
         checks.check_rows(found)
-        chosen = {key: keywords[key] for key in _SPEC_KEYS if key in keywords}
+        chosen = {key: keywords[key] for key in of_spec if key in keywords}
         return cls._of(ModelDefinition.of(found, Specification.of(found, **chosen)))
 
     @classmethod

@@ -38,7 +38,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         Every parameter on its natural scale, in the order of the model's
         ``param_names``, and the standard errors.
     scale : float
-        σ².
+        σ². With strata it is the mean of their values, which `strata` gives.
     converged : bool
         Whether the gradient vanishes at a point where no direction curves upward;
         for ``method="ecme"``, whether the paper's stopping rule was met.

@@ -13,19 +13,11 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from ..core.data.rows import Rows
 from ..core.fitter import Fit
-from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array
-from ..distributions import cfusn, cfust
 from ..reporting.frames import TextSafeFrame
-from .compatibility import ResultsNames, covariance_names
+from .compatibility import ResultsNames
 from .fitted_model import FittedModel
-
-
-def sandwich(left: Array, cov: Array, right: Array) -> Array:
-    """Return ``left @ cov @ right.T``; a NaN counts only where it has weight."""
-    unknown = np.isnan(cov)
-    touched = (left != 0) @ unknown @ (right != 0).T
-    return np.where(touched, np.nan, left @ np.where(unknown, 0.0, cov) @ right.T)
+from .stratum import StratumEstimates, of_only_stratum, sandwich
 
 
 def _held(cov: Array, p: int) -> Array:
@@ -45,7 +37,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     ) -> None:
         fitted = self._fitted = FittedModel(model._definition, fit, stored or {})
         self._cache: dict[str, Any] = {}
-        self.scale = float(fit.params.sigma2[0])
+        self.scale = float(np.mean([own.sigma2[0] for own in fit.params.by_stratum]))
         super().__init__(
             model, fitted.series(fit.vector, fitted.names), None, self.scale
         )
@@ -95,7 +87,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         """Two-sided tests of 0; NaN for scales, ν and Δ, which have no z test."""
         fitted, size = self._fitted, np.abs(np.asarray(self.tvalues))
         values = np.where(fitted.layout.signed, 2 * stdtr(fitted.df, -size), np.nan)
-        values[fitted.layout.at["Delta"]] = np.nan  # its information is singular at 0
+        values[fitted.layout.marked("Delta")] = np.nan  # no information at Δ = 0
         return fitted.series(values, fitted.names)
 
     def cov_params(
@@ -145,39 +137,25 @@ class Estimates(ResultsNames, LikelihoodModelResults):
             np.asarray(self.bse)[: self.k_fe], self._fitted.design.x_names
         )
 
-    @property
-    def D(self) -> Any:
-        """The scale matrix of the random effects. Their covariance is `cov_re`."""
-        D = self._fitted.layout.effects.full(
-            self._fitted.fit.vector[self._fitted.layout.at["D"]]
-        )
-        return self._fitted.square(D, self._fitted.design.z_names)
+    D = of_only_stratum("D")
+    Delta = of_only_stratum("Delta")
+    nu = of_only_stratum("nu")
+    nu_error = of_only_stratum("nu_error")
+    cov_re = of_only_stratum("cov_re")
+    cov_re_unscaled = of_only_stratum("cov_re_unscaled")
+    vcomp = of_only_stratum("vcomp")
+    bse_re = of_only_stratum("bse_re")
+    re_distribution = of_only_stratum("re_distribution")
 
     @property
-    def Delta(self) -> Any:
-        """The skewness matrix, q x r.
+    def strata(self) -> dict[Any, StratumEstimates]:
+        """The estimates of each level of ``strata``; empty for a model without them.
 
-        Columns that the model lets swap stand in decreasing order of the root
-        mean square of Z times the column.
+        Each has ``params``, ``bse``, ``scale``, ``D``, ``Delta``, ``nu``, ``nu_error``,
+        ``cov_re``, ``bse_re``, ``vcomp`` and ``re_distribution``.
         """
-        return self._fitted.square(
-            self._fitted.fit.params.Delta[0],
-            self._fitted.design.z_names,
-            range(1, self._fitted.layout.r + 1),
-        )
-
-    @property
-    def nu(self) -> float:
-        """The degrees of freedom; inf for the normal families."""
-        nu = float(self._fitted.fit.params.nu[0])
-        return nu if nu < NORMAL_DF else np.inf
-
-    @property
-    def nu_error(self) -> float:
-        """The degrees of freedom of the errors; `nu`, if they share the effects'."""
-        params = self._fitted.fit.params
-        nu = float(params.more.get("nu_error", params.nu)[0])
-        return nu if nu < NORMAL_DF else np.inf
+        own = self._fitted.strata if self._fitted.layout.strata else []
+        return {each.label: StratumEstimates(self._fitted, each) for each in own}
 
     @property
     def integration_error(self) -> float:
@@ -191,45 +169,6 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         return self._fitted.series(df, self._fitted.design.x_names)
 
     @property
-    def cov_re(self) -> Any:
-        """The covariance of the random effects; NaN for ν <= 2, where there is none."""
-        return self._fitted.square(
-            self._fitted.layout.effect_variance(self._fitted.fit.vector)[0],
-            self._fitted.design.z_names,
-        )
-
-    @property
-    def cov_re_unscaled(self) -> Any:
-        """`cov_re` over σ²."""
-        return self.cov_re / self.scale
-
-    @property
-    def vcomp(self) -> Array:
-        """The variance components, on the scale of σ² and D."""
-        return self._fitted.fit.vector[self._fitted.vc_places]
-
-    @property
-    def bse_re(self) -> Any:
-        """The standard errors of `cov_re`'s lower triangle and of `vcomp`."""
-        i, j = np.tril_indices(self.k_re)
-        slopes = self._fitted.layout.effect_variance(self._fitted.fit.vector)[1][
-            :, i, j
-        ].T
-        slopes = np.vstack(
-            [slopes, np.eye(len(self._fitted.names))[self._fitted.vc_places]]
-        )
-        variance = np.diag(
-            sandwich(slopes, np.nan_to_num(self._fitted.fit.cov), slopes)
-        )
-        names = covariance_names(self._fitted.design.z_names)
-        names += [self._fitted.layout.names[j] for j in self._fitted.vc_places]
-        # A parameter held at a limit adds nothing; one on a flat ridge is unknown.
-        loose = np.isnan(np.diag(self._fitted.fit.cov)) & (self._fitted.fit.vector != 0)
-        loose[self._fitted.layout.at["nu"]] = False
-        known = (variance > 0) & ~((slopes != 0) @ loose)
-        return self._fitted.series(np.sqrt(np.where(known, variance, np.nan)), names)
-
-    @property
     def params_object(self) -> Any:
         """β, `cov_re` / σ² and `vcomp` / σ², as a statsmodels MixedLMParams."""
         from statsmodels.regression.mixed_linear_model import MixedLMParams
@@ -238,20 +177,6 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         out = MixedLMParams.from_components(beta, cov, vcomp=self.vcomp / self.scale)
         out.reml = self.reml  # so that the model's loglike gives llf
         return out
-
-    @property
-    def re_distribution(self) -> cfust:
-        """The fitted law of the random effects, a `cfust` or a `cfusn`."""
-        if self.k_re == 0:
-            raise ValueError(
-                "The model has only variance components, and no re_formula."
-            )
-        params = self._fitted.fit.params
-        Delta = params.Delta[0] if self._fitted.layout.r else np.zeros((self.k_re, 1))
-        loc, D = params.centring[0] * Delta.sum(axis=1), params.D[0]
-        if np.isinf(self.nu):
-            return cfusn(loc, D, Delta)
-        return cfust(loc, D, Delta, self.nu)
 
     @property
     def mixing_weights(self) -> pd.Series:

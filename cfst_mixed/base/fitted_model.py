@@ -74,9 +74,14 @@ class FittedModel:
     @cached_property
     def strata(self) -> list[Stratum]:
         """The strata, in the order of their codes. A model without strata has one."""
-        return [
-            Stratum(None, self.layout, self.fit.params, np.arange(self.layout.size))
-        ]
+        layout, labels = self.layout, self.design.strata
+        each = zip(
+            [None] if labels is None else labels.tolist(),
+            self.fit.params.by_stratum,
+            layout.places,
+            strict=True,
+        )
+        return [Stratum(label, layout.within, own, at) for label, own, at in each]
 
     @cached_property
     def conditional(self) -> Conditional:
@@ -139,8 +144,8 @@ class FittedModel:
         own = np.vstack([mean, np.zeros(mean.shape[1])])[rows.group]
         out = np.einsum("nk,nk->n", rows.Z, own[:, : self.layout.q])
         out += np.einsum("nk,nk->n", rows.V, own[:, self.layout.q :])
-        gamma = self.fit.params.more.get("log_scale")
-        return out * rows.spread(gamma) + rows.outer_part(self.outer_effects())
+        out *= self.layout.spread(self.fit.params, rows)
+        return out + rows.outer_part(self.outer_effects())
 
     def series(self, values: Array, names: list[str]) -> Any:
         """Label a vector, if the model was given pandas objects."""

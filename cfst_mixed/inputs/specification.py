@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -26,11 +26,17 @@ from ..core.parts.scale import LogScale, Scale
 from ..core.parts.skewness import Skewness
 from ..core.parts.tails import ErrorTails, Tails
 from .checks import check_times, first_dependent
+from .checks.strata import check_strata
 from .columns import few
 from .design import Design
 from .tails import check_combination, check_error_tails
 
 MAX_SKEW = 4
+
+
+def further_parts() -> dict[str, type[Part]]:
+    """Return the classes of parts that have a keyword of their own, by that keyword."""
+    return {kind.keyword: kind for kind in Part.kinds.values() if kind.keyword}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,8 @@ class Specification:
     error_tails: str = "shared"
     nu_error: float | None = None
     reml: bool = False
+    # The keywords of further parts, each of which names its own in `Part.keyword`.
+    further: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -57,6 +65,7 @@ class Specification:
         cov_struct: Any = None,
         error_tails: Any = "shared",
         nu_error: Any = None,
+        **further: Any,
     ) -> Specification:
         """Check the keywords of a model of these rows."""
         q = len(design.z_names)
@@ -80,6 +89,7 @@ class Specification:
         return cls(
             *(family, _skew_mask(family, skew, q), d_mask, _nu(family, nu), cov_struct),
             *check_error_tails(error_tails, nu_error),
+            further=further,
         )
 
     def with_family(self, family: str, skew: Any, nu: Any) -> Specification:
@@ -198,7 +208,8 @@ def packed(design: Design, spec: Specification) -> PackedData:
     by_visit = design.visits is not None and len(errors.stages) == 1
     if (errors.size or rows.sizes.max() <= layout.q) and not by_visit:
         with np.errstate(all="ignore"):
-            tied = np.array(layout.names, object)[confounded(found)]
+            pooled = found.pooled() if layout.strata else found
+            tied = np.array(pooled.layout.names, object)[confounded(pooled)]
         if len(tied):
             advice = "Drop a term of re_formula."
             if errors.size:
@@ -210,6 +221,12 @@ def packed(design: Design, spec: Specification) -> PackedData:
                 "The model cannot be identified: the data cannot determine "
                 f"{few(tied, 8)} separately, so they cannot be told apart. {advice}"
             )
+    if layout.stratified:
+        if spec.nu == "integer":
+            raise ValueError(
+                "nu='integer' cannot go with strata. Leave nu out, or give a number."
+            )
+        check_strata(found)
     return found
 
 
@@ -240,19 +257,11 @@ def _check_levels(design: Design, rows: Rows, layout: Layout) -> None:
     if len(rows.sizes) == 1 and not (layout.normal and not rows.censored.any()):
         raise ValueError(
             "groups has only one group, which cannot show a skewed or heavy-tailed "
-            "law. Use family='normal', or write crossed factors as in "
-            "'y ~ x + (1 | subject) + (1 | item)', with the robust unit first."
+            "distribution. Use family='normal', or write crossed factors as in "
+            "'y ~ x + (1 | subject) + (1 | item)', with the subjects first."
         )
-    if not layout.outer:
-        return
-    if layout.error_tails is not None or rows.censored.any():
-        option = "limits" if layout.error_tails is None else "error_tails"
-        name = design.outer[0].name
-        raise ValueError(
-            f"{option} cannot go with a factor above or across the groups, as "
-            f"{name!r} is. Make it a fixed effect, C({name}), or leave {option} out."
-        )
-    check_size(rows, layout.errors.size > 0)
+    if layout.outer:
+        check_size(rows, layout.errors.size > 0)
 
 
 def _refuse_intercept(rows: Rows, correlation: Correlation) -> None:
@@ -279,6 +288,9 @@ def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
         parts.append(OuterEffects(tuple(f.names), f.mask, f.name, j, len(f.labels)))
     if design.w_names:
         parts.append(LogScale(tuple(design.w_names)))
+    for keyword, value in spec.further.items():
+        if (part := further_parts()[keyword].from_keyword(value)) is not None:
+            parts.append(part)
     # With tails of their own for the errors, ν is about the effects, if there are any.
     idle = spec.error_tails != "shared" and not (
         spec.d_mask.any() or spec.skew_mask.any()
@@ -286,4 +298,7 @@ def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
     parts.append(Tails(NORMAL_DF if idle else spec.held_nu))
     if spec.error_tails != "shared":
         parts.append(ErrorTails(spec.nu_error, spec.error_tails == "rows"))
-    return Layout(tuple(parts))
+    column = design.sources.get("strata")
+    labels = () if design.strata is None else design.strata
+    strata = (f"{column}={label}" if column else str(label) for label in labels)
+    return Layout(tuple(parts), tuple(strata))

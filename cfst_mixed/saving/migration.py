@@ -16,12 +16,12 @@ def upgraded(state: State) -> State:
 
 
 def _model_to_3(state: State) -> State:
-    """Rename the scale model's design, which format 2 called W."""
-    if not state["rows"]:
-        return state
-    rows = dict(state["rows"])
-    rows["scale_design"] = rows.pop("W", None)
-    return state | {"rows": rows}
+    """Add the strata, and rename the scale model's design, which was called W."""
+    layout = {"spec": state["spec"], "parts": state["parts"], "strata": ()}
+    rows = state["rows"] and dict(state["rows"])
+    if rows:
+        rows["scale_design"] = rows.pop("W", None)
+    return state | {"rows": rows, "layout": layout}
 
 
 def _results_to_2(state: State) -> State:

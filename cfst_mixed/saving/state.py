@@ -63,15 +63,17 @@ def dump_model(definition: ModelDefinition) -> State:
     parts = [
         {"kind": type(p).__name__, "state": p.dump()} for p in definition.layout.parts
     ]
-    return _saved({**dump_design(definition.design), "spec": spec, "parts": parts})
+    model = {"spec": spec, "parts": parts, "strata": definition.layout.strata}
+    return _saved({**dump_design(definition.design), "layout": model})
 
 
 def load_model(state: State) -> ModelDefinition:
     """Invert ``dump_model``."""
     state = _current(state)
-    design = load_design(state)
+    design, saved = load_design(state), state["layout"]
     layout = Layout(
-        tuple(Part.kinds[own["kind"]].load(own["state"]) for own in state["parts"])
+        tuple(Part.kinds[own["kind"]].load(own["state"]) for own in saved["parts"]),
+        saved["strata"],
     )
     serial = layout.errors.correlation
     if state["format"] == 1 and serial is not None and design.rows is not None:
@@ -79,5 +81,5 @@ def load_model(state: State) -> ModelDefinition:
         serial = serial.bind(design.timed_rows(serial))
         layout = layout.swapped(replace(layout.errors, correlation=serial))
     return ModelDefinition(
-        design, Specification(cov_struct=serial, **state["spec"]), layout
+        design, Specification(cov_struct=serial, **saved["spec"]), layout
     )

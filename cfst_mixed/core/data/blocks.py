@@ -38,6 +38,7 @@ class Block:
     time: Array | None
     level: Array | None
     scale_design: Array | None = None  # (k, rows, groups): not weighted
+    stratum: int = 0  # all its groups are in this one
     cache: dict[str, Any] = field(default_factory=dict)  # of the design, never of y
 
     def remember(self, name: str, compute: Any) -> Any:
@@ -77,9 +78,9 @@ class Block:
         out[self.index[self.present]] = values[self.present]
 
 
-def _partition(sizes: Array, cells: Any, longer: int) -> Iterator[Array]:
+def _partition(groups: Array, sizes: Array, cells: Any, longer: int) -> Iterator[Array]:
     """Split the groups, longest first, so that padding stays a small cost."""
-    order = np.argsort(-sizes, kind="stable")
+    order = groups[np.argsort(-sizes[groups], kind="stable")]
     start = 0
     while start < len(order):
         each = cells(int(sizes[order[start]]))
@@ -92,15 +93,27 @@ def _partition(sizes: Array, cells: Any, longer: int) -> Iterator[Array]:
 
 
 def pack(rows: Rows, units: Units, cells: Any) -> list[Block]:
-    """Pack the rows, in inner units.
+    """Pack the rows, in inner units. No block mixes strata.
 
     ``cells`` gives the working memory of a group from its number of rows.
     """
     y, longer = units.response(rows), LONGER if len(rows.sizes) >= LARGE else 1
     return [
-        _block(rows, y, units, groups)
-        for groups in _partition(rows.sizes, cells, longer)
+        replace(_block(rows, y, units, groups), stratum=stratum)
+        for stratum, own in enumerate(rows.groups_by_stratum)
+        for groups in _partition(own, rows.sizes, cells, longer)
     ]
+
+
+def row_by_row(rows: Rows) -> Block:
+    """Return the rows as they are, unweighted, with each as a group of its own."""
+
+    def packed(values: Any) -> Any:
+        return None if values is None else values.T[..., None, :]
+
+    index, ones = np.arange(len(rows.X)), np.ones(len(rows.X), int)
+    columns = (index, ones > 0, ones, rows.y, rows.X, rows.Z, rows.V, rows.time)
+    return Block(index, ones, *map(packed, (*columns, rows.level, rows.scale_design)))
 
 
 def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
@@ -116,10 +129,10 @@ def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
         flat = flat if transform is None else transform.T @ flat
         return np.ascontiguousarray(flat.reshape(len(flat), *index.shape) * root)
 
-    W = None
+    design = None
     if rows.scale_design is not None:
-        W = np.moveaxis((rows.scale_design[index] - units.w_centre) @ units.to_w, 2, 0)
-        W = np.ascontiguousarray(W * present)
+        design = (rows.scale_design[index] - units.w_centre) @ units.to_w
+        design = np.ascontiguousarray(np.moveaxis(design, 2, 0) * present)
     return Block(
         groups=groups,
         size=size,
@@ -132,5 +145,5 @@ def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
         V=columns(rows.V),
         time=None if rows.time is None else rows.time[index],
         level=None if rows.level is None else rows.level[index],
-        scale_design=W,
+        scale_design=design,
     )

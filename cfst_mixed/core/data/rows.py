@@ -70,6 +70,14 @@ class Rows:
         out[self.order] = np.arange(len(out)) - np.repeat(self.first, self.sizes)
         return out
 
+    @property
+    def groups_by_stratum(self) -> list[Array]:
+        """The codes of each stratum's groups. Without strata there is one list."""
+        if self.stratum is None:
+            return [np.arange(len(self.sizes))]
+        own = self.stratum[self.first_rows]
+        return [np.flatnonzero(own == s) for s in range(own.max() + 1)]
+
     @cached_property
     def censored(self) -> Array:
         """-1 for a row at or below its lower limit, +1 at or above its upper, or 0."""
@@ -96,6 +104,15 @@ class Rows:
         pairs = zip(self.outer, effects, strict=True)
         return sum((f.Z * u[f.code]).sum(axis=1) * (f.code >= 0) for f, u in pairs)
 
+    def shifted(self, offset: Array | float, divisor: Array | float = 1.0) -> Rows:
+        """Return the rows with (y - offset) / divisor, and limits that move with it."""
+        moved = {
+            name: (values - offset) / divisor
+            for name in ("y", "lower", "upper")
+            if (values := getattr(self, name)) is not None
+        }
+        return replace(self, **moved)
+
     def take(self, index: Array, group: Array) -> Rows:
         """Return the given rows, with new group codes."""
         columns = {name: getattr(self, name) for name in BY_ROW}
@@ -109,6 +126,12 @@ class Rows:
         shift = np.repeat(self.first[chosen] - np.cumsum(sizes) + sizes, sizes)
         index = self.order[np.arange(sizes.sum()) + shift]
         return self.take(index, np.repeat(np.arange(len(chosen)), sizes))
+
+    def in_stratum(self, stratum: int) -> tuple[Array, Array, Rows]:
+        """Return the codes of a stratum's groups, its row numbers, and those rows."""
+        index = np.flatnonzero(self.stratum == stratum)
+        groups, codes = np.unique(self.group[index], return_inverse=True)
+        return groups, index, replace(self.take(index, codes), stratum=None)
 
     def take_units(self, unit_of_group: Array, chosen: Array) -> Rows:
         """Return the chosen units; one chosen twice gets new groups and levels."""

@@ -16,7 +16,11 @@ from .rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """Inner data are (y - X origin) / scale, X to_x, Z to_z and (W - w_centre) to_w."""
+    """The maps between the caller's units and the inner ones.
+
+    The inner response is (y - X origin) / scale, and the inner designs are X to_x and
+    Z to_z. The scale model's design is centred by w_centre, and then taken by to_w.
+    """
 
     origin: Array
     scale: float
@@ -30,6 +34,7 @@ class Units:
     to_w: Array
     from_w: Array
     outer: tuple[tuple[Array, Array], ...]  # to_z and from_z of each outer factor
+    strata: tuple[Array, ...] = ()  # z_on_x, with Z set to 0 outside each stratum
 
     @classmethod
     def of(cls, rows: Rows, masked: tuple[bool, ...]) -> Units:
@@ -40,7 +45,12 @@ class Units:
         origin, scale = _robust_fit(rows.response, rows.X, to_x)
         if rows.weights is not None:
             scale *= np.sqrt(np.median(rows.weights))
-        z_on_x = to_x.T @ (rows.X.T @ (rows.Z @ to_z)) / n
+
+        def on_x(index: Array | slice) -> Array:
+            return to_x.T @ (rows.X[index].T @ (rows.Z[index] @ to_z)) / n
+
+        z_on_x, codes = on_x(slice(None)), rows.stratum
+        strata = () if codes is None else range(codes.max() + 1)
         w_centre, to_w, from_w = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
         if rows.scale_design is not None:
             w_centre = rows.scale_design.mean(axis=0)
@@ -50,7 +60,12 @@ class Units:
             *(origin, scale, to_x, to_z, from_x, from_z, z_size @ to_z, z_on_x),
             *(w_centre, to_w, from_w),
             tuple(_axes(factor.Z, own)[:2] for factor, own in outer),
+            tuple(on_x(codes == stratum) for stratum in strata),
         )
+
+    def z_on_x_in(self, stratum: int) -> Array:
+        """Return ``z_on_x``, with Z counted only in the rows of one stratum."""
+        return self.strata[stratum] if self.strata else self.z_on_x
 
     def response(self, rows: Rows) -> Array:
         """Return the inner y, with a censored row at its limit."""

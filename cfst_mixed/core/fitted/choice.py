@@ -1,4 +1,4 @@
-"""Which `Conditional` a problem has."""
+"""Which `Conditional` a model has."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from ..parts.parameters import Parameters
 from .conditional import Conditional
 from .outer import GivenOuter
 from .sampled.conditional import SampledConditional
+from .strata import ByStratum
 
 
 def conditional_of(packed: PackedData, params: Parameters) -> Conditional:
-    """Return what one member of inner parameters says, given these rows."""
+    """Return what one point of inner parameters says, given these rows."""
     if packed.layout.outer:
         return GivenOuter(packed, params)
+    if packed.layout.stratified:
+        return ByStratum(packed, params, conditional_of)
     return (SampledConditional if packed.sampled else Conditional)(packed, params)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.rows import Rows
+from ..likelihood.kernel import plain_moments
 from ..likelihood.packed import PackedData
-from ..likelihood.posterior import Posterior, plain_moments, posteriors
+from ..likelihood.posterior import Posterior, posteriors
 from ..numerics.linalg import Array, flip, mm, mv, tr
 from ..parts.parameters import Parameters
 
@@ -95,7 +96,7 @@ def group_part(rows: Rows, mean: Array) -> Array:
 def standardised_residuals(packed: PackedData, params: Parameters) -> Array:
     """Return the conditional residuals, whitened and times √E[U | y] / σ."""
     rows, user = packed.rows, packed.to_user(params)
-    spread = rows.spread(user.more.get("log_scale"))
+    spread = packed.layout.spread(user, rows)
     resid = (rows.y - rows.X @ user.beta[0]) / spread
     resid -= group_part(rows, effects(packed, params).mean)
     errors = replace(packed.layout.errors, components=None)

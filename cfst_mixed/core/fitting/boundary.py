@@ -8,7 +8,7 @@ import numpy as np
 
 from ..numerics.climb import rounding
 from ..numerics.linalg import Array
-from ..parts.parameters import Parameters
+from ..parts.parameters import Parameters, in_stratum
 from .reparameterisation import Reparameterisation
 
 
@@ -27,8 +27,9 @@ class Boundary:
             own, fixed[at] = part.at_limit(
                 reparam.geometry, params, reparam.likelihood.values
             )
-            kinds += own
-        fixed[reparam.layout.at["sigma2"]] = "sigma2" in kinds
+            kinds += [kind for kind in own if kind not in kinds]
+            if "sigma2" in own:
+                fixed[reparam.layout.at[in_stratum("sigma2", part.stratum)]] = True
         return cls(tuple(sorted(kinds, key=lambda kind: kind != "sigma2")), fixed)
 
 

@@ -1,14 +1,25 @@
-"""The ECME algorithm: plain, as in the paper, and accelerated.
+"""The ECME algorithm of Section 3.2 of the paper.
 
-The paper's CM steps are written here as moves from the current values along the
-score. They are the same updates, and need no inverse of D.
+An iteration has an E-step (`e_step`), conditional maximisation (CM) steps for β, φ, D
+and Δ (`update_beta`, `update_phi`, `update_D` and `update_Delta`), and a step that
+maximises the likelihood itself over ν (`update_nu`). `kernel.skew_moments` computes the
+expectations of a single group.
+
+The updates are the paper's, but are written in another form. The paper gives each as
+a function of the expectations u, ub, ub², us, us² and ubs. The score of Section 3.3 is
+a function of the same expectations, and each CM step is the current value plus the
+inverse of the complete-data information times the score. That form needs no inverse of
+D, which is often singular at the maximum, and it shares its code with the optimiser.
+
+``fit(method="ecme")`` runs this algorithm as it stands. The default fit takes
+accelerated steps (see `acceleration`) and then Newton's, since ECME only crawls toward
+a singular D.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,87 +30,120 @@ from ..likelihood.posterior import Posterior, loglike, over_posteriors, posterio
 from ..likelihood.score import Score
 from ..numerics.families import MAX_DF, MIN_DF
 from ..numerics.linalg import Array, each, outer, over_rows, symmetric_root
-from ..numerics.quadrature import COARSE, FINE, Rule
-from ..parts.layout import Layout
+from ..numerics.quadrature import FINE, Rule
 from ..parts.parameters import Parameters
 
-MAX_INTEGER_DF = 10_000
+MAX_INTEGER_DF = 10_000  # a whole ν that gets here stands for the normal limit
+_NU_STEP = 0.02  # the shortest step in log(ν - 1); a parabola then places the maximum
 
 
 @dataclass
-class _Sums:
-    """What the CM steps need from the E-step, summed over groups."""
+class Expectations:
+    """What the CM steps need from the E-step, summed over the groups.
 
-    value: Array
-    u: Array  # Σ E[U]
-    score: Array  # (batch, size)
-    squares: Array  # (batch, size - p): of the groups' scores
-    on_beta: Array  # (batch, p, p): the complete-data information
-    on_d: Array  # (batch, q, q): the score of every entry, free or not
-    on_skew: Array  # (batch, q, r)
-    ss: Array  # (batch, r, r): Σ E[U (b1 + S)(b1 + S)']
+    The first axis of each array counts the points of a batch.
+    """
+
+    loglike: Array
+    u: Array  # Σ u
+    xx: Array  # (p, p): Σ u X'Ω⁻¹X
+    ss: Array  # (r, r): Σ us² + u b² 1 1' + b (1 us' + us 1')
+    score: Array  # (size,)
+    score_squares: Array  # (size - p,): the sums of squares of the groups' scores
+    D_score: Array  # (q, q): the score of every entry of D, whether free or not
+    Delta_score: Array  # (q, r): likewise
 
 
-def _e_step(
-    packed: PackedData, params: Parameters, rule: Rule, marginal: bool
-) -> _Sums:
+def e_step(
+    packed: PackedData, params: Parameters, rule: Rule = FINE, marginal: bool = False
+) -> Expectations:
+    """Take the E-step. If ``marginal``, ``xx`` has Ψ in place of Ω."""
     layout = packed.layout
     p, q, r, size = layout.p, layout.q, layout.r, layout.size
-    shapes = [(), (), (size,), (size - p,), (p, p), (q, q), (q, r), (r, r)]
-    sums = _Sums(*(np.zeros((len(params), *shape)) for shape in shapes))
+    shapes = [(), (), (p, p), (r, r), (size,), (size - p,), (q, q), (q, r)]
+    sums = Expectations(*(np.zeros((len(params), *shape)) for shape in shapes))
 
-    def summed(at: slice, post: Posterior) -> tuple[slice, _Sums]:
+    def of_block(points: slice, post: Posterior) -> tuple[slice, Expectations]:
         score, s, centre = Score(post), post.moments, post.b + post.q
-        by_key, X = score.by_key(), post.block.X
-        rest = np.concatenate(
-            [by_key[a.key] for a, _ in layout.free if a.key != "beta"]
-        )
-        beta = np.tensordot(score.rows, X, ((1, 2), (1, 2)))
+        of_beta = np.tensordot(score.rows, post.block.X, ((1, 2), (1, 2)))
+        of_rest = layout.stacked(score.by_key(), post.block.stratum)
+        # This is E[U (b1 + S)(b1 + S)'], from the moments of S about q.
         ss = outer(s.u * centre + s.us, centre) + outer(centre, s.us) + s.uss
-        return at, _Sums(
-            post.loglike.sum(axis=1),
-            s.u.sum(axis=1),
-            np.hstack([beta, rest.sum(axis=2).T]),
-            np.einsum("kbg,kbg->bk", rest, rest),
-            post.beta_information(marginal),
-            *(np.einsum("ijbg->bij", a) for a in (score.D, score.Delta, ss)),
+        return points, Expectations(
+            loglike=post.loglike.sum(axis=1),
+            u=s.u.sum(axis=1),
+            xx=post.beta_information(marginal),
+            ss=np.einsum("ijbg->bij", ss),
+            score=np.hstack([of_beta, of_rest.sum(axis=2).T]),
+            score_squares=np.einsum("kbg,kbg->bk", of_rest, of_rest),
+            D_score=np.einsum("ijbg->bij", score.D),
+            Delta_score=np.einsum("ijbg->bij", score.Delta),
         )
 
-    for at, own in over_posteriors(summed, packed, params, rule):
+    for points, own in over_posteriors(of_block, packed, params, rule):
         for name, total in vars(sums).items():
-            total[at] += getattr(own, name)
+            total[points] += getattr(own, name)
     return sums
 
 
-def _cm_steps(packed: PackedData, params: Parameters, sums: _Sums) -> Parameters:
-    """Update β, D and Δ, and σ² at the old β."""
-    layout, D = packed.layout, params.D
-    move = each(np.linalg.inv, sums.on_beta) @ sums.score[:, : layout.p, None]
-    new_d = (D + D @ sums.on_d @ D * (2 / packed.n_groups)) * layout.effects.mask
-    inverse = each(np.linalg.inv, sums.ss)
-    Delta = params.Delta + D @ sums.on_skew @ inverse
+def update_beta(params: Parameters, sums: Expectations) -> Array:
+    """Return (Σ u X'Ω⁻¹X)⁻¹ Σ X'Ω⁻¹(u y - Z ub).
+
+    The score of β is Σ X'Ω⁻¹(u (y - Xβ) - Z ub).
+    """
+    score = sums.score[:, : params.beta.shape[1], None]
+    return params.beta + (each(np.linalg.inv, sums.xx) @ score)[..., 0]
+
+
+def update_D(packed: PackedData, params: Parameters, sums: Expectations) -> Array:
+    """Return the mean of the paper's K₁, made symmetric, with D's fixed zeros.
+
+    The score of D is D⁻¹ Σ (K₁ - D) D⁻¹ / 2.
+    """
+    D = params.D
+    return (
+        D + D @ sums.D_score @ D * (2 / packed.n_groups)
+    ) * packed.layout.effects.mask
+
+
+def update_Delta(
+    packed: PackedData, params: Parameters, sums: Expectations, new_D: Array
+) -> Array:
+    """Return C ss⁻¹, where C = Σ b ub 1' + ubs. The score of Δ is D⁻¹ (C - Δ ss).
+
+    The paper gives no update for a Δ with fixed zeros. Setting those entries of the
+    free update to 0 would not maximise Q₂, so Lagrange multipliers move the others too.
+    """
+    mask, inverse = packed.layout.skewness.mask, each(np.linalg.inv, sums.ss)
+    Delta = params.Delta + params.D @ sums.Delta_score @ inverse
+    i, j = np.nonzero(~mask)
+    if len(i) == 0:
+        return Delta
+    pull = np.nan_to_num(new_D[:, :, None, i] * inverse[:, None, :, j])
+    multipliers = np.linalg.pinv(pull[:, i, j], hermitian=True) @ Delta[:, i, j, None]
+    return (Delta - (pull @ multipliers[:, None])[..., 0]) * mask
+
+
+def cm_steps(packed: PackedData, params: Parameters, sums: Expectations) -> Parameters:
+    """Update β, D and Δ. σ² gets the paper's update, but at the old β."""
+    layout, D = packed.layout, update_D(packed, params, sums)
     return replace(
         params,
-        beta=params.beta + move[..., 0],
+        beta=update_beta(params, sums),
         sigma2=params.sigma2 * (1 + 2 * sums.score[:, layout.p] / packed.n_rows),
-        root=symmetric_root(new_d) * layout.effects.mask,
-        Delta=_keep_zeros(layout, Delta, inverse, new_d),
+        root=symmetric_root(D) * layout.effects.mask,
+        Delta=update_Delta(packed, params, sums, D),
     )
 
 
-def _keep_zeros(layout: Layout, Delta: Array, inverse_ss: Array, D: Array) -> Array:
-    """Move the unconstrained update of Δ to the best one with the fixed zeros."""
-    i, j = np.nonzero(~layout.skewness.mask)
-    if len(i) == 0:
-        return Delta
-    pull = np.nan_to_num(D[:, :, None, i] * inverse_ss[:, None, :, j])
-    multipliers = np.linalg.pinv(pull[:, i, j], hermitian=True) @ Delta[:, i, j, None]
-    return (Delta - (pull @ multipliers[:, None])[..., 0]) * layout.skewness.mask
-
-
-def _error_step(packed: PackedData, old: Parameters, new: Parameters) -> Parameters:
-    """Maximise the paper's Q1 over φ, σ² included, at the new β."""
+def update_phi(
+    packed: PackedData, old: Parameters, new: Parameters, sums: Expectations
+) -> Parameters:
+    """Maximise Q₁ over the errors' parameters φ, σ² included, at the new β."""
     errors, n = packed.layout.errors, packed.n_rows
+    if not errors.size:  # the new β has lowered the expected sum of squares by this
+        saved = (new.beta - old.beta)[0] @ sums.score[0, : packed.layout.p]
+        return replace(new, sigma2=new.sigma2 - old.sigma2 * saved / n)
     factors = []  # of E[U ε ε'] in each group
     for _, post in posteriors(packed, old):
         block = post.block
@@ -111,25 +155,30 @@ def _error_step(packed: PackedData, old: Parameters, new: Parameters) -> Paramet
         columns = np.concatenate([[e * np.sqrt(post.moments.u)], spread])
         factors.append((block, columns[:, None]))
 
-    def white(psi: Array) -> tuple[list, float]:
+    def whitened(psi: Array) -> tuple[list, float]:
+        """Return the whitened factors, and the σ² that is best for this ψ."""
         parts = [errors.whiten(psi[None], block, columns) for block, columns in factors]
         return parts, sum(over_rows(w.columns, w.columns).sum() for w in parts) / n
 
-    def loss(psi: Array) -> tuple[Any, Any]:
-        parts, sigma2 = white(psi)
+    def minus_Q1(psi: Array) -> tuple[Any, Any]:
+        parts, sigma2 = whitened(psi)
         value = (np.log(sigma2) + sum(w.logdet.sum() for w in parts) / n) / 2
         slope = sum(w.pullback(-w.columns / sigma2)[1].sum(axis=(1, 2)) for w in parts)
         return (value, -slope / n) if np.isfinite(value) else (np.inf, 0 * psi)
 
-    psi = minimize(loss, old.psi[0], jac=True, method="BFGS", tol=1e-7).x
-    return replace(new, psi=psi[None], sigma2=np.array([white(psi)[1]]))
+    psi = minimize(minus_Q1, old.psi[0], jac=True, method="BFGS", tol=1e-7).x
+    return replace(new, psi=psi[None], sigma2=np.array([whitened(psi)[1]]))
 
 
-def _nu_step(
+def update_nu(
     packed: PackedData, params: Parameters, integer: bool
 ) -> tuple[Parameters, float]:
-    """Maximise the marginal likelihood over ν, walking from its current value."""
-    nu, width = float(params.nu[0]), 1.0 if integer else 0.02
+    """Maximise the likelihood itself over ν, walking from its current value.
+
+    The paper keeps ν whole to save time. Here that is only done if ``integer``.
+    """
+    shortest = 1.0 if integer else _NU_STEP
+    nu, width = float(params.nu[0]), shortest
     for _ in range(200):
         steps = np.array([0, -width, width])
         if integer:
@@ -143,7 +192,7 @@ def _nu_step(
         nu, value = trial[values.argmax()], values.max()
         if values.argmax():
             width = min(2 * width, np.inf if integer else 2.0)
-        elif width > (1.0 if integer else 0.02):
+        elif width > shortest:
             width /= 2
         else:
             break
@@ -156,24 +205,18 @@ def _nu_step(
     return replace(params, nu=np.array([nu])), value
 
 
-def plain_step(
+def iteration(
     packed: PackedData, params: Parameters, integer: bool = False
 ) -> tuple[Parameters, float]:
-    """Take one iteration of the paper's algorithm; return its log-likelihood too."""
-    layout = packed.layout
-    sums = _e_step(packed, params, FINE, marginal=False)
-    new = _cm_steps(packed, params, sums)
-    if layout.errors.size:
-        new = _error_step(packed, params, new)
-    else:
-        saved = (new.beta - params.beta)[0] @ sums.score[0, : layout.p]
-        new = replace(new, sigma2=new.sigma2 - params.sigma2 * saved / packed.n_rows)
-    if layout.nu is None:
-        return _nu_step(packed, new, integer)
+    """Take one iteration from one point. Return the new one and its log-likelihood."""
+    sums = e_step(packed, params)
+    new = update_phi(packed, params, cm_steps(packed, params, sums), sums)
+    if packed.layout.nu is None:
+        return update_nu(packed, new, integer)
     return new, loglike(packed, new)[0]
 
 
-def plain(
+def run(
     packed: PackedData,
     params: Parameters,
     integer: bool,
@@ -183,11 +226,12 @@ def plain(
 ) -> tuple[Parameters, list[float], bool]:
     """Iterate until the relative change in the log-likelihood is below ``tol``.
 
-    Returns the parameters, every log-likelihood, and whether the rule was met.
+    That is the paper's stopping rule. Returns the parameters, every log-likelihood,
+    and whether the rule was met.
     """
     trace = [float(loglike(packed, params)[0])]
     for _ in range(maxiter):
-        new, value = plain_step(packed, params, integer)
+        new, value = iteration(packed, params, integer)
         if not value >= trace[-1] - 1e-9 * (packed.n_rows + abs(trace[-1])):
             break  # only a breakdown of the arithmetic lowers it
         params = new
@@ -196,82 +240,3 @@ def plain(
         if abs(trace[-1] - trace[-2]) < tol * abs(trace[-2]):
             return params, trace, True
     return params, trace, False
-
-
-def quick_step(packed: PackedData, params: Parameters) -> tuple[Array, Parameters]:
-    """Return the log-likelihoods of a batch, and the batch after one cheap step.
-
-    β takes its generalised least-squares step, which does not stall when D dwarfs
-    σ². The parts that have no CM step take one scoring step on the marginal
-    likelihood.
-    """
-    layout = packed.layout
-    sums = _e_step(packed, params, COARSE, marginal=True)
-    new = _cm_steps(packed, params, sums)
-    score, squares = sums.score[:, layout.p :], sums.squares
-    scoring = np.hstack([0 * new.beta, score / (squares + 1e-300)])
-    # Parameter expansion: E[U] should average 1, or σ² and D only creep to their scale.
-    mean = sums.u / packed.n_groups if layout.r == 0 else np.ones(len(new))
-    new = replace(
-        new, sigma2=new.sigma2 / mean, root=new.root / np.sqrt(mean)[:, None, None]
-    )
-    for part, at in layout.free:
-        if changes := part.scored(new, scoring[:, at]):
-            new = new.set(**changes)
-    return np.nan_to_num(sums.value, nan=-np.inf), new
-
-
-def _flatten(params: Parameters) -> Array:
-    logs = np.log([params.sigma2, params.nu - 1]).T
-    blocks = [params.beta, params.root, params.Delta, params.psi, *params.more.values()]
-    return np.hstack([logs, *(a.reshape(len(a), a[0].size) for a in blocks)])
-
-
-def _extrapolate(zero: Parameters, one: Parameters, two: Parameters) -> Parameters:
-    """Jump ahead along two steps (Varadhan and Roland's SQUAREM, 2008)."""
-    x0, x1, x2 = map(_flatten, (zero, one, two))
-    lengths = np.linalg.norm([x1 - x0, x2 - 2 * x1 + x0], axis=2)
-    a = np.clip(lengths[0] / (lengths[1] + 1e-300), 1, 4)
-
-    def mix(get: Callable[[Parameters], Array]) -> Array:
-        v0, v1, v2 = (get(p).T for p in (zero, one, two))
-        return (v0 + 2 * a * (v1 - v0) + a * a * (v2 - 2 * v1 + v0)).T
-
-    nu = np.clip(1 + np.exp(mix(lambda p: np.log(p.nu - 1))), 1.2, 60.0)
-    linear = {name: mix(partial(Parameters.get, name=name)) for name in zero.arrays}
-    sigma2 = np.exp(mix(lambda p: np.log(p.sigma2)))
-    nu = np.where(zero.nu == two.nu, two.nu, nu)
-    return Parameters.of(linear | {"sigma2": sigma2, "nu": nu})
-
-
-def _choose(first: Array, a: Parameters, b: Parameters) -> Parameters:
-    members = np.arange(len(a))
-    return Parameters.join([a, b])[np.where(first, members, members + len(a))]
-
-
-def accelerated(
-    packed: PackedData, params: Parameters, tol: float, cycles: int
-) -> tuple[Parameters, Array, int]:
-    """Run until no member gains ``tol`` in a step.
-
-    Returns each member's best point, its log-likelihood, and the steps taken.
-    """
-    best, top, steps = params, np.full(len(params), -np.inf), 0
-
-    def step(point: Parameters) -> tuple[Array, Parameters]:
-        nonlocal best, top, steps
-        value, after = quick_step(packed, point)
-        best, top = _choose(value > top, point, best), np.maximum(value, top)
-        steps += 1
-        return value, after
-
-    for _ in range(cycles):
-        before, one = step(params)
-        after, two = step(one)
-        if not (after - before > tol).any():
-            break
-        jumped, three = step(_extrapolate(params, one, two))
-        params = _choose(jumped >= after, three, two)
-        if (np.abs(jumped - after) < 2 * tol).all():
-            break
-    return best, top, steps

@@ -1,12 +1,13 @@
-"""Unconstrained coordinates in which the optimiser works.
+"""The unconstrained coordinates in which the optimiser works.
 
-They are the parts' free coordinates laid end to end, with β sheared so that it
-places the bulk of the law.
+They are the parts' free coordinates laid end to end, with one change. As ν nears 1,
+the mean of skewed effects runs off while most of their distribution stays in place. So
+the coordinates of β describe where most of the data lie, and not their mean.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +18,35 @@ from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.part import Geometry, Values
 
-_ROOT_2_OVER_PI = np.sqrt(2 / np.pi)
+_ROOT_2_OVER_PI = np.sqrt(2 / np.pi)  # -b(∞)
+
+
+def tail_shift(packed: PackedData, params: Parameters) -> Array:
+    """Return the inner β that moves the mean as (b(ν) - b(∞)) Z Δ 1 does.
+
+    Added to β, it takes out the share of the mean that the far tail holds.
+    """
+    out = np.zeros(params.beta.shape)
+    for stratum, own in enumerate(params.by_stratum):
+        along = own.Delta.sum(axis=2) @ packed.units.z_on_x_in(stratum).T
+        out += (own.centring[0][:, None] + _ROOT_2_OVER_PI) * along
+    return out
+
+
+def tail_shift_scores(packed: PackedData, params: Parameters, on_beta: Array) -> Array:
+    """Turn derivatives (batch, rows, p) in `tail_shift` into those in Δ and ν."""
+    layout = packed.layout
+    out = np.zeros((*on_beta.shape[:2], layout.size))
+    for stratum, own in enumerate(params.by_stratum):
+        on_mean = on_beta @ packed.units.z_on_x_in(stratum)
+        (b, slope), places = own.centring, layout.places[stratum]
+        shift = (b + _ROOT_2_OVER_PI)[:, None, None]
+        on_Delta = shift * on_mean[..., layout.skewness.index[0]]
+        out[..., places[layout.at["Delta"]]] = on_Delta
+        if layout.nu is None:
+            along = own.Delta.sum(axis=2) * slope[:, None]
+            out[..., places[layout.at["nu"]]] = on_mean @ along[..., None]
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,22 +58,27 @@ class Reparameterisation:
 
     @classmethod
     def around(cls, likelihood: Likelihood, params: Parameters) -> Reparameterisation:
-        """Scale the coordinates to suit the first member of ``params``."""
+        """Scale the coordinates to suit the first point of ``params``."""
         packed, first = likelihood.packed, params[0]
-        count = packed.n_groups
-        on_beta = likelihood.beta_information(first)[0] / count
-        noise = first.sigma2[0] * matrix_power(_on_effects(packed, first), -1.0)
-        geometry = Geometry(
-            units=packed.units,
-            n_groups=count,
-            n_rows=packed.n_rows,
-            centre=first,
-            to_beta=matrix_power(on_beta, -0.5),
-            spread=first.total_scale[0] + noise,
-            noise=noise,
-            d_mask=packed.layout.effects.mask,
-        )
-        return cls(likelihood, geometry)
+        on_beta = likelihood.beta_information(first)[0] / packed.n_groups
+        to_beta, each = matrix_power(on_beta, -0.5), []
+        for stratum, own in enumerate(first.by_stratum):
+            noise = own.sigma2[0] * matrix_power(
+                _on_effects(packed, own, stratum), -1.0
+            )
+            each.append(
+                Geometry(
+                    units=packed.units,
+                    n_groups=packed.n_groups,
+                    n_rows=packed.n_rows,
+                    centre=own,
+                    to_beta=to_beta,
+                    spread=own.total_scale[0] + noise,
+                    noise=noise,
+                    d_mask=packed.layout.effects.mask,
+                )
+            )
+        return cls(likelihood, replace(each[0], others=tuple(each[1:])))
 
     @property
     def packed(self) -> PackedData:
@@ -56,14 +90,8 @@ class Reparameterisation:
         """The model's parts."""
         return self.likelihood.packed.layout
 
-    def drift(self, params: Parameters) -> tuple[Array, Array]:
-        """Return b(ν) - b(∞), and the β that moves the mean as Z Δ 1 does.
-
-        As ν nears 1 the mean runs off while the location stays, so β's
-        coordinates leave out their product.
-        """
-        along = params.Delta.sum(axis=2) @ self.geometry.units.z_on_x.T
-        return params.centring[0][:, None] + _ROOT_2_OVER_PI, along
+    def drift(self, params: Parameters) -> tuple[float, Array]:
+        return 1.0, tail_shift(self.packed, params)
 
     def parameters(self, x: Array) -> Parameters:
         """Return the parameters at these coordinates."""
@@ -72,20 +100,18 @@ class Reparameterisation:
             values |= part.place(self.geometry, x[:, at])
         params = Parameters.of(values)
         if self.layout.r:
-            shift, along = self.drift(params)
-            params.beta[...] -= shift * along
+            params.beta[...] -= tail_shift(self.packed, params)
         return params
 
     def coordinates(self, params: Parameters) -> Array:
         """Invert ``parameters``."""
         if self.layout.r:
-            shift, along = self.drift(params)
-            params = params.set(beta=params.beta + shift * along)
+            params = params.set(beta=params.beta + tail_shift(self.packed, params))
         pieces = [p.coordinates(self.geometry, params) for p, _ in self.layout.free]
         return np.concatenate(pieces, axis=1)
 
     def folded(self, x: Array, least: float = 0.0) -> Array:
-        """Choose one of the points that mean the same."""
+        """Choose one of the points that give the same model."""
         pieces = [
             p.folded(self.geometry, x[:, at], least) for p, at in self.layout.free
         ]
@@ -97,20 +123,12 @@ class Reparameterisation:
 
     def pull(self, x: Array, params: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into gradients in the coordinates."""
-        layout, geometry = self.layout, self.geometry
-        if layout.r:
-            on_mean = scores[..., : layout.p] @ geometry.units.z_on_x
-            (b, slope), scores = params.centring, scores.copy()
-            shift = (b + _ROOT_2_OVER_PI)[:, None, None]
-            scores[..., layout.at["Delta"]] -= (
-                shift * on_mean[..., layout.skewness.index[0]]
-            )
-            if layout.nu is None:
-                along = params.Delta.sum(axis=2) * slope[:, None]
-                scores[..., layout.at["nu"]] -= on_mean @ along[..., None]
+        if self.layout.r:
+            on_beta = scores[..., : self.layout.p]
+            scores = scores - tail_shift_scores(self.packed, params, on_beta)
         pieces = [
-            part.pull(geometry, x[:, at], params, scores[..., at])
-            for part, at in layout.free
+            part.pull(self.geometry, x[:, at], params, scores[..., at])
+            for part, at in self.layout.free
         ]
         return np.concatenate(pieces, axis=2)
 
@@ -134,12 +152,13 @@ class Reparameterisation:
         return Evaluation(value, gradient, squares)
 
 
-def _on_effects(packed: PackedData, params: Parameters) -> Array:
-    """Return the mean over groups of Z'Ω⁻¹Z σ²."""
-    errors, out = packed.layout.errors, np.zeros((packed.layout.q,) * 2)
+def _on_effects(packed: PackedData, params: Parameters, stratum: int) -> Array:
+    """Return the mean of Z'Ω⁻¹Z σ² over the groups of a stratum."""
+    errors, out, count = packed.layout.errors, np.zeros((packed.layout.q,) * 2), 0
     for block in packed.blocks:
-        Z = block.Z[:, None]
-        Z = errors.whiten(params.psi, block, Z).columns if errors.size else Z
-        Z = Z.reshape(len(Z), Z.shape[2] * Z.shape[3])
-        out += Z @ Z.T
-    return out / packed.n_groups
+        if block.stratum == stratum:
+            Z = block.Z[:, None]
+            Z = errors.whiten(params.psi, block, Z).columns if errors.size else Z
+            Z = Z.reshape(len(Z), Z.shape[2] * Z.shape[3])
+            out, count = out + Z @ Z.T, count + len(block.size)
+    return out / max(count, 1)

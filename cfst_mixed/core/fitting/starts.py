@@ -8,16 +8,17 @@ from itertools import product
 
 import numpy as np
 
+from ..likelihood.choice import likelihood_of
 from ..likelihood.packed import PackedData
 from ..likelihood.posterior import loglike
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, matrix_power, symmetric_root
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
-from .reparameterisation import Reparameterisation
+from .reparameterisation import Reparameterisation, tail_shift
+from .settings import SETTINGS
 
-_TURN = 0.3  # radians
-_SKEW_SHARE = 0.85  # of the variance, along the most skewed direction
+_TURN = 0.3  # radians: enough to leave a maximum, but not to pass its neighbour
 
 
 def embed(layout: Layout, params: Parameters) -> Parameters:
@@ -30,32 +31,32 @@ def embed(layout: Layout, params: Parameters) -> Parameters:
 def with_skew(
     reparam: Reparameterisation,
     base: Parameters,
-    W: Array,
-    share: Array | float = _SKEW_SHARE,
+    directions: Array,
+    share: Array | float = SETTINGS.skew_share,
 ) -> Parameters:
-    """Point Δ along each W (starts, q, r), keeping about the spread of ``base``."""
+    """Point Δ along each direction (starts, q, r), at about the spread of ``base``."""
     layout = reparam.packed.layout
     borrowed = 0.05 if layout.effects.size else 0.5  # with no D, the errors hold it all
     total = base.total_scale[0] + borrowed * reparam.geometry.noise
     if layout.skewness.mask.all():
-        Delta = symmetric_root(total) @ W
+        Delta = symmetric_root(total) @ directions
     else:
         Delta = layout.skewness.full(
-            layout.skewness.free(W) @ layout.skewness.axes(reparam.geometry)
+            layout.skewness.free(directions) @ layout.skewness.axes(reparam.geometry)
         )
     size = np.linalg.norm(matrix_power(total, -0.5) @ Delta, 2, axis=(1, 2))
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
     D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.effects.mask
-    skewed = replace(base.repeat(len(W)), root=symmetric_root(D), Delta=Delta)
+    skewed = replace(base.repeat(len(directions)), root=symmetric_root(D), Delta=Delta)
     return same_bulk(reparam, skewed, base)
 
 
 def same_bulk(
     reparam: Reparameterisation, new: Parameters, old: Parameters
 ) -> Parameters:
-    """Keep the bulk of b in place; heavy tails drag its mean far from there."""
-    (shift, along), (old_shift, old_along) = reparam.drift(new), reparam.drift(old)
-    return replace(new, beta=new.beta - shift * along + old_shift * old_along)
+    """Move β so that most rows stay in place, where heavy tails would drag the mean."""
+    move = tail_shift(reparam.packed, old) - tail_shift(reparam.packed, new)
+    return replace(new, beta=new.beta + move)
 
 
 def neighbours(reparam: Reparameterisation, best: Parameters) -> Parameters:
@@ -81,8 +82,8 @@ def neighbours(reparam: Reparameterisation, best: Parameters) -> Parameters:
     return same_bulk(reparam, Parameters.join(found), best)
 
 
-def _unit(W: Array) -> Array:
-    return W / np.linalg.norm(W, axis=1, keepdims=True)
+def _unit(directions: Array) -> Array:
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
 @lru_cache(maxsize=64)
@@ -125,10 +126,16 @@ def random_starts(
     reparam: Reparameterisation, base: Parameters, count: int, rng: np.random.Generator
 ) -> Parameters:
     """Draw the direction and strength of the skewness, ν, and the error model."""
-    layout = reparam.packed.layout
+    layout = reparam.layout
+    if layout.stratified:
+        out, packed = base.repeat(count), reparam.packed
+        for stratum, own in enumerate(base.by_stratum):
+            inside = Reparameterisation.around(likelihood_of(packed.pooled()), own)
+            out = out.with_stratum(stratum, random_starts(inside, own, count, rng))
+        return same_bulk(reparam, out.set(beta=base.beta.repeat(count, 0)), base)
     if layout.r:
-        W = rng.standard_normal((count, layout.q, layout.r))
-        starts = with_skew(reparam, base, W, rng.uniform(0.3, 0.98, count))
+        directions = rng.standard_normal((count, layout.q, layout.r))
+        starts = with_skew(reparam, base, directions, rng.uniform(0.3, 0.98, count))
     else:
         starts = base.repeat(count)
     nu = starts.nu if layout.nu else 1 + np.exp(rng.uniform(-0.5, 3.5, count))

@@ -1,50 +1,60 @@
-"""All that the search and the information routine know of a likelihood."""
+"""All that the optimiser and the information routine know of a likelihood."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from ..data.blocks import Block
-from ..numerics.linalg import Array, flip, symmetric_root
+from ..numerics.linalg import Array, flip
+from ..numerics.threads import mapped
 from ..parts.parameters import Parameters
 from .packed import PackedData
 from .posterior import over_posteriors
 
 T = TypeVar("T")
-# Finds the leading maxima of another problem roughly, best first, from more starts.
+# Finds the leading maxima of a simpler model roughly, best first, given more starts.
 Rough = Callable[[PackedData, list[Parameters]], Parameters]
 
 
 class Evaluation(NamedTuple):
-    """The log-likelihood and score of each member of a batch."""
+    """The log-likelihood and the score at each point of a batch."""
 
     value: Array  # (batch,)
     score: Array  # (batch, size), in the score's coordinates
-    products: Array  # (batch, size, size): about the information, if asked for
+    products: Array  # (batch, size, size): the units' sum of outer products, if asked
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(ABC):
-    """The log-likelihood of a problem, as a smooth function of inner parameters.
+    """The log-likelihood of some data, as a smooth function of inner parameters.
 
     Its *units* are the independent pieces of the data: the groups, or the centres
     that hold them.
     """
 
     packed: PackedData
-    # Whether it is an integral whose proposals must follow the parameters.
-    adapts: ClassVar[bool] = False
-    # The gain below which its own error leaves nothing to climb for.
+    # The subclasses that define `suits`, in the order of their definition.
+    kinds: ClassVar[list[type[Likelihood]]] = []
+    # A gain below this is lost in the likelihood's own error of integration.
     tolerance: ClassVar[float] = 0.0
     # The step of a one-sided difference of its score; None if it needs both sides.
     forward: ClassVar[float | None] = None
-    # Whether its rough score can be differenced too.
+    # Whether its rough score is smooth enough to be differenced.
     smooth_when_rough: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        if "suits" in vars(cls):
+            Likelihood.kinds.append(cls)
+
+    @classmethod
+    def suits(cls, packed: PackedData) -> bool:
+        """Whether this class computes the likelihood of this model and these data."""
+        return False
 
     @abstractmethod
     def evaluate(
@@ -54,10 +64,10 @@ class Likelihood(ABC):
         products: bool = False,
         weights: Array | None = None,
     ) -> Evaluation:
-        """Return the values and scores.
+        """Return the values and the scores.
 
-        ``rough`` allows an error that only steers a search. ``weights``
-        (batch, units) count each unit so many times for each member.
+        ``rough`` allows an error that is small enough to steer a search. ``weights``
+        (batch, units) count each unit so many times at each point.
         """
 
     @abstractmethod
@@ -69,7 +79,7 @@ class Likelihood(ABC):
         """Return each unit's score, (batch, units, size)."""
 
     def values(self, params: Parameters) -> Array:
-        """Return the log-likelihood of each member."""
+        """Return the log-likelihood at each point."""
         return self.unit_values(params).sum(axis=1)
 
     @property
@@ -78,27 +88,26 @@ class Likelihood(ABC):
         return np.arange(self.packed.n_groups)
 
     def beta_information(self, params: Parameters) -> Array:
-        """Return Σ E[U] X'V⁻¹X under a symmetric law of about the same spread.
+        """Return Σ E[U] X'Ψ⁻¹X under a symmetric model of about the same spread.
 
-        For the normal family it is exact. The shape is (batch, p, p).
+        For the normal family it is the exact information. The shape is (batch, p, p).
         """
-        p, root = self.packed.layout.p, symmetric_root(params.total_scale)
-        plain = replace(params.symmetric(), root=root, sign=None)
+        p = self.packed.layout.p
         out = np.zeros((len(params), p, p))
-        for members, own in over_posteriors(
+        for points, own in over_posteriors(
             lambda at, post: (at, post.beta_information(marginal=True)),
             self.packed.symmetric(),
-            plain,
+            params.without_skewness() if self.packed.layout.r else params,
         ):
-            out[members] += own
+            out[points] += own
         return out
 
     def beta_curvature(self, params: Parameters) -> Array | None:
-        """Return minus one member's Hessian in β, if there is a formula for it."""
+        """Return minus the Hessian in β at one point, if there is a formula for it."""
         return None
 
     def starts(self, rough: Rough) -> Parameters | None:
-        """Return where to start, from simpler problems; None if ECME finds that."""
+        """Return starts from the fits of simpler models; None to leave it to ECME."""
         return None
 
     @property
@@ -107,12 +116,12 @@ class Likelihood(ABC):
         return False
 
     def adapted(self, params: Parameters) -> Likelihood:
-        """Return the likelihood that is accurate near the first member."""
+        """Return the likelihood, made accurate near the first point."""
         return self
 
 
 class Terms(Protocol):
-    """One block's share of a likelihood, under some members of a batch."""
+    """One block's share of a likelihood, at some points of a batch."""
 
     @property
     def block(self) -> Block:
@@ -125,29 +134,38 @@ class Terms(Protocol):
     def scores(self) -> tuple[Array, dict[str, Array]]:
         """Return the derivatives in each row's mean, (batch, rows, groups).
 
-        Those in the other free parts follow, each (size, batch, groups), by key.
+        The scores of the other free parts follow, each (size, batch, groups), by key.
         """
 
 
 class GroupSum(Likelihood):
-    """A likelihood that is a sum over the groups."""
+    """A likelihood that is a sum over the groups, each of which is one integral."""
 
-    @abstractmethod
+    def integrate(self, block: Block, params: Parameters, rough: bool) -> Terms:
+        """Integrate the effects out of a block's groups, at their own parameters."""
+        raise NotImplementedError
+
     def terms(
         self, params: Parameters, rough: bool = False
     ) -> Iterator[tuple[slice, Terms]]:
         """Yield each block under each slice of the batch."""
+        for points, block, own in self.packed.pieces(params):
+            yield points, self.integrate(block, own, rough)
 
     def over_terms(
         self, function: Callable[[slice, Terms], T], params: Parameters, rough: bool
     ) -> Iterator[T]:
-        """Apply a function to each of `terms`, and yield the results in order."""
-        return (function(*each) for each in self.terms(params, rough))
+        """Apply a function to each of `terms`, on threads if `integrate` gives them."""
+        if type(self).terms is not GroupSum.terms:
+            return (function(*each) for each in self.terms(params, rough))
+        return mapped(
+            lambda piece: function(piece[0], self.integrate(*piece[1:], rough)),
+            self.packed.pieces(params),
+        )
 
     def _scores(self, terms: Terms) -> tuple[Array, Array]:
         rows, by_key = terms.scores()
-        others = [by_key[p.key] for p, _ in self.packed.layout.free if p.key != "beta"]
-        return rows, np.concatenate(others)
+        return rows, self.packed.layout.stacked(by_key, terms.block.stratum)
 
     def _by_group(self, terms: Terms) -> Array:
         rows, rest = self._scores(terms)
@@ -161,27 +179,27 @@ class GroupSum(Likelihood):
         products: bool = False,
         weights: Array | None = None,
     ) -> Evaluation:
-        def summed(members: slice, terms: Terms) -> tuple[slice, list[Array]]:
+        def summed(points: slice, terms: Terms) -> tuple[slice, list[Array]]:
             own, X = terms.loglike, terms.block.X
-            count = None if weights is None else weights[members][:, terms.block.groups]
+            count = None if weights is None else weights[points][:, terms.block.groups]
             value = (own if count is None else own * count).sum(axis=1)
             if products:
                 scores = self._by_group(terms)
                 counted = scores if count is None else scores * count[..., None]
-                return members, [value, counted.sum(axis=1), flip(counted) @ scores]
+                return points, [value, counted.sum(axis=1), flip(counted) @ scores]
             rows, rest = self._scores(terms)
             if count is not None:
                 rows, rest = rows * count[:, None], rest * count
             rows = rows.reshape(len(rows), -1)
             beta = rows @ X.reshape(len(X), rows.shape[1]).T
-            return members, [value, np.concatenate([beta, rest.sum(axis=2).T], axis=1)]
+            return points, [value, np.concatenate([beta, rest.sum(axis=2).T], axis=1)]
 
         batch, size = len(params), self.packed.layout.size
         squares = np.zeros((batch, size * products, size * products))
         out = Evaluation(np.zeros(batch), np.zeros((batch, size)), squares)
-        for members, sums in self.over_terms(summed, params, rough):
+        for points, sums in self.over_terms(summed, params, rough):
             for total, own in zip(out, sums, strict=False):
-                total[members] += own
+                total[points] += own
         return out
 
     def unit_values(self, params: Parameters) -> Array:
@@ -194,6 +212,6 @@ class GroupSum(Likelihood):
 
     def unit_scores(self, params: Parameters) -> Array:
         out = np.empty((len(params), self.packed.n_groups, self.packed.layout.size))
-        for members, terms in self.terms(params):
-            out[members, terms.block.groups] = self._by_group(terms)
+        for points, terms in self.terms(params):
+            out[points, terms.block.groups] = self._by_group(terms)
         return out

@@ -1,8 +1,7 @@
-"""The paper's likelihood, which has a closed form for each group."""
+"""The paper's likelihood, in which each group's integral has a closed form."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from functools import reduce
 from typing import NamedTuple
 
@@ -12,9 +11,10 @@ from ..data.blocks import Block
 from ..numerics.linalg import Array
 from ..numerics.quadrature import COARSE, FINE
 from ..parts.parameters import Parameters
-from .base import GroupSum, T, Terms
+from .base import GroupSum, Terms
 from .curvature import Curvature
-from .posterior import Posterior, over_posteriors, posteriors
+from .packed import PackedData
+from .posterior import Posterior, over_posteriors
 from .score import Score
 
 
@@ -37,25 +37,17 @@ class ClosedTerms(NamedTuple):
 
 
 class ClosedForm(GroupSum):
-    """One mixing variable for each group, and every row observed."""
+    """The likelihood when a group has one mixing variable, and no censored row."""
 
     forward, smooth_when_rough = 1e-6, True
 
-    def terms(
-        self, params: Parameters, rough: bool = False
-    ) -> Iterator[tuple[slice, Terms]]:
-        for members, post in posteriors(self.packed, params, COARSE if rough else FINE):
-            yield members, ClosedTerms(post)
+    @classmethod
+    def suits(cls, packed: PackedData) -> bool:
+        return not (packed.sampled or packed.layout.outer)
 
-    def over_terms(
-        self, function: Callable[[slice, Terms], T], params: Parameters, rough: bool
-    ) -> Iterator[T]:
-        return over_posteriors(
-            lambda members, post: function(members, ClosedTerms(post)),
-            self.packed,
-            params,
-            COARSE if rough else FINE,
-        )
+    def integrate(self, block: Block, params: Parameters, rough: bool) -> Terms:
+        rule = COARSE if rough else FINE
+        return ClosedTerms(Posterior(self.packed, block, params, rule))
 
     def beta_curvature(self, params: Parameters) -> Array | None:
         def total(_: slice, post: Posterior) -> Array:

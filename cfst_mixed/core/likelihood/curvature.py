@@ -13,7 +13,8 @@ import numpy as np
 
 from ..numerics.linalg import Array, flip, mm, outer, over_rows, tr
 from ..numerics.threads import unlocked_property
-from .posterior import Posterior, skew_moments
+from .kernel import skew_moments
+from .posterior import Posterior
 
 
 class Split(NamedTuple):
@@ -43,7 +44,7 @@ class Curvature:
 
     def split(self, columns: Array) -> Split:
         """Whiten and split columns (columns, batch or 1, rows, groups)."""
-        return Split(*self.post.split(self.post.whitened(columns).columns))
+        return Split(*self.post.split(self.post.whitened(columns).e))
 
     @unlocked_property
     def directions(self) -> Array:
@@ -73,14 +74,14 @@ class Curvature:
         """Return H C, (columns, batch, rows, groups)."""
         post = self.post
         white = post.whitened(columns)
-        split = Split(*post.split(white.columns))
+        split = Split(*post.split(white.e))
         rest, along = split.rest * self.u[:, None], split.along * self.u
         if observed:
             lost = mm(self.lost, self.leaning(split))
             rest -= lost[0][:, :, None] * post.remainder
             along -= mm(self.directions, lost)
         back = white.pullback(rest + post.to_rows(mm(tr(post.unmix), along)))[0]
-        return back * (1.0 if post.gain is None else post.gain) / post.sigma[..., None]
+        return back / post.sigma[..., None]
 
     def by_group(self, split: Split, observed: bool = True) -> Array:
         """Return each group's C' H C, or else its E[U] C' Ψ⁻¹ C, which is positive."""

@@ -31,6 +31,11 @@ class PackedData:
     @classmethod
     def of(cls, rows: Rows, layout: Layout, units: Units | None = None) -> PackedData:
         """Pack the rows, in the given units or in their own."""
+        if not layout.stratified and rows.stratum is not None:
+            rows, units = (
+                replace(rows, stratum=None),
+                units and replace(units, strata=()),
+            )
         units = units or Units.of(rows, layout.masked)
         return cls(rows, layout, units, pack(rows, units, layout.errors.cells))
 
@@ -87,39 +92,57 @@ class PackedData:
         return replace(PackedData.of(rows, self.layout, self.units), reml=self.reml)
 
     def with_nu(self, nu: float | None) -> PackedData:
-        """Return the problem with ν held at a value, or free."""
+        """Return the model with ν held at a value, or free."""
         return replace(self, layout=self.layout.swapped(Tails(nu)))
 
     def by_ml(self) -> PackedData:
-        """Return the problem without REML."""
+        """Return the model without REML."""
         return replace(self, reml=False)
 
     def uncensored(self) -> PackedData:
-        """Return the problem with each censored row taken as observed at its limit."""
+        """Return the model with each censored row taken as observed at its limit."""
         if not self.rows.censored.any():
             return self
         rows = replace(self.rows, y=self.rows.response, lower=None, upper=None)
         return replace(self, rows=rows)
 
     def one_level(self) -> PackedData:
-        """Return the problem with no outer factors."""
+        """Return the model with no outer factors."""
         return replace(self, layout=self.layout.without(self.layout.outer))
 
     def gaussian(self) -> PackedData:
-        """Return the problem in the normal family."""
+        """Return the model in the normal family."""
         return self.symmetric().with_nu(NORMAL_DF)
 
     def symmetric(self) -> PackedData:
-        """Return the problem with no Δ."""
+        """Return the model with no Δ."""
         none = Skewness(self.layout.skewness.terms, np.zeros((self.layout.q, 0), bool))
         return replace(self, layout=self.layout.swapped(none))
 
     def shared(self) -> PackedData:
-        """Return the problem in which the errors share the effects' tails."""
+        """Return the model in which the errors share the effects' tails."""
         return replace(self, layout=self.layout.without(self.layout.every(ErrorTails)))
 
+    def pooled(self) -> PackedData:
+        """Return the model in which all strata have the same parameters."""
+        return replace(self, layout=self.layout.within).with_rows(self.rows)
+
+    def in_stratum(self, stratum: int) -> PackedData:
+        """Return one stratum's rows with its model, in the same units."""
+        if not self.layout.stratified:
+            return self
+        own = replace(self, layout=self.layout.within)
+        return own.with_rows(self.rows.in_stratum(stratum)[2])
+
+    def pieces(self, params: Parameters) -> Iterator[tuple[slice, Block, Parameters]]:
+        """Yield each of `passes`: some points, a block, and its stratum's values."""
+        for block, points in self.passes(len(params)):
+            own = params.in_stratum(block.stratum)
+            whole = points.stop - points.start >= len(params)
+            yield points, block, own if whole else own[points]
+
     def passes(self, batch: int) -> Iterator[tuple[Block, slice]]:
-        """Split blocks x parameter sets into pieces that fit the cache."""
+        """Pair each block with slices of a batch, in pieces that fit the cache."""
         for block in self.blocks:
             rows, groups = block.y.shape
             cells = int(self.layout.errors.cells(rows)) * groups

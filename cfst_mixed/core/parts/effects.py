@@ -16,7 +16,11 @@ from .part import Geometry, Limit, Part, Values, masked_power, smallest_first
 
 
 class Axes(NamedTuple):
-    """The matrix is C S² C', and the free coordinates are the symmetric S."""
+    """The map from free coordinates to a scale matrix.
+
+    The matrix is C S² C', where C is fixed and the coordinates are the entries of the
+    symmetric S. A singular matrix is then an interior point.
+    """
 
     to_root: Array  # C
     from_root: Array
@@ -26,7 +30,10 @@ class Axes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Effects(Part):
-    """D, by the rows of its lower triangle. `Parameters` holds a root of it."""
+    """The free entries of D, by the rows of its lower triangle: the paper's α.
+
+    `Parameters` holds a root of D, so that D may be singular.
+    """
 
     terms: tuple[str, ...]
     mask: Array  # (q, q): the free entries; block diagonal, up to the terms' order
@@ -71,6 +78,10 @@ class Effects(Part):
         i, j = self.index
         out[..., i, j] = out[..., j, i] = entries
         return out
+
+    def score(self, on_entries: Array) -> Array:
+        """Turn derivatives (q, q, batch, groups) in each entry into the free ones'."""
+        return on_entries[self.index] * self.both_sides[:, None, None]
 
     def pack(self, params: Parameters) -> Array:
         return self.free(params.D)
@@ -167,13 +178,13 @@ class Effects(Part):
         return {}
 
     def spectrum(self, geometry: Geometry, params: Parameters) -> tuple[Array, Array]:
-        """Return the eigenvalues and eigenvectors of the first member's S²."""
+        """Return the eigenvalues and eigenvectors of the first point's S²."""
         return np.linalg.eigh(self._squared(geometry, params)[0])
 
     def along(
         self, geometry: Geometry, params: Parameters, sizes: Array, axes: Array
     ) -> Parameters:
-        """Return one member with an S of these eigenvalues and eigenvectors."""
+        """Return one point with an S of these eigenvalues and eigenvectors."""
         root = self.axes(geometry).to_root @ (axes * sizes @ axes.T * self.mask)
         return params.set(**{self.array: root[None]})
 
@@ -210,6 +221,7 @@ class OuterEffects(Effects):
     factor: str
     number: int  # its place among the outer factors
     levels: int
+    shared = True
 
     @cached_property
     def key(self) -> str:  # type: ignore[override]

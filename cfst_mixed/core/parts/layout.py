@@ -9,14 +9,18 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..data.blocks import Block, row_by_row
+from ..data.rows import Rows
 from ..data.units import Units
 from ..numerics.families import NORMAL_DF, variance
 from ..numerics.linalg import Array
 from .effects import Effects, OuterEffects
 from .errors.model import ErrorModel
-from .parameters import Parameters
+from .parameters import Parameters, in_stratum
 from .part import Part, Values
+from .scale import RowSpread
 from .skewness import Skewness
+from .strata import Repeated
 from .tails import ErrorTails, Tails
 
 P = TypeVar("P", bound=Part)
@@ -24,42 +28,60 @@ P = TypeVar("P", bound=Part)
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Which parameters are free. The mean comes first."""
+    """Which parameters a model has, and where each stands. β comes first.
+
+    With strata, the vector begins as it would without them, and holds the first
+    stratum's values there. Each further stratum then repeats the parts that are not
+    shared.
+    """
 
     parts: tuple[Part, ...]
-
-    @cached_property
-    def at(self) -> dict[str, slice]:
-        """Where each part stands in the vector."""
-        out, start = {}, 0
-        for part in self.parts:
-            out[part.key] = slice(start, start := start + part.size)
-        return out
+    strata: tuple[str, ...] = ()  # their names
 
     @cached_property
     def placed(self) -> list[tuple[Part, slice]]:
-        """Each part with its place."""
-        return [(part, self.at[part.key]) for part in self.parts]
+        """Each part with its place in the vector, the repeated ones included."""
+        own = [part for part in self.parts if not part.shared]
+        repeated = [Repeated(p, s) for s in range(1, len(self.strata)) for p in own]
+        out, start = [], 0
+        for part in (*self.parts, *repeated):
+            out.append((part, slice(start, start := start + part.size)))
+        return out
+
+    @cached_property
+    def at(self) -> dict[str, slice]:
+        """The place of each part, by its key."""
+        return {part.key: at for part, at in self.placed}
 
     @cached_property
     def free(self) -> list[tuple[Part, slice]]:
-        """Those that have a free parameter."""
+        """The parts that have a free parameter, with their places."""
         return [(part, at) for part, at in self.placed if part.size]
 
     @cached_property
     def size(self) -> int:
         """The number of free parameters."""
-        return sum(part.size for part in self.parts)
+        return self.placed[-1][1].stop
 
     @property
     def names(self) -> list[str]:
-        """Their names."""
-        return [name for part in self.parts for name in part.names]
+        """The parameters' names. A stratum's own ones end in its name."""
+        out = np.array([n for part, _ in self.placed for n in part.names], object)
+        for name, places in zip(self.strata, self.places, strict=False):
+            out[places[~self.shared]] += f"[{name}]"
+        return list(out)
 
     @property
     def signed(self) -> Array:
-        """Which can be negative, so that 0 is a null value to test."""
-        return np.concatenate([part.signed for part in self.parts])
+        """Which parameters can be negative, so that 0 is a null value to test."""
+        return np.concatenate([part.signed for part, _ in self.placed])
+
+    def marked(self, key: str) -> Array:
+        """Mark the entries of the vector that a part has, in every stratum."""
+        out = np.zeros(self.size, bool)
+        for places in self.places:
+            out[places[self.at[key]]] = True
+        return out
 
     def every(self, kind: type[P]) -> list[P]:
         """Return the parts of exactly this class."""
@@ -68,43 +90,106 @@ class Layout:
     def swapped(self, *new: Part) -> Layout:
         """Return the layout with these parts in place of those with their keys."""
         by_key = {part.key: part for part in new}
-        return Layout(tuple(by_key.get(part.key, part) for part in self.parts))
+        return replace(self, parts=tuple(by_key.get(p.key, p) for p in self.parts))
 
     def without(self, gone: Iterable[Part]) -> Layout:
         """Return the layout without these parts."""
         keys = {part.key for part in gone}
-        return Layout(tuple(part for part in self.parts if part.key not in keys))
+        return replace(self, parts=tuple(p for p in self.parts if p.key not in keys))
 
-    # The parts that likelihoods name
+    # Strata
+
+    @property
+    def stratified(self) -> bool:
+        """Whether there are two or more strata."""
+        return len(self.strata) > 1
+
+    @cached_property
+    def within(self) -> Layout:
+        """The layout of the model that holds within each stratum."""
+        return Layout(self.parts) if self.strata else self
+
+    @cached_property
+    def shared(self) -> Array:
+        """Which entries of the vector of `within` all strata have in common."""
+        return np.repeat([p.shared for p in self.parts], [p.size for p in self.parts])
+
+    @cached_property
+    def places(self) -> list[Array]:
+        """For each stratum, where the vector of `within` stands in the whole one."""
+        own = ~self.shared
+        out = [np.arange(len(own)) for _ in range(max(len(self.strata), 1))]
+        for before, places in enumerate(out[1:]):
+            places[own] = len(own) + before * own.sum() + np.arange(own.sum())
+        return out
+
+    def stacked(self, scores: dict[str, Array], stratum: int) -> Array:
+        """Stack the scores, by key, of one stratum's groups; β is left out."""
+        own = np.concatenate([scores[p.key] for p in self.parts[1:] if p.size])
+        if not self.stratified:
+            return own
+        out = np.zeros((self.size - self.p, *own.shape[1:]))
+        out[self.places[stratum][self.p :] - self.p] = own
+        return out
+
+    # The parts that act on a group's arrays
+
+    @cached_property
+    def acting(self) -> list[Part]:
+        """The parts that override `Part.act`, in the order in which they act."""
+        return [p for p in self.parts[::-1] if p.size and type(p).act is not Part.act]
+
+    @cached_property
+    def spreads(self) -> list[RowSpread]:
+        """Those of them that multiply the spread of each row."""
+        return [part for part in self.acting if isinstance(part, RowSpread)]
+
+    def log_spread(self, params: Parameters, block: Block) -> Array | float:
+        """Return the log of each row's spread, (batch, rows, groups), or else 0."""
+        return sum(part.log_spread(params, block) for part in self.spreads)
+
+    def spread(self, user: Parameters, rows: Rows) -> Array | float:
+        """Return each row's spread at one point in the caller's units, or else 1."""
+        if not self.spreads:
+            return 1.0
+        return np.exp(self.log_spread(user, row_by_row(rows))).ravel()
+
+    def spread_scores(
+        self, params: Parameters, block: Block, on_log_spread: Array
+    ) -> dict[str, Array]:
+        """Turn a derivative in the log of each row's spread into scores, by key."""
+        return {part.key: part.score(block, on_log_spread) for part in self.spreads}
+
+    # The parts of the paper's model
 
     @cached_property
     def effects(self) -> Effects:
-        """D."""
+        """The part that owns D."""
         return self.every(Effects)[0]
 
     @cached_property
     def skewness(self) -> Skewness:
-        """Δ."""
+        """The part that owns Δ."""
         return self.every(Skewness)[0]
 
     @cached_property
     def errors(self) -> ErrorModel:
-        """The structure of Ω."""
+        """The part that owns the structure of Ω."""
         return self.every(ErrorModel)[0]
 
     @cached_property
     def outer(self) -> list[OuterEffects]:
-        """The factors above or across the groups."""
+        """The parts of the factors above or across the groups."""
         return self.every(OuterEffects)
 
     @cached_property
     def error_tails(self) -> ErrorTails | None:
-        """The errors' own tails, unless they share the effects'."""
+        """The part that owns the errors' tails, unless they share the effects'."""
         return next(iter(self.every(ErrorTails)), None)
 
     @cached_property
     def nu(self) -> float | None:
-        """The value at which ν is held; None when it is estimated."""
+        """The value at which ν is held, or None if it is estimated."""
         return self.every(Tails)[0].held
 
     @cached_property
@@ -137,7 +222,7 @@ class Layout:
 
     def pack(self, params: Parameters) -> Array:
         """Return the vectors (batch, size) that users see."""
-        return np.concatenate([part.pack(params) for part in self.parts], axis=1)
+        return np.concatenate([part.pack(params) for part, _ in self.placed], axis=1)
 
     def unpack(self, vectors: Array) -> Parameters:
         """Return the parameters that the vectors (batch, size) stand for."""
@@ -152,20 +237,27 @@ class Layout:
 
     def starts(self) -> Parameters:
         """Return each part's inner starts, side by side."""
-        values = {name: a for p in self.parts for name, a in p.starts().items()}
-        members = np.arange(max(map(len, values.values())))
-        return Parameters.of({n: a[members % len(a)] for n, a in values.items()})
+        values = {name: a for p, _ in self.placed for name, a in p.starts().items()}
+        points = np.arange(max(map(len, values.values())))
+        return Parameters.of({n: a[points % len(a)] for n, a in values.items()})
 
     def adopt(self, params: Parameters) -> Parameters:
-        """Give inner parameters of another layout the further parts of this one."""
-        own = self.starts()[np.zeros(len(params), int)].more
-        more = {key: params.more.get(key, start) for key, start in own.items()}
+        """Give the inner parameters of another layout the further parts of this one.
+
+        A stratum that they lack takes the first one's values.
+        """
+        given, starts = params.arrays, self.starts()[np.zeros(len(params), int)]
+        strata = range(len(self.places))
+        first = {in_stratum(n, s): a for n, a in given.items() for s in strata}
+        more = {n: given.get(n, first.get(n, a)) for n, a in starts.more.items()}
         return replace(params, more=more)
 
     # Units
 
     def to_user(self, units: Units, params: Parameters) -> Parameters:
         """Return inner parameters in the caller's units."""
+        if self.stratified:
+            return params.each_stratum(lambda own: self.within.to_user(units, own))
         for part in self.parts:
             if changes := part.to_user(units, params):
                 params = params.set(**changes)
@@ -173,14 +265,17 @@ class Layout:
 
     def to_inner(self, units: Units, params: Parameters) -> Parameters:
         """Invert ``to_user``."""
+        if self.stratified:
+            return params.each_stratum(lambda own: self.within.to_inner(units, own))
         for part in reversed(self.parts):
             if changes := part.to_inner(units, params):
                 params = params.set(**changes)
         return params
 
     def _coupling(self, units: Units, inner: Parameters) -> Array | None:
+        """Return the factor of one stratum's Jacobian that ties parts together."""
         p, out = self.p, None
-        if not (self.errors.relative.any() or inner.more):
+        if not (self.errors.relative.any() or self.spreads):
             return None
         vectors = self.pack(self.to_user(units, inner))[:, p:]
         powers = np.concatenate([part.powers for part in self.parts[1:]])
@@ -193,14 +288,24 @@ class Layout:
     def jacobian(self, units: Units, inner: Parameters) -> Array:
         """Return d(user's vector) / d(score's coordinates), (batch, size, size)."""
         out, p = np.zeros((len(inner), self.size, self.size)), self.p
-        for part, at in self.free:
-            out[:, at, at] = part.slopes(units, inner)[0]
+        if self.stratified:
+            for at, own in zip(self.places, inner.by_stratum, strict=True):
+                out[:, at[:, None], at] = self.within.jacobian(units, own)
+            return out
+        for part, place in self.free:
+            out[:, place, place] = part.slopes(units, inner)[0]
         if (coupling := self._coupling(units, inner)) is not None:
             out[:, p:, p:] = coupling @ out[:, p:, p:]
         return out
 
     def user_scores(self, units: Units, inner: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into those for the user's vector."""
+        if self.stratified:
+            out, left = np.zeros(scores.shape), scores.copy()
+            for at, own in zip(self.places, inner.by_stratum, strict=True):
+                out[..., at] += self.within.user_scores(units, own, left[..., at])
+                left[..., at] = 0  # so that the shared parts count once
+            return out
         pieces = [scores[..., at] @ p.slopes(units, inner)[1] for p, at in self.free]
         out = np.concatenate(pieces, axis=2)
         if (coupling := self._coupling(units, inner)) is not None:
@@ -211,7 +316,7 @@ class Layout:
         return out
 
     def effect_variance(self, vector: Array) -> tuple[Array, Array]:
-        """Return Var(b), and its derivatives (size, q, q) in one vector."""
+        """Return Var(b) by Proposition 7, and its derivatives (size, q, q)."""
         places = [self.at[key] for key in ("D", "Delta", "nu")]
 
         def at(v: Array) -> Array:

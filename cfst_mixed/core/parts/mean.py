@@ -19,6 +19,7 @@ class Mean(Part):
     columns: tuple[str, ...]
     key = "beta"
     heading = ""
+    shared = True
 
     @property
     def names(self) -> list[str]:

@@ -1,41 +1,51 @@
-"""A batch of parameter sets."""
+"""The values of a model's parameters, for one or more points at a time.
+
+The optimiser tries many points at once, so the first axis of every array counts the
+points. In shapes that axis is called the batch.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..numerics.families import HALF_NORMAL_VARIANCE, centring
-from ..numerics.linalg import Array, flip
+from ..numerics.families import HALF_NORMAL_VARIANCE, NORMAL_DF, centring
+from ..numerics.linalg import Array, flip, symmetric_root
 
 PAPER = ("beta", "sigma2", "root", "Delta", "psi", "nu")
 
 
+def in_stratum(name: str, stratum: int) -> str:
+    """Return the name under which a stratum holds its own value of an array."""
+    return f"{name}@{stratum}" if stratum else name
+
+
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The paper's parameters, and those of any further parts.
+    """The paper's θ (Section 3.1), and the values of any further parts.
 
-    The first axis of every array counts the members of the batch.
+    With strata, the named fields are those of the first stratum. The other strata
+    keep theirs in ``more``, and `in_stratum` brings them out.
     """
 
     beta: Array  # (batch, p)
     sigma2: Array  # (batch,)
     root: Array  # (batch, q, q): any L with D = L L'
     Delta: Array  # (batch, q, r)
-    psi: Array  # (batch, k): the error model's unconstrained values
+    psi: Array  # (batch, k): the unconstrained form of the paper's φ, without σ²
     nu: Array  # (batch,): NORMAL_DF for the normal families
-    # D = L diag(sign) L'. The likelihood is smooth across a singular D, so that
-    # users can take finite differences there.
+    # If this is given, D = L diag(sign) L'. It keeps the likelihood smooth across a
+    # singular D, so that users can take finite differences there.
     sign: Array | None = None
     more: Mapping[str, Array] = field(default_factory=dict)  # by the part's key
 
     @classmethod
     def of(cls, values: dict[str, Any]) -> Parameters:
-        """Invert `arrays`; it uses up the dictionary."""
+        """Invert `arrays`. The dictionary is used up."""
         paper = [values.pop(name) for name in PAPER]
         return cls(*paper, sign=values.pop("sign", None), more=values)  # type: ignore[misc]
 
@@ -48,33 +58,97 @@ class Parameters:
         """Return one array."""
         return self.more[name] if name in self.more else getattr(self, name)
 
-    def set(self, **changes: Array) -> Parameters:
-        """Return the batch with some arrays replaced, or added."""
+    def set(self, **changes: Any) -> Parameters:
+        """Return the points with some arrays replaced, or added."""
         return Parameters.of({**self.arrays, "sign": self.sign, **changes})
 
     def __len__(self) -> int:
         return len(self.nu)
 
-    def __getitem__(self, members: Any) -> Parameters:
-        members = [members] if isinstance(members, int | np.integer) else members
-        taken = {name: a[members] for name, a in self.arrays.items()}
-        sign = None if self.sign is None else self.sign[members]
+    def __getitem__(self, points: Any) -> Parameters:
+        points = [points] if isinstance(points, int | np.integer) else points
+        taken = {name: a[points] for name, a in self.arrays.items()}
+        sign = None if self.sign is None else self.sign[points]
         return Parameters.of({**taken, "sign": sign})
 
     @staticmethod
     def join(batches: Sequence[Parameters]) -> Parameters:
-        """Return the members of several batches as one."""
+        """Return the points of several batches as one batch."""
+        names = batches[0].semidefinite().arrays
         return Parameters.of(
-            {n: np.concatenate([b.get(n) for b in batches]) for n in batches[0].arrays}
+            {name: np.concatenate([b.get(name) for b in batches]) for name in names}
         )
 
     def repeat(self, count: int) -> Parameters:
-        """Return each member ``count`` times."""
+        """Return each point ``count`` times."""
         return self[np.repeat(np.arange(len(self)), count)]
 
+    # Strata
+
+    @cached_property
+    def _strata(self) -> list[Parameters]:
+        """Each stratum's parameters; empty if there is only one stratum."""
+        if in_stratum("nu", 1) not in self.more:
+            return []
+        own: dict[int, dict[str, Any]] = {0: {"sign": self.sign}}
+        for key, values in self.arrays.items():
+            name, _, stratum = key.partition("@")
+            own.setdefault(int(stratum or 0), {"sign": None})[name] = values
+        return [Parameters.of(own[0] | own[stratum]) for stratum in sorted(own)]
+
+    @property
+    def by_stratum(self) -> list[Parameters]:
+        """The parameters that apply to each stratum, the shared ones included."""
+        return self._strata or [self]
+
+    def in_stratum(self, stratum: int) -> Parameters:
+        """Return the parameters that apply to the groups of one stratum."""
+        return self._strata[stratum] if self._strata else self
+
+    def with_stratum(self, stratum: int, own: Parameters) -> Parameters:
+        """Replace one stratum's values. The first stratum also gives the shared."""
+        values = {in_stratum(name, stratum): a for name, a in own.arrays.items()}
+        sign = in_stratum("sign", stratum)
+        new = {
+            name: values.get(name, a) for name, a in self.arrays.items() if name != sign
+        }
+        signs = {} if own.sign is None else {sign: own.sign}
+        return Parameters.of(new | {"sign": self.sign if stratum else None} | signs)
+
+    def each_stratum(self, change: Callable[[Parameters], Parameters]) -> Parameters:
+        """Apply a change that is written for a model without strata to each one."""
+        if not self._strata:
+            return change(self)
+        out = self
+        for stratum, own in enumerate(self._strata):
+            out = out.with_stratum(stratum, change(own))
+        return out
+
+    # Related points
+
+    def semidefinite(self) -> Parameters:
+        """Return the points with D = L L', whatever ``sign`` was."""
+        return Parameters.of(
+            {n: a for n, a in self.arrays.items() if not n.startswith("sign@")}
+        )
+
     def symmetric(self) -> Parameters:
-        """Return the members with no Δ."""
-        return replace(self, Delta=self.Delta[..., :0])
+        """Return the points with no Δ."""
+        return self.each_stratum(lambda own: own.set(Delta=own.Delta[..., :0]))
+
+    def without_skewness(self) -> Parameters:
+        """Return the points with no Δ, and a D that keeps about the spread of b."""
+        return self.each_stratum(
+            lambda own: own.set(
+                root=symmetric_root(own.total_scale),
+                Delta=own.Delta[..., :0],
+                sign=None,
+            )
+        )
+
+    def with_nu(self, nu: float = NORMAL_DF) -> Parameters:
+        """Return the points with one value of ν in every stratum."""
+        return self.each_stratum(lambda own: own.set(nu=np.full(len(own), nu)))
 
     @property
     def D(self) -> Array:
@@ -89,5 +163,5 @@ class Parameters:
 
     @cached_property
     def centring(self) -> tuple[Array, Array]:
-        """The paper's b(ν) and its derivative."""
+        """The paper's b(ν), which gives the effects mean 0, and its derivative."""
         return centring(self.nu)

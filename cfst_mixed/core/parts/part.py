@@ -1,12 +1,15 @@
 """What every part of a model provides.
 
-A part's parameters have three sets of coordinates.
+A part is a set of parameters that belong together, such as D or the scale model. Its
+parameters are seen in three ways.
 
-- The *vector* is what users see, in their own units.
-- The *score's* coordinates are in inner units. A likelihood differentiates in them.
-- The *free* coordinates have no constraints and about one unit of information a
-  group. Every limit of the model is an interior point where the map turns round,
-  so a maximum on the boundary is an ordinary maximum.
+- The *vector* is what users see, in the units of their data.
+- The *score's coordinates* are in the inner units of `Units`. A likelihood
+  differentiates with respect to them.
+- The *free coordinates* are what the optimiser moves. They have no constraints, and
+  each group gives about one unit of information on each. The map from them turns
+  round at every limit of the model, so a maximum on the boundary is an ordinary
+  maximum in them.
 """
 
 from __future__ import annotations
@@ -19,17 +22,23 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..data.blocks import Block
 from ..data.units import Units
 from ..numerics.linalg import Array, matrix_power
 from .parameters import Parameters
 
-NEAR = 0.03  # in free coordinates: close enough to a limit to try the limit
+# Within this distance of a limit, in free coordinates, the limit itself is tried. The
+# move is kept only if the likelihood does not fall, so a wide margin costs only time.
+NEAR = 0.03
+# The longest scoring step of a part that has no CM step, while ECME is far from a
+# maximum and the information is a poor guide.
+SAFE_STEP = 0.3
 Values = dict[str, Any]  # arrays of `Parameters`, by name
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """How much the data say about each part, near one point."""
+    """How much the data say about each part near one point, to scale coordinates."""
 
     units: Units
     n_groups: int
@@ -39,6 +48,7 @@ class Geometry:
     spread: Array  # (q, q): the scale of b, plus the noise in a group's own estimate
     noise: Array  # (q, q): that noise
     d_mask: Array
+    others: tuple[Geometry, ...] = ()  # the same for the strata after the first
     cache: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
@@ -52,7 +62,7 @@ class Geometry:
         return float(np.sqrt(self.n_groups / self.n_rows))
 
     def once(self, name: str, compute: Callable[[Geometry], Any]) -> Any:
-        """Return ``compute(self)``, computed once."""
+        """Return ``compute(self)``, which is computed only the first time."""
         if name not in self.cache:
             self.cache[name] = compute(self)
         return self.cache[name]
@@ -65,19 +75,42 @@ class Limit(NamedTuple):
     fixed: Array  # (size,): true where that leaves no standard error
 
 
+class Step(NamedTuple):
+    """A group's arrays after one part has acted on them.
+
+    ``pullback`` takes the log-likelihood's derivatives in ``e`` and ``Z``. It returns
+    those in the arrays that came in, and the part's own score (size, batch, groups),
+    which includes the derivative of ``-logdet / 2``.
+    """
+
+    e: Array  # (columns, batch, rows, groups): residuals, or columns that act as such
+    Z: Array  # (q, batch or 1, rows, groups)
+    logdet: Array  # (batch, groups): what the step takes out of log|Σ|
+    pullback: Callable[[Array, Array], tuple[Array, Array, Array]]
+
+
 class Part(ABC):
-    """Some parameters, with all that counts, names, moves or saves them.
+    """Some parameters, with all that names, moves, applies and saves them.
 
     The defaults suit a vector of real numbers that have no units, that every row
     informs, and that start at 0. A subclass is a frozen dataclass.
     """
 
-    kinds: ClassVar[dict[str, type[Part]]] = {}  # every subclass, for loading
-    key: str  # of its array in `Parameters`, and of its score
+    kinds: ClassVar[dict[str, type[Part]]] = {}  # every subclass, by its name
+    key: str  # the name of its array in `Parameters`, and of its score
     heading: str  # in the summary
+    # The model's keyword that adds it, if `inputs.specification` does not list it.
+    keyword: ClassVar[str | None] = None
+    shared: ClassVar[bool] = False  # whether all strata have the same values
+    stratum: int = 0  # whose values it owns, if they do not
 
     def __init_subclass__(cls) -> None:
         Part.kinds[cls.__name__] = cls
+
+    @classmethod
+    def from_keyword(cls, value: Any) -> Part | None:
+        """Return the part that this value of its keyword asks for, if any."""
+        return cls() if value else None
 
     @property
     @abstractmethod
@@ -86,23 +119,33 @@ class Part(ABC):
 
     @cached_property
     def size(self) -> int:
-        """Their number."""
+        """The number of free parameters."""
         return len(self.names)
 
     @property
     def signed(self) -> Array:
-        """Which can be negative, so that 0 is a null value to test."""
+        """Which parameters can be negative, so that 0 is a null value to test."""
         return np.ones(self.size, bool)
 
     @property
     def powers(self) -> Array:
-        """The power of a group's scale that each is in."""
+        """The power of a row's spread that each is in: 2 for a variance."""
         return np.zeros(self.size)
+
+    # Its place in the likelihood
+
+    def act(self, params: Parameters, block: Block, e: Array, Z: Array) -> Step:
+        """Take the part's effect out of the residuals e and the design Z, linearly.
+
+        What is left after every part has acted follows the paper's model with
+        independent errors. The parameters of that model do not override this.
+        """
+        raise NotImplementedError
 
     # The vector
 
     def pack(self, params: Parameters) -> Array:
-        """Return its share (batch, size) of the vectors."""
+        """Return its entries (batch, size) of the vectors."""
         return params.get(self.key)
 
     def unpack(self, values: Array, before: Values) -> Values:
@@ -130,9 +173,9 @@ class Part(ABC):
     def coupling(
         self, units: Units, vectors: Array, powers: Array, at: Mapping[str, slice]
     ) -> Array | None:
-        """Return the factor of the Jacobian by which it ties itself to other parts.
+        """Return the factor of the Jacobian that ties it to other parts, if any.
 
-        The arguments and the matrices leave out β, which no part touches.
+        The arguments and the matrices leave out β, which no other part changes.
         """
         return None
 
@@ -153,37 +196,37 @@ class Part(ABC):
         return scores * geometry.row_step
 
     def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
-        """Choose among the points that mean the same, ``least`` off any limit."""
+        """Choose among the points that give the same model, ``least`` off a limit."""
         return x
 
     def shape(self, x: Array) -> Array:
-        """Return coordinates whose distance tells whether two maxima are one."""
+        """Return coordinates whose distance tells whether two maxima are the same."""
         return x
 
     # The score's coordinates
 
     def directions(self, geometry: Geometry, params: Parameters) -> Array:
-        """Return steps of a natural size, in rows."""
+        """Return steps of a natural size for finite differences, one in each row."""
         return np.eye(self.size)
 
     def moved(self, params: Parameters, steps: Array) -> Values:
-        """Return one member's arrays after each of the steps (batch, size)."""
+        """Return one point's arrays after each of the steps (batch, size)."""
         return {self.key: params.get(self.key) + steps}
 
     # Starts
 
     def starts(self) -> Values:
-        """Return inner values to start from, for one or more members."""
+        """Return inner values to start from, for one or more points."""
         return {self.key: np.zeros((1, self.size))}
 
     def scored(self, params: Parameters, step: Array) -> Values:
-        """Take a safe share of a scoring step; for parts that have no CM step."""
-        return {self.key: params.get(self.key) + np.clip(step, -0.3, 0.3)}
+        """Take a safe share of a scoring step. A part with a CM step takes none."""
+        return {self.key: params.get(self.key) + np.clip(step, -SAFE_STEP, SAFE_STEP)}
 
     # The boundary
 
     def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
-        """Yield one member moved onto the limits that it is near, the most first."""
+        """Yield one point moved onto the limits that it is near, the most first."""
         return iter(())
 
     def at_limit(
@@ -192,7 +235,7 @@ class Part(ABC):
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:
-        """Say which limits one member has reached."""
+        """Say which limits one point has reached."""
         return Limit((), np.zeros(self.size, bool))
 
     # The saved form

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..data.blocks import Block
 from ..data.units import Units
 from ..numerics.linalg import Array
 from .parameters import Parameters
-from .part import Geometry, Part, Values
+from .part import Geometry, Part, Step, Values
 
 
 @dataclass(frozen=True, eq=False)
 class Scale(Part):
-    """σ². The score is in its log."""
+    """The errors' scale σ². Its score is the derivative in log σ²."""
 
     key = "sigma2"
     heading = "Scale of the errors"
@@ -75,12 +77,46 @@ class Scale(Part):
         return {}
 
 
-@dataclass(frozen=True, eq=False)
-class LogScale(Part):
-    """γ in y = Xβ + s ∘ (Zb + ε), with log s = Wγ.
+class RowSpread(Part):
+    """Coefficients γ that multiply each row's deviation from its mean by s.
 
-    The inner W is centred, so that σ², D and Δ describe a usual row there, and the
-    row with W = 0 in the caller's units.
+    The model is y = Xβ + s ∘ (Zb + ε), and log s is a design times γ. A subclass gives
+    that design, and prediction and simulation then allow for it too.
+    """
+
+    shared = True
+
+    @abstractmethod
+    def design(self, block: Block) -> Array:
+        """Return the design, (size, rows, groups)."""
+
+    def log_spread(self, params: Parameters, block: Block) -> Array:
+        """Return log s, (batch, rows, groups). It is 0 on the padding."""
+        return np.tensordot(params.get(self.key), self.design(block), 1) * block.present
+
+    def score(self, block: Block, on_log_spread: Array) -> Array:
+        """Turn a derivative in each row's log s into the score of γ."""
+        design = self.design(block) * block.present
+        return np.einsum("kng,bng->kbg", design, on_log_spread)
+
+    def act(self, params: Parameters, block: Block, e: Array, Z: Array) -> Step:
+        log = self.log_spread(params, block)
+        inverse = np.exp(-log)
+        scaled = e * inverse
+
+        def pullback(on_e: Array, on_Z: Array) -> tuple[Array, Array, Array]:
+            on_log = -(on_e * scaled).sum(axis=0) - 1
+            return on_e * inverse, on_Z, self.score(block, on_log)
+
+        return Step(scaled, Z, 2 * log.sum(axis=1), pullback)
+
+
+@dataclass(frozen=True, eq=False)
+class LogScale(RowSpread):
+    """The coefficients of ``scale_formula``.
+
+    The inner design is centred, so that σ², D and Δ describe a usual row there. In the
+    caller's units they describe a row whose design is 0.
     """
 
     columns: tuple[str, ...]
@@ -90,6 +126,10 @@ class LogScale(Part):
     @property
     def names(self) -> list[str]:
         return [f"log_scale[{column}]" for column in self.columns]
+
+    def design(self, block: Block) -> Array:
+        assert block.scale_design is not None
+        return block.scale_design
 
     @staticmethod
     def _stretched(params: Parameters, log: Array) -> Values:

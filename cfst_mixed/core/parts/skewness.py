@@ -18,7 +18,7 @@ from .part import Geometry, Limit, Part, Values, masked_power, smallest_first
 
 @dataclass(frozen=True, eq=False)
 class Skewness(Part):
-    """Δ, by columns."""
+    """The free entries of Δ, by columns: the paper's δ."""
 
     terms: tuple[str, ...]
     mask: Array  # (q, r): the free entries
@@ -95,9 +95,6 @@ class Skewness(Part):
         gone = np.linalg.norm(self.full(x), axis=1) < least
         return x + least * gone[:, self.index[1]]
 
-    def shape(self, x: Array) -> Array:
-        return x[:, :0]  # its columns may swap, so the search compares them itself
-
     def directions(self, geometry: Geometry, params: Parameters) -> Array:
         return self.axes(geometry)
 
@@ -142,14 +139,18 @@ class Skewness(Part):
         return np.array(same, dtype=int).reshape(len(same), r)
 
     def align(self, params: Parameters, target: Array, metric: Array) -> Parameters:
-        """Order each member's columns to lie nearest to ``target`` (q, r)."""
+        """Order each point's columns to lie nearest to ``target`` (q, r)."""
         options = np.moveaxis(params.Delta[:, :, self.relabellings], 2, 1)
         misses = ((metric @ (options - target)) ** 2).sum(axis=(2, 3))
         best = options[np.arange(len(params)), misses.argmin(axis=1)]
         return replace(params, Delta=best)
 
     def sort(self, params: Parameters, metric: Array) -> Parameters:
-        """Order one member's columns by decreasing length under ``metric``."""
-        length = ((metric @ params.Delta[0]) ** 2).sum(axis=0)
-        order = max(self.relabellings, key=lambda o: tuple(length[o]))
-        return replace(params, Delta=params.Delta[:, :, order])
+        """Order one point's columns by decreasing length under ``metric``."""
+
+        def ordered(own: Parameters) -> Parameters:
+            length = ((metric @ own.Delta[0]) ** 2).sum(axis=0)
+            order = max(self.relabellings, key=lambda o: tuple(length[o]))
+            return replace(own, Delta=own.Delta[:, :, order])
+
+        return params.each_stratum(ordered)

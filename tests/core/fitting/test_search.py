@@ -1,6 +1,7 @@
 """The search: hard local maxima, large data, and what a fit reports on its way."""
 
 import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,7 +43,7 @@ def test_a_subsample_leads_to_the_same_fit_despite_rare_levels(keywords, monkeyp
     data["rare"] = np.where(data.id < 4, "b", np.where(data.id > 1497, "c", "a"))
     data.loc[77, "y"] += 1e7
     whole = model(data, "y ~ x + rare", **keywords).fit()
-    monkeypatch.setattr(search, "SUBSAMPLE", 200)
+    monkeypatch.setattr(search, "SETTINGS", replace(search.SETTINGS, subsample=200))
     part = model(data, "y ~ x + rare", **keywords).fit()
     assert [h["groups"] for h in part.fit_history][:: len(part.fit_history) - 1] == [
         200,

@@ -27,55 +27,42 @@ def restriction(packed: PackedData, information: Array) -> tuple[Array, Array]:
 
 def quadratic_scores(post: Posterior, columns: Array) -> dict[str, Array]:
     """Differentiate -Σ f'Ψ⁻¹f / 2 over columns f (columns, batch, rows, groups)."""
-    layout, block, count = post.packed.layout, post.block, len(columns)
-    white = post.whitened(columns, block.Z[:, None])
-    rest, along = post.split(white.columns[:count])
+    layout = post.packed.layout
+    white = post.whitened(columns, post.block.Z[:, None])
+    rest, along = post.split(white.e)
     on_q, on_z = mm(tr(post.unmix), along), mm(tr(post.J), along)
     on_d = mm(on_z, tr(on_z)) * (0.5 / post.sigma**2)
     squares = over_rows(rest, rest).sum(axis=0) + (on_q * on_q).sum(axis=(0, 1))
-    out = {
-        "sigma2": squares[None] / 2,
-        "D": on_d[layout.effects.index] * layout.effects.both_sides[:, None, None],
-    }
-    if not layout.errors.size and post.gain is None:
-        return out
-    back = -(rest + post.to_rows(on_q))  # the derivative in the whitened columns
-    if layout.errors.size:
+    out = {"sigma2": squares[None] / 2, "D": layout.effects.score(on_d)}
+    if layout.acting:
         D = post.params.D.transpose(1, 2, 0)[..., None] / post.sigma**2
-        bar = np.concatenate([back, -np.einsum("kbng,ikbg->ibng", back, mm(D, on_z))])
-        back, psi = white.pullback(bar)
-        out["errors"] = psi - white.pullback(0 * bar)[1]  # without the determinant
-    if post.gain is not None:
-        spreads = (
-            (back[:count] * columns).sum(axis=0) * post.gain / -post.sigma[..., None]
-        )
-        out["log_scale"] = np.einsum("kng,bng->kbg", block.scale_design, spreads)  # type: ignore[arg-type]
+        on_e = -(rest + post.to_rows(on_q))
+        on_Z = -np.einsum("kbng,ikbg->ibng", on_e, mm(D, on_z))
+        # A pullback includes the log determinant's share, which has no place here.
+        whole, share = (white.pullback(a * on_e, a * on_Z)[1] for a in (1, 0))
+        out |= {key: whole[key] - share[key] for key in whole}
     return out
 
 
 class Normal(ClosedForm):
     """Any error structure. REML's term is shared evenly among the groups."""
 
+    @classmethod
+    def suits(cls, packed: PackedData) -> bool:
+        return super().suits(packed) and packed.layout.normal
+
     def beta_curvature(self, params: Parameters) -> Array | None:
         return self.beta_information(params)[0]
-
-    def beta_information(self, params: Parameters) -> Array:
-        p = self.packed.layout.p
-        out = np.zeros((len(params), p, p))
-        for members, post in posteriors(self.packed, params):
-            out[members] += post.beta_information(marginal=True)
-        return out
 
     def _restriction(self, params: Parameters) -> tuple[Array, Array]:
         """Return REML's term, and its score by group, (batch, groups, size)."""
         packed, layout = self.packed, self.packed.layout
         value, root = restriction(packed, self.beta_information(params))
         scores = np.zeros((len(params), packed.n_groups, layout.size))
-        for members, post in posteriors(packed, params):
-            columns = np.tensordot(root[members], post.block.X, (1, 0)).swapaxes(0, 1)
-            for key, own in quadratic_scores(post, columns).items():
-                at = layout.at[key]
-                scores[members, post.block.groups, at] = own.transpose(1, 2, 0)
+        for points, post in posteriors(packed, params):
+            columns = np.tensordot(root[points], post.block.X, (1, 0)).swapaxes(0, 1)
+            own = layout.stacked(quadratic_scores(post, columns), post.block.stratum)
+            scores[points, post.block.groups, layout.p :] = own.transpose(1, 2, 0)
         return value, scores
 
     def evaluate(

@@ -20,6 +20,7 @@ from ...numerics.linalg import (
 )
 from ...parts.parameters import Parameters
 from ..base import Evaluation, Rough
+from ..packed import PackedData
 from .normal import Normal, restriction
 from .profiled import Profile, Sums
 
@@ -27,7 +28,12 @@ _CELLS_AT_ONCE = 30_000
 
 
 class PlainNormal(Normal):
-    """No error structure and no scale model."""
+    """The normal family with no strata, error structure or scale model."""
+
+    @classmethod
+    def suits(cls, packed: PackedData) -> bool:
+        layout = packed.layout
+        return super().suits(packed) and not (layout.acting or layout.stratified)
 
     @cached_property
     def sums(self) -> Sums:

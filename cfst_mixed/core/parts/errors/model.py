@@ -19,7 +19,7 @@ from ...data.rows import Rows
 from ...data.units import Units
 from ...numerics.linalg import Array, each
 from ..parameters import Parameters
-from ..part import Geometry, Limit, Part, Values, smallest_first
+from ..part import SAFE_STEP, Geometry, Limit, Part, Step, Values, smallest_first
 from .components import Components
 from .correlation import Correlation
 from .scales import Scales
@@ -139,7 +139,7 @@ class ErrorModel(Part):
         return {"psi": np.hstack([np.zeros((count, 0)), *repeated])}
 
     def scored(self, params: Parameters, step: Array) -> Values:
-        return {"psi": params.psi + np.clip(step, -0.3, 0.3)}
+        return {"psi": params.psi + np.clip(step, -SAFE_STEP, SAFE_STEP)}
 
     def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
         edges = self.edges(params.psi)
@@ -180,11 +180,11 @@ class ErrorModel(Part):
         return small
 
     def fading(self, psi: Array) -> Array:
-        """Mark the members in which a level's scale has all but vanished."""
+        """Mark the points in which a level's scale has all but vanished."""
         return np.abs(self.of("scales", psi)).max(axis=1, initial=0) > np.log(1e6)
 
     def collapsed(self, psi: Array) -> Array:
-        """Mark the members whose Ω is running off to a singular one."""
+        """Mark the points whose Ω is running off to a singular one."""
         each = (stage.collapsed(psi[:, at]) for stage, at in self.stages.values())
         return np.any([np.zeros(len(psi), bool), *each], axis=0)
 
@@ -227,6 +227,17 @@ class ErrorModel(Part):
             return bar[:count], d_psi
 
         return Whitened(out, logdet, pullback)
+
+    def act(self, params: Parameters, block: Block, e: Array, Z: Array) -> Step:
+        white, count = self.whiten(params.psi, block, e, Z), len(e)
+
+        def pullback(on_e: Array, on_Z: Array) -> tuple[Array, Array, Array]:
+            back, score = white.pullback(np.concatenate([on_e, on_Z]))
+            return back[:count], back[count:], score
+
+        return Step(
+            white.columns[:count], white.columns[count:], white.logdet, pullback
+        )
 
     def lost_in_rounding(self, psi: Array) -> bool:
         """Whether the unit of time rounds the correlation's parameters to 0 or 1."""

@@ -1,0 +1,81 @@
+"""The optimiser's settings, with the reason for each.
+
+A fit has three stages. ECME brings the symmetric model near its maximum. Several
+quasi-Newton runs then race from different starts, on a rough likelihood. Newton's
+method finishes the best of them at full accuracy. Distances and steps are in the free
+coordinates, where each group gives about one unit of information. Gains and margins
+are in units of log-likelihood.
+
+`benchmarks.search_quality` measures how often these settings find the highest maximum.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the search and the finish are tuned by."""
+
+    # The defaults of ``fit``
+
+    # The gain that a Newton step may still expect at a converged fit.
+    tol: float = 1e-8
+    # The most steps in a stage.
+    maxiter: int = 1000
+    # The same two for plain ECME. Its tolerance is the paper's relative change.
+    ecme_tol: float = 1e-6
+    ecme_maxiter: int = 5000
+
+    # ECME before the race
+
+    # It stops at this gain for each group, where quasi-Newton steps become faster.
+    ecme_gain: float = 0.1
+    ecme_cycles: int = 40
+    # It keeps ν in this range, away from the limits where the likelihood is flat.
+    ecme_nu: tuple[float, float] = (1.2, 60.0)
+
+    # The starts
+
+    # Δ starts with this share of the variance. A small Δ is nearly a stationary point.
+    skew_share: float = 0.85
+    # Few groups often have a maximum with a nearly singular D, which this share finds.
+    extreme_skew_share: float = 0.98
+    # Below this number of groups, local maxima are many and more starts are tried.
+    few_groups: int = 100
+    # The directions of Δ that are tried, and those that then race, times the groups.
+    # Both keep the cost about the same on small data as on a few hundred groups.
+    directions_budget: int = 4000
+    race_budget: int = 1200
+    # Δ can gain this much on symmetric data by chance, and so much more for each
+    # group. A smaller gain leaves many near-equal maxima, so every start then races.
+    chance_gain: float = 10.0
+    chance_gain_a_group: float = 0.005
+    # So many groups tell the maxima apart. Larger data are first searched on a sample.
+    subsample: int = 3000
+
+    # The race
+
+    race_steps: int = 200
+    # It ranks the maxima and leaves the last digits to the finish.
+    race_tol: float = 1e-3
+    # A symmetric fit that only serves as the start for Δ may stop sooner.
+    start_tol: float = 0.05
+    # Runs this close, in 200 groups, are taken to lead to the same maximum.
+    same_maximum: float = 0.15
+    # A lower maximum is kept as a rival if it comes this close, since a profile
+    # likelihood may pass through it.
+    rival_margin: float = 4.0
+
+    # The finish
+
+    # The rough likelihood may rank maxima wrongly if they are this close.
+    tie_margin: float = 0.05
+    finalists: int = 3
+    # The Hessian is measured afresh after so many steps, and at most so many times.
+    steps_between_hessians: int = 60
+    hessians: int = 12
+
+
+SETTINGS = Settings()

@@ -1,0 +1,101 @@
+"""A part that has its own values in each stratum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+from ..numerics.linalg import Array
+from .parameters import Parameters, in_stratum
+from .part import Geometry, Limit, Part, Values
+
+
+@dataclass(frozen=True, eq=False)
+class Repeated(Part):
+    """The copy of a part for a stratum after the first.
+
+    It hands the part that stratum's values, so that no part has to know of strata.
+    """
+
+    part: Part
+    stratum: int = 1
+
+    @property
+    def key(self) -> str:  # type: ignore[override]
+        return in_stratum(self.part.key, self.stratum)
+
+    @property
+    def heading(self) -> str:  # type: ignore[override]
+        return self.part.heading
+
+    @property
+    def names(self) -> list[str]:
+        return self.part.names
+
+    @property
+    def signed(self) -> Array:
+        return self.part.signed
+
+    def _own(
+        self, geometry: Geometry, params: Parameters
+    ) -> tuple[Geometry, Parameters]:
+        return geometry.others[self.stratum - 1], params.in_stratum(self.stratum)
+
+    def _renamed(self, values: Values) -> Values:
+        return {
+            in_stratum(name, self.stratum): a
+            for name, a in values.items()
+            if a is not None
+        }
+
+    def pack(self, params: Parameters) -> Array:
+        return self.part.pack(params.in_stratum(self.stratum))
+
+    def unpack(self, values: Array, before: Values) -> Values:
+        own = {n: before.get(in_stratum(n, self.stratum), a) for n, a in before.items()}
+        return self._renamed(self.part.unpack(values, own))
+
+    def out_of_range(self, values: Array) -> Array:
+        return self.part.out_of_range(values)
+
+    def place(self, geometry: Geometry, x: Array) -> Values:
+        return self._renamed(self.part.place(geometry.others[self.stratum - 1], x))
+
+    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
+        return self.part.coordinates(*self._own(geometry, params))
+
+    def pull(
+        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+    ) -> Array:
+        geometry, params = self._own(geometry, params)
+        return self.part.pull(geometry, x, params, scores)
+
+    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+        return self.part.folded(geometry.others[self.stratum - 1], x, least)
+
+    def shape(self, x: Array) -> Array:
+        return self.part.shape(x)
+
+    def directions(self, geometry: Geometry, params: Parameters) -> Array:
+        return self.part.directions(*self._own(geometry, params))
+
+    def moved(self, params: Parameters, steps: Array) -> Values:
+        return self._renamed(self.part.moved(params.in_stratum(self.stratum), steps))
+
+    def starts(self) -> Values:
+        return self._renamed(self.part.starts())
+
+    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
+        for trial in self.part.limits(*self._own(geometry, params)):
+            yield params.with_stratum(self.stratum, trial)
+
+    def at_limit(
+        self,
+        geometry: Geometry,
+        params: Parameters,
+        loglike: Callable[[Parameters], Array],
+    ) -> Limit:
+        def with_others(own: Parameters) -> Array:
+            return loglike(params.repeat(len(own)).with_stratum(self.stratum, own))
+
+        return self.part.at_limit(*self._own(geometry, params), with_others)
