@@ -1,4 +1,4 @@
-"""Marginal means with their intervals."""
+"""Marginal estimates and their contrasts, with their intervals."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _COLOURS = (canvas.MODEL, "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#e69f00",
 _MARKERS = "osD^vPX<>*"
 _MOST_SERIES = 30
 _MOST_TICKS = 30
+_MOST_LINES = 150  # of a forest plot, which is then over a metre high
 
 
 def plot_means(
@@ -30,7 +31,7 @@ def plot_means(
     words: tuple[str, str],
     ax: Any,
 ) -> Figure:
-    """Draw (series, along, 3) means with their ends.
+    """Draw estimates and the ends of their intervals, (series, along, 3).
 
     ``title`` heads the names of the series, and ``words`` are the y label and a note.
     """
@@ -72,7 +73,7 @@ def plot_means(
     canvas.note(
         ax,
         words[1].replace("Bars", "Bands") if dense else words[1],
-        *[f"{lacking} of the means cannot be estimated."] * bool(lacking),
+        *[f"{lacking} of the values cannot be estimated."] * bool(lacking),
     )
     return canvas.figure_of(ax)
 
@@ -87,3 +88,80 @@ def _name_levels(ax: Axes, x: Array, ticks: list[str], gap: float) -> None:
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     style = canvas.VERBATIM | (slant if crowded else {})
     ax.set_xticks(x[::every], ticks[::every], **style)
+
+
+def plot_forest(
+    table: Array,
+    blocks: list[str],
+    names: list[str],
+    nulls: tuple[float, ...],
+    ratio: bool,
+    words: list[str],
+    ax: Any,
+) -> Figure:
+    """Draw contrasts and the ends of their intervals, (blocks, names, 3), in lines.
+
+    ``nulls`` are the values that they are tested against, and ratios get a log axis.
+    ``words`` are the x label, and then notes.
+    """
+    headed = len(names) > 1 and any(blocks)
+    lines = len(blocks) * (len(names) + headed)
+    if lines > _MOST_LINES:
+        raise ValueError(
+            f"The figure would have {lines:,} lines, and the limit is {_MOST_LINES}. "
+            "Compare with a control, or ask for fewer levels with at=."
+        )
+    if headed:
+        ticks = [tick for block in blocks for tick in (block, *names)]
+    else:
+        ticks = [f"{b}:  {name}" if b else name for b in blocks for name in names]
+    ax = canvas.axes(ax, 5.2 + 0.07 * min(max(map(len, ticks)), 80), 1.4 + 0.27 * lines)
+    y = np.arange(lines).reshape(len(blocks), -1)[:, int(headed) :].ravel()
+    estimate, *ends = table.reshape(-1, 3).T
+    no_effect = float(ratio)
+    ax.set_xscale("log" if ratio else "linear")
+    ax.axvline(no_effect, color="0.6", lw=0.8, zorder=1)
+    for null in set(nulls) - {no_effect}:
+        ax.axvline(null, color=canvas.FLAG, lw=1, linestyle="--", gid="null")
+        words = [*words, "A dashed line marks a margin of the tests."]
+    ax.plot(estimate, y, "s", ms=5, color=canvas.MODEL, gid="estimate", zorder=3)
+    _draw_intervals(ax, y, np.array(ends), [*estimate, *nulls, no_effect], ratio)
+    for line in y[np.isnan(estimate)]:
+        place = {"transform": ax.get_yaxis_transform(), "va": "center"}
+        ax.text(0.02, line, "cannot be estimated", size="small", color="0.4", **place)
+    ax.set_ylim(lines - 0.4, -0.6)
+    ax.set_yticks(range(lines), ticks, **canvas.VERBATIM)
+    for heading in ax.get_yticklabels()[:: len(names) + 1] if headed else ():
+        heading.set_fontweight("bold")
+    ax.tick_params(axis="y", length=0)
+    canvas.label(ax, words[0], "")
+    ax.spines["left"].set_visible(False)
+    canvas.note(ax, *words[1:])
+    return canvas.figure_of(ax)
+
+
+def _draw_intervals(
+    ax: Axes, y: Array, ends: Array, others: list[float], ratio: bool
+) -> None:
+    """Fit the x axis to the intervals and others; an open end becomes an arrow."""
+    from matplotlib.ticker import MaxNLocator, NullLocator, StrMethodFormatter
+
+    scale = ax.xaxis.get_transform()
+    values = np.append(ends, others)
+    values = scale.transform(values[np.isfinite(values) & ((values > 0) | (not ratio))])
+    margin = 0.08 * np.ptp(values) or 1.0
+    reach = scale.inverted().transform([values.min() - margin, values.max() + margin])
+    ax.set_xlim(*reach)
+    drawn = np.clip(ends, *reach)
+    ax.hlines(y, *drawn, color=canvas.MODEL, lw=1.3, gid="interval")
+    for marker, end, shown in zip("<>", ends, drawn, strict=True):
+        open_ended = (end != shown) & ~np.isnan(end)
+        style: dict[str, Any] = {"ms": 5, "color": canvas.MODEL, "clip_on": False}
+        ax.plot(shown[open_ended], y[open_ended], marker, gid="open", **style)
+    if ratio:  # powers of ten would leave most such axes with one tick
+        if reach[1] / reach[0] < 5:
+            ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+        elif reach[1] / reach[0] < 300:
+            ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))  # type: ignore[call-arg]
+        ax.xaxis.set_minor_locator(NullLocator())
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -8,18 +8,27 @@ level that sorts first, as under R's default coding.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property, reduce
+from math import prod
 
 import numpy as np
 import pandas as pd
 import patsy
+from scipy.linalg import khatri_rao
 
-from ..core.numerics.linalg import Array, triangle
+from ..core.numerics.linalg import Array
 from ..inputs import columns
+from ..inputs.aliased.dependence import dependencies
+from ..inputs.aliased.estimability import Aliasing
 from ..inputs.formulas.factors import Factor
+from ..inputs.formulas.matrices import matrix
+from ..inputs.formulas.values import Category
+
+_ZERO = 1e-7  # among weights of order 1, anything smaller is rounding
 
 
 class Hypotheses:
-    """Rows that test the terms of one coding of the fixed effects."""
+    """The combinations of the fixed effects, aliased ones too, that test each term."""
 
     def __init__(self, info: patsy.DesignInfo) -> None:
         self.info, about = info, info.factor_infos
@@ -57,21 +66,96 @@ class Hypotheses:
         """Test a term averaged over other factors' levels, with covariates at 0."""
         return self._effects(term, lambda levels: levels.mean(axis=0, keepdims=True))
 
-    def second(self, X: Callable[[], Array]) -> dict[patsy.Term, Array]:
-        """Test each term after all that do not contain it; ``X`` gives its QR's R."""
-        own = {t: self._effects(t, lambda levels: levels[:1]) for t in self.info.terms}
-        if not any(self.containing(term) for term in own if term.factors):
-            return own
-        standard, at = np.vstack(list(own.values())), self.info.term_slices
-        upper, places = np.linalg.solve(standard.T, X().T).T, np.arange(len(standard))
-        for term in (term for term in own if term.factors):
-            if above := self.containing(term):
-                last = np.concatenate([places[at[t]] for t in (term, *above)])
-                order = np.append(np.delete(places, last), last)
-                rows = triangle(upper[:, order])[-len(last) :, -len(last) :]
-                rows = (rows / np.diag(rows)[:, None])[: len(own[term])]
-                own[term] = rows @ standard[last]
-        return own
+    def second(self, term: patsy.Term, upper: Array) -> Array:
+        """Test a term after all the terms that do not contain it.
+
+        ``upper`` is the R of the design's QR decomposition, with any aliased columns.
+        """
+        at, places = self.info.term_slices, np.arange(upper.shape[1])
+        last = np.concatenate([places[at[t]] for t in (term, *self.containing(term))])
+        order = np.append(np.delete(places, last), places[at[term]])
+        standard = (upper @ self._from_standard)[:, order]
+        independent = _independent(standard)
+        basis, triangle = np.linalg.qr(standard[:, independent])
+        return (basis / np.diag(triangle)).T[np.isin(order[independent], last)] @ upper
+
+    @cached_property
+    def _from_standard(self) -> Array:
+        """The matrix that turns the design into that of R's default coding."""
+        rows = [self._effects(t, lambda levels: levels[:1]) for t in self.info.terms]
+        return np.linalg.inv(np.vstack(rows))
+
+    def estimable_third(self, term: patsy.Term, aliasing: Aliasing) -> Array:
+        """Return SAS's type III hypothesis, which allows for aliased columns.
+
+        Give every level of every term a parameter. The hypothesis holds the estimable
+        functions of the term and of those that contain it, made orthogonal to the
+        estimable functions of the latter alone.
+        """
+        basis = np.eye(len(aliasing.kept))[aliasing.kept]
+        basis[:, ~aliasing.kept] = aliasing.shares
+        basis *= aliasing.sizes[aliasing.kept, None]
+        on = {t: basis @ matrix for t, matrix in self._to_indicators.items()}
+        own = self.covariates(term)
+        above = [t for t in self.above(term) if self.covariates(t) == own]
+        # In units of each term's covariates, so that rounding can be told from 0.
+        unit = {t: on[t] / (np.abs(on[t]).max() or 1.0) for t in on}
+        others = [unit[t] for t in on if t != term and t not in above]
+        found = _left_null(np.hstack([basis[:, :0], *others]))
+        alone = _left_null(found @ unit[term]) @ found
+        joint = np.hstack([on[t] for t in (term, *above)])
+        if len(alone):
+            found = found - found @ joint @ np.linalg.pinv(alone @ joint) @ alone
+        # As in lmerTest, each row stands for one of the term's default coefficients.
+        levels = (found @ unit[term])[:, self._default_first(term)]
+        levels[np.abs(levels) < _ZERO] = 0
+        if not levels.any():
+            return basis[:0]
+        return np.linalg.pinv(levels[:, _independent(levels)]) @ found @ basis
+
+    def _sizes(self, term: patsy.Term) -> list[int]:
+        about = [self.info.factor_infos[factor] for factor in term.factors]
+        return [own.num_columns or len(own.categories) for own in about]
+
+    def _default_first(self, term: patsy.Term) -> Array:
+        """Order a term's indicators so that those of reference levels come last."""
+        sizes, part = self._sizes(term), self.info.term_codings[term][-1]
+        levels = np.unravel_index(np.arange(prod(sizes)), sizes, order="F")
+        reference = np.zeros(prod(sizes), bool)
+        for factor, size, own in zip(term.factors, sizes, levels, strict=True):
+            if (coding := part.contrast_matrices.get(factor)) is not None:
+                reference |= (own == 0) & (coding.matrix.shape[1] < size)
+        return np.argsort(reference, kind="stable")
+
+    @cached_property
+    def _to_indicators(self) -> dict[patsy.Term, Array]:
+        """For each term, the matrix that turns the design into a column for each level.
+
+        It is solved for on made-up rows: every combination of one term's levels, with
+        the other factors at their first level and the other covariates at 0.
+        """
+        about, terms = self.info.factor_infos, self.info.terms
+        ends = np.cumsum([prod(self._sizes(term)) for term in terms])
+        count = int(ends[-1])
+        level = {f: np.full(count, 0 if f in self._sorted else -1) for f in about}
+        for term, end in zip(terms, ends, strict=True):
+            sizes = self._sizes(term)
+            for factor, own in zip(term.factors, np.indices(sizes), strict=True):
+                level[factor][end - own.size : end] = own.ravel()
+        ones, coded = {}, dict[str, Array | Category]()
+        for factor, own in level.items():
+            size = about[factor].num_columns or len(about[factor].categories)
+            coded[factor.code] = ones[factor] = 1.0 * (own[:, None] == np.arange(size))
+            if factor in self._sorted:
+                codes = self._sorted[factor].argmax(axis=1)[own]
+                coded[factor.code] = Category(codes, None)
+        inverse = np.linalg.pinv(matrix(self.info, coded, count))
+        start = np.ones((1, count))
+        return {
+            t: inverse
+            @ reduce(khatri_rao, [ones[f].T for f in t.factors[::-1]], start).T
+            for t in terms
+        }
 
     def _effects(self, term: patsy.Term, across: Callable[[Array], Array]) -> Array:
         """Return a term's effects, with other factors taken ``across`` their levels."""
@@ -135,3 +219,18 @@ class Hypotheses:
 def _sorting(levels: tuple[object, ...]) -> Array:
     rank = columns.codes(pd.Series(list(levels), dtype=object))[0]
     return np.eye(len(levels))[np.argsort(rank)]
+
+
+def _left_null(matrix: Array) -> Array:
+    """Return orthonormal rows whose products with a matrix of order 1 vanish."""
+    if not matrix.size:
+        return np.eye(len(matrix))
+    left, values, _ = np.linalg.svd(matrix, full_matrices=len(matrix) > matrix.shape[1])
+    return left.T[np.sum(values > _ZERO) :]
+
+
+def _independent(matrix: Array) -> Array:
+    """Mark the columns that the ones before them do not explain."""
+    size = max(matrix.shape)
+    square = np.pad(matrix, [(0, size - own) for own in matrix.shape])
+    return dependencies(square)[0][: matrix.shape[1]]

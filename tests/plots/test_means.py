@@ -43,3 +43,33 @@ def test_one_series_on_the_callers_axes(res, factors):
 def test_too_many_series(res):
     with pytest.raises(ValueError, match="limit is 30"):
         res.marginal_means("w", "arm", {"w": range(40)}).plot()
+
+
+def part(ax, gid):
+    return [artist for artist in ax.get_children() if artist.get_gid() == gid]
+
+
+def test_a_forest_plot_has_a_line_for_each_contrast(res):
+    means = res.marginal_means("arm", by="visit", at={"visit": [1, 5]})
+    figure = means.plot_contrasts("control", equivalence=(-1, 2))
+    table = means.contrast("control", equivalence=(-1, 2))
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    (points,), (bars,) = part(ax, "estimate"), part(ax, "interval")
+    assert_allclose(points.get_xdata(), table.estimate)
+    assert_allclose(np.array(bars.get_segments())[..., 0], table[["lower", "upper"]])
+    ticks = np.array([tick.get_text() for tick in ax.get_yticklabels()])
+    assert list(ticks[points.get_ydata()]) == list(table.index.get_level_values(1))
+    assert list(ticks[[0, 3]]) == ["visit = 1", "visit = 5"]
+    assert sorted(line.get_xdata()[0] for line in part(ax, "null")) == [-1, 2]
+
+
+def test_one_sided_ratios_have_a_log_axis_and_arrows():
+    res = fit(DATA.assign(y=np.exp(DATA.y)), "np.log(y) ~ arm")
+    means, (figure, ax) = res.marginal_means("arm", scale="response"), plt.subplots()
+    assert means.plot_contrasts(adjust="holm", alternative="smaller", ax=ax) is figure
+    figure.canvas.draw()
+    assert ax.get_xscale() == "log"
+    left, right = part(ax, "open")
+    assert_allclose(left.get_xdata(), [ax.get_xlim()[0]] * 3)
+    assert len(right.get_xdata()) == 0

@@ -73,4 +73,40 @@ m <- lmer(y ~ arm * side + sex + (1 | id), uneven, weights = wt, control = tight
 out$weighted <- c(basics(m), list(
   proportional = means(emmeans(m, "arm", weights = "proportional"))
 ))
+
+m <- lmer(log(y) ~ Variety + factor(nitro) + (1 | Block/Variety), oats, control = tight)
+grid <- emmeans(m, "Variety", type = "response")
+ratios <- summary(pairs(grid), infer = TRUE)
+out$log <- list(means = means(grid), ratios = unname(as.matrix(
+  ratios[, c("ratio", "SE", "df", "t.ratio", "p.value", "lower.CL", "upper.CL")])))
+m <- lmer(sqrt(y) ~ Variety + factor(nitro) + (1 | Block/Variety), oats, control = tight)
+grid <- emmeans(m, "Variety", type = "response")
+out$sqrt <- list(means = means(grid), pairs = differences(pairs(grid)),
+                 regridded = differences(pairs(regrid(grid))))
+
+m <- lmer(y ~ Variety + factor(nitro) + (1 | Block/Variety), oats, control = tight)
+sided <- function(method, ...) differences(update(
+  contrast(emmeans(m, "Variety"), method), ...))
+out$oats$larger <- sided("pairwise", adjust = "holm", side = ">", null = -15)
+out$oats$smaller <- sided("trt.vs.ctrl", adjust = "mvt", side = "<", null = 12)
+
+# Models with aliased columns. emmeans leaves out combinations that do not occur.
+oats$n <- factor(oats$nitro)
+m <- lmer(y ~ dose / n + Variety + (1 | Block), oats, control = tight)
+out$within <- c(basics(m), list(
+  dose = means(emmeans(m, "dose")), nitro = means(emmeans(m, "n")),
+  equal = means(emmeans(m, "Variety")),
+  proportional = means(emmeans(m, "Variety", weights = "proportional"))
+))
+m <- lmer(y ~ Variety * factor(nitro) + (1 | Block/Variety), control = tight,
+          subset(oats, !(Variety == "Golden Rain" & nitro == 0.2)))
+out$empty <- c(basics(m), list(
+  means = means(emmeans(m, "nitro")),
+  pairs = differences(pairs(emmeans(m, "Variety", by = "nitro"), adjust = "none"))
+))
+m <- lmer(y ~ factor(visit) + factor(visit):on + w + (x | id), uneven, control = tight)
+out$baseline <- c(basics(m), list(visit = means(emmeans(m, "visit"))))
+m <- lmer(y ~ arm * side * factor(sex) + arm * x + (1 | id), control = tight,
+          subset(uneven, !(arm == "b" & side == "left")))
+out$sparse <- basics(m)
 cat(jsonlite::toJSON(out, digits = I(8), auto_unbox = TRUE))

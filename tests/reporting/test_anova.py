@@ -10,19 +10,19 @@ from numpy.testing import assert_allclose
 import cfst_mixed as cm
 
 from ..trial import fit
-from .studies import FORMULAS, oats, reml, study, uneven
+from .studies import ALIASED, FORMULAS, oats, reml, study, uneven
 
-# lmerTest's tests of these change with the reference level of side.
-NOT_INVARIANT = {("nested", "arm"), ("cells", "arm")}
+# lmerTest's tests of these change with the reference level of another factor.
+NOT_INVARIANT = {("nested", "arm"), ("cells", "arm"), ("within", "dose")}
 
 
 def factors(term):
     plain = term.replace("factor(", "C(").replace("np.", "").replace(" ", "")
-    return frozenset(plain.split(":"))
+    return frozenset(plain.replace("dose:n", "dose:C(nitro)").split(":"))
 
 
 @pytest.mark.parametrize("typ", [2, 3])
-@pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.parametrize("name", FORMULAS | ALIASED)
 def test_agrees_with_lmertest(name, typ):
     res, known = study(name)
     assert_allclose(res.llf, known["llf"], atol=1e-4)
@@ -44,6 +44,33 @@ def test_a_factor_with_another_nested_in_it_is_averaged_over_that():
         found = study("nested")[0].anova(typ).loc["arm"]
         # Type II adjusts arm for side only where side is a term of its own.
         assert_allclose(found, expected, rtol=1e-5 if typ == 3 else 0.02)
+
+
+def test_a_factor_with_aliased_levels_nested_in_it_compares_its_means():
+    res = study("within")[0]
+    contrast = res.marginal_means("dose").contrast().iloc[0]
+    assert_allclose(res.anova().loc["dose", "F"], contrast.t**2)
+
+
+@pytest.mark.filterwarnings("ignore:The fixed effects are rank deficient")
+@pytest.mark.parametrize("typ", [2, 3])
+def test_aliased_columns_under_other_codings_and_units(typ):
+    res = study("sparse")[0]
+    data = res.model.data.frame.assign(x=lambda d: 1e6 * d.x)
+    fixed = "C(arm, Helmert) * C(side, Treatment('right')) * C(sex, Sum)"
+    other = reml(f"y ~ {fixed} + C(arm, Helmert) * x + (1 | id)", data)
+    assert_allclose(other.anova(typ), res.anova(typ), rtol=1e-4)
+    table = reml("y ~ dose + C(nitro) + Variety + (1 | Block)", oats()).anova(typ)
+    assert list(table.df_num) == [0, 2, 2]
+    assert "dose has no test" in repr(table)
+    assert_allclose(table[1:], study("within")[0].anova(typ)[1:], rtol=1e-4)
+
+
+def test_a_note_says_where_a_spline_is_0():
+    notes = " ".join(study("spline")[0].anova().attrs["notes"])
+    assert "arm is tested at x = -1.25, where all the columns of bs(x, df=4)" in notes
+    res = fit(uneven(), "y ~ arm * cr(x, df=3, constraints='center')")
+    assert "at no value of x" in " ".join(res.anova().attrs["notes"])
 
 
 def test_with_no_intercept_the_first_factor_tests_its_means():

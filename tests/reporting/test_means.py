@@ -6,26 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import special, stats
 
 import cfst_mixed as cm
-from cfst_mixed.reporting.marginal import multiplicity
 
 from ..trial import fit, with_gaps
-from .studies import oats, reml, study, uneven
+from .studies import assert_agrees, oats, reml, study, uneven
 
 DATA = uneven()
-
-
-def assert_agrees(found, expected):
-    """Compare with R, to the precision of its optimiser and its derivatives."""
-    assert_allclose(found, np.array(expected, float), rtol=3e-4, atol=2e-5)
 
 
 def test_means_agree_with_emmeans():
     res, known = study("oats")
     table = res.marginal_means("Variety").summary_frame()
-    assert list(table) == ["mean", "se", "df", "lower", "upper"]
+    assert list(table) == ["mean", "se", "df", "lower", "upper", "n_groups", "n_rows"]
     assert list(table.index) == ["Golden Rain", "Marvellous", "Victory"]
     assert_agrees(table, known["means"])
     table = res.marginal_means("Variety", by="nitro").summary_frame()
@@ -63,75 +56,6 @@ def test_slopes_agree_with_emmeans():
     res, known = study("spline")
     at_the_end = res.marginal_means("arm", at={"x": 1.25}, trend="x")
     assert_agrees(at_the_end.summary_frame(), known["trend"])
-
-
-def test_contrasts_agree_with_emmeans():
-    res, known = study("oats")
-    table = res.marginal_means("Variety").contrast()
-    assert list(table) == ["estimate", "se", "df", "t", "pvalue", "lower", "upper"]
-    assert table.index[0] == "Golden Rain - Marvellous"
-    assert_agrees(table, known["tukey"])
-    found = res.marginal_means("Variety", "nitro", {"nitro": [0, 0.2]}).contrast()
-    assert_agrees(found, known["tukey_by"][:6])
-    nitro = res.marginal_means("nitro")
-    for adjust in ("holm", "bonferroni", "none"):
-        assert_agrees(nitro.contrast(adjust=adjust), known[adjust])
-    assert_agrees(nitro.contrast([[-3, -1, 1, 3], [1, -1, -1, 1]]), known["matrix"])
-
-
-def test_dunnett_agrees_with_emmeans():
-    res, known = study("oats")
-    found = res.marginal_means("nitro", at={"Variety": "Victory"}).contrast("control")
-    found, expected = found.to_numpy(), np.array(known["dunnett"][6:])
-    assert_agrees(found[:, :4], expected[:, :4])
-    # R integrates by Monte Carlo, to 0.001, and rounds the degrees of freedom.
-    assert_allclose(found[:, 4], expected[:, 4], atol=1e-3)
-    assert_allclose(found[:, 6] - found[:, 0], expected[:, 6] - expected[:, 0], 5e-3)
-
-
-@pytest.mark.parametrize("df", [3.5, np.inf])
-def test_dunnetts_tail_for_equal_groups_is_a_double_integral(df):
-    z, weights = np.polynomial.hermite_e.hermegauss(60)  # the control's mean
-    s = np.ones(1)  # and the estimate of the spread
-    if df < np.inf:
-        s = np.sqrt(stats.chi2.ppf((np.arange(4000) + 0.5) / 4000, df) / df)
-
-    def exact(t):
-        end = np.sqrt(2) * abs(t) * s[:, None]
-        inside = (special.ndtr(end - z) - special.ndtr(-end - z)) ** 4
-        return 1 - (inside @ weights).mean() / weights.sum()
-
-    tail = multiplicity.dunnett(np.eye(4) + 1)
-    family, t = multiplicity.Family("dunnett", np.full(4, df), tail), [0, -2, 3, 40]
-    assert_allclose(family.pvalues(np.array(t)), list(map(exact, t)), atol=1e-4)
-    assert_allclose(exact(family.critical(0.05)[0]), 0.05, atol=1e-4)
-
-
-def test_the_multivariate_t_of_all_pairs_is_the_studentized_range():
-    first, second = np.triu_indices(4, 1)
-    pairs = np.eye(4)[first] - np.eye(4)[second]
-    found, exact = multiplicity.dunnett(pairs @ pairs.T), multiplicity.tukey(4)
-    # The matrix is singular, and the manual then promises 0.001.
-    assert_allclose([found(2, 20), found(3, 20)], [exact(2, 20), exact(3, 20)], 0, 1e-3)
-
-
-def test_interpolated_critical_values_have_the_level():
-    df = np.geomspace(2, 500, 10)
-    family = multiplicity.Family("tukey", df, multiplicity.tukey(5))
-    assert_allclose(family.pvalues(family.critical(0.05)), 0.05, atol=1e-4)
-
-
-def test_contrasts_by_name():
-    means = study("oats")[0].marginal_means("Variety")
-    expected = means.contrast("control", "none", control="Victory")
-    assert list(expected.index) == ["Golden Rain - Victory", "Marvellous - Victory"]
-    frame = pd.DataFrame(
-        {"Victory": [-1, -1], "Marvellous": [0, 1], "Golden Rain": [1, 0]}, ["g", "m"]
-    )
-    for method in (frame, {"g": [1, 0, -1], "m": {"Victory": -1, "Marvellous": 1}}):
-        found = means.contrast(method)
-        assert list(found.index) == ["g", "m"]
-        assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize(
@@ -231,6 +155,113 @@ def test_every_kind_of_fit_and_its_loaded_copy(name):
     )
 
 
+def test_the_groups_and_rows_behind_each_mean():
+    res = fit(DATA, "y ~ arm * visit + side + age")
+
+    def counts(*args, **keywords):
+        table = res.marginal_means(*args, **keywords).summary_frame()
+        return table[["n_groups", "n_rows"]].to_numpy().tolist()
+
+    def expected(data, keys):
+        return data.groupby(keys).id.agg(["nunique", "size"]).to_numpy().tolist()
+
+    assert counts("arm") == expected(DATA, "arm")
+    assert counts(None) == [[DATA.id.nunique(), len(DATA)]]
+    late = DATA[DATA.visit.isin([2, 4]) & (DATA.side == "left")]
+    at = {"visit": [2, 4], "side": "left"}
+    assert counts("arm", "visit", at) == expected(late, ["visit", "arm"])
+    # These are values on a line that all of an arm's rows determine.
+    assert counts("arm", at={"visit": 2.5, "age": 20}) == expected(DATA, "arm")
+
+
+@pytest.mark.parametrize("name", ["log", "sqrt"])
+def test_means_on_the_response_scale_agree_with_emmeans(name):
+    res, known = study(name)
+    means = res.marginal_means("Variety", scale="response")
+    assert_agrees(means.summary_frame(), known["means"])
+    assert ("Geometric mean of y" in repr(means)) == (name == "log")
+    table = means.contrast()
+    assert_agrees(table, known["ratios" if name == "log" else "pairs"])
+    if name == "sqrt":
+        assert "still on the model's transformed scale" in repr(table)
+        # emmeans gives these the smaller of the two means' degrees of freedom.
+        found = means.contrast(effect="difference")[["estimate", "se"]]
+        assert_agrees(found, np.array(known["regridded"])[:, :2])
+    else:
+        assert table.index[0] == "Golden Rain / Marvellous"
+
+
+@pytest.mark.parametrize("response", ["np.log10(y)", "I(100 * np.log2(y))"])
+def test_the_base_of_a_log_changes_nothing(response):
+    res = reml(f"{response} ~ Variety + C(nitro) + (1 | Block/Variety)", oats())
+    found, expected = (
+        r.marginal_means("Variety", scale="response") for r in (res, study("log")[0])
+    )
+    assert_allclose(found.summary_frame(), expected.summary_frame(), rtol=1e-4)
+    assert_allclose(found.contrast(null=0.9), expected.contrast(null=0.9), rtol=1e-4)
+
+
+def test_a_number_added_inside_a_log_is_taken_off_again():
+    res = reml("np.log1p(y) ~ Variety + nitro + (1 | Block)", oats())
+    plain, means = (
+        res.marginal_means("Variety", scale=s) for s in ("link", "response")
+    )
+    ends, table = ["mean", "lower", "upper"], means.summary_frame()
+    assert_allclose(table[ends], np.expm1(plain.summary_frame()[ends]))
+    ratio = means.contrast(effect="ratio").estimate.iloc[0]
+    assert_allclose(ratio, table["mean"].iloc[0] / table["mean"].iloc[1])
+    with pytest.raises(ValueError, match="trend cannot be combined with scale"):
+        res.marginal_means("Variety", trend="nitro", scale="response")
+
+
+def test_an_unknown_transformation_is_refused():
+    res = reml("I(1 / y) ~ Variety + (1 | Block)", oats())
+    with pytest.raises(ValueError, match=r"cannot undo .*I\(1 / y\).*scale='link'"):
+        res.marginal_means("Variety", scale="response")
+
+
+def test_nested_factors_agree_with_emmeans():
+    res, known = study("within")
+    assert_agrees(res.marginal_means("dose").summary_frame(), known["dose"])
+    found = res.marginal_means("nitro").summary_frame()
+    assert_agrees(found.loc[[0.2, 0.4, 0.6, 0.0]], known["nitro"])
+    for weights in ("equal", "proportional"):
+        found = res.marginal_means("Variety", weights=weights)
+        assert_agrees(found.summary_frame(), known[weights])
+    assert "nitro is nested in dose" in repr(found)
+
+
+def test_a_common_baseline_agrees_with_emmeans():
+    res, known = study("baseline")
+    assert_agrees(res.marginal_means("visit").summary_frame(), known["visit"])
+    table = res.marginal_means("on", by="visit").contrast("control")
+    assert_allclose(table.estimate, [np.nan, *res.fe_params.filter(like=":on")])
+    # Averages over different visits would confound the treatment with time.
+    assert list(res.marginal_means("on").summary_frame()["mean"].isna()) == [
+        False,
+        True,
+    ]
+
+
+def test_an_aliased_interaction_agrees_with_emmeans():
+    res, known = study("empty")
+    assert_agrees(res.marginal_means("nitro").summary_frame(), known["means"])
+    found = res.marginal_means("Variety", by="nitro").contrast(adjust="none")
+    assert_agrees(found, known["pairs"])
+    assert found.estimate.isna().sum() == 2
+
+
+@pytest.mark.filterwarnings("ignore:The fixed effects are rank deficient")
+def test_a_contrast_can_be_estimable_where_its_means_are_not():
+    data = DATA.query("not (arm == 'b' and side == 'left')")
+    res = fit(data.assign(y=np.exp(data.y)), "np.log(y) ~ arm * side + C(sex)")
+    means = res.marginal_means("sex", scale="response")
+    assert means.summary_frame()["mean"].isna().all()
+    ratio = means.contrast("control").estimate
+    assert_allclose(ratio, np.exp(res.fe_params["C(sex)[T.1]"]))
+    assert means.contrast(effect="difference").estimate.isna().all()
+
+
 def test_an_empty_cell_is_marked():
     data = oats().query("not (Variety == 'Victory' and nitro == 0.6)")
     res = fit(data, "y ~ C(Variety + nitro.astype(str))", groups="Block")
@@ -289,30 +320,12 @@ def test_a_grid_too_large_to_build():
         ({"at": [1]}, "must be a dict"),
         ({"weights": "flat"}, "weights must be one of"),
         ({"trend": "side"}, "needs a covariate"),
+        ({"scale": "original"}, "scale must be one of"),
     ],
 )
 def test_bad_arguments(keywords, message):
     with pytest.raises(ValueError, match=message):
         study("slopes")[0].marginal_means(**{"factors": "arm"} | keywords)
-
-
-@pytest.mark.parametrize(
-    ("keywords", "message"),
-    [
-        ({"method": "poly"}, "method must be one of"),
-        ({"method": [1, -1]}, "each of the 3 means"),
-        ({"method": [0, 0, 0]}, "not 0"),
-        ({"method": {"c": {"d": 1}}}, "not among the levels"),
-        ({"method": "control", "adjust": "tukey"}, "only for all pairs"),
-        ({"method": "control", "control": "d"}, "not among the levels"),
-        ({"control": "a"}, "only with method='control'"),
-        ({"adjust": "fdr"}, "adjust must be one of"),
-        ({"alpha": 95}, "alpha"),
-    ],
-)
-def test_bad_contrasts(keywords, message):
-    with pytest.raises(ValueError, match=message):
-        study("slopes")[0].marginal_means("arm").contrast(**keywords)
 
 
 @pytest.mark.parametrize(

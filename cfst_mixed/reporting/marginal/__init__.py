@@ -1,1 +1,1 @@
-"""Marginal means over a reference grid, and their contrasts."""
+"""Marginal means, quantiles and probabilities, and their contrasts."""

@@ -1,4 +1,4 @@
-"""Contrasts among the means of one block: their coefficients and their table."""
+"""The weights of contrasts: all pairs, each level against a control, or one's own."""
 
 from __future__ import annotations
 
@@ -10,15 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...core.numerics.linalg import Array
 from ...inputs import options
 from ...inputs.columns import few
 from ..frames import number
-from ..linear import Coefficients
+from ..predictors import same_level
 from . import multiplicity
-from .grid import CELLS
+from .averaging import CELLS
 
-COLUMNS = ["estimate", "se", "df", "t", "pvalue", "lower", "upper"]
 _DEFAULTS = {"pairwise": "tukey", "control": "dunnett", "matrix": "none"}
 
 
@@ -31,17 +29,28 @@ def text(label: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """Named combinations of some means, and how their tests are adjusted."""
+    """Named combinations of some estimates, and how their tests are adjusted."""
 
     names: list[Any]
-    weights: Any  # sparse, (contrasts, means)
+    weights: Any  # a sparse matrix (contrasts, estimates)
     adjust: str
+    pairs: bool  # whether each compares two levels, and is named for them
 
     @classmethod
     def of(
-        cls, method: Any, adjust: Any, control: Any, levels: pd.Index, width: int
+        cls,
+        method: Any,
+        adjust: Any,
+        control: Any,
+        levels: pd.Index,
+        width: int,
+        sign: str,
     ) -> Contrasts:
-        """Check the arguments of ``contrast``; ``width`` counts the cells of one."""
+        """Check the arguments of ``contrast``.
+
+        ``width`` counts the numbers that one contrast takes in memory, and ``sign``
+        stands between the two levels in the name of a pair.
+        """
         kind = "matrix"
         if isinstance(method, str):
             kind = options.choice(method, ("pairwise", "control"), "method")
@@ -55,11 +64,11 @@ class Contrasts:
         if control is not None and kind != "control":
             raise ValueError("control= has a meaning only with method='control'.")
         if kind == "matrix":
-            return cls(*_given(method, levels), adjust)
+            return cls(*_given(method, levels), adjust, pairs=False)
         if (count := len(levels)) < 2:
             raise ValueError(
-                "There is only one mean, and so nothing to compare. Name a factor, or "
-                "give a covariate several values with at=."
+                "There is only one mean, quantile or probability, and so nothing to "
+                "compare. Name a factor, or give a covariate several values with at=."
             )
         if kind == "pairwise":
             CELLS.check(count * (count - 1) // 2 * width, "The table of contrasts")
@@ -69,78 +78,95 @@ class Contrasts:
             first = np.delete(np.arange(count), base)
             second = np.full(count - 1, base)
         labels, unit = list(map(text, levels)), sparse.identity(count, format="csr")
-        labels = [f"({own})" if " - " in own else own for own in labels]
-        names = [
-            f"{labels[i]} - {labels[j]}" for i, j in zip(first, second, strict=True)
-        ]
-        return cls(names, unit[first] - unit[second], adjust)
+        labels = [f"({own})" if f" {sign} " in own else own for own in labels]
+        pairs = zip(first, second, strict=True)
+        names = [f"{labels[i]} {sign} {labels[j]}" for i, j in pairs]
+        return cls(names, unit[first] - unit[second], adjust, pairs=True)
 
-    def table(
-        self, of: Coefficients, means: Array, noise: float, alpha: float
-    ) -> Array:
-        """Return `COLUMNS`, given the means' rows and their relative error."""
-        rows = self.weights @ means
-        # Else the rounding left of a difference of 0 would get a t statistic.
-        rows[np.abs(rows) <= noise * (abs(self.weights) @ np.abs(means))] = 0
-        estimate, se, df = of.estimate(rows)
-        t, pvalue, half = np.full((3, len(rows)), np.nan)
-        if (tested := se > 0).any():
-            t[tested], tail = estimate[tested] / se[tested], None
-            if self.adjust == "tukey":
-                tail = multiplicity.tukey(len(np.unique(self.weights[tested].indices)))
-            elif self.adjust == "dunnett":
-                tail = multiplicity.dunnett(of.cov(rows[tested]))
-            family = multiplicity.Family(self.adjust, df[tested], tail)
-            pvalue[tested] = family.pvalues(t[tested])
-            half[tested] = family.critical(alpha) * se[tested]
-        ends = estimate - half, estimate + half
-        return np.column_stack([estimate, se, df, t, pvalue, *ends])
+
+def _find(label: Any, levels: pd.Index) -> int | None:
+    """Return the place of the level that a label names, if there is one."""
+    label = tuple(label) if isinstance(label, list) else label
+    for exact in (True, False):
+        for place, level in enumerate(levels):
+            if same_level(level, label, exact):
+                return place
+    return None
 
 
 def _place(label: Any, levels: pd.Index, what: str) -> int:
-    for place, level in enumerate(levels):
-        if level == (tuple(label) if isinstance(label, list) else label):
-            return place
-    raise ValueError(
-        f"{what} names {label!r}, which is not among the levels: {few(levels, 12)}."
-    )
+    if (place := _find(label, levels)) is None:
+        raise ValueError(
+            f"{what} names {label!r}, which is not among the levels: {few(levels, 12)}."
+        )
+    return place
+
+
+def _all_levels(labels: Any, levels: pd.Index) -> bool:
+    return all(_find(label, levels) is not None for label in labels)
+
+
+def _unlabelled(labels: pd.Index, levels: pd.Index) -> bool:
+    """Whether these are only pandas' default numbers, which name no set of levels."""
+    default = labels.equals(pd.RangeIndex(len(levels)))
+    numbered = default and isinstance(labels, pd.RangeIndex)
+    return numbered and not _all_levels(labels, levels)
+
+
+def _split(method: Any, levels: pd.Index) -> tuple[list[Any] | None, Any]:
+    """Return the names of the caller's contrasts, and the weights of each."""
+    if isinstance(method, pd.Series):
+        return [0 if method.name is None else method.name], [method]
+    if isinstance(method, pd.DataFrame):
+        across = method.columns
+        by_row = _all_levels(across, levels) or _unlabelled(across, levels)
+        if not by_row and _all_levels(method.index, levels):
+            method = method.T  # a column for each contrast, as R has it
+        return list(method.index), [own for _, own in method.iterrows()]
+    if isinstance(method, Mapping):
+        numbers = not any(map(pd.api.types.is_list_like, method.values()))
+        if numbers and (len(levels) > 1 or _all_levels(method, levels)):
+            return None, [method]
+        return list(method), list(method.values())
+    return None, method
 
 
 def _given(method: Any, levels: pd.Index) -> tuple[list[Any], Any]:
-    """Return the names and the weights of the caller's own contrasts."""
-    names = None
-    if isinstance(method, pd.Series):
-        method = method.to_frame().T
-    if isinstance(method, Mapping):
-        names = list(method)
-        method = [_in_order(own, levels) for own in method.values()]
-    elif isinstance(method, pd.DataFrame):
-        names = list(method.index)
-        method = [_in_order(own, levels) for _, own in method.iterrows()]
+    """Return the names and the matrix of the caller's own contrasts."""
+    names, rows = _split(method, levels)
+    if isinstance(rows, list | tuple):
+        rows = [_in_order(own, levels) for own in rows]
     try:
-        weights = np.atleast_2d(np.array(method, float))
+        weights = np.atleast_2d(np.array(rows, float))
     except (TypeError, ValueError):
         weights = np.zeros((0, 0))
     if weights.shape[1:] != (len(levels),) or not np.isfinite(weights).all():
         raise ValueError(
-            "method must be 'pairwise', 'control', or a matrix of finite numbers with "
-            f"a column for each of the {len(levels)} means: {few(levels, 12)}."
+            "method must be 'pairwise', 'control', a dict of levels and their weights, "
+            f"or a matrix of finite numbers with a column for each of the {len(levels)} "
+            f"means: {few(levels, 12)}."
         )
     if not (len(weights) and weights.any(axis=1).all()):
-        raise ValueError("Each contrast needs a coefficient that is not 0.")
+        raise ValueError("Each contrast needs a weight that is not 0.")
     names = names or [f"c{j + 1}" for j in range(len(weights))]
     return names, sparse.csr_matrix(weights)
 
 
 def _in_order(weights: Any, levels: pd.Index) -> Any:
-    """Put labelled weights in the order of the levels; one left out has 0."""
+    """Put labelled weights in the order of the levels; a level left out gets 0."""
     if isinstance(weights, pd.Series):
-        numbered = isinstance(weights.index, pd.RangeIndex)
-        if numbered and len(weights) == len(levels):
+        if _unlabelled(weights.index, levels):
             return weights.to_numpy()
+        # The same factors may have been listed in another order.
+        own, wanted = list(weights.index.names), list(levels.names)
+        if own != wanted and len(own) == len(wanted) and set(own) == set(wanted):
+            weights = weights.reorder_levels(wanted)
     elif not isinstance(weights, Mapping):
         return weights
-    out = np.zeros(len(levels), object)
+    out, taken = np.zeros(len(levels), object), set()
     for label, weight in weights.items():
-        out[_place(label, levels, "A contrast")] += weight
+        if (place := _place(label, levels, "A contrast")) in taken:
+            raise ValueError(f"A contrast gives the level {label!r} two weights.")
+        out[place] = weight
+        taken.add(place)
     return out

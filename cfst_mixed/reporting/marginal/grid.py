@@ -1,13 +1,14 @@
 """The reference grid, and the rows of the design that average over it.
 
 A term reads few columns, so each is averaged over its own small grid. The whole
-grid, which grows with the product of all the factors' levels, is never built.
+grid, which grows with the product of all the factors' levels, is never built for means.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -16,17 +17,11 @@ import pandas as pd
 import patsy
 
 from ...core.numerics.linalg import Array
-from ...inputs.formulas.matrices import matrix
-from ...inputs.formulas.values import Category
-from ...inputs.sizes import Limit
+from ...inputs import options
+from ...inputs.columns import few
+from ...inputs.formulas.values import places
 from ..predictors import Axis, Predictors, table_of
-
-WEIGHTS = ("equal", "proportional", "outer", "cells")
-CELLS = Limit(
-    50_000_000,
-    "cells (rows times fixed effects)",
-    "Ask for fewer levels or values with at=.",
-)
+from .averaging import CELLS, WEIGHTS, Averaging
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,17 +32,23 @@ class Grid:
     axes: dict[Any, Axis]
     shown: list[Any]  # the first varies slowest
     weights: str
+    named: tuple[Any, ...]  # the predictors whose values the caller gave
 
     @classmethod
     def of(
-        cls, predictors: Predictors, shown: list[Any], at: Any, weights: str
-    ) -> Grid:
-        """Take each predictor's values from ``at``, or else from the data."""
+        cls, predictors: Predictors, factors: Any, by: Any, at: Any, weights: Any
+    ) -> tuple[Grid, int]:
+        """Check the caller's arguments. Return the grid, and the length of ``by``."""
+        factors, by = (
+            predictors.all_known(factors, "factors"),
+            predictors.all_known(by, "by"),
+        )
+        if len({*factors, *by}) < len(shown := by + factors):
+            raise ValueError(f"factors and by name a column twice: {few(shown)}.")
         at = {} if at is None else at
         if not isinstance(at, Mapping):
             raise ValueError("at must be a dict, as in at={'week': [4, 8]}.")
-        for name in at:
-            predictors.known(name, "at")
+        named = tuple(predictors.all_known(list(at), "at"))
         axes = {
             n: predictors.axis_at(n, at[n]) if n in at else predictors.axis(n)
             for n in predictors.readers
@@ -58,14 +59,23 @@ class Grid:
                     f"The formula cuts {name} into ranges. Give a value in each, as in "
                     f"at={{{name!r}: {sorted(axes[name].values.tolist())}}}."
                 )
-        return cls(predictors, axes, shown, weights)
+        weights = options.choice(weights, WEIGHTS, "weights")
+        return cls(predictors, axes, shown, weights, named), len(by)
 
     def shape(self, names: list[Any]) -> tuple[int, ...]:
         """Return the number of values of each of these predictors."""
         return tuple(len(self.axes[name]) for name in names)
 
+    @cached_property
+    def averaging(self) -> Averaging:
+        """The weights of the levels that the table does not show."""
+        return Averaging(self.predictors, self.axes, self.shown, self.weights)
+
     def means(self) -> Array:
-        """Return a row of the design for each mean; NaN if it cannot be estimated."""
+        """Return a row of the design for each mean, with any aliased columns too.
+
+        A row is NaN where the formula has no value.
+        """
         return self._rows(None)
 
     def slopes(self, name: Any) -> Array:
@@ -100,7 +110,7 @@ class Grid:
                 )
             sides = [len(self.axes[n]) if n in read else 1 for n in self.shown]
             own = own.reshape(*sides, -1, width)
-            weights, lacking = self._weights(hidden), ~np.isfinite(own)
+            weights, lacking = self.averaging.over(hidden), ~np.isfinite(own)
             mean = (weights[..., None, :] @ np.where(lacking, 0.0, own))[..., 0, :]
             touched = ((weights != 0) & lacking.any(axis=-1)).any(axis=-1)
             out[..., at] = np.where(touched[..., None], np.nan, mean)
@@ -108,7 +118,7 @@ class Grid:
         out[np.isnan(out).any(axis=1)] = np.nan
         return out
 
-    def _spread(self, names: list[Any]) -> dict[Any, pd.Series]:
+    def spread(self, names: list[Any]) -> dict[Any, pd.Series]:
         """Return every combination of these predictors' values."""
         shape = self.shape(names)
         places = np.indices(shape).reshape(len(names), prod(shape))
@@ -117,21 +127,11 @@ class Grid:
         }
 
     def _columns(self, term: patsy.Term, names: list[Any]) -> Array:
-        count, table = prod(self.shape(names)), table_of(self._spread(names))
-        coded, unseen = dict[str, Array | Category](), np.zeros(count, bool)
-        for factor in term.factors:
-            coded[factor.code] = values = self.predictors.rules[factor](table)
-            if self.predictors.is_categorical(factor):
-                coded[factor.code], unseen = (
-                    Category(values, None),
-                    unseen | (values < 0),
-                )
-        out = matrix(self.predictors.info.subset([term]), coded, count)
-        out[unseen] = np.nan
-        return out
+        count, table = prod(self.shape(names)), table_of(self.spread(names))
+        return self.predictors.coded(self.predictors.info.subset([term]), table, count)
 
     def _derivative(self, term: patsy.Term, names: list[Any], name: Any) -> Array:
-        """Difference to one side, since a spline ends where the data end."""
+        """Take differences to one side, since a spline ends where the data end."""
         data = self.predictors.table[name].to_numpy(float)
         x = self.axes[name].values.to_numpy(float)
         size = np.full(len(x), np.ptp(data) or 1.0)
@@ -144,33 +144,68 @@ class Grid:
             return replace(self, axes=self.axes | {name: Axis(pd.Series(to))})
 
         at, near, far = (moved(x + k * step)._columns(term, names) for k in range(3))
-        by_row = moved(step)._spread(names)[name].to_numpy()[:, None]
+        by_row = moved(step).spread(names)[name].to_numpy()[:, None]
         return (4 * (near - at) - (far - at)) / (2 * by_row)
 
-    def _counts(self, names: list[Any]) -> Array:
-        """Count the rows in each combination; a covariate's values count alike."""
-        rows, axes = self.predictors.rows, self.axes
-        inside, cell = np.ones(len(rows.y), bool), np.zeros(len(rows.y), int)
-        for axis in axes.values():
-            inside &= True if axis.code is None else axis.code >= 0
-        sides = [1 if axes[n].code is None else len(axes[n]) for n in names]
-        for name, side in zip(names, sides, strict=True):
-            cell = cell * side + (0 if axes[name].code is None else axes[name].code)
-        counts = np.bincount(cell[inside], minlength=prod(sides)).reshape(sides)
-        return np.broadcast_to(counts, self.shape(names))
+    def levels(self) -> list[pd.Index]:
+        """Return the labels of the values that the table shows."""
+        return [self.predictors.labels(n, self.axes[n].values) for n in self.shown]
 
-    def _weights(self, hidden: list[Any]) -> Array:
-        """Return weights over the hidden predictors, for all means or for each."""
-        out: Array = np.ones(prod(self.shape(hidden)))
-        if self.weights == "proportional":
-            out = self._counts(hidden).ravel()
-        elif self.weights == "outer":
-            out = np.ones(1)
-            for name in hidden:
-                out = np.kron(out, self._counts([name]))
-        elif self.weights == "cells":
-            names = self.shown + hidden
-            CELLS.check(prod(self.shape(names)), "The table of weights")
-            out = self._counts(names).reshape(*self.shape(self.shown), -1)
-        with np.errstate(invalid="ignore"):
-            return out / out.sum(axis=-1, keepdims=True)
+    def notes(self) -> list[str]:
+        """Say what became of the predictors that the table does not show."""
+        averaged, held, notes = [], [], []
+        for name, axis in self.axes.items():
+            value = self.predictors.labels(name, axis.values)[0]
+            if name in self.shown:
+                if axis.code is None and name not in self.named:
+                    notes.append(
+                        f"{name} is a covariate, at its mean. at= gives others."
+                    )
+            elif len(axis) > 1:
+                averaged.append(name)
+            else:
+                rounded = f"{value:.5g}" if isinstance(value, float) else value
+                held.append(f"{name} = {rounded}")
+        if averaged:
+            notes.append(
+                f"Averaged over {', '.join(averaged)} ({self.weights} weights)."
+            )
+        notes += [
+            f"{name} is nested in {' and '.join(parents)}, so only the combinations "
+            "that occur are averaged."
+            for name, parents in self.averaging.nests.items()
+            if {name, *parents} & {*averaged}
+        ]
+        return notes + [f"At {', '.join(held)}."] * bool(held)
+
+    def counts(self) -> tuple[Array, str]:
+        """Count the groups and the rows behind each mean, and say which were counted.
+
+        A covariate picks rows only if it is used as a factor would be: at values that
+        all occur, and either shown in the table or changing within groups, like time.
+        """
+        group, codes = self.predictors.rows.group, {}
+        for name, axis in self.axes.items():
+            code = axis.code
+            if code is None and name in self.named:
+                values = self.predictors.table[name]
+                code = places(values, axis.values)
+                timed = (values.groupby(group).nunique() > 1).any()
+                occur = len(np.unique(code[code >= 0])) == len(axis)
+                code = code if occur and (timed or name in self.shown) else None
+            if code is not None and (name in self.shown or (code < 0).any()):
+                codes[name] = code
+        inside = np.all([group >= 0, *(code >= 0 for code in codes.values())], axis=0)
+        sides = [len(self.axes[n]) if n in codes else 1 for n in self.shown]
+        place = np.zeros(len(group), np.int64)
+        for name, side in zip(self.shown, sides, strict=True):
+            place = place * side + codes.get(name, 0)
+        size = prod(sides)
+        of_groups = np.unique((group * size + place)[inside]) % size
+        counts = [np.bincount(a, minlength=size) for a in (of_groups, place[inside])]
+        shape = self.shape(self.shown)
+        spread = [np.broadcast_to(a.reshape(sides), shape).ravel() for a in counts]
+        which = f"with these values of {', '.join(codes)}" if codes else "of the fit"
+        return np.array(
+            spread
+        ), f"n_groups and n_rows count the groups and rows {which}."

@@ -1,219 +1,53 @@
-"""Marginal means over a reference grid, and their contrasts."""
+"""Marginal means and slopes over a reference grid."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from math import prod
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import pandas as pd
+from typing import Any
 
 from ...base.estimates import Estimates
-from ...core.numerics.linalg import Array
+from ...base.transformation import Transformation, require_transformation
 from ...inputs import options
-from ...inputs.columns import few
-from ...plots.means import plot_means
-from ..frames import ReportFrame
+from ...inputs.design import Design
 from ..linear import Coefficients
 from ..predictors import Predictors
-from . import multiplicity
-from .contrasts import COLUMNS, Contrasts, text
-from .grid import WEIGHTS, Grid
+from .effects import is_plain_log
+from .grid import Grid
+from .table import MarginalEstimates
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_LACKING = (
-    "NaN marks what cannot be estimated: it involves a cell with no rows, a value at "
-    "which the formula is not defined, or a fixed effect with no standard error."
-)
-_EQUAL = "A contrast that the model holds at 0 has no test."
+# The relative errors of the rows: rounding, and that of a numerical derivative.
+_MEAN_NOISE, _SLOPE_NOISE = 1e-13, 1e-8
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class MarginalMeans:
+class MarginalMeans(MarginalEstimates):
     """The means or slopes that `CFSTMixedLMResults.marginal_means` gives."""
 
-    _coefficients: Coefficients
-    _rows: Array  # (means, p): each mean is its row times β
-    _by: list[pd.Index]
-    _factors: list[pd.Index]
-    _subject: str  # what the numbers are
-    _noise: float  # the relative error of the rows
-    _notes: list[str]
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the means, in the levels' order.
-
-        Parameters
-        ----------
-        alpha : float
-            Each interval has level 1 - alpha.
-
-        Returns
-        -------
-        DataFrame
-            ``mean``, ``se``, ``df``, ``lower`` and ``upper``, indexed by ``by`` and
-            then by ``factors``.
-        """
-        mean, se, df = self._coefficients.estimate(self._rows)
-        half = multiplicity.quantile(options.level(alpha), df) * se
-        return ReportFrame.of(
-            {
-                "mean": mean,
-                "se": se,
-                "df": df,
-                "lower": mean - half,
-                "upper": mean + half,
-            },
-            _product(self._by + self._factors),
-            [f"{self._subject}, with {_percent(alpha)} intervals.", *self._about(se)],
-        )
-
-    def contrast(
-        self,
-        method: Any = "pairwise",
-        adjust: str | None = None,
-        alpha: float = 0.05,
-        *,
-        control: Any = None,
-    ) -> pd.DataFrame:
-        """Compare the means, within each level of ``by``.
-
-        Parameters
-        ----------
-        method : {"pairwise", "control"}, array_like, dict or DataFrame
-            Each mean less each later one; each mean less the control's; or a matrix
-            with a row for each contrast and a column for each mean. A dict or a
-            frame names the contrasts, and may give its weights by level.
-        adjust : {"tukey", "dunnett", "holm", "bonferroni", "none"}, optional
-            The correction within each level of ``by``. The default is Tukey's for
-            pairs, Dunnett's for a control, and none for a matrix.
-        alpha : float
-            The intervals of a family have level 1 - alpha together.
-        control : label, optional
-            The control's level. The default is the first.
-
-        Returns
-        -------
-        DataFrame
-            ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, ``lower`` and ``upper``.
-        """
-        alpha, levels = options.level(alpha), _product(self._factors)
-        blocks = self._rows.reshape(prod(map(len, self._by)), len(levels), -1)
-        found = Contrasts.of(method, adjust, control, levels, blocks[:, 0].size)
-        if (limit := multiplicity.LIMITS.get(found.adjust)) is not None:
-            several = len(found.names) > 1  # else there is nothing to integrate
-            limit.check(several * len(found.names) * len(blocks), "The table")
-        table = np.vstack(
-            [found.table(self._coefficients, own, self._noise, alpha) for own in blocks]
-        )
-        notes = [f"{self._subject}: contrasts, with {_percent(alpha)} intervals."]
-        if len(found.names) > 1 or self._by:
-            notes.append(self._adjustment(found))
-        names = pd.Index(found.names, name="contrast", tupleize_cols=False)
-        return ReportFrame.of(
-            dict(zip(COLUMNS, table.T, strict=True)),
-            _product([*self._by, names]),
-            [*notes, *self._about(table[:, 1]), *[_EQUAL] * (0 in table[:, 1])],
-        )
-
-    def plot(self, alpha: float = 0.05, ax: Any = None) -> Figure:
-        """Draw the means with their intervals.
-
-        The last of ``by`` runs along the x axis, or else the last of ``factors``.
-        Each combination of the others has its own colour.
-
-        Parameters
-        ----------
-        alpha : float
-            Each interval has level 1 - alpha.
-        ax : Axes, optional
-            Where to draw. The default is a new figure.
-
-        Returns
-        -------
-        Figure
-        """
-        levels = self._by + self._factors or [_product([])]
-        along = len(self._by or levels) - 1
-        table = self.summary_frame(alpha)[["mean", "lower", "upper"]].to_numpy()
-        table = np.moveaxis(table.reshape(*map(len, levels), 3), along, -2)
-        x = levels.pop(along)
-        return plot_means(
-            table.reshape(-1, len(x), 3),
-            x,
-            list(map(text, x)),
-            list(map(text, _product(levels))) if levels else [],
-            text(tuple(own.name for own in levels)),
-            (self._subject, f"Bars are {_percent(alpha)} intervals."),
-            ax,
-        )
-
-    def _adjustment(self, found: Contrasts) -> str:
-        by = text(tuple(own.name for own in self._by))
-        if found.adjust == "none" or len(found.names) == 1:
-            return "Not adjusted for multiple comparisons."
-        within = f" within each {by}" * bool(by)
-        method = multiplicity.NAMES[found.adjust]
-        return f"Adjusted by {method} for {len(found.names)} contrasts{within}."
-
-    def _about(self, se: Array) -> list[str]:
-        lacking = [_LACKING] * bool(np.isnan(se).any())
-        return [*self._notes, *self._coefficients.notes, *lacking]
-
-    def __repr__(self) -> str:
-        return repr(self.summary_frame())
-
-    def _repr_html_(self) -> str | None:
-        return self.summary_frame()._repr_html_()
+    _column = "mean"
+    _effect = "link"
 
 
-def _percent(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"
+def undone(design: Design, scale: Any, use: str) -> Transformation:
+    """Return the transformation that ``scale`` asks to undo, which may be none."""
+    if options.choice(scale, ("link", "response"), "scale") == "link":
+        return Transformation("identity", design.y_name)
+    way_out = f"With scale='link' the results are those of {design.y_name} itself."
+    return require_transformation(design, f"{use} with scale='response'", way_out)
 
 
-def _product(levels: list[pd.Index]) -> pd.Index:
-    if len(levels) > 1:
-        return pd.MultiIndex.from_product(levels)
-    return levels[0] if levels else pd.Index(["overall"])
+def limit_notes(design: Design) -> list[str]:
+    """Say that estimates ignore the limits of detection, if there are any."""
+    note = "These describe the response as it would be without its limits."
+    return [note] * (design.censored is not None)
 
 
-def _names(given: Any, predictors: Predictors, role: str) -> list[str]:
-    if not pd.api.types.is_list_like(given):
-        given = [] if given is None else [given]
-    return [predictors.known(name, role) for name in given]
-
-
-def _levels(grid: Grid, name: str) -> pd.Index:
-    levels = pd.Index(grid.axes[name].values, name=name, tupleize_cols=False)
-    if isinstance(levels, pd.CategoricalIndex):
-        return levels.astype(levels.categories.dtype)
-    return levels
-
-
-def _grid_notes(grid: Grid, at: Any) -> list[str]:
-    """Say what became of the predictors that the table does not show."""
-    averaged, held, notes = [], [], []
-    for name, axis in grid.axes.items():
-        value = axis.values.iloc[0]
-        if name in grid.shown:
-            if axis.code is None and name not in (at or ()):
-                notes.append(f"{name} is a covariate, at its mean. at= gives others.")
-        elif len(axis) > 1:
-            averaged.append(name)
-        else:
-            held.append(
-                f"{name} = {value:.5g}"
-                if isinstance(value, float)
-                else f"{name} = {value}"
-            )
-    if averaged:
-        notes.append(f"Averaged over {', '.join(averaged)} ({grid.weights} weights).")
-    if held:
-        notes.append(f"At {', '.join(held)}.")
-    return notes
+def _kind_of_mean(design: Design, found: Transformation) -> tuple[str, list[str]]:
+    """Return the name of the means, and a note that says what they are."""
+    if found.kind == "identity":
+        return f"Mean of {design.y_name}", []
+    name = "Geometric mean" if is_plain_log(found) else "Back-transformed mean"
+    return f"{name} of {found.response}", [
+        f"The means of {design.y_name} and their intervals are transformed back, so "
+        f"they are typical values that lie below the average of {found.response}."
+    ]
 
 
 def marginal_means(
@@ -223,10 +57,12 @@ def marginal_means(
     at: Any = None,
     weights: str = "equal",
     trend: str | None = None,
+    *,
+    scale: str = "link",
 ) -> MarginalMeans:
     """Estimate the means of some factors' levels, adjusted for the other predictors.
 
-    The fixed part is averaged over the levels of every other factor, with each
+    The fitted mean is averaged over the levels of every other factor, with each
     covariate at its mean. A column with only two values counts as a factor.
 
     Parameters
@@ -243,11 +79,15 @@ def marginal_means(
         among the rows of each mean.
     trend : str, optional
         A covariate. The slopes in it take the place of the means.
+    scale : {"link", "response"}
+        "link" gives means of the response as the formula writes it. "response" undoes
+        a log, ``log1p`` or square root there. After a log, the means are then geometric
+        means and their contrasts are ratios.
 
     Returns
     -------
     MarginalMeans
-        With ``summary_frame``, ``contrast`` and ``plot``.
+        With ``summary_frame``, ``contrast``, ``plot`` and ``plot_contrasts``.
 
     Examples
     --------
@@ -256,27 +96,32 @@ def marginal_means(
     >>> res = cm.mixedlm("y ~ x", data, groups="id", re_formula="~x").fit()
     >>> change = res.marginal_means("x", at={"x": [1, -1]}).contrast()
     """
-    design, predictors = self._fitted.design, Predictors(self._fitted.design)
-    factors, by = _names(factors, predictors, "factors"), _names(by, predictors, "by")
-    if len({*factors, *by}) < len(factors + by):
-        raise ValueError(f"factors and by name a column twice: {few(factors + by)}.")
-    grid = Grid.of(
-        predictors, by + factors, at, options.choice(weights, WEIGHTS, "weights")
-    )
+    design = self._fitted.design
+    predictors = Predictors(design, "marginal_means")
+    found = undone(design, scale, "marginal_means")
+    grid, split = Grid.of(predictors, factors, by, at, weights)
     if trend is None:
-        rows, subject, noise = grid.means(), f"Mean of {design.y_name}", 1e-13
+        rows, noise = grid.means(), _MEAN_NOISE
+        subject, notes = _kind_of_mean(design, found)
+    elif found.kind == "identity":
+        rows, noise = grid.slopes(predictors.known(trend, "trend")), _SLOPE_NOISE
+        subject, notes = f"Slope of {design.y_name} in {trend}", []
     else:
-        rows = grid.slopes(predictors.known(trend, "trend"))
-        subject, noise = f"Slope of {design.y_name} in {trend}", 1e-8
-    notes = _grid_notes(grid, at)
-    if design.censored is not None:
-        notes.append("These describe the response as it would be without its limits.")
+        raise ValueError(
+            "trend cannot be combined with scale='response', since a slope of "
+            f"{design.y_name} does not transform back. Compare the means at two values "
+            f"instead, as in at={{{trend!r}: [0, 1]}}."
+        )
+    levels = grid.levels()
     return MarginalMeans(
         Coefficients.of(self._fitted),
         rows,
-        [_levels(grid, name) for name in by],
-        [_levels(grid, name) for name in factors],
+        levels[:split],
+        levels[split:],
         subject,
         noise,
-        notes,
+        notes + grid.notes() + limit_notes(design),
+        found,
+        None,
+        *grid.counts(),
     )
