@@ -24,6 +24,7 @@ from .reporting import anova, variances
 from .reporting.marginal import means
 from .reporting.summary import summary
 from .saving.files import read_saved, write_atomically
+from .trials import power, sensitivity
 
 
 class CFSTMixedLMResults(Estimates, ResultsWrapper):
@@ -73,6 +74,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     get_prediction = prediction.get_prediction
     simulate = resampling.simulate
     bootstrap = resampling.bootstrap
+    dropout_sensitivity = sensitivity.dropout_sensitivity
+    power = power.power
     check_mean = mean.check_mean
     mahalanobis = diagnostics.mahalanobis
     outliers = diagnostics.outliers
