@@ -25,7 +25,7 @@ from ..core.parts.part import Part
 from ..core.parts.scale import LogScale, Scale
 from ..core.parts.skewness import Skewness
 from ..core.parts.tails import ErrorTails, Tails
-from .checks import check_times, first_dependent
+from .checks import check_covariances, check_times, first_dependent, redundant_effects
 from .checks.strata import check_strata
 from .columns import few
 from .design import Design
@@ -53,6 +53,7 @@ class Specification:
     reml: bool = False
     # The keywords of further parts, each of which names its own in `Part.keyword`.
     further: dict[str, Any] = field(default_factory=dict)
+    redundant: tuple[int, ...] = ()  # effects that need no skewness of their own
 
     @classmethod
     def of(
@@ -86,15 +87,19 @@ class Specification:
             d_mask = d_mask & design.d_mask
         if cov_struct is not None and cov_struct.by_visit:
             d_mask = np.zeros((q, q), bool)
+        redundant = redundant_effects(design, d_mask)
+        mask = _skew_mask(family, skew, q, redundant)
+        check_covariances(design, d_mask, mask.size > 0)
         return cls(
-            *(family, _skew_mask(family, skew, q), d_mask, _nu(family, nu), cov_struct),
+            *(family, mask, d_mask, _nu(family, nu), cov_struct),
             *check_error_tails(error_tails, nu_error),
             further=further,
+            redundant=redundant,
         )
 
     def with_family(self, family: str, skew: Any, nu: Any) -> Specification:
         """Return the same structure under another family."""
-        mask = _skew_mask(family, skew, len(self.d_mask))
+        mask = _skew_mask(family, skew, len(self.d_mask), self.redundant)
         return replace(self, family=family, skew_mask=mask, nu=_nu(family, nu))
 
     @property
@@ -140,7 +145,7 @@ class Specification:
         return replace(self, d_mask=mask & self.d_mask)
 
 
-def _skew_mask(family: str, skew: Any, q: int) -> Array:
+def _skew_mask(family: str, skew: Any, q: int, redundant: tuple[int, ...]) -> Array:
     whole = isinstance(skew, Integral) and not isinstance(skew, bool)
     if not FAMILIES[family].skewed or q == 0:
         if skew is not None and not (whole and skew == 0):
@@ -156,7 +161,9 @@ def _skew_mask(family: str, skew: Any, q: int) -> Array:
     if skew is None or whole:
         r = min(q, 2) if skew is None else int(skew)
         _check_r(r)
-        return np.ones((q, r), bool)
+        mask = np.ones((q, r), bool)
+        mask[list(redundant)] = False
+        return mask
     if isinstance(skew, str) and skew == "diag":
         _check_r(q)
         return np.eye(q, dtype=bool)
