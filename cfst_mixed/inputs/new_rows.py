@@ -86,17 +86,17 @@ class NewRows:
         if by_group:
             group, gaps = self._groups()
         if design.visits is not None:
-            place = places(self._column("time"), design.visits, "time")
+            place = places(self.column("time"), design.visits, "time")
             more["time"] = np.where(place < 0, np.nan, place)
         elif by_group and serial is not None:
             more["time"] = self._times(group, serial)
         if scales and "weights" in design.given:
-            more["weights"] = columns.numbers(self._column("weights"), "weights")
+            more["weights"] = columns.numbers(self.column("weights"), "weights")
             if (more["weights"] <= 0).any():
                 raise ValueError("weights must be positive.")
         if scales and design.levels is not None:
             more["level"] = places(
-                self._column("var_groups"), design.levels, "var_groups"
+                self.column("var_groups"), design.levels, "var_groups"
             )
             gaps = gaps | (more["level"] < 0)
         if design.strata is not None:
@@ -149,16 +149,16 @@ class NewRows:
         design, stratum = self.design, np.zeros(len(group), np.int64)
         assert design.group_strata is not None
         if self._has("strata"):
-            stratum = places(self._column("strata"), design.strata, "strata")
+            stratum = places(self.column("strata"), design.strata, "strata")
             stratum = stratum if needed else stratum.clip(0)
         elif needed:
             if self._has("groups"):
                 group, gaps = self._groups()
             if (group[~gaps] < 0).any():
-                self._column("strata")  # which says how to give it
+                self.column("strata")  # which says how to give it
         return np.where(group < 0, stratum, design.group_strata[group])
 
-    def _column(self, role: str) -> pd.Series:
+    def column(self, role: str) -> pd.Series:
         """Find a role's values among the keywords, or in its column of the data."""
         source: Any = self.given.get(role, self.design.sources.get(role))
         table, count = self.table, len(self.X)
@@ -181,7 +181,7 @@ class NewRows:
         """Return the rows' groups, and the rows that have none."""
         unit = self.design.formulas.unit if self.design.formulas else None
         if unit is None or self.table is None or "groups" in self.given:
-            labels = self._column("groups")
+            labels = self.column("groups")
             return known_codes(labels, self.design.labels), columns.gaps(labels)
         return unit.new_codes(self.table)
 
@@ -232,7 +232,7 @@ class NewRows:
         if "time" not in self.design.given or not serial.uses_time:
             place = pd.Series(group).groupby(group).cumcount()
             return self.design.sizes[group] + place.to_numpy(float)
-        time, fitted = columns.times(self._column("time")), self.design.require_rows()
+        time, fitted = columns.times(self.column("time")), self.design.require_rows()
         assert fitted.time is not None
         lag = time - fitted.time[fitted.first_rows][group]
         broken = (np.abs(lag - np.rint(lag)) > 1e-8) & (group >= 0)

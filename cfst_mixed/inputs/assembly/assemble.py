@@ -47,9 +47,7 @@ def assemble(
         more["stratum"], names["strata"] = _strata(roles["strata"], group, labels)
     if limited := roles.keys() & censoring.SIDES:
         more["lower"], more["upper"] = censoring.bounds(roles, len(y))
-        # The log of a 0 that stands for "not detected" is simply below the limit.
-        y = np.where(np.isinf(y), np.clip(y, more["lower"], more["upper"]), y)
-        y = precision.at_limits(y, (more["lower"], more["upper"]), from_single)
+        y = precision.at_limits(y, more["lower"], more["upper"], from_single)
     if W.shape[1]:
         more["scale_design"] = np.array(W)
     rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)

@@ -57,15 +57,18 @@ def as_written(values: Array, constants: Iterable[float]) -> Array:
     return values
 
 
-def at_limits(y: Array, limits: Iterable[Array], from_single: bool) -> Array:
+def at_limits(y: Array, lower: Array, upper: Array, from_single: bool) -> Array:
     """Move onto a limit the values that miss it only through single precision.
 
-    ``from_single`` says that the response was computed from such a column.
+    ``from_single`` says that the response was computed from such a column. An
+    infinite value beyond a limit, such as the log of a 0 that stands for "not
+    detected", is moved onto it too.
     """
     rounded = from_single or was_single(y)
+    y = np.where(np.isinf(y), np.clip(y, lower, upper), y)
     with np.errstate(all="ignore"):
         spread = y[np.isfinite(y)].std() if np.isfinite(y).any() else 0.0
-        for limit in limits:
+        for limit in (lower, upper):
             near = same_in_single(y, limit)
             if rounded or was_single(limit):
                 # The rounding of the values, and that of a log or another transform.

@@ -115,9 +115,8 @@ def holds_text(values: pd.Series, what: str) -> str:
     unread = _unread(distinct)
     if not unread and (text := dropped_text(values)):
         return f"{what} holds text. {way_past_dropped(text)}"
-    heading = (
-        len(unread) == 1 and unread[0] == str(values.iloc[0]) and len(distinct) > 2
-    )
+    first = str(values.iloc[0])
+    heading = unread == [first] and not re.search(rf"\d|^(?:{MISSING_CODE})$", first)
     return (
         f"{what} holds text, such as {few_unread(distinct)}; convert it to numbers "
         f"first, with {way_to_numbers(distinct)}."
