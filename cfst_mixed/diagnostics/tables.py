@@ -10,16 +10,13 @@ import pandas as pd
 
 from ..base.estimates import Estimates
 from ..core.fitted import distance
-from ..core.fitted.choice import conditional_of
-from ..core.fitted.sampled.conditional import SampledConditional
-from ..core.fitted.sampled.residuals import quick_residuals
-from ..core.fitted.simulate import simulate
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..inputs import columns, options
 from ..inputs.checks.times import warn_of_order
 from ..reporting.frames import TextSafeFrame
 from . import sampling
+from .envelopes import Simulations
 
 
 def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
@@ -192,7 +189,7 @@ def residual_acf(
         What orders a group's rows. The default is the model's ``time``, and else
         the order of the data, which must then be that of time.
     nrep : int
-        The number of simulated data sets.
+        The number of simulated data sets, at most a million.
     alpha : float
         Each band has level 1 - alpha.
     rng : int or numpy.random.Generator
@@ -216,17 +213,9 @@ def acf_table(
     most: int,
 ) -> pd.DataFrame:
     """Return `residual_acf` from at most this many groups, taken at random."""
-    rows, packed, inner = (
-        self._fitted.design.require_rows(),
-        self._fitted.packed,
-        self._fitted.inner,
-    )
+    rows = self._fitted.design.require_rows()
     nlags = 10 if nlags is None else options.count(nlags, "nlags")
-    nrep, tail = options.count(nrep, "nrep"), options.level(alpha) / 2
-    rng = np.random.default_rng(rng)
-    if isinstance(given := self._fitted.conditional, SampledConditional):
-        with np.errstate(all="ignore"):
-            packed = given.completed
+    nrep, alpha = options.replicates(nrep, "nrep"), options.level(alpha)
     if time is not None:
         rows = replace(rows, time=columns.times(variable(self, time, "time")))
     elif "time" not in self._fitted.design.given:
@@ -236,40 +225,25 @@ def acf_table(
             f"time has {gaps} missing value(s), so those rows have no place in their "
             "groups. Give a complete time."
         )
-    if packed.n_groups > most:
-        # A group of one row has no pairs, so it is taken last.
-        chosen = np.argsort(rng.random(packed.n_groups) + (rows.sizes == 1))[:most]
-        index = np.flatnonzero(np.isin(rows.group, chosen))
-        codes = np.unique(rows.group[index], return_inverse=True)[1]
-        rows, taken = rows.take(index, codes), packed.rows.take(index, codes)
-        packed = PackedData.of(taken, packed.layout, packed.units)
+    simulations = Simulations.of(self._fitted, rng, most, least=2)  # to have pairs
+    rows = rows.take(simulations.rows, simulations.packed.rows.group)
     lags = np.arange(1, min(nlags, rows.sizes.max() - 1) + 1)
     order, group = rows.order, rows.group[rows.order]
     pairs = [group[lag:] == group[:-lag] for lag in lags]
 
     def acf(data: PackedData) -> list[float]:
-        if data.sampled:
-            e = quick_residuals(data, inner)[order]
-        else:
-            e = conditional_of(data, inner).standardised_residuals()[order]
+        e = simulations.residuals(data)[order]
         variance = (e * e).mean()
         return [
             (e[lag:] * e[:-lag])[same].mean() / variance
             for lag, same in zip(lags, pairs, strict=True)
         ]
 
-    with np.errstate(all="ignore"):
-        seen = acf(packed)
-        draws = [
-            acf(packed.with_response(simulate(packed, self._fitted.fit.params, rng)))
-            for _ in range(nrep)
-        ]
-    # The k-th of n draws has k / (n + 1) below it; the default rule gives less cover.
-    lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+    found = simulations.envelope(acf, nrep, alpha)
     table = {
-        "acf": seen,
-        "lower": lower,
-        "upper": upper,
+        "acf": found.observed,
+        "lower": found.lower,
+        "upper": found.upper,
         "pairs": [same.sum() for same in pairs],
     }
     return TextSafeFrame(table, pd.Index(lags, name="lag"))

@@ -3,6 +3,7 @@
 from .checks import plot_acf, plot_healy, plot_mahalanobis, plot_residuals, plot_weights
 from .effects import plot_random_effects
 from .page import plot_diagnostics
+from .quantiles import plot_qq
 from .trajectories import plot_trajectories
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "plot_diagnostics",
     "plot_healy",
     "plot_mahalanobis",
+    "plot_qq",
     "plot_random_effects",
     "plot_residuals",
     "plot_trajectories",

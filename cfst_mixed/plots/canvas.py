@@ -37,6 +37,23 @@ def axes(ax: Any, *size: float) -> Axes:
     return ax
 
 
+def panels(ax: Any, count: int, what: str, shared: bool = False) -> list[Any]:
+    """Return so many axes, the caller's or new ones, which may share their scales."""
+    if ax is None and count > 1:
+        down = -(-count // 4)
+        across = -(-count // down)
+        fig = new_figure(1 + (3.1 if shared else 3.5) * across, 0.6 + 3.2 * down)
+        first = fig.add_subplot(down, across, 1)
+        like = {"sharex": first, "sharey": first} if shared else {}
+        rest = (fig.add_subplot(down, across, k + 1, **like) for k in range(1, count))
+        return [first, *rest]
+    if np.size(ax) != count:
+        raise ValueError(
+            f"ax holds {np.size(ax)} axes. Give one for each of the {count} {what}."
+        )
+    return [axes(each) for each in np.ravel(np.array(ax, object))]
+
+
 def figure_of(ax: Axes) -> Figure:
     """Return the whole figure, also for axes in a subfigure."""
     return ax.figure.figure  # type: ignore[return-value]

@@ -58,7 +58,7 @@ def plot_mahalanobis(
         spread = np.random.default_rng(0).uniform(-0.3, 0.3, len(size))
         x, name = size + spread, "Rows in the group"
         steps = (sizes[:, None] + [-0.5, 0.5]).ravel()
-    canvas.note(ax, *canvas.cloud(ax, x, distance), *_drawn(self))
+    canvas.note(ax, *canvas.cloud(ax, x, distance), *marks.drawn_note(self))
     text = f"{100 * (1 - alpha):g}% cut-off"
     ax.fill_between(steps, low, high, color=canvas.BAND, linewidth=0)
     ax.plot(steps, middle, "--", color=canvas.MODEL, lw=1.3, label=text, gid="cutoff")
@@ -72,12 +72,6 @@ def plot_mahalanobis(
     canvas.legend_on_top(ax)
     ax.set_ylim(bottom=max(ax.get_ylim()[0], 0))
     return canvas.figure_of(ax)
-
-
-def _drawn(self: Estimates) -> list[str]:
-    """Return the note for a picture of randomised values."""
-    censored = any(self._fitted.design.censored or ())
-    return ["A censored row counts with a draw from its fitted law."] * censored
 
 
 def _stretch(ax: Axes, side: str, distance: Array) -> None:
@@ -157,7 +151,7 @@ def plot_healy(self: Estimates, ax: Axes | None = None) -> Figure:
     ax.plot(even, seen[rank - 1], style, color="0.1", ms=3, label="Groups", gid="data")
     if count > _STEPS:
         canvas.note(ax, f"Drawn at {_STEPS:,} even ranks of {count:,} groups.")
-    canvas.note(ax, *_drawn(self))
+    canvas.note(ax, *marks.drawn_note(self))
     canvas.label(ax, "Nominal probability", "Fitted probability of the distance")
     canvas.legend(ax, loc="upper left")
     return canvas.figure_of(ax)
@@ -186,7 +180,7 @@ def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
     table = diagnostics.mahalanobis(self)
     distance, weight = table[["distance", "weight"]].to_numpy().T
     name = None if tails is None else "Of the effects"
-    canvas.note(ax, *canvas.cloud(ax, distance, weight, name), *_drawn(self))
+    canvas.note(ax, *canvas.cloud(ax, distance, weight, name), *marks.drawn_note(self))
     if tails is not None:
         own = self.row_weights.to_numpy()[self._fitted.design.require_rows().first_rows]
         style: dict[str, Any] = {"ms": 5 if len(own) < 500 else 2, "gid": "errors"}
@@ -254,7 +248,9 @@ def plot_residuals(
     marks.mark_discounted(ax, x, resid, marks.discounted(self))
     if side.any():
         mean = "A censored row counts with its mean given the data."
-        canvas.note(ax, *(_drawn(self) if kind.startswith("standard") else [mean]))
+        canvas.note(
+            ax, *(marks.drawn_note(self) if kind.startswith("standard") else [mean])
+        )
     ax.axhline(0, color="black", linewidth=0.7)
     means = profile(x, resid)
     ax.plot(*means, "s-", color=canvas.MODEL, ms=3.5, label="Mean in bins", gid="mean")

@@ -24,6 +24,12 @@ def discounted(self: Estimates) -> Array:
     return self.row_weights.to_numpy() < DISCOUNTED
 
 
+def drawn_note(self: Estimates) -> list[str]:
+    """Return the note for a picture in which censored rows have drawn values."""
+    censored = any(self._fitted.design.censored or ())
+    return ["A censored row counts with a value drawn from the fit."] * censored
+
+
 def _size(count: int) -> float:
     return float(np.clip(9 / max(count, 1) ** 0.15, 2, 6))
 

@@ -125,25 +125,10 @@ def _levels(self: Estimates, by: Any, timed: Array) -> tuple[Array, list[str]]:
 
 
 def _panels(ax: Any, count: int) -> list[Any]:
-    """Return the axes for each level."""
-    if ax is None and count > 1:
-        down = -(-count // 4)
-        across = -(-count // down)
-        fig = canvas.new_figure(1 + 3.1 * across, 0.6 + 3.2 * down)
-        first = fig.add_subplot(down, across, 1)
-        rest = [
-            fig.add_subplot(down, across, k + 1, sharex=first, sharey=first)
-            for k in range(1, count)
-        ]
-        return [first, *rest]
-    if np.ndim(ax) == 0:
+    """Return the axes for each level. One that is given serves them all."""
+    if ax is not None and np.ndim(ax) == 0:
         return [canvas.axes(ax)] * count
-    if np.size(ax) != count:
-        raise ValueError(
-            f"ax holds {np.size(ax)} axes. Give one, or one for each of the {count} "
-            "level(s) of by."
-        )
-    return [canvas.axes(each) for each in np.ravel(ax)]
+    return canvas.panels(ax, count, "level(s) of by", shared=True)
 
 
 def profile(x: Array, *values: Array, regular: bool = False) -> list[Array]:
