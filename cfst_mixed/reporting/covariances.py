@@ -124,8 +124,9 @@ class Covariances:
         if not isinstance(serial := errors.correlation, Unstructured):
             return [Level("Residual", names, np.diag(variances), False)]
         matrix = serial.matrix(errors.of("correlation", psi))
+        visits, known = list(serial.visits), serial.estimated
         return [
-            Level(f"Residual {name}".strip(), list(serial.visits), variance * matrix)
+            Level(f"Residual {name}".strip(), visits, variance * matrix, known)
             for name, variance in zip(names, variances, strict=True)
         ]
 
