@@ -2,6 +2,7 @@
 
 from . import datasets
 from .core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
+from .core.parts.errors.toeplitz import Toeplitz
 from .core.parts.errors.unstructured import Unstructured
 from .distributions import cfusn, cfust
 from .inference.comparison import compare
@@ -22,6 +23,7 @@ __all__ = [
     "CFSTMixedLM",
     "CFSTMixedLMResults",
     "Exchangeable",
+    "Toeplitz",
     "Unstructured",
     "cfusn",
     "cfust",

@@ -66,7 +66,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         Estimate a real ν, estimate a whole ν, or hold ν at a value above 1.
     re_cov : {"full", "diag"}
         The structure of D.
-    cov_struct : AR, CAR1, DEC or Exchangeable, optional
+    cov_struct : AR, CAR1, DEC, Exchangeable, Toeplitz or Unstructured, optional
         The correlation of the errors within a group.
     time : array_like, optional
         Numbers or dates, which count in days. The default is the order of a

@@ -13,7 +13,7 @@ from ..core.fitting.identify import confounded
 from ..core.likelihood.outer.reach import check_size
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import FAMILIES, NORMAL_DF
-from ..core.numerics.linalg import Array, triangle
+from ..core.numerics.linalg import Array
 from ..core.parts.effects import Effects, OuterEffects
 from ..core.parts.errors.components import Components
 from ..core.parts.errors.correlation import Correlation
@@ -25,7 +25,7 @@ from ..core.parts.part import Part
 from ..core.parts.scale import LogScale, Scale
 from ..core.parts.skewness import Skewness
 from ..core.parts.tails import ErrorTails, Tails
-from .checks import check_covariances, check_times, first_dependent, redundant_effects
+from .checks import check_covariances, check_times, redundant_effects
 from .checks.strata import check_strata
 from .columns import few
 from .design import Design
@@ -79,7 +79,7 @@ class Specification:
         if cov_struct is not None and not isinstance(cov_struct, Correlation):
             raise ValueError(
                 "cov_struct must be cfst_mixed's AR(p), CAR1(), DEC(), "
-                "Exchangeable() or Unstructured(), with the parentheses, "
+                "Exchangeable(), Toeplitz() or Unstructured(), with the parentheses, "
                 f"not {cov_struct!r}."
             )
         d_mask = np.ones((q, q), bool) if re_cov == "full" else np.eye(q, dtype=bool)
@@ -243,8 +243,6 @@ def _errors(design: Design, rows: Rows, correlation: Correlation | None) -> Erro
             check_times(design, rows, correlation)
         visits = () if design.visits is None else tuple(map(_visit, design.visits))
         correlation = correlation.bind(rows, visits)
-        if not correlation.uses_time:
-            _refuse_intercept(rows, correlation)
     scales = components = None
     if design.levels is not None and len(design.levels) > 1:
         scales = Scales(tuple(map(str, design.levels)))
@@ -269,16 +267,6 @@ def _check_levels(design: Design, rows: Rows, layout: Layout) -> None:
         )
     if layout.outer:
         check_size(rows, layout.errors.size > 0)
-
-
-def _refuse_intercept(rows: Rows, correlation: Correlation) -> None:
-    with_ones = np.column_stack([rows.Z, np.ones(len(rows.y))])
-    if first_dependent(triangle(with_ones)) is not None:
-        raise ValueError(
-            f"{correlation!r} errors cannot be identified beside a random intercept, "
-            "which gives the same correlation. Drop one of them, as with "
-            "re_formula='0 + t'."
-        )
 
 
 def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
