@@ -91,7 +91,7 @@ def read_groups(
     if serial is not None and design.visits is None:
         time = rows.place
         if serial.uses_time and "time" in design.given:
-            time = columns.times(new.column("time"))[keep]
+            time = new.times()[keep]
         rows = replace(rows, time=time)
     named = replace(design, rows=rows, labels=names, index=kept.index, frame=kept.frame)
     _check(named, rows)

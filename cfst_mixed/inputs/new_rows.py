@@ -227,12 +227,21 @@ class NewRows:
             )
         return new_matrix(info, self.table)[:, 1:]
 
+    def times(self) -> Array:
+        """Return the given times as numbers, which count the fit's ordered labels."""
+        if (levels := self.design.time_levels) is None:
+            return columns.times(self.column("time"))
+        place = places(self.column("time"), levels, "time")
+        return np.where(place < 0, np.nan, place)
+
     def _times(self, group: Array, serial: Correlation) -> Array:
         """Return the times; without any, new rows follow their group's last."""
         if "time" not in self.design.given or not serial.uses_time:
             place = pd.Series(group).groupby(group).cumcount()
             return self.design.sizes[group] + place.to_numpy(float)
-        time, fitted = columns.times(self.column("time")), self.design.require_rows()
+        if self.design.time_levels is not None:
+            return self.times()
+        time, fitted = self.times(), self.design.require_rows()
         assert fitted.time is not None
         lag = time - fitted.time[fitted.first_rows][group]
         broken = (np.abs(lag - np.rint(lag)) > 1e-8) & (group >= 0)

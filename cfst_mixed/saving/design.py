@@ -34,7 +34,7 @@ def dump_design(design: Design) -> State:
         "rows": design.rows and _dump_rows(design.rows),
         "indexes": {
             name: dump_index(getattr(design, name))
-            for name in ("index", "labels", "levels", "visits", "strata")
+            for name in ("index", "labels", "levels", "visits", "time_levels", "strata")
         },
         "frame": dump_frame(design.frame),
         "formulas": design.formulas and _dump_formulas(design.formulas),

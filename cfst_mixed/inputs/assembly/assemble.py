@@ -37,6 +37,7 @@ def assemble(
         more["time"], names["visits"] = _visits(roles["time"])
     elif "time" in roles:
         more["time"] = np.array(columns.times(roles["time"]))
+        names["time_levels"] = columns.time_levels(roles["time"])
     if "weights" in roles:
         more["weights"] = np.array(columns.numbers(roles["weights"], "weights"))
     if "var_groups" in roles:

@@ -34,6 +34,7 @@ _FUNCTIONS = {
     "error": "a term such as (1 | id)",
     "lag": "{x}.groupby(id).shift()",
     "us un ar1 cs": "cov_struct=Unstructured(), AR(1) or Exchangeable(), with time=",
+    "toep toeph": "cov_struct=Toeplitz(), with time= and re_formula='0'",
 }
 _INSTEAD = {name: way for names, way in _FUNCTIONS.items() for name in names.split()}
 _SIGNS = {
