@@ -1,8 +1,12 @@
 """A simulated study with several levels, and the dense Gaussian likelihood of it."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.optimize import minimize
+from scipy.special import gamma, logsumexp
 
 
 def centres(count=6, subjects=5, seed=0, raters=4):
@@ -55,3 +59,55 @@ def over_one_effect(loglike, sd, nodes=15):
     ratios = np.exp([joint(mode + width * a) - joint(mode) + a * a / 2 for a in z])
     laplace = joint(mode) + np.log(width * np.sqrt(2 * np.pi))
     return joint(mode) + np.log(width * weights @ ratios), laplace
+
+
+def given_offsets(data, params, limit=-np.inf):
+    """Return the log-likelihood of ``y ~ t + (1 | id)`` as a function of row offsets.
+
+    Each subject's integral is a sum over a grid of its intercept and its mixing
+    variable. With ``nu_error`` among the parameters, the errors are independent t's.
+    Rows at or below ``limit`` are censored.
+    """
+    nu, rows = params.get("nu", np.inf), "nu_error" in params
+    D, delta = params["Group Var"], params.get("Delta[Group,1]", 0.0)
+    weight, mass, centring = np.ones(1), np.ones(1), -np.sqrt(2 / np.pi)
+    if np.isfinite(nu):
+        weight = np.exp(np.linspace(-5, 2, 15))
+        mass = stats.gamma.pdf(weight, nu / 2, scale=2 / nu) * weight * 0.5
+        centring = -np.sqrt(nu / np.pi) * gamma((nu - 1) / 2) / gamma(nu / 2)
+    s, step = np.linspace(-3.2, 3.2, 101, retstep=True)
+    b, root = np.sinh(s), np.sqrt(weight)[:, None]
+    effects = stats.skewnorm(
+        delta / np.sqrt(D), centring * delta, np.sqrt(D + delta**2) / root
+    )
+    prior = effects.pdf(b) * np.cosh(s) * step * mass[:, None]
+    sd = np.sqrt(params["sigma2"]) / (np.ones((1, 1)) if rows else root)
+    errors = stats.t(params["nu_error"]) if rows else stats.norm()
+    hidden = (data.y <= limit).to_numpy()
+    left = np.maximum(data.y, limit) - params["Intercept"] - params["t"] * data.t
+    subjects = pd.get_dummies(data.id).to_numpy(float).T
+
+    def loglike(offsets):
+        z = ((left.to_numpy() - offsets)[:, None, None] - b) / sd
+        each = errors.logpdf(z) - np.log(sd)
+        each[hidden] = errors.logcdf(z[hidden])
+        return np.log(
+            (np.exp(np.tensordot(subjects, each, 1)) * prior).sum((1, 2))
+        ).sum()
+
+    return loglike
+
+
+def over_levels(loglike, code, sd, nodes):
+    """Integrate over the normal effects of a few levels, by adaptive Gauss-Hermite."""
+    k = code.max() + 1
+
+    def joint(u):
+        return loglike(u[code]) + stats.norm.logpdf(u, 0, sd).sum()
+
+    found = minimize(lambda u: -joint(u), np.zeros(k), tol=1e-3)
+    root = np.linalg.cholesky(found.hess_inv)
+    z, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    grid = np.array(list(product(range(nodes), repeat=k)))
+    logs = [joint(found.x + root @ a) + a @ a / 2 for a in z[grid]]
+    return logsumexp(logs, b=weights[grid].prod(axis=1)) + np.log(np.diag(root)).sum()

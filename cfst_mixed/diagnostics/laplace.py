@@ -5,57 +5,78 @@ from __future__ import annotations
 import numpy as np
 
 from ..base.fitted_model import FittedModel
-from ..core.likelihood.outer.accuracy import laplace_errors
+from ..core.likelihood.choice import likelihood_of
+from ..core.likelihood.outer.accuracy import NODES, laplace_errors
 from ..core.likelihood.outer.laplace import Laplace
 from ..core.numerics.linalg import Array
 
-_ENOUGH = 20  # groups for each level, beyond which a level's error is about 0.01
-# One unit's value is too low if it has a second mode, and too high if its top is flat.
-_LOW, _HIGH = -0.5, 0.15
+# With this many groups in each level, a level's error is only about 0.01.
+_ENOUGH_GROUPS = 20
+# A unit's value is too low if its effect has a second mode, and too high if the mode is
+# flat. Sound units stay well inside these errors.
+_TOO_LOW, _TOO_HIGH = -0.5, 0.15
 
 
-def _thin(fitted: FittedModel) -> tuple[str, float] | None:
+def _is_exact(fitted: FittedModel) -> bool:
+    gaussian = fitted.layout.normal and not any(fitted.design.censored or ())
+    return gaussian or not fitted.design.outer
+
+
+def _is_corrected(fitted: FittedModel) -> bool:
+    """Whether the groups are sampled. Such a fit corrects its own log-likelihood."""
+    return fitted.fit.integration_error > 0
+
+
+def _thinnest(fitted: FittedModel) -> tuple[str, float] | None:
     """Return the factor whose levels meet the fewest groups, if they are few."""
-    design = fitted.design
-    if fitted.layout.normal or not design.outer:
+    if _is_exact(fitted):
         return None
-    each = {
-        f.name: (design.sizes.sum() if f.crossed else len(design.sizes)) / len(f.labels)
-        for f in design.outer
+    sizes = fitted.design.sizes
+    groups = {
+        factor.name: (sizes.sum() if factor.crossed else len(sizes))
+        / len(factor.labels)
+        for factor in fitted.design.outer
     }
-    name = min(each, key=each.__getitem__)
-    return (name, each[name]) if each[name] < _ENOUGH else None
+    name = min(groups, key=groups.__getitem__)
+    return (name, groups[name]) if groups[name] < _ENOUGH_GROUPS else None
+
+
+def _measured(fitted: FittedModel) -> Array:
+    """Return each unit's error by quadrature, which is kept when the data are not."""
+    has_rows = fitted.design.rows is not None
+    if "laplace" not in fitted.stored and has_rows and _thinnest(fitted):
+        likelihood = likelihood_of(fitted.packed)
+        assert isinstance(likelihood, Laplace)
+        found = None
+        if likelihood.links.sizes.max() in NODES:
+            with np.errstate(all="ignore"):
+                found = laplace_errors(likelihood.mode(fitted.inner, rough=True))
+        fitted.stored["laplace"] = np.zeros(0) if found is None else found.value
+    return fitted.stored.get("laplace", np.zeros(0))
 
 
 def errors(fitted: FittedModel) -> Array:
-    """Return each independent unit's error, which outlives the data."""
-    if (
-        "laplace" not in fitted.stored
-        and _thin(fitted)
-        and fitted.design.rows is not None
-    ):
-        with np.errstate(all="ignore"):
-            fitted.stored["laplace"] = laplace_errors(
-                Laplace(fitted.packed), fitted.inner
-            )
-    return fitted.stored.get("laplace", np.zeros(0))
+    """Return the error that the approximation leaves in each unit's log-likelihood."""
+    return _measured(fitted) * (not _is_corrected(fitted))
 
 
 def has_failed(fitted: FittedModel) -> bool:
     """Whether some unit's likelihood is far from Laplace's value."""
-    found = errors(fitted)
-    return not ((found > _LOW) & (found < _HIGH)).all()
+    found = _measured(fitted)
+    return not ((found > _TOO_LOW) & (found < _TOO_HIGH)).all()
 
 
 def cause(fitted: FittedModel) -> str | None:
-    """Name a factor with few groups for each level, and the way out."""
-    if (thin := _thin(fitted)) is None:
+    """Name a factor with few groups in each level, and the way out."""
+    if (thinnest := _thinnest(fitted)) is None:
         return None
+    name, groups = thinnest
+    simpler = "" if fitted.layout.normal else ", or use family='normal'"
     return (
-        f"With about {thin[1]:.0f} groups for each level of {thin[0]}, its effects can "
-        f"have two modes, and Laplace's approximation fails. Make {thin[0]} the robust "
-        "unit, by writing its term first and leaving out groups, or use "
-        "family='normal'."
+        f"With about {groups:.0f} groups for each level of {name}, the effect of a "
+        "level can be far from normal given the data, and Laplace's approximation "
+        f"fails. Make the levels of {name} the groups, by writing its term first and "
+        f"leaving out groups={simpler}."
     )
 
 
@@ -69,11 +90,12 @@ def caution(fitted: FittedModel) -> str | None:
 
 
 def note(fitted: FittedModel) -> str:
-    """Say how the likelihood is found, and how far off it is."""
+    """Say how the outer effects are integrated out, and how far off that is."""
     said = "Those effects are Gaussian, and the likelihood is Laplace's approximation"
-    if fitted.fit.converged and len(found := errors(fitted)):
+    if fitted.fit.converged and len(found := _measured(fitted)):
+        if _is_corrected(fitted):
+            return f"{said}, corrected by quadrature."
         way = "high" if found.sum() > 0 else "low"
         return f"{said}, which quadrature finds {abs(found.sum()):.2f} too {way}."
-    return (
-        f"{said}, which is rough with so few groups." if _thin(fitted) else f"{said}."
-    )
+    rough = _thinnest(fitted) and not _is_corrected(fitted)
+    return f"{said}, which is rough with so few groups." if rough else f"{said}."

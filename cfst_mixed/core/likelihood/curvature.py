@@ -18,21 +18,29 @@ from .posterior import Posterior
 
 
 class Split(NamedTuple):
-    """Whitened columns, in the pieces that the curvature acts on."""
+    """Whitened columns, in the two pieces that the curvature acts on."""
 
-    rest: Array  # (columns, batch, rows, groups): what Z does not reach
-    along: Array  # (q, columns, batch, groups): the rest of Ψ^(-1/2) times them
+    rest: Array  # (columns, batch, rows, groups): what is orthogonal to Z
+    along: Array  # (q, columns, batch, groups): Ψ^(-1/2) times what is not
 
 
 class Curvature:
-    """Minus the Hessian of one block's groups in their rows' means."""
+    """H, which is minus the Hessian of each of a block's groups in its rows' means.
+
+    The methods take columns C of the shape (columns, batch or 1, rows, groups). Where
+    ``observed`` is false they use E[U] Ψ⁻¹ for H. That is always positive definite,
+    and it is H itself in the normal family.
+    """
 
     def __init__(self, post: Posterior) -> None:
         self.post, self.u = post, post.moments.u
 
     @unlocked_property
-    def lost(self) -> Array:
-        """The covariance of U and -U (S - q) given y, (1 + r, 1 + r, batch, groups)."""
+    def missing(self) -> Array:
+        """The covariance of U and -U (S - q) given y, (1 + r, 1 + r, batch, groups).
+
+        It is the information that is missing because U and S are not observed.
+        """
         post, s = self.post, self.post.moments
         # Weighting by U adds 2 to the degrees of freedom.
         twice = skew_moments(post.q, post.Lambda, post.m + 2, post.k, post.rule)
@@ -42,32 +50,31 @@ class Curvature:
         out[0, 1:] = out[1:, 0] = -twice.us
         return s.u * out - outer(first, first)
 
-    def split(self, columns: Array) -> Split:
-        """Whiten and split columns (columns, batch or 1, rows, groups)."""
+    def _split(self, columns: Array) -> Split:
         return Split(*self.post.split(self.post.whitened(columns).e))
 
     @unlocked_property
     def directions(self) -> Array:
         """The score's 1 + r directions, in the coordinates of ``Split.along``.
 
-        The first has the remainder of the residuals too.
+        The first also has a piece orthogonal to Z, the remainder of the residuals.
         """
         return np.concatenate([self.post.rho[:, None], self.post.W], axis=1)
 
-    def leaning(self, split: Split) -> Array:
-        """Return the columns' products with those directions."""
+    def _products(self, split: Split) -> Array:
+        """Return the columns' products with the `directions`."""
         out = mm(tr(self.directions), split.along)
         out[0] += over_rows(split.rest, self.post.remainder)
         return out
 
     def total(self, columns: Array, observed: bool = True) -> Array:
         """Return Σ C' H C over the groups, (batch, columns, columns)."""
-        split = self.split(columns)
+        split = self._split(columns)
         out = self.post.gram(*split)
         if observed:
-            lean = self.leaning(split)
-            lost = _flat(np.moveaxis(mm(self.lost, lean), 0, 2))
-            out -= lost @ flip(_flat(np.moveaxis(lean, 0, 2)))
+            products = self._products(split)
+            weighted = _flat(np.moveaxis(mm(self.missing, products), 0, 2))
+            out -= weighted @ flip(_flat(np.moveaxis(products, 0, 2)))
         return out
 
     def times(self, columns: Array, observed: bool = True) -> Array:
@@ -77,19 +84,19 @@ class Curvature:
         split = Split(*post.split(white.e))
         rest, along = split.rest * self.u[:, None], split.along * self.u
         if observed:
-            lost = mm(self.lost, self.leaning(split))
-            rest -= lost[0][:, :, None] * post.remainder
-            along -= mm(self.directions, lost)
+            weighted = mm(self.missing, self._products(split))
+            rest -= weighted[0][:, :, None] * post.remainder
+            along -= mm(self.directions, weighted)
         back = white.pullback(rest + post.to_rows(mm(tr(post.unmix), along)))[0]
         return back / post.sigma[..., None]
 
-    def by_group(self, split: Split, observed: bool = True) -> Array:
-        """Return each group's C' H C, or else its E[U] C' Ψ⁻¹ C, which is positive."""
-        rest, along = split
+    def by_group(self, columns: Array, observed: bool = True) -> Array:
+        """Return each group's C' H C, (columns, columns, batch, groups)."""
+        rest, along = split = self._split(columns)
         out = (over_rows(rest[:, None], rest) + mm(tr(along), along)) * self.u
         if observed:
-            lean = self.leaning(split)
-            out -= mm(tr(lean), mm(self.lost, lean))
+            products = self._products(split)
+            out -= mm(tr(products), mm(self.missing, products))
         return out
 
 

@@ -272,7 +272,7 @@ def test_the_summary_gives_the_error_that_quadrature_finds():
 
 def test_levels_with_two_modes_get_advice_that_works():
     data = families(4, 150, 2)
-    with pytest.warns(UserWarning, match="2 groups for each level of c.*robust unit"):
+    with pytest.warns(UserWarning, match="2 groups for each level of c.*c the groups"):
         cm.mixedlm("y ~ t + (1 | id) + (1 | c)", data, family="t").fit()
     assert cm.mixedlm("y ~ t + (1 | c) + (1 | id)", data, family="t").fit().converged
 

@@ -1,42 +1,62 @@
-"""The error of Laplace's approximation, by Gauss-Hermite quadrature about its mode."""
+"""The error of Laplace's approximation, by numerical integration about its mode."""
 
 from __future__ import annotations
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import ndtri
+from scipy.stats import qmc
 
-from ...numerics.linalg import Array, flip
-from ...parts.parameters import Parameters
-from .laplace import Laplace
-from .mode import Point
+from ...numerics.linalg import Array
+from .mode import DensityAt
 
-_NODES = {1: 15, 2: 7, 3: 4}  # along each axis, by the effects of an independent unit
+# Gauss-Hermite nodes along each axis, by the number of effects in a unit. Each node
+# costs a pass over the data, so that none of these rules has more than 64.
+NODES = {1: 15, 2: 7, 3: 4}
+_PAIRS = 128  # of opposite points, for importance sampling in a larger unit
+# With more effects in a unit, the weights vary too much for so few points.
+MOST_SAMPLED = 256
+
+
+class LaplaceErrors(NamedTuple):
+    """Each unit's Laplace value less its integral, and the standard error of that."""
+
+    value: Array
+    error: Array
 
 
 def _rule(size: int) -> tuple[Array, Array]:
-    """Return nodes (count, size), and weights over the normal kernel there."""
-    nodes, weights = hermegauss(_NODES[size])
-    weights *= np.exp(nodes**2 / 2) / weights.sum()
+    """Return nodes (count, size), and their weights for the standard normal."""
+    if size not in NODES:
+        half = ndtri(qmc.Sobol(size, seed=0).random(_PAIRS))
+        return np.vstack([half, -half]), np.full(2 * _PAIRS, 0.5 / _PAIRS)
+    nodes, weights = hermegauss(NODES[size])
     grid = np.array(list(product(range(len(nodes)), repeat=size)))
-    return nodes[grid], weights[grid].prod(axis=1)
+    return nodes[grid], (weights / weights.sum())[grid].prod(axis=1)
 
 
-def laplace_errors(likelihood: Laplace, params: Parameters) -> Array:
-    """Return each unit's Laplace value less its integral; none if units are large."""
-    links = likelihood.structure.solved
-    if links.sizes.max() > max(_NODES):
-        return np.zeros(0)
-    mode = likelihood.mode(params, rough=True)
-    rules = [_rule(bucket.columns.shape[1]) for bucket in links.buckets]
+def laplace_errors(mode: DensityAt) -> LaplaceErrors | None:
+    """Return the errors at one point, or None if some unit is too large.
+
+    All the units move at once, because they are independent.
+    """
+    links = mode.links
+    if links.sizes.max() > MOST_SAMPLED:
+        return None
+    rules = [_rule(own.effects.shape[1]) for own in links.by_size]
     count = max(len(weights) for _, weights in rules)
-    moves, weight = np.zeros((count, links.size)), np.zeros((count, links.count))
-    for (units, columns, _), lower, (nodes, weights) in zip(
-        links.buckets, mode.factored.lowers, rules, strict=True
-    ):
-        root = flip(np.linalg.inv(lower[0]))
-        moves[: len(nodes), columns] = np.einsum("uij,nj->nui", root, nodes)
+    white, weight = np.zeros((count, links.size)), np.zeros((count, links.count))
+    for (units, effects, _), (nodes, weights) in zip(links.by_size, rules, strict=True):
+        white[: len(nodes), effects] = nodes[:, None]
         weight[: len(nodes), units] = weights[:, None]
-    values = np.vstack([Point(mode.model, mode.v + move).value for move in moves])
-    return -np.log((weight * np.exp(values - mode.value)).sum(axis=0))
+    moves = mode.curvature.correlate(white)
+    values = np.vstack([DensityAt(mode.density, mode.v + a).value for a in moves])
+    terms = weight * np.exp(values - mode.value + links.sum_effects(white**2) / 2)
+    total, error = terms.sum(axis=0), np.zeros(links.count)
+    if (sampled := links.sizes > max(NODES)).any():
+        pairs = terms[:_PAIRS] + terms[_PAIRS:]
+        error = sampled * pairs.std(axis=0, ddof=1) * np.sqrt(_PAIRS) / total
+    return LaplaceErrors(-np.log(total), error)

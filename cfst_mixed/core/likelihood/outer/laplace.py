@@ -1,213 +1,126 @@
-"""Laplace's approximation over the outer effects, which is exact for the normal family.
-
-The value is the joint density at its mode in v, less half the log determinant of
-the curvature there. That determinant's derivative is the sum over groups of
-tr(P ∇²score) / 2, which second differences of the analytic score give. The mode moves
-with the parameters too, and one more difference gives that term.
-"""
+"""The likelihood of a model with outer factors, behind the interface of all others."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import helmert
 
-from ...numerics.linalg import Array, flip, symmetric_root
-from ...numerics.quadrature import COARSE, FINE
+from ...numerics.linalg import Array, flip
 from ...parts.parameters import Parameters
 from ..base import Evaluation, Likelihood, Rough
-from ..gaussian.normal import quadratic_scores, restriction
-from ..score import Score
-from .links import Factored, sum_by
-from .mode import Model, Point, Structure, find_mode
+from ..packed import PackedData
+from .design import DenseDesign, OuterDesign, SparseDesign
+from .groups import ClosedIntegrator, Integrator
+from .links import BlockCholesky, Links, sum_by
+from .mode import DensityAt, JointDensity, find_mode
+from .score import Shares, shares
+from .size import is_sparse
 
-_CELLS_AT_ONCE = 60_000
-# The steps of the second differences, in standard deviations given the data, and of
-# the first, in σ. Rough passes run in single precision, and need long ones.
-_STEPS = {False: (2e-3, 1e-6), True: (0.3, 1e-2)}
-_WIDE = (
-    12  # with more fixed effects, the determinant's small curvature in β is left out
-)
+_ENTRIES_AT_ONCE = 60_000  # of the data and the curvature, over a batch's points
+# How near the mode is near enough, in its standard deviations. The value and the score
+# allow for the rest of the way to the first order.
+_MODE_TOL, _ROUGH_MODE_TOL = 1e-4, 3e-2
+# With more fixed effects, differences in each would cost too much. A formula is then
+# used that leaves out the small curvature of the log determinant.
+_MANY_FIXED = 12
+# The Gaussian fit that gives the starts sees no residual beyond this many robust
+# standard deviations, so that a gross error does not pass for a level's effect.
+_GROSS = 8.0
 
 
-class Pieces(NamedTuple):
-    """Values and scores, by group and by outer effect."""
-
-    on_groups: Array  # (batch, groups)
-    on_columns: Array  # (batch, effects)
-    groups: Array  # (batch, groups, size), with zeros for the outer parts
-    levels: list[Array]  # (batch, levels, size of the part) for each factor
+def given_outer(packed: PackedData, shift: Array | float) -> PackedData:
+    """Return the model of one level, for y and its limits less ``shift``."""
+    rows = packed.rows.shifted(shift)
+    return replace(packed.one_level(), rows=rows).with_response(rows.y)
 
 
 @dataclass
-class _Last:
-    """The last mode that was found, from which the next is sought."""
+class Memory:
+    """What is kept between evaluations, to save work."""
 
-    effects: Array
-    factored: Factored | None = None
-
-
-@cache
-def _points(k: int, fewest: bool) -> Array:
-    """Return points with mean 0 and covariance I, and no skewness unless ``fewest``."""
-    if fewest:
-        return helmert(k + 1).T * np.sqrt(k + 1)
-    return np.sqrt(k) * np.vstack([np.eye(k), -np.eye(k)])
+    designs: list[OuterDesign] | None = None
+    effects: list[Array] | None = None  # the last mode, from which the next is sought
+    curvature: BlockCholesky | None = None  # and the curvature there
 
 
+@dataclass(frozen=True, eq=False)
 class Laplace(Likelihood):
-    """Its units are the sets of groups that outer levels link."""
+    """Laplace's approximation around the closed form; exact for the normal family.
 
+    Its independent units are the sets of groups that the outer levels link.
+    """
+
+    memory: Memory = field(default_factory=Memory)
     tolerance, forward = 1e-7, 3e-5
 
-    @cached_property
-    def structure(self) -> Structure:
-        """The outer factors' design."""
-        return Structure(self.packed)
+    @classmethod
+    def suits(cls, packed: PackedData) -> bool:
+        return bool(packed.layout.outer) and not packed.sampled
 
     @cached_property
-    def _last(self) -> _Last:
-        return _Last(np.zeros((1, self.structure.links.size)))
+    def integrator(self) -> Integrator:
+        """The likelihood of the groups, given the outer effects."""
+        return ClosedIntegrator(self.packed.one_level())
+
+    @cached_property
+    def links(self) -> Links:
+        """The independent units."""
+        return Links(self.packed.rows)
 
     @property
     def unit_of_group(self) -> Array:
-        return self.structure.links.of_group
+        return self.links.of_group
 
-    def mode(self, params: Parameters, rough: bool = False) -> Point:
-        """Return the most likely outer effects under each member."""
-        model = Model(self.packed, self.structure, params, COARSE if rough else FINE)
-        last = self._last
-        start = model.spherical(last.effects.repeat(len(params), axis=0))
-        near = last.factored if len(params) == 1 else None
-        point = find_mode(model, start, 3e-2 if rough else 1e-4, near)
-        if point.factored.valid[0].all():
-            last.effects = np.nan_to_num(model.effects(point.v)[:1])
-            last.factored = point.factored if len(params) == 1 else None
-        return point
+    def density(self, params: Parameters, rough: bool = False) -> JointDensity:
+        """Return the joint density of the data and the outer effects."""
+        packed, memory = self.packed, self.memory
+        if memory.designs is None:
+            sparse = is_sparse(packed.rows, packed.layout)
+            links = self.links.joined() if sparse else self.links
+            kind = SparseDesign if sparse else DenseDesign
+            memory.designs = [kind(packed, links, b) for b in self.integrator.blocks]
+        return JointDensity(packed, memory.designs, self.integrator, params, rough)
 
-    def _batches(self, params: Parameters) -> Iterator[tuple[slice, Parameters]]:
-        cells = sum(b.y.size for b in self.packed.blocks) + self.structure.solved.cells
-        step = max(_CELLS_AT_ONCE // cells, 1)
-        for j in range(0, len(params), step):
-            yield slice(j, j + step), params[j : j + step]
-
-    def _stacked(self, score: Score) -> Array:
-        """Return the derivatives in the rows' means above those in the other parts."""
-        by_key, free = score.by_key(), score.post.packed.layout.free
-        rest = [by_key[part.key] for part, _ in free if part.key != "beta"]
-        return np.concatenate([score.rows.swapaxes(0, 1), *rest])
-
-    def _determinant(self, point: Point, j: int, centre: Array, step: float) -> Array:
-        """Return block j's derivatives of -log|curvature| / 2, at a fixed v."""
-        model, post = point.model, point.posts[j]
-        F, left = model.reaches[j].spread(model.G[j], post, point.factored.inverse)
-        points = _points(len(F), self.packed.layout.normal or step > 0.1)
-        extra = None if left is None else step**2 * left.sum(axis=1)
-        total = -len(points) * centre
-        for vertex in points:
-            offset = point.offsets[j] + np.tensordot(step * vertex, F, 1)
-            total += self._stacked(Score(model.posterior(j, offset, extra)))
-        total /= len(points) * step**2
-        if left is not None and post.gain is not None:
-            layout = model.packed.layout
-            at, shift = layout.at["log_scale"], len(post.block.y) - layout.p
-            own = (
-                np.einsum("kng,bng->kbg", post.block.scale_design, left)
-                * post.moments.u
-            )  # type: ignore[arg-type]
-            total[at.start + shift : at.stop + shift] += own
-        return total
-
-    def _pieces(self, params: Parameters, rough: bool) -> Pieces:
-        point, layout = self.mode(params, rough), self.packed.layout
-        model, blocks, factored = point.model, self.packed.blocks, point.factored
-        centres = [self._stacked(score) for score in point.scores]
-        # The normal family's likelihood is quadratic, so any step is exact.
-        second, first = (1.0, 0.0) if layout.normal else _STEPS[rough]
-        traces = [
-            self._determinant(point, j, own, second) for j, own in enumerate(centres)
-        ]
-        totals = [a + b for a, b in zip(centres, traces, strict=True)]
-        on_columns = -(point.v**2) / 2 - factored.logs
-        v, moved = point.v, np.zeros(point.v.shape)
-        if not layout.normal:
-            pairs = zip(traces, blocks, strict=True)
-            slope = model.collect([a[: len(b.y)].swapaxes(0, 1) for a, b in pairs])
-            # What is left of the way to the mode counts to first order.
-            on_columns += (slope + point.gradient / 2) * point.step
-            v, moved = v + point.step, factored.solve(slope)
-            for j, change in enumerate(model.offsets(moved + point.step)):
-                size = (
-                    np.abs(change).max(axis=1) / point.posts[j].sigma / first + 1e-100
-                )
-                offset = point.offsets[j] + change / size[:, None]
-                ahead = self._stacked(Score(model.posterior(j, offset)))
-                totals[j] += (ahead - centres[j]) * size
-        on_groups = np.empty((len(params), self.packed.n_groups))
-        groups = np.zeros((*on_groups.shape, layout.size))
-        places = np.concatenate(
-            [
-                np.arange(layout.size)[layout.at[p.key]]
-                for p in model.packed.layout.parts
-            ]
+    def mode(self, params: Parameters, rough: bool = False) -> DensityAt:
+        """Return the joint density at the most likely outer effects."""
+        density, memory = self.density(params, rough), self.memory
+        single = len(params) == 1 and not density.quadratic
+        mode = find_mode(
+            density,
+            density.start(memory.effects),
+            _ROUGH_MODE_TOL if rough else _MODE_TOL,
+            memory.curvature if single else None,
         )
-        for block, post, total in zip(blocks, point.posts, totals, strict=True):
-            rows, rest = np.split(total, [len(block.y)])
-            own = np.concatenate([np.einsum("png,nbg->pbg", block.X, rows), rest])
-            groups[:, block.groups[:, None], places] = own.transpose(1, 2, 0)
-            on_groups[:, block.groups] = post.loglike
-        seen = np.zeros((0, *v.shape))
-        if self.packed.reml:
-            seen = self._restrict(point, on_groups, groups)
-        on_groups[~factored.valid.all(axis=1)] = np.nan
-        return Pieces(
-            on_groups, on_columns, groups, self._levels(point, v, moved, seen)
-        )
+        if mode.curvature.valid[0].all():
+            memory.effects = [np.nan_to_num(u[:1]) for u in density.effects(mode.v)]
+            memory.curvature = mode.curvature if single else None
+        return mode
 
-    def _restrict(self, point: Point, values: Array, scores: Array) -> Array:
-        """Add REML's term. Return a root of what β's error adds to v's covariance."""
-        left, solved, information = point.purged()
-        value, root = restriction(self.packed, information)
-        values += value[:, None] / self.packed.n_groups
-        for post, own in zip(point.posts, left, strict=True):
-            columns = np.einsum("pbng,bpk->kbng", own, root, optimize=True)
-            for key, score in quadratic_scores(post, columns).items():
-                at = self.packed.layout.at[key]
-                scores[:, post.block.groups, at] += score.transpose(1, 2, 0)
-        return np.einsum("pbm,bpk->kbm", solved, root, optimize=True)
+    def _slices(self, batch: int) -> Iterator[slice]:
+        """Split a batch into parts that fit the cache."""
+        entries = self.packed.n_rows + self.links.n_entries
+        step = max(_ENTRIES_AT_ONCE // entries, 1)
+        return (slice(j, min(j + step, batch)) for j in range(0, batch, step))
 
-    def _levels(self, point: Point, v: Array, moved: Array, seen: Array) -> list[Array]:
-        """Return each level's score for the entries of its factor's covariance."""
-        links, out = point.model.links, []
-        for j, part in enumerate(self.packed.layout.outer):
-            at, back = links.columns(j), point.model.backs[j][:, None]
-            second = point.factored.inverse[:, links.cell(at[:, :, None], at[:, None])]
-            second = second - np.eye(at.shape[1])
-            second += np.einsum("kbli,kblj->blij", seen[..., at], seen[..., at])
-            half = (v / 2 + moved)[:, at, None] * v[:, at[:, None]]
-            score = flip(back) @ (second + half + flip(half)) @ back / 2
-            out.append(part.free(score) * part.both_sides)
-        return out
+    def _shares(self, params: Parameters, points: slice, rough: bool) -> Shares:
+        return shares(self.mode(params[points], rough))
 
-    def _by_unit(self, pieces: Pieces) -> tuple[Array, Array]:
-        links, layout = self.structure.links, self.packed.layout
+    def _by_unit(self, found: Shares) -> tuple[Array, Array]:
+        """Return each unit's value (batch, units) and score (batch, units, size)."""
+        links, layout = self.links, self.packed.layout
 
         def added(unit: Array, scores: Array) -> Array:
-            flat = flip(scores).reshape(-1, len(unit))
-            return flip(
-                sum_by(unit, flat, links.count).reshape(len(scores), -1, links.count)
-            )
+            sums = sum_by(unit, flip(scores).reshape(-1, len(unit)), links.count)
+            return flip(sums.reshape(len(scores), -1, links.count))
 
-        values = sum_by(links.of_group, pieces.on_groups, links.count)
-        values += sum_by(links.of_column, pieces.on_columns, links.count)
-        scores = added(links.of_group, pieces.groups)
+        values = links.sum_groups(found.of_groups) + links.sum_effects(found.of_effects)
+        scores = added(links.of_group, found.group_scores)
         for j, part in enumerate(layout.outer):
-            unit = links.of_column[links.columns(j)[:, 0]]
-            scores[..., layout.at[part.key]] = added(unit, pieces.levels[j])
+            unit = links.of_effect[links.effects_of(j)[:, 0]]
+            scores[..., layout.at[part.key]] = added(unit, found.level_scores[j])
         return values, scores
 
     def evaluate(
@@ -218,81 +131,82 @@ class Laplace(Likelihood):
         weights: Array | None = None,
     ) -> Evaluation:
         layout, batch = self.packed.layout, len(params)
-        p, wide = layout.p, layout.size * products
-        value, score = np.empty(batch), np.empty((batch, layout.size))
-        squares = np.zeros((batch, wide, wide))
-        for members, own in self._batches(params):
-            pieces = self._pieces(own, rough)
-            values, scores = self._by_unit(pieces)
-            count = np.ones(values.shape) if weights is None else weights[members]
-            value[members] = (values * count).sum(axis=1)
-            score[members] = (count[:, None] @ scores)[:, 0]
-            if products:
-                rest = pieces.groups[..., p:]
-                squares[members, p:, p:] = flip(rest) @ rest
-                for part, levels in zip(layout.outer, pieces.levels, strict=True):
+        p, size = layout.p, layout.size
+        value, score = np.empty(batch), np.empty((batch, size))
+        squares = np.zeros((batch, size * products, size * products))
+        for points in self._slices(batch):
+            found = self._shares(params, points, rough)
+            values, scores = self._by_unit(found)
+            count = np.ones(values.shape) if weights is None else weights[points]
+            value[points] = (values * count).sum(axis=1)
+            score[points] = (count[:, None] @ scores)[:, 0]
+            if products:  # by group and by level, because the units may be very few
+                rest = found.group_scores[..., p:]
+                squares[points, p:, p:] = flip(rest) @ rest
+                for part, levels in zip(layout.outer, found.level_scores, strict=True):
                     at = layout.at[part.key]
-                    squares[members, at, at] = flip(levels) @ levels
+                    squares[points, at, at] = flip(levels) @ levels
         if products:
             squares[:, :p, :p] = self.beta_information(params[0])
         return Evaluation(value, score, squares)
 
-    def _units(self, params: Parameters, which: int) -> Array:
-        each = (self._pieces(own, False) for _, own in self._batches(params))
-        return np.concatenate([self._by_unit(pieces)[which] for pieces in each])
+    def _units(self, params: Parameters) -> list[Array]:
+        each = (self._shares(params, at, False) for at in self._slices(len(params)))
+        return [np.concatenate(a) for a in zip(*map(self._by_unit, each), strict=True)]
 
     def unit_values(self, params: Parameters) -> Array:
-        return self._units(params, 0)
+        return self._units(params)[0]
 
     def unit_scores(self, params: Parameters) -> Array:
-        return self._units(params, 1)
+        return self._units(params)[1]
+
+    def _simpler(self, packed: PackedData) -> Laplace:
+        """Return the likelihood of a closed-form model of the same rows."""
+        return Laplace(packed, Memory(self.memory.designs))
+
+    @cached_property
+    def _gaussian(self) -> Laplace:
+        return self._simpler(self.packed.shared().uncensored().gaussian())
 
     def beta_information(self, params: Parameters) -> Array:
-        packed, root = self.packed.gaussian(), symmetric_root(params.total_scale)
-        nu = np.full(len(params), packed.layout.nu)
-        plain = params.symmetric().set(root=root, nu=nu)[:]
-        out = []
-        for _, own in self._batches(Parameters.of(plain.arrays)):
-            model = Model(packed, self.structure, own, FINE)
-            out.append(Point(model, np.zeros((len(own), model.links.size))).purged()[2])
+        plain, out = params.without_skewness().with_nu(), []
+        for points in self._slices(len(params)):
+            density = self._gaussian.density(plain[points])
+            out.append(DensityAt(density, density.start(None)).regress_fixed()[2])
         return np.concatenate(out)
 
     def beta_curvature(self, params: Parameters) -> Array | None:
-        layout = self.packed.layout
-        if layout.normal or layout.p > _WIDE:
-            return self.mode(params).purged()[2][0]
+        if self.packed.gaussian_rows or self.packed.layout.p > _MANY_FIXED:
+            return self.mode(params).regress_fixed()[2][0]
         return None
 
-    def response(self, point: Point) -> Array:
-        """Return y less the first member's outer effects, in the caller's units."""
-        return self.packed.rows.y - self.packed.rows.outer_part(
-            self.effects(point.model, point.v)
-        )
-
-    def effects(self, model: Model, v: Array) -> list[Array]:
-        """Return the first member's effects (levels, k), in the caller's units."""
-        units, inner = self.packed.units, model.effects(v)[0]
-        return [
-            units.scale * inner[model.links.columns(j)] @ to_z.T
-            for j, (to_z, _) in enumerate(units.outer)
-        ]
-
     def starts(self, rough: Rough) -> Parameters | None:
-        """Begin with one level, add the outer factors, and then the robust law."""
+        """Begin with one level, add the outer factors, and then the family's shape.
+
+        The search among the maxima of the shape holds the outer effects at their
+        Gaussian predictions, so it costs no more than in a model of one level.
+        """
         packed, layout = self.packed, self.packed.layout
         if packed.reml:
             return rough(packed.by_ml(), [])
-        if layout.normal:
+        if packed.gaussian_rows:
             flat = layout.adopt(rough(packed.one_level(), [])[0])
             spread = np.sqrt(np.trace(flat.D[0]) + 0.3 * flat.sigma2[0])
             outer = {part.key: flat.get(part.key) * spread for part in layout.outer}
             return flat.set(root=0.9 * flat.root, **outer)
-        gaussian = Laplace(packed.gaussian())
-        vars(gaussian)["structure"] = self.structure
+        gaussian = self._simpler(_without_gross_errors(self._gaussian.packed))
         best = rough(gaussian.packed, [])[0]
-        given = packed.one_level().with_response(self.response(gaussian.mode(best)))
-        self._last.effects = gaussian._last.effects
+        mode = gaussian.mode(best)
+        self.memory.effects = gaussian.memory.effects
+        effects = [own[0] for own in mode.density.user_effects(mode.v)]
+        given = given_outer(packed, packed.rows.outer_part(effects))
         found = layout.adopt(rough(given, [])[:3])
-        return found.set(
-            **{p.key: best.get(p.key).repeat(len(found), 0) for p in layout.outer}
-        )
+        best = best.repeat(len(found))
+        return found.set(**{part.key: best.get(part.key) for part in layout.outer})
+
+
+def _without_gross_errors(packed: PackedData) -> PackedData:
+    rows, units = packed.rows, packed.units
+    mean = rows.X @ units.origin
+    most = _GROSS * units.scale / np.sqrt(1.0 if rows.weights is None else rows.weights)
+    return packed.with_response(np.clip(rows.y, mean - most, mean + most))

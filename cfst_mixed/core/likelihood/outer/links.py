@@ -1,162 +1,183 @@
-"""Which groups and outer levels hang together, and algebra within each such unit.
+"""The independent units of data with outer factors, and linear algebra within them.
 
-All outer effects stand in one vector: factor after factor, and within a factor level
-after level. Their curvature matrix has a diagonal block for each unit.
+All the outer effects stand in one vector: factor after factor, and within a factor
+level after level. Their curvature matrix has a diagonal block for each unit, and is
+stored as the entries of those blocks, laid end to end.
 """
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import lapack, solve_triangular
 from scipy.sparse.csgraph import connected_components
 
 from ...data.rows import Rows
 from ...numerics.linalg import Array, flip
 
-MAX_LINKED = 8000  # effects in one unit, whose curvature is a dense matrix
-_LARGE = 48  # from this size, blocks are factored one at a time
+# From this size, LAPACK on one block at a time is faster than NumPy on all of them.
+_LARGE_BLOCK = 48
 
 
-class Bucket(NamedTuple):
-    """The units of one size."""
+class EqualUnits(NamedTuple):
+    """The units that have the same number of effects."""
 
     units: Array
-    columns: Array  # (units, size)
-    cells: slice  # of the flat storage of all blocks
+    effects: Array  # (units, size): their places in the vector of effects
+    stored: slice  # where their blocks are stored
 
 
 class Links:
-    """The units: sets of groups that share no outer level with the rest."""
+    """The units, which are sets of groups that share no outer level with the rest."""
 
     def __init__(self, rows: Rows) -> None:
-        count = len(rows.sizes)
+        n_groups = len(rows.sizes)
         self.levels = [int(factor.code.max()) + 1 for factor in rows.outer]
-        self.widths = [factor.Z.shape[1] for factor in rows.outer]
-        nodes = count + np.cumsum([0, *self.levels])
-        ends = np.concatenate(
-            [f.code + n for f, n in zip(rows.outer, nodes, strict=False)]
-        )
+        widths = [factor.Z.shape[1] for factor in rows.outer]
+        self._first = np.cumsum([0, *np.multiply(self.levels, widths)])
+        self.size = int(self._first[-1])  # the number of effects
+        # The graph has a node for each group and each level, and an edge for each row.
+        nodes = n_groups + np.cumsum([0, *self.levels])
+        ends = np.concatenate([f.code + nodes[j] for j, f in enumerate(rows.outer)])
         edges = (np.tile(rows.group, len(rows.outer)), ends)
         graph = sparse.coo_matrix((np.ones(len(ends), bool), edges), (nodes[-1],) * 2)
         self.count, unit = connected_components(graph, directed=False)
-        self.of_group: Array = unit[:count]
-        self.of_column: Array = np.repeat(
-            unit[count:], np.repeat(self.widths, self.levels)
-        )
-        self.first = np.cumsum([0, *np.multiply(self.levels, self.widths)])
-        self.size = int(self.first[-1])
-        self.sizes = np.bincount(self.of_column, minlength=self.count)
+        self.of_group: Array = unit[:n_groups]
+        self.of_effect: Array = unit[n_groups:].repeat(np.repeat(widths, self.levels))
+        self.sizes = np.bincount(self.of_effect, minlength=self.count)
 
     def joined(self) -> Links:
-        """Return the same effects as one unit, in their own order."""
-        out = object.__new__(Links)
-        out.levels, out.widths, out.first = self.levels, self.widths, self.first
-        out.of_group, out.of_column = 0 * self.of_group, 0 * self.of_column
-        out.count, out.size, out.sizes = 1, self.size, np.array([self.size])
+        """Return the same effects as one unit. Call it before any block is stored."""
+        out = copy(self)
+        out.of_group, out.of_effect = 0 * self.of_group, 0 * self.of_effect
+        out.count, out.sizes = 1, np.array([self.size])
         return out
 
     @cached_property
-    def buckets(self) -> list[Bucket]:
-        """The units, by size."""
-        order = np.lexsort((self.of_column, self.sizes[self.of_column]))
-        out, column, cell = [], 0, 0
-        for size, count in zip(*np.unique(self.sizes, return_counts=True), strict=True):
-            columns = order[column : (column := column + size * count)].reshape(
-                count, size
-            )
-            cells = slice(cell, cell := cell + count * size * size)
-            out.append(Bucket(self.of_column[columns[:, 0]], columns, cells))
+    def by_size(self) -> list[EqualUnits]:
+        """The units, from the smallest to the largest."""
+        order = np.lexsort((self.of_effect, self.sizes[self.of_effect]))
+        out, start = [], 0
+        for size in np.unique(self.sizes):
+            effects = order[self.sizes[self.of_effect[order]] == size].reshape(-1, size)
+            stored = slice(start, start := start + size * effects.size)
+            out.append(EqualUnits(self.of_effect[effects[:, 0]], effects, stored))
         return out
 
     @property
-    def cells(self) -> int:
-        """The length of the flat storage."""
-        return int(self.buckets[-1].cells.stop)
+    def n_entries(self) -> int:
+        """The number of entries in all the blocks."""
+        return int(self.sizes @ self.sizes)
 
     @cached_property
-    def _places(self) -> Array:
+    def _row_and_column(self) -> Array:
         out = np.empty((2, self.size), np.int64)
-        for _, columns, cells in self.buckets:
-            size = columns.shape[1]
-            out[0, columns.ravel()] = cells.start + size * np.arange(columns.size)
-            out[1, columns] = np.arange(size)
+        for _, effects, stored in self.by_size:
+            size = effects.shape[1]
+            out[0, effects.ravel()] = stored.start + size * np.arange(effects.size)
+            out[1, effects] = np.arange(size)
         return out
 
-    def cell(self, row: Array, column: Array) -> Array:
-        """Return where entries of one unit's block stand in the flat storage."""
-        return self._places[0, row] + self._places[1, column]
+    @property
+    def place_in_unit(self) -> Array:
+        """The number of each effect within its unit, from 0."""
+        return self._row_and_column[1]
 
-    def columns(self, factor: int) -> Array:
+    def entry(self, row: Array, column: Array) -> Array:
+        """Return where the entry for two effects of the same unit is stored."""
+        return self._row_and_column[0, row] + self.place_in_unit[column]
+
+    def effects_of(self, factor: int) -> Array:
         """Return the places (levels, k) of a factor's effects."""
-        own = np.arange(self.first[factor], self.first[factor + 1])
-        return own.reshape(self.levels[factor], -1)
+        places = np.arange(self._first[factor], self._first[factor + 1])
+        return places.reshape(self.levels[factor], -1)
+
+    def sum_groups(self, values: Array) -> Array:
+        """Add up values (batch, groups) within each unit."""
+        return sum_by(self.of_group, values, self.count)
+
+    def sum_effects(self, values: Array) -> Array:
+        """Add up values (batch, effects) within each unit."""
+        return sum_by(self.of_effect, values, self.count)
 
 
 def sum_by(index: Array, values: Array, count: int) -> Array:
     """Add up values (batch, *index.shape) by their index, into (batch, count)."""
     batch = len(values)
-    spread = index.ravel() + count * np.arange(batch)[:, None]
-    return np.bincount(spread.ravel(), values.ravel(), batch * count).reshape(
-        batch, count
-    )
+    places = index.ravel() + count * np.arange(batch)[:, None]
+    sums = np.bincount(places.ravel(), values.ravel(), batch * count)
+    return sums.reshape(batch, count)
 
 
-class Factored:
-    """I + A for block-diagonal matrices A in flat storage, (batch, cells).
+class BlockCholesky:
+    """The factorisation L L' of I + A, from the stored entries (batch, entries) of A.
 
-    A block that is not positive definite counts as I, and ``valid`` says so.
+    The entries are overwritten. A block that is not positive definite is replaced by
+    I, and is false in ``valid`` (batch, units).
     """
 
-    def __init__(self, links: Links, flat: Array) -> None:
-        self.links, self.batch = links, len(flat)
-        self.logs = np.zeros((len(flat), links.size))  # of the factors' diagonals
-        self.valid = np.ones((len(flat), links.count), bool)
-        self.lowers = []
-        for units, columns, cells in links.buckets:
-            size = columns.shape[1]
-            blocks = flat[:, cells].reshape(len(flat), len(units), size, size)
+    def __init__(self, links: Links, entries: Array) -> None:
+        self.links, batch = links, len(entries)
+        self.log_diagonal = np.zeros((batch, links.size))
+        self.valid = np.ones((batch, links.count), bool)
+        self._lowers = []
+        for units, effects, stored in links.by_size:
+            blocks = entries[:, stored].reshape(batch, *effects.shape, -1)
             lower, self.valid[:, units] = _cholesky(blocks)
-            self.logs[:, columns] = np.log(np.einsum("...ii->...i", lower))
-            self.lowers.append(lower)
+            self.log_diagonal[:, effects] = np.log(np.einsum("...ii->...i", lower))
+            self._lowers.append(lower)
 
     @cached_property
-    def inverses(self) -> list[Array]:
-        """Each bucket's inverses, (batch, units, size, size)."""
-        return [_inverse(lower) for lower in self.lowers]
+    def _inverses(self) -> list[Array]:
+        return [_inverse(lower) for lower in self._lowers]
 
     @cached_property
     def inverse(self) -> Array:
-        """The inverses in flat storage."""
-        flat = [a.reshape(self.batch, -1) for a in self.inverses]
-        return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1)
+        """The stored entries of the inverse."""
+        entries = [a.reshape(len(a), -1) for a in self._inverses]
+        return entries[0] if len(entries) == 1 else np.concatenate(entries, axis=1)
 
     def solve(self, vectors: Array) -> Array:
-        """Apply the inverse to vectors (..., batch, size)."""
+        """Apply the inverse to vectors (..., batch, effects)."""
         out = np.empty(vectors.shape)
-        for j, (_, columns, _) in enumerate(self.links.buckets):
-            own, lower = vectors[..., columns], self.lowers[j]
-            if columns.shape[1] < _LARGE or vectors.ndim > 2:
-                out[..., columns] = (self.inverses[j] @ own[..., None])[..., 0]
+        for j, (_, effects, _) in enumerate(self.links.by_size):
+            own, lower = vectors[..., effects], self._lowers[j]
+            if effects.shape[1] < _LARGE_BLOCK:
+                out[..., effects] = (self._inverses[j] @ own[..., None])[..., 0]
                 continue
             for b, u in np.ndindex(lower.shape[:2]):
-                out[b, columns[u]] = lapack.dpotrs(lower[b, u].T, own[b, u])[0]
+                solved = lapack.dpotrs(lower[b, u].T, own[..., b, u, :].T)[0]
+                out[..., b, effects[u]] = solved.T
+        return out
+
+    def correlate(self, white: Array) -> Array:
+        """Give white noise (draws, effects) the first inverse as its covariance."""
+        out = np.empty(white.shape)
+        for (_, effects, _), lower in zip(
+            self.links.by_size, self._lowers, strict=True
+        ):
+            own = np.moveaxis(white[:, effects], 0, 2)
+            if effects.shape[1] < _LARGE_BLOCK:
+                own = np.linalg.solve(flip(lower[0]), own)
+            else:
+                own = np.array(list(map(solve_triangular, flip(lower[0]), own)))
+            out[:, effects] = np.moveaxis(own, 2, 0)
         return out
 
 
 def _cholesky(blocks: Array) -> tuple[Array, Array]:
-    size = blocks.shape[-1]
-    blocks, valid = blocks + np.eye(size), np.ones(blocks.shape[:2], bool)
-    if size >= _LARGE:
+    size, valid = blocks.shape[-1], np.isfinite(blocks).all(axis=(2, 3))
+    np.einsum("...ii->...i", blocks)[...] += 1
+    if size >= _LARGE_BLOCK:
         for at in np.ndindex(valid.shape):
             upper, failed = lapack.dpotrf(blocks[at].T, clean=True, overwrite_a=True)
-            valid[at] = not failed and np.isfinite(np.diag(upper)).all()
+            valid[at] &= not failed
             blocks[at] = upper.T if valid[at] else np.eye(size)
         return blocks, valid
-    valid &= np.isfinite(blocks).all(axis=(2, 3))
     blocks[~valid] = np.eye(size)
     try:
         return np.linalg.cholesky(blocks), valid
@@ -168,7 +189,7 @@ def _cholesky(blocks: Array) -> tuple[Array, Array]:
 
 
 def _inverse(lower: Array) -> Array:
-    if lower.shape[-1] < _LARGE:
+    if lower.shape[-1] < _LARGE_BLOCK:
         half = np.linalg.inv(lower)
         return flip(half) @ half
     out = np.empty(lower.shape)

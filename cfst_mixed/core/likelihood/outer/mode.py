@@ -1,4 +1,4 @@
-"""The most likely outer effects given the data, with the curvature there."""
+"""The joint density of the data and the outer effects, and its mode in the effects."""
 
 from __future__ import annotations
 
@@ -7,178 +7,185 @@ from functools import cached_property
 import numpy as np
 
 from ...numerics.linalg import Array, flip
-from ...numerics.quadrature import Rule
 from ...parts.parameters import Parameters
-from ..curvature import Curvature
 from ..packed import PackedData
-from ..posterior import Posterior
-from ..score import Score
-from .links import Factored, Links, sum_by
-from .reach import Crossed, Nested, Reach, is_sparse
+from .design import OuterDesign
+from .groups import BlockAtOffset, Integrator
+from .links import BlockCholesky
+
+# The score of a factor's covariance divides by its standard deviations, so they are
+# kept above this share of the noise in a level's mean. That changes no digit of the
+# likelihood.
+_LEAST_SD = 1e-6
+_FARTHEST_START = 6.0  # in v, which is standard normal
+_MOST_STEPS, _MOST_CUTS = 60, 8  # Newton's steps, and the times that one is shortened
+# An old curvature is kept while each step cuts the remaining gain by this factor.
+_FAST = 1e-3
 
 
-class Structure:
-    """All that the outer factors' design fixes."""
-
-    def __init__(self, packed: PackedData) -> None:
-        self.links = Links(packed.rows)
-        self.solved = self.links  # the blocks in which the curvature is factored
-        structured = packed.layout.errors.size > 0
-        kind = Crossed if is_sparse(packed.rows, self.links, structured) else Nested
-        if kind is Crossed:
-            self.solved = self.links.joined()
-        self.reaches: list[Reach] = [
-            kind(packed, self.solved, b) for b in packed.blocks
-        ]
-
-
-class Model:
-    """The joint density of the data and v, under a batch of parameters."""
+class JointDensity:
+    """The joint density of the data and v, at a batch of parameters."""
 
     def __init__(
-        self, packed: PackedData, structure: Structure, params: Parameters, rule: Rule
+        self,
+        packed: PackedData,
+        designs: list[OuterDesign],
+        integrator: Integrator,
+        params: Parameters,
+        rough: bool = False,
     ) -> None:
-        self.packed, self.params, self.rule = packed.one_level(), params, rule
-        self.links, self.reaches = structure.solved, structure.reaches
-        self.roots, self.backs = [], []  # each factor's Λ, and its inverse
+        self.packed, self.designs, self.integrator = packed, designs, integrator
+        self.params, self.rough, self.links = params, rough, designs[0].links
+        self.quadratic = packed.gaussian_rows  # whether its log is quadratic in v
+        self.roots, self.inverse_roots = [], []  # each factor's Λ, and its inverse
         for part in packed.layout.outer:
-            axes, sizes, _ = np.linalg.svd(np.nan_to_num(params.get(part.key)))
-            # The score divides by these. The floor changes no digit of the likelihood.
-            floor = np.sqrt(params.sigma2 * part.levels / packed.n_rows)[:, None]
-            sizes = np.maximum(sizes, 1e-6 * np.minimum(floor, 1e3))[:, None]
-            self.roots.append(axes * sizes)
-            self.backs.append(flip(axes / sizes))
-        self.G = [reach.entries(self.roots) for reach in self.reaches]
+            axes, sd, _ = np.linalg.svd(np.nan_to_num(params.get(part.key)))
+            noise = np.sqrt(params.sigma2 * part.levels / packed.n_rows)[:, None]
+            sd = np.maximum(sd, _LEAST_SD * np.minimum(noise, 1e3))[:, None]
+            self.roots.append(axes * sd)
+            self.inverse_roots.append(flip(axes / sd))
+        self.G = [design.entries(self.roots) for design in designs]
 
-    def _each_factor(self, matrices: list[Array], vectors: Array) -> Array:
-        pieces = [
-            vectors[:, self.links.columns(j)] @ flip(a) for j, a in enumerate(matrices)
-        ]
-        return np.hstack([piece.reshape(len(piece), -1) for piece in pieces])
+    def effects(self, v: Array) -> list[Array]:
+        """Return each factor's Λ v, (batch, levels, k), in inner units."""
+        factors = enumerate(self.roots)
+        return [v[:, self.links.effects_of(j)] @ flip(root) for j, root in factors]
 
-    def effects(self, v: Array) -> Array:
-        """Return Λ v."""
-        return self._each_factor(self.roots, v)
+    def user_effects(self, v: Array) -> list[Array]:
+        """Return `effects` in the caller's units."""
+        units = self.packed.units
+        pairs = zip(self.effects(v), units.outer, strict=True)
+        return [units.scale * own @ to_z.T for own, (to_z, _) in pairs]
 
-    def spherical(self, effects: Array) -> Array:
-        """Invert ``effects``, within the range of a standard normal."""
-        return np.clip(self._each_factor(self.backs, effects), -6, 6)
+    def start(self, effects: list[Array] | None) -> Array:
+        """Return a plausible v with about these effects, or 0 if there are none."""
+        if effects is None:
+            return np.zeros((len(self.params), self.links.size))
+        pairs = zip(effects, self.inverse_roots, strict=True)
+        v = np.hstack([(u @ flip(a)).reshape(len(a), -1) for u, a in pairs])
+        return np.clip(v, -_FARTHEST_START, _FARTHEST_START)
 
     def offsets(self, v: Array) -> list[Array]:
         """Return G v for each block."""
-        return [r.times(G, v) for r, G in zip(self.reaches, self.G, strict=True)]
+        return [own.times(G, v) for own, G in zip(self.designs, self.G, strict=True)]
 
     def collect(self, rows: list[Array]) -> Array:
-        """Return G' times each block's rows (batch, rows, groups), added up."""
-        each = zip(self.reaches, self.G, rows, strict=True)
-        return np.sum([reach.collect(G, own) for reach, G, own in each], axis=0)
-
-    def posterior(self, j: int, offset: Array, extra: Array | None = None) -> Posterior:
-        """Return block j, given what the outer effects add to its rows."""
-        block = self.packed.blocks[j]
-        return Posterior(self.packed, block, self.params, self.rule, offset, extra)
-
-    def by_unit(self, values: Array) -> Array:
-        """Add up (batch, size) within each block of the curvature."""
-        return sum_by(self.links.of_column, values, self.links.count)
+        """Return the sum of G' times each block's values (batch, rows, groups)."""
+        each = zip(self.designs, self.G, rows, strict=True)
+        return np.sum([design.collect(G, own) for design, G, own in each], axis=0)
 
 
-class Point:
-    """The joint density at one v (batch, size)."""
+class DensityAt:
+    """The log of the joint density at one v (batch, effects), with its derivatives."""
 
-    def __init__(
-        self, model: Model, v: Array, factored: Factored | None = None
-    ) -> None:
-        self.model, self.v, self.offsets = model, v, model.offsets(v)
-        self.posts = [model.posterior(j, own) for j, own in enumerate(self.offsets)]
-        if factored is not None:
-            self.factored = factored
+    def __init__(self, density: JointDensity, v: Array) -> None:
+        self.density, self.v, self.links = density, v, density.links
+        self.blocks = [
+            BlockAtOffset(density.integrator, j, density.params, offset, density.rough)
+            for j, offset in enumerate(density.offsets(v))
+        ]
 
     @cached_property
-    def value(self) -> Array:
-        """The log density within each block of the curvature, up to a constant."""
-        links, out = self.model.links, -self.model.by_unit(self.v**2) / 2
-        for post in self.posts:
-            out += sum_by(links.of_group[post.block.groups], post.loglike, links.count)
+    def loglike(self) -> Array:
+        """Each group's log-likelihood given v, (batch, groups)."""
+        out = np.empty((len(self.v), self.density.packed.n_groups))
+        for at in self.blocks:
+            out[:, at.block.groups] = at.terms.loglike
         return out
 
     @cached_property
-    def scores(self) -> list[Score]:
-        """Each block's derivatives."""
-        return [Score(post) for post in self.posts]
+    def value(self) -> Array:
+        """Each unit's log density, without the constant of v's."""
+        return (
+            self.links.sum_groups(self.loglike) - self.links.sum_effects(self.v**2) / 2
+        )
 
     @cached_property
     def gradient(self) -> Array:
         """The derivative in v."""
-        return self.model.collect([score.rows for score in self.scores]) - self.v
+        rows = [at.rows_of(at.scores) for at in self.blocks]
+        return self.density.collect(rows) - self.v
+
+    def _factorised(self, observed: bool) -> BlockCholesky:
+        each = zip(self.density.designs, self.density.G, self.blocks, strict=True)
+        parts = (design.curvature(G, at, observed) for design, G, at in each)
+        total = next(parts)
+        for part in parts:
+            total += part
+        return BlockCholesky(self.links, total)
 
     @cached_property
-    def curvatures(self) -> list[Curvature]:
-        """Each block's curvature in its rows."""
-        return [Curvature(post) for post in self.posts]
-
-    def _factored(self, observed: bool) -> Factored:
-        model = self.model
-        each = zip(model.reaches, model.G, self.curvatures, strict=True)
-        flat = sum(reach.curvature(G, of, observed) for reach, G, of in each)
-        return Factored(model.links, np.asarray(flat))
-
-    @cached_property
-    def factored(self) -> Factored:
-        """The observed curvature in v."""
-        return self._factored(not self.model.packed.layout.normal)
+    def curvature(self) -> BlockCholesky:
+        """Minus the Hessian in v."""
+        return self._factorised(observed=not self.density.quadratic)
 
     @cached_property
     def step(self) -> Array:
-        """Newton's step; EM's where the density is not concave."""
-        step = self.factored.solve(self.gradient)
-        if self.factored.valid.all():
+        """Newton's step, or a step uphill where the density is not concave."""
+        step = self.curvature.solve(self.gradient)
+        if self.curvature.valid.all():
             return step
-        valid = self.factored.valid[:, self.model.links.of_column]
-        return np.where(valid, step, self._factored(False).solve(self.gradient))
+        uphill = self._factorised(observed=False).solve(self.gradient)
+        return np.where(self.curvature.valid[:, self.links.of_effect], step, uphill)
 
-    def purged(self) -> tuple[list[Array], Array, Array]:
-        """Regress X on G under the curvature.
+    def squared_length(self, step: Array) -> Array:
+        """Return each unit's squared length of a step, in standard deviations."""
+        return self.links.sum_effects(step * self.gradient)
 
-        Returns each block's residuals (p, batch, rows, groups), the coefficients
-        (p, batch, size), and the information about β.
-        """
-        model, observed = self.model, not self.model.packed.layout.normal
-        X = [post.block.X[:, None] for post in self.posts]
-        times = [
-            of.times(x, observed) for of, x in zip(self.curvatures, X, strict=True)
-        ]
-        cross = np.zeros((model.packed.layout.p, *self.v.shape))
-        for j in range(len(cross)):
-            cross[j] = model.collect([own[j] for own in times])
-        solved = self.factored.solve(cross)
-        left = [x - own for x, own in zip(X, model.offsets(solved), strict=True)]
-        information = np.einsum("pbm,qbm->bpq", solved, solved, optimize=True)
-        for of, own in zip(self.curvatures, left, strict=True):
-            information += of.total(own, observed)
-        return left, solved, information
-
-
-def find_mode(model: Model, v: Array, tol: float, near: Factored | None) -> Point:
-    """Take Newton's steps from v, at least one, until the next is under ``tol``.
-
-    ``near`` is a curvature found nearby, which serves for the first step.
-    """
-    exact = model.packed.layout.normal
-    point = Point(model, v, None if exact else near)
-    if exact:
-        return Point(model, v + point.step, point.factored)
-    for _ in range(60):
-        length = np.ones(point.value.shape)
-        for _ in range(8):
-            move = point.step * length[:, model.links.of_column]
-            trial = Point(model, point.v + np.nan_to_num(move))
-            fell = trial.value < point.value - 1e-6 - 1e-12 * np.abs(point.value)
+    def ahead(self, step: Array) -> DensityAt:
+        """Take a step, and shorten it in the units where it leads downhill."""
+        length, step = np.ones(self.value.shape), np.nan_to_num(step)
+        for _ in range(_MOST_CUTS):
+            move = step * length[:, self.links.of_effect]
+            trial = DensityAt(self.density, self.v + move)
+            fell = trial.value < self.value - 1e-6 - 1e-12 * np.abs(self.value)
             if not fell.any():
                 break
             length[fell] *= 0.3
-        point = trial
-        if not (model.by_unit(point.step * point.gradient) > tol**2).any():
-            return point
-    point.factored.valid[model.by_unit(point.step * point.gradient) > tol**2] = False
+        return trial
+
+    def regress_fixed(self) -> tuple[list[Array], Array, Array]:
+        """Regress X on G under the curvature, which tells how the mode moves with β.
+
+        Returns each block's residuals (p, batch, rows, groups), the coefficients
+        (p, batch, effects), and the information about β (batch, p, p).
+        """
+        density, observed = self.density, not self.density.quadratic
+        X = [at.block.X[:, None] for at in self.blocks]
+        HX = [at.curvature.times(at.block.X[:, None], observed) for at in self.blocks]
+        cross = np.zeros((density.packed.layout.p, *self.v.shape))
+        for j in range(len(cross)):
+            cross[j] = density.collect([own[j] for own in HX])
+        solved = self.curvature.solve(cross)
+        left = [x - own for x, own in zip(X, density.offsets(solved), strict=True)]
+        information = np.einsum("pbm,qbm->bpq", solved, solved, optimize=True)
+        for at, own in zip(self.blocks, left, strict=True):
+            information += at.curvature.total(own, observed)
+        return left, solved, information
+
+
+def find_mode(
+    density: JointDensity, v: Array, tol: float, near: BlockCholesky | None = None
+) -> DensityAt:
+    """Take Newton's steps from v, at least one, until the next is shorter than ``tol``.
+
+    A curvature costs more than a gradient, so one is kept for as long as it serves.
+    ``near`` is one from a nearby point. A unit with no mode is marked as not valid.
+    """
+    point = DensityAt(density, v)
+    if density.quadratic:
+        mode = DensityAt(density, v + point.step)
+        mode.curvature = point.curvature
+        return mode
+    step = point.step if near is None else near.solve(point.gradient)
+    near = near or point.curvature
+    for _ in range(_MOST_STEPS):
+        before = point.squared_length(step).max()
+        point = point.ahead(step)
+        step = near.solve(point.gradient)
+        if not tol**2 < point.squared_length(step).max() < _FAST * before:
+            near, step = point.curvature, point.step
+            if not (point.squared_length(step) > tol**2).any():
+                return point
+    point.curvature.valid[point.squared_length(point.step) > tol**2] = False
     return point
