@@ -24,13 +24,10 @@ from ..parts.parameters import Parameters
 from . import effects, predictive
 from .conditional import Conditional
 
-# The step of a central difference in the rows' means, in units of σ. Sampled moments
-# have an error of about 0.003 σ, and need a step that is long beside it.
-_STEP, _SAMPLED_STEP = 1e-3, 0.25
+# The step of a difference, in standard deviations. Sampled moments have an error of
+# their own, and need a step that is long beside it.
+_STEP, _SAMPLED_STEP = 0.1, 1.0
 _VALUES_AT_ONCE = 2_000_000  # predictions times the columns of a covariance's root
-
-# Takes what is known given the outer effects, and returns a vector of predictions.
-Predict = Callable[[Conditional], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,42 +74,35 @@ class GivenOuter(Conditional):
         found, shift = self._groups.law(new), new.outer_part(self.outer)
         return replace(found, mean=found.mean + shift, centre=found.centre + shift)
 
-    def _slope(self, predict: Predict, group: Array, moves: list[Array]) -> Array:
-        """Differentiate predictions along a move (rows, groups) of each block's means.
-
-        ``group`` names the group whose rows each prediction depends on, or is -1.
-        """
-        packed = self.packed
-        step = _SAMPLED_STEP if packed.sampled else _STEP
-        by_row, lengths = np.zeros(packed.n_rows), np.zeros(packed.n_groups + 1)
-        for at, move in zip(self._mode.blocks, moves, strict=True):
-            block = at.block
-            length = np.abs(move).max(axis=0) / (step * np.sqrt(at.params.sigma2))
-            lengths[block.groups] = length
-            weight = block.root_weight + ~block.present
-            block.scatter(
-                packed.units.scale * move / weight / (length + 1e-300), by_row
-            )
-        ahead, behind = (predict(self._moved(side * by_row)) for side in (1, -1))
-        return (ahead - behind) / 2 * lengths[group]
+    @property
+    def _step(self) -> float:
+        return _SAMPLED_STEP if self.packed.sampled else _STEP
 
     def _through_groups(
-        self, predict: Predict, group: Array
+        self, predict: Callable[[Conditional], Array], group: Array
     ) -> Callable[[Array], Array]:
-        """Return the map from changes of v to those of the groups' predictions."""
-        mode, slopes, loadings = self._mode, [], []
+        """Return the linear map from changes of v to changes of some predictions.
+
+        ``group`` names the group whose rows each prediction depends on, or is -1. The
+        groups are independent given v, so each moves its own way at the same time.
+        """
+        packed, mode = self.packed, self._mode
         each = zip(mode.density.designs, mode.density.G, mode.blocks, strict=True)
-        factors = [design.factorised(G, at) for design, G, at in each]
-        # A block with fewer directions than another repeats its last, to no effect.
-        order = np.argsort(np.concatenate([at.block.groups for at in mode.blocks]))
+        factors = [own.factorised(G, at, mode.curvature.inverse) for own, G, at in each]
+        here, slopes, loadings = predict(self._groups), [], []
         for j in range(max(len(directions) for directions, _ in factors)):
-            moves = [a[min(j, len(a) - 1)] * (j < len(a)) for a, _ in factors]
-            place = (np.arange(len(group)), np.maximum(group, 0))
-            shape = (len(group), self.packed.n_groups)
-            values = self._slope(predict, group, moves)
-            slopes.append(sparse.coo_matrix((values, place), shape))
-            own = [a[min(j, len(a) - 1)] for _, a in factors]
-            loadings.append(sparse.vstack(own, "csr")[order])
+            move, groups = np.zeros(packed.n_rows), []
+            for at, (directions, own) in zip(mode.blocks, factors, strict=True):
+                if j < len(directions):
+                    weight = at.block.root_weight + ~at.block.present
+                    at.block.scatter(directions[j] / weight, move)
+                    groups.append(at.block.groups)
+                    loadings.append(own[j])
+            moved = self._moved(self._step * packed.units.scale * move)
+            slope = sparse.diags((predict(moved) - here) / self._step)
+            # A code of -1 takes the last row, whose column is then left out.
+            belongs = sparse.eye(packed.n_groups + 1, format="csr")[group]
+            slopes.append(slope @ belongs[:, np.concatenate(groups)])
         left, right = sparse.hstack(slopes, "csr"), sparse.vstack(loadings, "csr")
         return lambda changes: (left @ (right @ changes.T)).T
 
@@ -165,12 +155,5 @@ class GivenOuter(Conditional):
         return known, unseen
 
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
-        units = self.packed.units
-        left, solved, _ = self._mode.regress_fixed()
-        slopes = units.scale * (new.X @ units.to_x).T
-        slopes -= np.sum(self._direct(new, solved[:, 0]), axis=0)
-        for j in range(len(slopes)) if (new.group >= 0).any() else ():
-            moves = [own[j, 0] for own in left]
-            slopes[j] += self._slope(lambda a: a.law(new).mean, new.group, moves)
-        to_inner = units.from_x / units.scale
-        return (to_inner @ cov @ to_inner.T @ slopes * slopes).sum(axis=0)
+        longer = (self._step / _STEP) ** 2
+        return super().estimation_variance(new, mean, longer * cov) / longer

@@ -73,13 +73,14 @@ class OuterDesign(ABC):
 
     @abstractmethod
     def factorised(
-        self, G: Array, at: BlockAtOffset
+        self, G: Array, at: BlockAtOffset, inverse: Array
     ) -> tuple[Array, list[sparse.csr_matrix]]:
         """Return a few directions (k, rows, groups), and a matrix for each.
 
         At the first point, a change in v moves each group's offset along each
         direction by that matrix (groups, effects) times the change. Any other move of
-        the offset leaves the group's predicted effects as they are.
+        the offset leaves the group's predicted effects as they are. Each direction is
+        one standard deviation long, given the data.
         """
 
 
@@ -125,10 +126,13 @@ class DenseDesign(OuterDesign):
         return sum(map(at.scores_at, moves)) / len(moves)
 
     def factorised(
-        self, G: Array, at: BlockAtOffset
+        self, G: Array, at: BlockAtOffset, inverse: Array
     ) -> tuple[Array, list[sparse.csr_matrix]]:
+        sd = np.sqrt(inverse[0, self.links.entry(self._met, self._met)])
         identity = sparse.identity(self.links.size, format="csr")
-        return self._dense(G)[:, 0], [identity[met] for met in self._met]
+        pairs = zip(sd, self._met, strict=True)
+        loadings = [sparse.diags(1 / own) @ identity[met] for own, met in pairs]
+        return self._dense(G)[:, 0] * sd[:, None], loadings
 
 
 class SparseDesign(OuterDesign):
@@ -223,10 +227,15 @@ class SparseDesign(OuterDesign):
         return out
 
     def factorised(
-        self, G: Array, at: BlockAtOffset
+        self, G: Array, at: BlockAtOffset, inverse: Array
     ) -> tuple[Array, list[sparse.csr_matrix]]:
         _, Y, on_y = self._whitened(G, at.post)
-        # The columns of Y are orthogonal. One that is only rounding error is dropped.
-        squares = over_rows(Y, Y)[:, :, None]
-        Y = Y / np.where(squares > 1e-16, squares, np.inf)
-        return self._unwhitened(Y, at.post)[:, 0], [self._sparse(a[0]) for a in on_y]
+        cov, directions, loadings = inverse.reshape(self.links.size, -1), [], []
+        for y, pairs in zip(Y[:, 0], on_y[:, 0], strict=True):
+            own = self._sparse(pairs)
+            sd = np.sqrt(np.asarray(own.multiply(own @ cov).sum(axis=1))[:, 0]) + 1e-150
+            # The columns of Y are orthogonal. One that is only rounding is dropped.
+            squares = over_rows(y, y)
+            directions.append(y * sd / np.where(squares > 1e-16, squares, np.inf))
+            loadings.append(sparse.diags(1 / sd) @ own)
+        return self._unwhitened(np.array(directions)[:, None], at.post)[:, 0], loadings
