@@ -21,7 +21,11 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda p: p.name)
+# The recipes of architecture.md define classes, and have tests of their own.
+WITH_CODE = [p for p in PAGES if blocks(p) and p.name != "architecture.md"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: p.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}

@@ -45,6 +45,9 @@ class Options:
     tol: float = TOL["auto"]
 
 
+# Floats reach 1e308 and 1e-308. A scale model may move σ² by this many powers of ten,
+# which leaves room for the units of the data.
+_MOST_DIGITS = 250
 # For a fit that only serves another one, as its start or in its standard errors.
 _AUXILIARY = Options(cov_type=None, maxiter=SETTINGS.race_steps, tol=1e-6)
 
@@ -91,6 +94,22 @@ def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
         return _report(packed, end, llf, error, options, log)
 
 
+def _in_callers_units(packed: PackedData, inner: Parameters) -> Parameters:
+    """Return the estimates in the caller's units, if floats can hold them there."""
+    user = packed.to_user(inner)
+    for ours, theirs in zip(inner.by_stratum, user.by_stratum, strict=True):
+        moved = np.abs(np.log10(theirs.sigma2 / ours.sigma2 / packed.units.scale**2))
+        if moved[0] > _MOST_DIGITS:
+            names = [name for part in packed.layout.spreads for name in part.names]
+            raise ValueError(
+                "sigma2 and D describe a row whose covariates in scale_formula are 0. "
+                "That is so far from the data that they are too small or too large "
+                f"to be stored. Centre the covariates of {', '.join(names)}, as by "
+                "subtracting the first year from a calendar year."
+            )
+    return user
+
+
 def _report(
     packed: PackedData,
     end: Reached,
@@ -100,6 +119,7 @@ def _report(
     log: Log,
 ) -> Fit:
     layout, params, quadratic = packed.layout, end.params, end.quadratic
+    user = _in_callers_units(packed, params)
     # A whole ν was held during the last steps, but it is a parameter of the model.
     whole = replace(quadratic.reparam.likelihood, packed=packed)
     boundary = Boundary.of(replace(quadratic.reparam, likelihood=whole), params)
@@ -119,7 +139,6 @@ def _report(
         cov_type, cov[np.ix_(free, free)], freedom = errors(
             quadratic, params, boundary.fixed[free], cov_type, _simpler
         )
-    user = packed.to_user(params)
     return Fit(
         params=user,
         vector=layout.pack(user)[0],

@@ -67,3 +67,30 @@ def test_a_scale_for_each_arm_restores_the_mean():
     assert widths[1] / widths[0] == pytest.approx(
         np.exp(res.params["log_scale[arm]"]), 0.01
     )
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("family", ["normal", "skew-t"])
+def test_a_distant_origin_changes_nothing_until_floats_cannot_hold_sigma2(family):
+    data = cm.datasets.study1(40, rng=0).eval("y = y * exp(0.3 * x)")
+
+    def fit(origin):
+        moved = data.assign(t=data.x + origin)
+        return cm.mixedlm(
+            "y ~ t + (1 | id)", moved, scale_formula="~t", family=family
+        ).fit()
+
+    near = fit(0)
+    gamma = near.params["log_scale[t]"]
+    ends = near.get_prediction(random_effects=True).conf_int(obs=True)
+    for sign in (1, -1):
+        far = fit(sign * 220 / gamma)  # σ² moves by 191 powers of ten
+        assert_allclose(far.llf, near.llf, atol=1e-6)
+        assert_allclose(far.fittedvalues, near.fittedvalues, atol=1e-3)
+        moved = far.get_prediction(random_effects=True).conf_int(obs=True)
+        assert_allclose(moved, ends, atol=1e-2)
+        assert np.isnan(far.bse["sigma2"])  # its variance is beyond a float
+        with pytest.raises(
+            ValueError, match=r"Centre the covariates of log_scale\[t\]"
+        ):
+            fit(sign * 400 / gamma)
