@@ -87,6 +87,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     plot_healy = plots.plot_healy
     plot_weights = plots.plot_weights
     plot_residuals = plots.plot_residuals
+    plot_qq = plots.plot_qq
     plot_acf = plots.plot_acf
     plot_diagnostics = plots.plot_diagnostics
 
