@@ -20,6 +20,13 @@ class Conditional:
     packed: PackedData
     params: Parameters  # one member, in inner units
 
+    def pieces(self) -> list[tuple[Array, Array, Conditional]]:
+        """Return each stratum's groups and rows, and its model given the outer effects.
+
+        Those models have neither strata nor outer factors.
+        """
+        return [(np.arange(self.packed.n_groups), np.arange(self.packed.n_rows), self)]
+
     def by_group(self) -> dict[str, Array]:
         """Return each group's ``weight`` (E[U | y]), ``distance`` and ``Lambda``."""
         return effects.by_group(self.packed, self.params)

@@ -41,6 +41,15 @@ class RowsByStratum:
             return replace(self, pieces=found)
         return _merged(self.places, found, -1)
 
+    def __getitem__(self, mask: Array) -> RowsByStratum:
+        new = np.cumsum(mask) - 1
+        kept = [
+            (new[at[mask[at]]], piece[mask[at]])
+            for at, piece in zip(self.places, self.pieces, strict=True)
+            if mask[at].any() or not mask.any()
+        ]
+        return RowsByStratum(*map(list, zip(*kept, strict=True)))
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
@@ -75,6 +84,9 @@ class ByStratum(Conditional):
             )
             for stratum, own in enumerate(self.params.by_stratum)
         ]
+
+    def pieces(self) -> list[tuple[Array, Array, Conditional]]:
+        return self._strata
 
     def _by_row(self, method: str) -> Array:
         _, rows, each = zip(*self._strata, strict=True)
