@@ -54,16 +54,33 @@ class Normal(ClosedForm):
     def beta_curvature(self, params: Parameters) -> Array | None:
         return self.beta_information(params)[0]
 
-    def _restriction(self, params: Parameters) -> tuple[Array, Array]:
+    def _weighted_information(self, params: Parameters, weights: Array) -> Array:
+        """Return X'V⁻¹X, with each group counted so often, (batch, groups)."""
+        p = self.packed.layout.p
+        out = np.zeros((len(params), p, p))
+        for points, post in posteriors(self.packed, params):
+            root = np.sqrt(weights[points][:, None, post.block.groups])
+            out[points] += post.gram(
+                *post.split(post.whitened(root * post.block.X[:, None]).e)
+            )
+        return out
+
+    def _restriction(
+        self, params: Parameters, weights: Array | None = None
+    ) -> tuple[Array, Array]:
         """Return REML's term, and its score by group, (batch, groups, size)."""
         packed, layout = self.packed, self.packed.layout
-        value, root = restriction(packed, self.beta_information(params))
+        if weights is None:
+            information = self.beta_information(params)
+        else:
+            information = self._weighted_information(params, weights)
+        value, root = restriction(packed, information)
         scores = np.zeros((len(params), packed.n_groups, layout.size))
         for points, post in posteriors(packed, params):
             columns = np.tensordot(root[points], post.block.X, (1, 0)).swapaxes(0, 1)
             own = layout.stacked(quadratic_scores(post, columns), post.block.stratum)
             scores[points, post.block.groups, layout.p :] = own.transpose(1, 2, 0)
-        return value, scores
+        return value, scores if weights is None else scores * weights[..., None]
 
     def evaluate(
         self,
@@ -74,9 +91,9 @@ class Normal(ClosedForm):
     ) -> Evaluation:
         found = super().evaluate(params, rough, products, weights)
         if self.packed.reml:
-            assert weights is None  # REML's term is no sum over the groups
             for j in range(0, len(params), step := max(2**22 // self._cells, 1)):
-                value, scores = self._restriction(params[j : j + step])
+                own = None if weights is None else weights[j : j + step]
+                value, scores = self._restriction(params[j : j + step], own)
                 found.value[j : j + step] += value
                 found.score[j : j + step] += scores.sum(axis=1)
         return found
