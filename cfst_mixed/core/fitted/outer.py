@@ -56,6 +56,9 @@ class GivenOuter(Conditional):
     def _groups(self) -> Conditional:
         return self._moved(0.0)
 
+    def pieces(self) -> list[tuple[Array, Array, Conditional]]:
+        return self._groups.pieces()
+
     def by_group(self) -> dict[str, Array]:
         return self._groups.by_group()
 
