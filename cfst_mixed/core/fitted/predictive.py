@@ -1,56 +1,65 @@
-"""The law of a new observation, given its group's data if there are any.
+"""The distribution of a new observation, given its group's data if there are any.
 
-It is centre + a'(S - q) + noise / √U, where S and U have their laws given the
-data. So it is skew-t again, and its distribution function is a ratio of two t
-probabilities.
+The observation is centre + a'(S - q) + noise / √U. Here S holds the paper's skewing
+variables and U is its mixing variable, both given the data. So it is skew-t again, and
+its distribution function is a ratio of two multivariate t probabilities.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..data.blocks import CELLS_AT_ONCE, Block
 from ..data.rows import Rows
+from ..likelihood.kernel import plain_moments
 from ..likelihood.packed import PackedData
-from ..likelihood.posterior import Posterior, plain_moments, posteriors
+from ..likelihood.posterior import Posterior, posteriors
 from ..numerics.linalg import Array, dot, mv, over_rows, tr
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import rule_for
 from ..parts.errors.model import ErrorModel
+from ..parts.layout import Layout
 from ..parts.parameters import Parameters
+
+_NEWTON_STEPS = 100  # each may treble a value, which reaches even the heaviest tail
 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The laws of some new rows, in the caller's units; the last axis counts them."""
+    """The distributions of new rows, in the caller's units; the last axis counts them."""
 
     mean: Array
     centre: Array
     loading: Array  # a, (r, rows)
-    unknown: Array  # the scale² that the group's effects leave in the mean
-    noise: Array  # the scale² that the new error adds to it
-    q: Array  # (r, rows)
-    Lambda: Array  # (r, r, rows)
-    m: Array
-    k: Array
+    unknown: Array  # the squared scale that the group's effects leave in the mean
+    noise: Array  # the squared scale that the new error adds to it
+    q: Array  # the location of S before it is truncated at 0, (r, rows)
+    Lambda: Array  # and its scale matrix, (r, r, rows)
+    m: Array  # ν plus the number of the group's rows
+    k: Array  # ν plus the group's Mahalanobis distance
 
     def __getitem__(self, rows: Array) -> Law:
         return Law(*(getattr(self, f.name)[..., rows] for f in fields(self)))
 
-    def stretched(self, about: Array, factor: Array | float) -> Law:
-        """Return the laws of ``about + factor (y - about)``."""
+    def mapped(self, shift: Array, factor: Array | float) -> Law:
+        """Return the distributions of ``shift + factor * y``."""
         return replace(
             self,
-            mean=about + factor * (self.mean - about),
-            centre=about + factor * (self.centre - about),
+            mean=shift + factor * self.mean,
+            centre=shift + factor * self.centre,
             loading=factor * self.loading,
-            unknown=factor**2 * self.unknown,
-            noise=factor**2 * self.noise,
+            unknown=factor * self.unknown * factor,
+            noise=factor * self.noise * factor,
         )
+
+    def noisier(self, more: Array) -> Law:
+        """Return the distributions with more added to the new error's squared scale."""
+        return replace(self, noise=self.noise + more)
 
     def variance(self) -> Array:
         """Return the variance of the mean given the data; it needs m > 2."""
@@ -81,44 +90,77 @@ class Law:
         goal = np.log(min(level, 1 - level)) + np.zeros(count)
         if r:
             goal += scaled_orthant(limits, self.Lambda, self.m, rule)[0].logp
-        t = side * (self.mean - self.centre) / unit + ndtri(min(level, 1 - level))
-        low, high = np.full(count, -np.inf), np.full(count, np.inf)
-        ids = np.arange(count)
-        for _ in range(100):
-            at = np.vstack([t[ids], limits[:, ids]])
+
+        def miss(t: Array, ids: Array) -> tuple[Array, Array]:
+            at = np.vstack([t, limits[:, ids]])
             found = scaled_orthant(at, joint[..., ids], self.m[ids], rule)[0]
-            miss = found.logp - goal[ids]
-            low[ids] = np.where(miss < 0, t[ids], low[ids])
-            high[ids] = np.where(miss < 0, high[ids], t[ids])
-            reach = 1 + 2 * np.abs(t[ids])
-            new = t[ids] - np.clip(miss / (found.d_limits[0] + 1e-300), -reach, reach)
-            inside = (new >= low[ids]) & (new <= high[ids])
-            t[ids] = np.where(inside, new, (low[ids] + high[ids]) / 2)
-            ids = ids[(np.abs(miss) > 1e-6) & (high[ids] - low[ids] > 1e-10)]
-            if len(ids) == 0:
-                break
-        return self.centre + side * t * unit
+            return found.logp - goal[ids], found.d_limits[0]
+
+        start = side * (self.mean - self.centre) / unit + ndtri(min(level, 1 - level))
+        return self.centre + side * solve_in_tail(miss, start, 1e-6) * unit
 
 
-def _error_scale(
-    packed: PackedData, params: Parameters, new: Rows
-) -> tuple[Array, Array]:
-    """Return the scale², over σ², of each row's components and of its own error."""
-    errors = packed.layout.errors
+def solve_in_tail(
+    miss: Callable[[Array, Array], tuple[Array, Array]], start: Array, tol: float
+) -> Array:
+    """Find quantiles, in units of about one scale, by Newton's method in a bracket.
+
+    ``miss`` takes some values and their places. It returns how far the log of each
+    one's lower tail lies above its goal, and the derivative of that.
+    """
+    t, ids = start.copy(), np.arange(len(start))
+    low, high = np.full(len(t), -np.inf), np.full(len(t), np.inf)
+    for _ in range(_NEWTON_STEPS):
+        excess, slope = miss(t[ids], ids)
+        low[ids] = np.where(excess < 0, t[ids], low[ids])
+        high[ids] = np.where(excess < 0, high[ids], t[ids])
+        reach = 1 + 2 * np.abs(t[ids])
+        new = t[ids] - np.clip(excess / (slope + 1e-300), -reach, reach)
+        inside = (new >= low[ids]) & (new <= high[ids])
+        t[ids] = np.where(inside, new, (low[ids] + high[ids]) / 2)
+        ids = ids[(np.abs(excess) > tol) & (high[ids] - low[ids] > 1e-10)]
+        if len(ids) == 0:
+            break
+    return t
+
+
+def _error_scale(layout: Layout, params: Parameters, new: Rows) -> tuple[Array, Array]:
+    """Return the squared scale, over σ², of each row's components and of its error."""
+    errors = layout.errors
     shared = ((new.V @ errors.component_root(params.psi)) ** 2).sum(axis=1)
     return shared, errors.row_variance(params.psi, new)
 
 
+class NewGroupParts(NamedTuple):
+    """What a new group adds to the fitted mean of some rows, before any scale model."""
+
+    centre: Array  # which gives the skewed effects mean 0
+    loading: Array  # of each half-normal variable, (r, rows)
+    effects: Array  # the squared scale of the effects' symmetric part
+    components: Array  # of the variance components
+    error: Array  # and of the row's own error
+
+
+def new_group_parts(layout: Layout, user: Parameters, new: Rows) -> NewGroupParts:
+    """Return those parts under one point of parameters, in the caller's units."""
+    loading = (new.Z @ user.Delta[0]).T
+    return NewGroupParts(
+        user.centring[0] * loading.sum(axis=0),
+        loading,
+        ((new.Z @ user.root[0]) ** 2).sum(axis=1),
+        *(user.sigma2 * own for own in _error_scale(layout, user, new)),
+    )
+
+
 def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Law:
     count, r = len(new.X), packed.layout.r
-    fixed, loading = new.X @ user.beta[0], (new.Z @ user.Delta[0]).T
-    shared, own = _error_scale(packed, user, new)
+    parts = new_group_parts(packed.layout, user, new)
     return Law(
-        mean=fixed,
-        centre=fixed + user.centring[0] * loading.sum(axis=0),
-        loading=loading,
-        unknown=((new.Z @ user.root[0]) ** 2).sum(axis=1) + user.sigma2 * shared,
-        noise=user.sigma2 * own,
+        mean=np.zeros(count),
+        centre=parts.centre,
+        loading=parts.loading,
+        unknown=parts.effects + parts.components,
+        noise=parts.error,
         q=np.zeros((r, count)),
         Lambda=np.tile(np.eye(r)[..., None], count),
         m=np.full(count, user.nu[0]),
@@ -128,9 +170,7 @@ def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Law:
 
 def white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Array:
     """Whiten the covariance of each group's errors with its new row's."""
-    return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).columns[
-        0
-    ]
+    return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).e[0]
 
 
 def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
@@ -138,7 +178,7 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
     packed, params = post.packed, post.params
     errors, units = packed.layout.errors, packed.units
     z = (new.Z @ units.to_z).T
-    shared, own = _error_scale(packed, params, new)
+    shared, own = _error_scale(packed.layout, params, new)
     offset, explained, serial = np.zeros((3, len(places)))
     if errors.correlation is not None or errors.components is not None:
         block = post.block.take(places)
@@ -161,9 +201,8 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
 
     centre, loading, spread = map(pick, post.regression())
     plain = plain_moments(post.q, post.Lambda, post.m, post.k)
-    user = packed.to_user(params)
-    sigma = float(np.sqrt(user.sigma2[0]))
-    base = new.X @ user.beta[0] + sigma * (offset + dot(z, centre))
+    sigma = float(np.sqrt(packed.to_user(params).sigma2[0]))
+    base = sigma * (offset + dot(z, centre))
     loading = sigma * mv(tr(loading), z)
     left = np.maximum(shared + serial - explained, 0)
     return Law(
@@ -182,6 +221,7 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
 def _pieces(
     packed: PackedData, params: Parameters, new: Rows
 ) -> Iterator[tuple[Array, Law]]:
+    """Yield some rows, and the distributions of their deviations from the fixed part."""
     ids = np.flatnonzero(new.group < 0)
     yield (
         ids,
@@ -206,29 +246,33 @@ def _pieces(
 
 
 def law(packed: PackedData, params: Parameters, new: Rows) -> Law:
-    """Return the law of each new row. A group code of -1 marks a new group."""
-    ids, laws = zip(*_pieces(packed, params, new), strict=True)
+    """Return each new row's distribution. A group code of -1 marks a new group."""
+    ids, pieces = zip(*_pieces(packed, params, new), strict=True)
     joined = (
-        np.concatenate([getattr(a, f.name) for a in laws], axis=-1) for f in fields(Law)
+        np.concatenate([getattr(a, f.name) for a in pieces], axis=-1)
+        for f in fields(Law)
     )
     found, user = Law(*joined)[np.argsort(np.concatenate(ids))], packed.to_user(params)
-    if (gamma := user.more.get("log_scale")) is None:
-        return found
-    return found.stretched(new.X @ user.beta[0], new.spread(gamma))
+    # The fixed part comes last. The scale model's origin may lie so far from the data
+    # that, until they are stretched, the deviations would be lost beside it.
+    return found.mapped(new.X @ user.beta[0], packed.layout.spread(user, new))
 
 
 def bulk_covariance(packed: PackedData, user: Parameters, cov: Array) -> Array:
-    """Return the covariance of the β that places the bulk of the law.
+    """Return the covariance of the β that says where most of the distribution lies.
 
     That is the mean of a group with U = 1. As ν nears 1, the overall mean depends
     ever more on the far tail and is ill determined, while the bulk stays put.
     """
     layout, units = packed.layout, packed.units
-    on_x, (b, slope) = units.to_x @ units.z_on_x @ units.from_z, user.centring
     slopes = np.eye(layout.p, layout.size)
-    shift = b[0] + np.sqrt(2 / np.pi)
-    slopes[:, layout.at["Delta"]] = shift * on_x[:, layout.skewness.index[0]]
-    slopes[:, layout.at["nu"]] = (on_x @ user.Delta[0].sum(axis=1))[:, None] * slope
+    for stratum, own in enumerate(user.by_stratum):
+        on_x = units.to_x @ units.z_on_x_in(stratum) @ units.from_z
+        (b, slope), places = own.centring, layout.places[stratum]
+        on_Delta = (b[0] + np.sqrt(2 / np.pi)) * on_x[:, layout.skewness.index[0]]
+        slopes[:, places[layout.at["Delta"]]] = on_Delta
+        on_nu = (on_x @ own.Delta[0].sum(axis=1))[:, None] * slope
+        slopes[:, places[layout.at["nu"]]] = on_nu
     # The other parameters count as known where they have no standard error.
     counted = np.isfinite(np.diag(cov)) | (np.arange(layout.size) < layout.p)
     return slopes[:, counted] @ cov[np.ix_(counted, counted)] @ slopes[:, counted].T

@@ -36,35 +36,33 @@ class Averaging:
         """The factors that are nested in others, each with those others.
 
         As in emmeans, a factor is nested if each of its levels occurs with one level of
-        the other, or if the formula has it only in interactions with the other. This
-        matters only if some combinations never occur, so that columns were aliased.
+        the other, or if the formula has it only in interactions with the other. Within
+        the fixed effects this matters only if it has made some columns aliased.
         """
-        if self.predictors.design.aliasing is None or self.kind == "cells":
-            return {}
-        terms = [
-            {name for factor in term.factors for name in factor.columns}
-            for term in self.predictors.info.terms
-        ]
+        predictors, found = self.predictors, dict[Any, list[Any]]()
         factors = [n for n, axis in self.axes.items() if axis.code is not None]
-        codes = {
-            n: self.predictors.axis(n).code
-            for n in factors
-            if any(n in t for t in terms)
+        aliased, fixed = predictors.design.aliasing is not None, set(predictors.fixed)
+        pairs = [own for own in permutations(factors, 2) if aliased or {*own} - fixed]
+        if self.kind == "cells" or not pairs:
+            return found
+        codes = {name: np.asarray(predictors.axis(name).code) for name in factors}
+        terms = {
+            name: {
+                t for t in predictors.info.terms for f in t.factors if name in f.columns
+            }
+            for name in factors
         }
-        found: dict[Any, list[Any]] = {}
-        for parent, child in permutations(codes, 2):
-            outer, inner = np.asarray(codes[parent]), np.asarray(codes[child])
-            levels = inner.max() + 1
-            pairs = len(np.unique(outer * levels + inner))
-            if pairs == (outer.max() + 1) * levels or child in found.get(parent, ()):
+        for parent, child in pairs:
+            levels = codes[child].max() + 1
+            occur = len(np.unique(codes[parent] * levels + codes[child]))
+            crossed = occur == (codes[parent].max() + 1) * levels
+            if crossed or child in found.get(parent, ()):
                 continue
-            with_child, with_parent = (
-                {j for j, t in enumerate(terms) if n in t} for n in (child, parent)
-            )
+            by_formula = child in fixed and terms[child] < terms[parent]
             # Levels that recur under several parents must not be averaged over a
             # different set of parents each, or their contrasts would be confounded.
             confounded = child in self.shown and parent not in self.shown
-            if pairs == levels or (with_child < with_parent and not confounded):
+            if occur == levels or (by_formula and not confounded):
                 found.setdefault(child, []).append(parent)
         return found
 

@@ -6,7 +6,7 @@ grid, which grows with the product of all the factors' levels, is never built fo
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -31,14 +31,15 @@ class Grid:
     predictors: Predictors
     axes: dict[Any, Axis]
     shown: list[Any]  # the first varies slowest
+    split: int  # how many of those are ``by``; the rest are ``factors``
     weights: str
     named: tuple[Any, ...]  # the predictors whose values the caller gave
 
     @classmethod
     def of(
         cls, predictors: Predictors, factors: Any, by: Any, at: Any, weights: Any
-    ) -> tuple[Grid, int]:
-        """Check the caller's arguments. Return the grid, and the length of ``by``."""
+    ) -> Grid:
+        """Check the caller's arguments, and take values from ``at`` or the data."""
         factors, by = (
             predictors.all_known(factors, "factors"),
             predictors.all_known(by, "by"),
@@ -60,7 +61,17 @@ class Grid:
                     f"at={{{name!r}: {sorted(axes[name].values.tolist())}}}."
                 )
         weights = options.choice(weights, WEIGHTS, "weights")
-        return cls(predictors, axes, shown, weights, named), len(by)
+        return cls(predictors, axes, shown, len(by), weights, named)
+
+    def with_value(self, name: Any, value: float) -> Grid:
+        """Return the grid with one predictor held at a value."""
+        return replace(self, axes=self.axes | {name: Axis(pd.Series([value]))})
+
+    def without(self, names: Container[Any]) -> Grid:
+        """Return the grid without some predictors that it does not show."""
+        return replace(
+            self, axes={n: a for n, a in self.axes.items() if n not in names}
+        )
 
     def shape(self, names: list[Any]) -> tuple[int, ...]:
         """Return the number of values of each of these predictors."""
@@ -147,9 +158,10 @@ class Grid:
         by_row = moved(step).spread(names)[name].to_numpy()[:, None]
         return (4 * (near - at) - (far - at)) / (2 * by_row)
 
-    def levels(self) -> list[pd.Index]:
-        """Return the labels of the values that the table shows."""
-        return [self.predictors.labels(n, self.axes[n].values) for n in self.shown]
+    def levels(self) -> tuple[list[pd.Index], list[pd.Index]]:
+        """Return the labels of the values of ``by``, and those of ``factors``."""
+        found = [self.predictors.labels(n, self.axes[n].values) for n in self.shown]
+        return found[: self.split], found[self.split :]
 
     def notes(self) -> list[str]:
         """Say what became of the predictors that the table does not show."""

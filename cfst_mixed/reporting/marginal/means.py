@@ -99,7 +99,7 @@ def marginal_means(
     design = self._fitted.design
     predictors = Predictors(design, "marginal_means")
     found = undone(design, scale, "marginal_means")
-    grid, split = Grid.of(predictors, factors, by, at, weights)
+    grid = Grid.of(predictors, factors, by, at, weights)
     if trend is None:
         rows, noise = grid.means(), _MEAN_NOISE
         subject, notes = _kind_of_mean(design, found)
@@ -112,12 +112,10 @@ def marginal_means(
             f"{design.y_name} does not transform back. Compare the means at two values "
             f"instead, as in at={{{trend!r}: [0, 1]}}."
         )
-    levels = grid.levels()
     return MarginalMeans(
         Coefficients.of(self._fitted),
         rows,
-        levels[:split],
-        levels[split:],
+        *grid.levels(),
         subject,
         noise,
         notes + grid.notes() + limit_notes(design),
