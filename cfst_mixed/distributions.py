@@ -146,7 +146,7 @@ def _log_probability(limits: Array, corr: Array, m: float) -> Array:
 class cfust:
     """The canonical fundamental skew-t distribution, frozen at its parameters.
 
-    It is the law of ``loc + (shape @ abs(X0) + X1) / sqrt(U)`` for independent
+    It describes ``loc + (shape @ abs(X0) + X1) / sqrt(U)`` for independent
     X0 ~ N(0, I), X1 ~ N(0, scale) and U ~ Gamma(df/2, rate df/2).
 
     Parameters
@@ -180,8 +180,8 @@ class cfust:
 
     Examples
     --------
-    >>> law = cfust([0, 0], [[0.5, -0.2], [-0.2, 0.5]], [[0.6, 1.5], [-1, 3]], 5)
-    >>> law.mean().round(3)
+    >>> effects = cfust([0, 0], [[0.5, -0.2], [-0.2, 0.5]], [[0.6, 1.5], [-1, 3]], 5)
+    >>> effects.mean().round(3)
     array([1.993, 1.898])
     """
 
@@ -252,7 +252,7 @@ class cfust:
         -------
         float or ndarray
             One value a point, with axes of length one removed. A singular
-            ``scale`` can confine the law to a cone; outside it the value is -inf.
+            ``scale`` can confine it to a cone, outside which the value is -inf.
 
         Raises
         ------
@@ -401,7 +401,7 @@ class cfust:
 class cfusn(cfust):
     """The canonical fundamental skew-normal distribution, frozen at its parameters.
 
-    It is the law of ``loc + shape @ abs(X0) + X1`` for independent X0 ~ N(0, I) and
+    It describes ``loc + shape @ abs(X0) + X1`` for independent X0 ~ N(0, I) and
     X1 ~ N(0, scale). It has the attributes and methods of `cfust`, with ``df = inf``.
 
     Parameters

@@ -436,7 +436,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
 
         ``exog`` replaces the fixed effects' design. ``params`` holds σ², so
         ``scale`` only marks it as one of Mediation's draws from the estimates' normal
-        law, whose entries are moved into their range.
+        distribution, whose entries are moved into their range.
         """
         vector = options.vector(params, self.param_names, "params")
         if scale is not None:

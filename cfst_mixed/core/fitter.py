@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .fitting import adaptive, ecme, starts
+from .fitting import adaptive, paper, starts
 from .fitting.boundary import Boundary, snap
 from .fitting.finish import Reached, finish
 from .fitting.information import LocalQuadratic, quadratic_at
@@ -18,14 +18,14 @@ from .fitting.strata import stratified_starts
 from .fitting.unbounded import exact_groups
 from .likelihood.choice import likelihood_of
 from .likelihood.packed import PackedData
-from .likelihood.posterior import loglike
 from .numerics.families import NORMAL_DF
 from .numerics.linalg import Array
 from .parts.parameters import Parameters
 from .uncertainty.freedom import Freedom
+from .uncertainty.information import Information
 from .uncertainty.rules import errors
 
-PAPER_STARTS = ("normal", "skew-normal", "mixed", "paper")
+PAPER_STARTS = paper.PAPER_STARTS
 TOL = {"auto": SETTINGS.tol, "ecme": SETTINGS.ecme_tol}
 MAXITER = {"auto": SETTINGS.maxiter, "ecme": SETTINGS.ecme_maxiter}
 
@@ -70,6 +70,8 @@ class Fit:
     history: list[dict[str, object]] = field(default_factory=list)
     freedom: Freedom | None = None  # of the tests of β; None for z tests
     integration_error: float = 0.0  # the standard error of ``llf``, if it is sampled
+    # (size, p): a unit's inner score times this is its influence on the caller's β.
+    sensitivity: Array | None = None
     cov_type_named: bool = False  # whether the caller chose it, rather than "auto"
 
 
@@ -118,6 +120,7 @@ def _report(
     options: Options,
     log: Log,
 ) -> Fit:
+    """Add the boundary and the standard errors, and go to the caller's units."""
     layout, params, quadratic = packed.layout, end.params, end.quadratic
     user = _in_callers_units(packed, params)
     # A whole ν was held during the last steps, but it is a parameter of the model.
@@ -129,7 +132,7 @@ def _report(
         exact_groups(heaviest.in_stratum(stratum), own, end.converged)
         for stratum, own in enumerate(params.by_stratum)
     )
-    cov_type, freedom = options.cov_type, None
+    cov_type, freedom, sensitivity = options.cov_type, None, None
     if cov_type == "auto" and options.maxiter == 0 and not end.converged:
         cov_type = "observed"  # the other rules are about estimates, not any point
     if cov_type is not None and np.isfinite(end.value):
@@ -139,6 +142,10 @@ def _report(
         cov_type, cov[np.ix_(free, free)], freedom = errors(
             quadratic, params, boundary.fixed[free], cov_type, _simpler
         )
+        if end.converged:
+            sensitivity = np.zeros((layout.size, layout.p))
+            information = Information(quadratic, params, boundary.fixed[free])
+            sensitivity[free] = information.sensitivity
     return Fit(
         params=user,
         vector=layout.pack(user)[0],
@@ -155,6 +162,7 @@ def _report(
         freedom=freedom,
         history=log.stages,
         integration_error=error,
+        sensitivity=sensitivity,
     )
 
 
@@ -178,6 +186,7 @@ def _hold_nu(quadratic: LocalQuadratic, params: Parameters) -> LocalQuadratic:
 
 
 def _stay(packed: PackedData, params: Parameters, log: Log) -> Reached:
+    """Take the given point as the estimates."""
     params = params.semidefinite()  # the caller's D is so, up to rounding
     quadratic = quadratic_at(packed, params)
     value = quadratic.reparam.likelihood.values(params)
@@ -190,6 +199,7 @@ def _stay(packed: PackedData, params: Parameters, log: Log) -> Reached:
 def _by_search(
     packed: PackedData, given: list[Parameters], options: Options, log: Log
 ) -> Reached:
+    """Fit by the default method: search among the maxima, and finish the best."""
     if packed.layout.stratified and options.starts == "auto":
         begin = stratified_starts(
             packed, lambda own: _by_search(own, [], _AUXILIARY, log).params
@@ -203,7 +213,8 @@ def _by_search(
     if options.starts == "auto":
         reparam, leaders, *_ = search(likelihood_of(packed), given, log, limit)
     else:
-        begin = Parameters.join([*given, *_paper_starts(packed, options.starts, log)])
+        named = _paper_starts(packed, options.starts, log)
+        begin = Parameters.join([*given, *(start for _, start in named)])
         reparam = Reparameterisation.around(likelihood_of(packed).adapted(begin), begin)
         leaders = race(reparam, begin, log, limit, prune=False)
     if options.random:
@@ -236,71 +247,25 @@ def _round_nu(packed: PackedData, real: Reached, options: Options, log: Log) -> 
     return max(ends, key=lambda end: end.value)
 
 
-def _paper_starts(packed: PackedData, which: str, log: Log) -> list[Parameters]:
-    """Return the paper's starts (b), (c) or (d), or all three for (e)."""
+def _paper_starts(packed: PackedData, which: str, log: Log) -> paper.Named:
     if which == "none":
         return []
-    gaussian = packed.with_nu(NORMAL_DF)
-    normal = _by_search(gaussian.symmetric(), [], Options(cov_type=None), Log()).params
-    found = {"normal": starts.paper_grid(packed, normal)}
-    if which != "normal":
-        skewed, trace, _ = ecme.run(
-            gaussian,
-            starts.paper_grid(gaussian, normal),
-            False,
-            100,
-            TOL["ecme"],
-            lambda value: log.tick("ECME, skew-normal", value),
-        )
-        log.record("ECME, skew-normal", packed, np.array(trace[-1:]), len(trace) - 1)
-        found["skew-normal"] = replace(skewed, nu=found["normal"].nu)
-        found["mixed"] = replace(found["normal"], root=skewed.root, Delta=skewed.Delta)
-    return list(found.values()) if which == "paper" else [found[which]]
+    normal = _by_search(packed.gaussian(), [], Options(cov_type=None), Log()).params
+    return paper.paper_starts(packed, which, normal, log)
 
 
 def _by_ecme(
     packed: PackedData, given: list[Parameters], options: Options, log: Log
 ) -> Reached:
+    """Fit by the paper's plain ECME, from its starts unless the caller gave one."""
     which = options.starts
     if which == "auto":
         which = "none" if given else "paper"
-    begin = [*given, *_paper_starts(packed, which, log)]
-    names = ["given"] * len(given) + (
-        list(PAPER_STARTS[:3]) if which == "paper" else [which]
-    )
+    begin = [("given", start) for start in given] + _paper_starts(packed, which, log)
     if options.random:
-        rng = np.random.default_rng(options.rng)
-        reparam = Reparameterisation.around(likelihood_of(packed), begin[0])
-        more = starts.random_starts(reparam, begin[0], options.random, rng)
-        names = names[: len(begin)] + ["random"] * len(more)
-        begin += [more[j] for j in range(len(more))]
-    runs = []
-    for name, start in zip(names, begin, strict=False):
-        if options.integer:
-            start = replace(
-                start, nu=np.clip(np.rint(start.nu), 2, ecme.MAX_INTEGER_DF)
-            )
-        params, trace, met = ecme.run(
-            packed,
-            replace(start, sign=None),
-            options.integer,
-            options.maxiter,
-            options.tol,
-            lambda value: log.tick("ECME", value),
-        )
-        log.record(
-            "ECME",
-            packed,
-            np.array(trace[-1:]),
-            len(trace) - 1,
-            start=name,
-            trace=trace,
-        )
-        runs.append((trace[-1], met, params))
-    value, met, params = max(runs, key=lambda run: np.nan_to_num(run[0], nan=-np.inf))
-    if packed.layout.nu is None and params.nu[0] >= ecme.MAX_INTEGER_DF:
-        limit = replace(params, nu=np.array([NORMAL_DF]))
-        if (at_limit := float(loglike(packed, limit)[0])) >= value:
-            params, value = limit, at_limit
-    params = packed.layout.skewness.sort(params, packed.units.z_size)
-    return Reached(quadratic_at(packed, params), params, value, met, params[:0])
+        first, rng = begin[0][1], np.random.default_rng(options.rng)
+        reparam = Reparameterisation.around(likelihood_of(packed), first)
+        more = starts.random_starts(reparam, first, options.random, rng)
+        begin += [("random", more[j]) for j in range(len(more))]
+    limits = options.maxiter, options.tol
+    return paper.best_of_ecme(packed, begin, options.integer, *limits, log)

@@ -139,8 +139,8 @@ class Rows:
             np.argsort(unit_of_group, kind="stable"),
             np.bincount(unit_of_group),
         )
-        members = np.split(order, np.cumsum(counts)[:-1])
-        taken = self.take_groups(np.concatenate([members[unit] for unit in chosen]))
+        groups = np.split(order, np.cumsum(counts)[:-1])
+        taken = self.take_groups(np.concatenate([groups[unit] for unit in chosen]))
         draw = np.repeat(np.arange(len(chosen)), counts[chosen])[taken.group]
         outer = tuple(
             Outer(f.Z, np.unique(f.code * len(chosen) + draw, return_inverse=True)[1])

@@ -18,7 +18,7 @@ class Conditional:
     """The paper's closed forms, in the caller's units. Other likelihoods override."""
 
     packed: PackedData
-    params: Parameters  # one member, in inner units
+    params: Parameters  # one point, in inner units
 
     def pieces(self) -> list[tuple[Array, Array, Conditional]]:
         """Return each stratum's groups and rows, and its model given the outer effects.
@@ -53,11 +53,11 @@ class Conditional:
         return effects.standardised_residuals(self.packed, self.params)
 
     def law(self, new: Rows) -> predictive.Law:
-        """Return the law of each new row. A code of -1 marks a new group or level."""
+        """Return each new row's distribution. A code of -1 marks a new group or level."""
         return predictive.law(self.packed, self.params, new)
 
     def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
-        """Return what known and unseen outer levels add to each law's variance."""
+        """Return what known and unseen outer levels add to each new row's variance."""
         return np.zeros(len(mean)), np.zeros(len(mean))
 
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The law of a group's squared Mahalanobis distance d.
+"""The distribution of a group's squared Mahalanobis distance d.
 
 With at most one skewing variable, d / n is F(n, ν). With more it is not: the square
 of (|X1| + |X2|) / √2 has mean 1 + 2/π. Given U = 1, the generating function is
@@ -6,7 +6,7 @@ of (|X1| + |X2|) / √2 has mean 1 + 2/π. Given U = 1, the generating function 
     E exp(s d) = θ^(n/2) (1 + h),    θ = 1 / (1 - 2s),
 
 where 1 + h is 2^r times the probability of the positive orthant under the normal
-law with covariance Λ + θ (I - Λ). It is inverted for d - x U along the path of
+distribution with covariance Λ + θ (I - Λ). It is inverted for d - x U along the path of
 steepest descent of the symmetric case, which has a closed form. That gives
 
     P(d > x) = S(x) + f(x) (ν + x) / (ν + n) <h / s>,
@@ -28,7 +28,7 @@ from scipy import stats
 
 from ..numerics.linalg import Array
 
-_NORMAL_FROM = 1e7  # SciPy's F law loses digits beyond it
+_NORMAL_FROM = 1e7  # SciPy's F distribution loses digits beyond it
 _GROUPS_AT_ONCE = 2048
 _PATH_NODES, _PLACKETT_NODES = 32, 12
 _NEWTON_STEPS = 60
@@ -107,9 +107,9 @@ def _tail(x: Array, n: Array, nu: float, Lambda: Array) -> tuple[Array, Array]:
         h = _excess(theta, Lambda[at])
         terms = np.array([tail * 2 * theta / (theta - 1), density]) * h
         parts[:, at] = terms.imag.sum(axis=2)
-    law = _symmetric(n, nu)
-    f = law.pdf(x)
-    return np.clip(law.sf(x) + f * stretch * parts[0], 0, 1), f * (1 + parts[1])
+    symmetric = _symmetric(n, nu)
+    f = symmetric.pdf(x)
+    return np.clip(symmetric.sf(x) + f * stretch * parts[0], 0, 1), f * (1 + parts[1])
 
 
 def survival(x: Array, n: Array, nu: float, Lambda: Array) -> Array:

@@ -63,7 +63,7 @@ def _with_components(
 
 
 def effects(packed: PackedData, params: Parameters, with_cov: bool = False) -> Effects:
-    """Return the empirical Bayes estimates."""
+    """Return the empirical Bayes estimates (Section 3.3 of the paper)."""
     q, units = packed.layout.q, packed.units
     size = q + packed.rows.V.shape[1]
     to_user = np.eye(size)

@@ -9,8 +9,6 @@ from itertools import product
 import numpy as np
 
 from ..likelihood.choice import likelihood_of
-from ..likelihood.packed import PackedData
-from ..likelihood.posterior import loglike
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, matrix_power, symmetric_root
 from ..parts.layout import Layout
@@ -146,22 +144,3 @@ def random_starts(
         psi=starts.psi + rng.normal(0, 0.4, starts.psi.shape),
         nu=nu,
     )
-
-
-def paper_grid(packed: PackedData, normal: Parameters) -> Parameters:
-    """Return the paper's start (b): a normal fit, with the best Δ on a small grid.
-
-    The paper leaves the grid open. Here each free entry in turn takes the best of
-    ±0.25, ±0.5, ±1 and ±2 standard deviations of its effect, in two sweeps.
-    """
-    layout = packed.layout
-    start = replace(embed(layout, normal), nu=np.array([layout.nu or 10.0]))
-    start = packed.to_user(start)
-    sd = np.sqrt(np.diag(start.D[0]))
-    grid = np.outer([1, -1], [0.25, 0.5, 1, 2]).ravel()
-    for i, j in 2 * list(zip(*layout.skewness.index, strict=True)):
-        trial = start.repeat(len(grid))
-        trial.Delta[:, i, j] = grid * sd[i]
-        values = loglike(packed, packed.to_inner(trial))
-        start = trial[int(np.nan_to_num(values, nan=-np.inf).argmax())]
-    return packed.to_inner(start)

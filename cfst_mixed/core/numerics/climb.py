@@ -9,22 +9,22 @@ import numpy as np
 
 from .linalg import Array, flip
 
-# Takes points and the members that they belong to; returns values and gradients.
+# Takes points and the runs that they belong to, and returns values and gradients.
 Objective = Callable[[Array, Array], tuple[Array, Array]]
-_MAX_MOVE = 1.0  # in any coordinate
+_MAX_MOVE = 1.0  # in any coordinate; the curvature says little of points further off
 
 
 @dataclass
 class Climbers:
-    """Points, with their values, gradients and estimated inverse curvatures."""
+    """The state of several optimisation runs, with a row of each array for each."""
 
     x: Array  # (batch, size)
     value: Array
     gradient: Array
     inverse: Array  # (batch, size, size)
 
-    def __getitem__(self, members: Array | list[int]) -> Climbers:
-        return Climbers(*(a[members] for a in vars(self).values()))
+    def __getitem__(self, runs: Array | list[int]) -> Climbers:
+        return Climbers(*(a[runs] for a in vars(self).values()))
 
     def __add__(self, other: Climbers) -> Climbers:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
@@ -50,8 +50,8 @@ def climb(
 ) -> int:
     """Move each point by BFGS until it expects to gain less than ``tol``.
 
-    ``give_up`` sees the state, the expected gains and the step count, and marks
-    members to stop early. Returns the number of steps.
+    ``give_up`` sees the state, the expected gains and the step count, and marks the
+    runs to stop early. Returns the number of steps.
     """
     active = np.isfinite(state.value)
     length = np.ones(len(active))

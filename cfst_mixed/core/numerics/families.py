@@ -1,8 +1,8 @@
 """The four families, and the functions of ν that the likelihood needs.
 
-A normal law is computed as a t law with ``NORMAL_DF`` degrees of freedom. All
-formulas are written with ``log1p``, so the two agree to the last digit and one
-code path serves both.
+A normal distribution is computed as a t with ``NORMAL_DF`` degrees of freedom. All
+formulas are written with ``log1p``, so the two agree to the last digit, and the same
+code serves both.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ def centring(df: Array | float) -> tuple[Array, Array]:
 
 
 def variance(scale: Array, shape: Array, df: float) -> Array:
-    """Return the covariance of a CFUST law; NaN where df <= 2 leaves none."""
+    """Return a skew-t covariance (Proposition 7); NaN where df <= 2 leaves none."""
     if df <= 2:
         return np.full(np.shape(scale), np.nan)
     df = min(df, NORMAL_DF)

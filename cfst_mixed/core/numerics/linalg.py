@@ -108,7 +108,7 @@ def flip(a: Array) -> Array:
 
 
 def each(function: Any, matrices: Array) -> Array:
-    """Apply a NumPy factorisation to a batch, with NaN for members that fail."""
+    """Apply a NumPy factorisation to a batch, with NaN for the matrices that fail."""
     try:
         return function(matrices)
     except np.linalg.LinAlgError:

@@ -1,6 +1,6 @@
 """log P(T <= x) for standard t vectors, with its derivatives, for many x at once.
 
-After whitening, {T <= x} is a cone in a spherical law. The divergence theorem
+After whitening, {T <= x} is a cone in a spherical distribution. The divergence theorem
 turns its probability into one-dimensional integrals of elementary functions
 along the cone's edges. Each runs outward from a point of the cone, so no term
 dwarfs the answer and the deep tails keep their relative accuracy. Above three
@@ -21,9 +21,9 @@ from .families import log_t_constant
 from .linalg import Array, diagonal, outer
 from .quadrature import FINE, Rule
 
-_CACHE_CELLS = 30_000  # nodes x integrals in one pass, so that it stays in cache
+_CACHE_ENTRIES = 30_000  # nodes x integrals in one pass, so that it stays in cache
 # So many integrals come from large data, whose threads need long calls to overlap.
-_MANY, _LONG_CELLS = 16_384, 800_000
+_MANY, _LONG_ENTRIES = 16_384, 800_000
 _MAX_CORR = 1 - 2e-16
 
 
@@ -70,7 +70,7 @@ def _in_pieces(
 def _node_sums(inputs: Array, rule: Rule) -> Array:
     """Return the four sums over the nodes that `_edge_kernel` needs."""
     nodes, count = len(rule.weights), inputs.shape[1]
-    step = (_CACHE_CELLS if count <= _MANY else _LONG_CELLS) // nodes
+    step = (_CACHE_ENTRIES if count <= _MANY else _LONG_ENTRIES) // nodes
     space = np.empty(4 * nodes * min(step, count), inputs.dtype)
     out = np.empty(inputs.shape, inputs.dtype)
     for start in range(0, count, step):
@@ -211,7 +211,7 @@ def _cone(x: Array, corr: Array, m: Array, rule: Rule) -> tuple[Array, Array]:
     corners = np.zeros((3, *signs.shape))
     corners[:, used] = _in_pieces(
         _corner_kernel,
-        _CACHE_CELLS // len(rule.decay),
+        _CACHE_ENTRIES // len(rule.decay),
         rule,
         *(a[used] for a in inputs),
     )

@@ -15,6 +15,8 @@ from ..closed import ClosedForm
 from ..packed import PackedData
 from ..posterior import Posterior, posteriors
 
+_MOST_SCORES = 2**22  # in memory at once
+
 
 def restriction(packed: PackedData, information: Array) -> tuple[Array, Array]:
     """Return what REML adds, and a root (batch, p, p) of the inner β's covariance."""
@@ -91,16 +93,13 @@ class Normal(ClosedForm):
     ) -> Evaluation:
         found = super().evaluate(params, rough, products, weights)
         if self.packed.reml:
-            for j in range(0, len(params), step := max(2**22 // self._cells, 1)):
+            entries = self.packed.n_groups * self.packed.layout.size
+            for j in range(0, len(params), step := max(_MOST_SCORES // entries, 1)):
                 own = None if weights is None else weights[j : j + step]
                 value, scores = self._restriction(params[j : j + step], own)
                 found.value[j : j + step] += value
                 found.score[j : j + step] += scores.sum(axis=1)
         return found
-
-    @property
-    def _cells(self) -> int:
-        return self.packed.n_groups * self.packed.layout.size
 
     def unit_values(self, params: Parameters) -> Array:
         out = super().unit_values(params)

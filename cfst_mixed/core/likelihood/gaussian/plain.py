@@ -24,7 +24,7 @@ from ..packed import PackedData
 from .normal import Normal, restriction
 from .profiled import Profile, Sums
 
-_CELLS_AT_ONCE = 30_000
+_ENTRIES_AT_ONCE = 30_000  # of an array, so that it stays in the cache
 
 
 class PlainNormal(Normal):
@@ -59,7 +59,7 @@ class PlainNormal(Normal):
         if len(params) == 1:
             return self._information(self._unmix(params)[0], params)[0]
         each = (params[[j]] for j in range(len(params)))
-        pieces = each if self.sums.along.size > _CELLS_AT_ONCE else [params]
+        pieces = each if self.sums.along.size > _ENTRIES_AT_ONCE else [params]
         return np.concatenate(
             [self._information(self._unmix(a)[0], a)[0] for a in pieces]
         )
@@ -76,8 +76,8 @@ class PlainNormal(Normal):
     ) -> Evaluation:
         if products or weights is not None:
             return super().evaluate(params, rough, products, weights)
-        cells = (self.sums.along if self.packed.reml else self.sums.R).size
-        if len(params) <= (step := max(_CELLS_AT_ONCE // max(cells, 1), 1)):
+        entries = (self.sums.along if self.packed.reml else self.sums.R).size
+        if len(params) <= (step := max(_ENTRIES_AT_ONCE // max(entries, 1), 1)):
             return self._evaluate(params)
         pieces = [
             self._evaluate(params[j : j + step]) for j in range(0, len(params), step)

@@ -27,9 +27,7 @@ class Components(Stage):
     labels: tuple[str, ...]
     owner: Array  # (c,): the component of each column of V
     unit: Array  # the ratio at which each component adds as much as the errors
-    slopes: tuple[
-        tuple[str, ...], ...
-    ] = ()  # of each component; none for the first kind
+    slopes: tuple[tuple[str, ...], ...] = ()  # of each; none for the first kind
     bases: tuple[Array, ...] = ()  # U, for each component
     width: int = 0  # the most columns that share a row, if they are few; else 0
 
@@ -63,13 +61,13 @@ class Components(Stage):
 
     @cached_property
     def _places(self) -> list[tuple[slice, Array]]:
-        """Each component's parameters, and the one in each cell of its matrix."""
+        """Each component's parameters, and the one in each entry of its matrix."""
         out, start = [], 0
         for terms in self.terms:
             i, j = np.tril_indices(len(terms))
-            cells = np.empty((len(terms),) * 2, int)
-            cells[i, j] = cells[j, i] = start + np.arange(len(i))
-            out.append((slice(start, start := start + len(i)), cells))
+            index = np.empty((len(terms),) * 2, int)
+            index[i, j] = index[j, i] = start + np.arange(len(i))
+            out.append((slice(start, start := start + len(i)), index))
         return out
 
     @cached_property
@@ -82,14 +80,14 @@ class Components(Stage):
     @cached_property
     def _tables(self) -> ridge.Tables:
         c, first = len(self.owner), 0
-        entry, cell = np.full((2, c + 1, c + 1), -1)
-        for j, (_, cells) in enumerate(self._places):
-            own = np.flatnonzero(self.owner == j).reshape(-1, len(cells))
+        entry, root_entry = np.full((2, c + 1, c + 1), -1)
+        for j, (_, index) in enumerate(self._places):
+            own = np.flatnonzero(self.owner == j).reshape(-1, len(index))
             at = (own[:, :, None], own[:, None])
-            entry[at] = cells
-            cell[at] = first + np.arange(cells.size).reshape(cells.shape)
-            first += cells.size
-        return ridge.Tables(entry, cell, len(self.names), self.sets)
+            entry[at] = index
+            root_entry[at] = first + np.arange(index.size).reshape(index.shape)
+            first += index.size
+        return ridge.Tables(entry, root_entry, len(self.names), self.sets)
 
     @property
     def names(self) -> list[str]:
@@ -111,45 +109,45 @@ class Components(Stage):
     def _roots(self, psi: Array) -> list[Array]:
         """Return a root (batch, k, k) of each component's Γ."""
         return [
-            self.bases[j] @ psi[:, cells]
-            if len(cells) > 1
+            self.bases[j] @ psi[:, index]
+            if len(index) > 1
             else np.sqrt(self.unit[j])
-            * zero_at_edge(np.sinh(psi[:, cells]), psi[:, cells])
-            for j, (_, cells) in enumerate(self._places)
+            * zero_at_edge(np.sinh(psi[:, index]), psi[:, index])
+            for j, (_, index) in enumerate(self._places)
         ]
 
     def natural(self, psi: Array) -> Array:
         out = np.empty(psi.shape, psi.dtype)
-        for j, (at, cells) in enumerate(self._places):
-            if len(cells) == 1:
+        for j, (at, index) in enumerate(self._places):
+            if len(index) == 1:
                 out[:, at] = zero_at_edge(
                     self.unit[j] * np.sinh(psi[:, at]) ** 2, psi[:, at]
                 )
             else:
-                root = self.bases[j] @ psi[:, cells]
-                out[:, cells] = root @ flip(root)
+                root = self.bases[j] @ psi[:, index]
+                out[:, index] = root @ flip(root)
         return out
 
     def working(self, values: Array) -> Array:
         out = np.empty(values.shape)
-        for j, (at, cells) in enumerate(self._places):
-            if len(cells) == 1:
+        for j, (at, index) in enumerate(self._places):
+            if len(index) == 1:
                 own = np.arcsinh(np.sqrt(values[:, at] / self.unit[j]))
                 out[:, at] = np.maximum(own, NEAR_ZERO)
                 continue
             back = np.linalg.inv(self.bases[j])
-            square = back @ values[:, cells] @ back.T
+            square = back @ values[:, index] @ back.T
             root = symmetric_root(square)
             size = np.abs(square).max(axis=(1, 2), keepdims=True)
-            out[:, cells] = np.where(
+            out[:, index] = np.where(
                 np.abs(root @ root - square) <= 1e-7 * size, root, np.nan
             )
         return out
 
     def edges(self, psi: Array) -> Array:
         alone = [
-            len(cells) == 1
-            for at, cells in self._places
+            len(index) == 1
+            for at, index in self._places
             for _ in range(at.start, at.stop)
         ]
         return np.where(alone, NEAR_ZERO, np.nan) + np.zeros(psi.shape)
@@ -158,14 +156,14 @@ class Components(Stage):
         """Name the sets of slopes whose Γ is singular under one ψ."""
         return [
             label
-            for label, (_, cells) in zip(self.labels, self._places, strict=True)
-            if len(cells) > 1 and np.abs(np.linalg.eigvalsh(psi[0, cells])).min() < 1e-4
+            for label, (_, index) in zip(self.labels, self._places, strict=True)
+            if len(index) > 1 and np.abs(np.linalg.eigvalsh(psi[0, index])).min() < 1e-4
         ]
 
     def matrices(self, entries: Array) -> list[tuple[str, tuple[str, ...], Array]]:
         """Return each component's label, terms and matrix, from its entries."""
         each = zip(self.labels, self.terms, self._places, strict=True)
-        return [(label, terms, entries[cells]) for label, terms, (_, cells) in each]
+        return [(label, terms, entries[index]) for label, terms, (_, index) in each]
 
     def _flat_roots(self, psi: Array) -> Array:
         roots = [root.reshape(len(psi), -1) for root in self._roots(psi)]
@@ -173,7 +171,7 @@ class Components(Stage):
 
     def root(self, psi: Array) -> Array:
         """Return a root (c, c) of the whole Γ, for one ψ."""
-        return self._flat_roots(psi)[0, self._tables.cell[:-1, :-1]]
+        return self._flat_roots(psi)[0, self._tables.root_entry[:-1, :-1]]
 
     def cells(self, rows: Array | int) -> Array | int:
         c = len(self.owner)

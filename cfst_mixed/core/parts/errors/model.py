@@ -152,14 +152,14 @@ class ErrorModel(Part):
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:
-        edge = np.abs(params.psi - self.edges(params.psi))[0] < 1e-7
+        ended = np.abs(params.psi - self.edges(params.psi))[0] < 1e-7
         vanished = self._vanished_levels(params, loglike)
         # If the first level has vanished, σ² is 0 and every ratio to it infinite.
-        self.of("scales", edge[None])[0] = vanished[1:] | vanished[0]
-        names = [name for name, at in zip(self.names, edge, strict=True) if at]
+        self.of("scales", ended[None])[0] = vanished[1:] | vanished[0]
+        names = [name for name, at in zip(self.names, ended, strict=True) if at]
         if self.components is not None:
             names += self.components.singular(self.of("components", params.psi))
-        return Limit((*["sigma2"] * bool(vanished[0]), *names), edge)
+        return Limit((*["sigma2"] * bool(vanished[0]), *names), ended)
 
     def _vanished_levels(
         self, params: Parameters, loglike: Callable[[Parameters], Array]

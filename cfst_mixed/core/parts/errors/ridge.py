@@ -23,10 +23,10 @@ _STIFF = 1e4  # beyond this, the normal equations lose digits, and a second solv
 
 
 class Tables(NamedTuple):
-    """Where the cells of Γ come from; -1 for a zero. A last column is all zeros."""
+    """Where the entries of Γ come from; -1 for a zero. A last column is all 0."""
 
-    entry: Array  # (c + 1, c + 1): the parameter in each cell of Γ
-    cell: Array  # and the place of each cell of its root among the flat roots
+    entry: Array  # (c + 1, c + 1): the parameter in each entry of Γ
+    root_entry: Array  # the place of each entry of its root among the flat roots
     entries: int  # the number of parameters
     sets: Array  # (c,): the first column of those that each is correlated with
 
@@ -34,7 +34,7 @@ class Tables(NamedTuple):
 def whiten_densely(tables: Tables, roots: Array, columns: Array) -> Whitened:
     """Regress on all of a group's columns at once."""
     c, n = len(tables.sets), columns.shape[2]
-    L = roots[:, None, tables.cell[:c, :c]]
+    L = roots[:, None, tables.root_entry[:c, :c]]
     stacked = np.ascontiguousarray(columns.transpose(1, 3, 2, 0))
     x, V = stacked[..., :-c], stacked[..., -c:]  # (batch, groups, rows, .)
     A = V @ L
@@ -56,9 +56,9 @@ def whiten_densely(tables: Tables, roots: Array, columns: Array) -> Whitened:
         top, (i, j) = bar[:, :, :n], np.nonzero(tables.entry >= 0)
         # Through the whitened V, so that nothing cancels when the ratios are huge.
         own = flip(residuals(V))
-        on_cells = ((own @ bar)[:, :, i] * (own @ white)[:, :, j]).sum(axis=3)
-        on_cells += (own[:, :, i] * own[:, :, j]).sum(axis=3)
-        on_entries = on_cells @ np.eye(tables.entries)[tables.entry[i, j]] / -2
+        on_pairs = ((own @ bar)[:, :, i] * (own @ white)[:, :, j]).sum(axis=3)
+        on_pairs += (own[:, :, i] * own[:, :, j]).sum(axis=3)
+        on_entries = on_pairs @ np.eye(tables.entries)[tables.entry[i, j]] / -2
         on_v = (top @ flip(white[:, :, n:]) - flip(ridge)) @ flip(L)
         back = np.concatenate([top, on_v], axis=3).transpose(3, 0, 2, 1)
         return back, on_entries.transpose(2, 0, 1)
@@ -118,8 +118,8 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
 class Subgroups:
     """A block whose groups fall into subgroups with a few columns each.
 
-    Arrays for the subgroups end in (slots, groups). Time and memory are then linear
-    in a group's rows, however many subgroups it has.
+    Arrays for the subgroups end in (subgroups, groups). Time and memory are then
+    linear in a group's rows, however many subgroups it has.
     """
 
     def __init__(self, block: Block, tables: Tables) -> None:
@@ -128,10 +128,10 @@ class Subgroups:
         keys, label = _linked(row * count + group, group, column, tables.sets)
         home = np.zeros(label.max(initial=-1) + 1, int)
         home[label] = keys // c
-        slot, place = _ranks(home)[label], _ranks(label)
-        self.shape = (slot.max(initial=0) + 1, count)
+        subgroup, place = _ranks(home)[label], _ranks(label)
+        self.shape = (subgroup.max(initial=0) + 1, count)
         columns = np.full((place.max(initial=0) + 1, *self.shape), -1)
-        columns[place, slot, keys // c] = keys % c
+        columns[place, subgroup, keys // c] = keys % c
         self.pairs = (columns[:, None], columns)
         own = np.searchsorted(keys, group * c + column)
         self.V, self.of_row = (
@@ -139,7 +139,7 @@ class Subgroups:
             np.zeros((n, count), int),
         )
         self.V[place[own], row, group] = block.V[column, row, group]
-        self.of_row[row, group] = slot[own]
+        self.of_row[row, group] = subgroup[own]
         self.of_row = self.of_row * count + np.arange(count)
         self.order = np.argsort(self.of_row, axis=None, kind="stable")
         self.filled, self.first = np.unique(
@@ -174,7 +174,7 @@ class Subgroups:
         k, n = len(self.V), columns.shape[2]
         x, V, ordered = columns[:-k], columns[-k:], self._sorted(columns)
         products = self._products(ordered[-k:], ordered)
-        L = np.moveaxis(roots[:, self.tables.cell[self.pairs]], 0, 2)
+        L = np.moveaxis(roots[:, self.tables.root_entry[self.pairs]], 0, 2)
         on_a = mm(tr(L), products)
         square = mm(on_a[:, -k:], L)
         diagonal(square)[...] += 1
@@ -202,9 +202,9 @@ class Subgroups:
             on_bar -= mm(tr(M), bottom)
             on_white = mm(tr(N), products[:, :-k] - mm(products[:, -k:], moved[:, :-k]))
             on_white += mm(tr(M), solved[:, :-k])
-            on_cells = mm(on_bar, tr(on_white)) + mm(tr(M), M)
-            on_cells += mm(tr(N), mm(products[:, -k:], N))
-            on_entries = np.einsum("eijsg,ijbsg->ebg", self.chosen, on_cells) / -2
+            on_pairs = mm(on_bar, tr(on_white)) + mm(tr(M), M)
+            on_pairs += mm(tr(N), mm(products[:, -k:], N))
+            on_entries = np.einsum("eijsg,ijbsg->ebg", self.chosen, on_pairs) / -2
             gain = np.concatenate([moved[:, :-k], mm(L, mm(inverse, tr(L)))], axis=1)
             on_v = np.einsum(
                 "kcbng,cbng->kbng", self._by_row(-gain), np.concatenate([top, V])

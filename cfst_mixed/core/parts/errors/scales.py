@@ -31,12 +31,12 @@ class Scales(Stage):
         return np.log(values)
 
     def sd(self, psi: Array, level: Array | None) -> Array:
-        """Return the root of the ratio for each member and row."""
+        """Return the root of the ratio for each point and row."""
         return np.exp(np.insert(psi, 0, 0.0, axis=1) / 2)[:, level]
 
     def whiten(self, psi: Array, block: Block, columns: Array) -> Whitened:
         others = np.arange(1, len(self.levels))[:, None, None]
-        member = block.remember(
+        in_level = block.rein_level(
             "levels", lambda b: (b.level == others) * b.root_weight > 0
         )
         gain = self.sd(-psi, block.level)
@@ -44,6 +44,6 @@ class Scales(Stage):
 
         def pullback(bar: Array) -> tuple[Array, Array]:
             by_row = -(np.einsum("cbng,cbng->bng", bar, out) + 1) / 2
-            return bar * gain, over_rows(member[:, None], by_row)
+            return bar * gain, over_rows(in_level[:, None], by_row)
 
-        return Whitened(out, psi @ member.sum(axis=1), pullback)
+        return Whitened(out, psi @ in_level.sum(axis=1), pullback)

@@ -70,7 +70,7 @@ class Stage(ABC):
         return psi
 
     def collapsed(self, psi: Array) -> Array:
-        """Mark the members whose scale is running off to a singular one."""
+        """Mark the points whose scale is running off to a singular one."""
         return np.zeros(len(psi), bool)
 
     def cells(self, rows: Array | int) -> Array | int:
