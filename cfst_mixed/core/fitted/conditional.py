@@ -53,7 +53,7 @@ class Conditional:
         return effects.standardised_residuals(self.packed, self.params)
 
     def law(self, new: Rows) -> predictive.Law:
-        """Return each new row's distribution. A code of -1 marks a new group or level."""
+        """Return each new row's distribution. A new group or level has code -1."""
         return predictive.law(self.packed, self.params, new)
 
     def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ class Scales(Stage):
 
     def whiten(self, psi: Array, block: Block, columns: Array) -> Whitened:
         others = np.arange(1, len(self.levels))[:, None, None]
-        in_level = block.rein_level(
+        in_level = block.remember(
             "levels", lambda b: (b.level == others) * b.root_weight > 0
         )
         gain = self.sd(-psi, block.level)
