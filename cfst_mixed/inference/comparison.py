@@ -11,65 +11,26 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ..base.estimates import Estimates
+from ..base.fitted_model import FittedModel
 from ..base.progress import replicate
 from ..caller import warn
 from ..core.fitted.simulate import simulate
 from ..core.likelihood.packed import PackedData
-from ..core.numerics.linalg import triangle
 from ..core.parts.parameters import Parameters
 from ..diagnostics import laplace
 from ..inputs import options
 from ..reporting.frames import TextSafeFrame
+from .comparable import (
+    check_comparable,
+    check_kind,
+    common_scale,
+    jacobian_terms,
+    label_of,
+)
+from .heldout import cross_validate
 from .nesting import irregularities, warm_start
 from .resampling import refit, warn_of_failures
 from .wald import warn_if_few
-
-# The models of statsmodels whose likelihoods and parameters are counted as ours are.
-_FOREIGN = ("MixedLM", "OLS", "WLS")
-
-
-def _check_comparable(fits: Mapping[Any, Any]) -> None:
-    """Refuse fits whose likelihoods are not of the same data."""
-    seen: dict[Any, Any] = {}
-    for name, fit in fits.items():
-        if not hasattr(fit, "llf"):
-            raise ValueError(
-                f"{name!r} is a {type(fit).__name__}, not a fitted result. Call fit()."
-            )
-        if not isinstance(fit, Estimates) and _label(fit) not in _FOREIGN:
-            raise ValueError(
-                f"{name!r} is a fit of {_label(fit)}. Only fits of this package, "
-                f"{', '.join(_FOREIGN)} can be compared."
-            )
-        if _penalised(fit):
-            raise ValueError(
-                f"{name!r} is a penalised fit, so it is not at the maximum of its "
-                "likelihood. Refit it without the penalty."
-            )
-        if fit.model.endog is None:
-            raise ValueError(
-                f"{name!r} has had its data removed, so its rows cannot be checked."
-            )
-        y, side = _seen(fit)
-        first, other = next(iter(seen.items()), (name, y))
-        if len(y) != len(other) or not np.allclose(y, other, rtol=1e-13, atol=0):
-            how = (
-                f"{len(other)} and {len(y)} rows"
-                if len(y) != len(other)
-                else "the responses differ"
-            )
-            raise ValueError(
-                f"{first!r} and {name!r} are fits to different rows ({how}). Drop the "
-                "rows with missing values first, and use one response."
-            )
-        if not np.array_equal(side, _seen(fits[first])[1]):
-            raise ValueError(
-                f"{first!r} and {name!r} censor different rows, so one likelihood has "
-                "probabilities where the other has densities. Give both the same "
-                "limits."
-            )
-        seen[name] = y
-        _check_method(first, fits[first], name, fit)
 
 
 def _warn_of_laplace(fits: Mapping[Any, Any]) -> None:
@@ -83,60 +44,6 @@ def _warn_of_laplace(fits: Mapping[Any, Any]) -> None:
         warn(f"Laplace's approximation distorts the criteria. Add to llf {each}.")
 
 
-def _seen(fit: Any) -> tuple[Any, Any]:
-    """Return the sorted response as the likelihood sees it, and the censored sides."""
-    if not isinstance(fit, Estimates):
-        y = np.sort(np.asarray(fit.model.endog, float))
-        return y, np.zeros(len(y))
-    rows = fit._fitted.design.require_rows()
-    order = np.lexsort((rows.censored, rows.response))
-    return rows.response[order], rows.censored[order]
-
-
-def _penalised(fit: Any) -> bool:
-    model = fit.model
-    if _label(fit) == "MixedLM":
-        # fit_regularized leaves out the attribute that fit sets last.
-        penalties = (fit.cov_pen, getattr(model, "fe_pen", None))
-        return any(a is not None for a in penalties) or not hasattr(fit, "freepat")
-    return bool(getattr(fit, "regularized", False))
-
-
-def _check_method(first: Any, a: Any, name: Any, b: Any) -> None:
-    """Refuse REML beside ML, and beside REML with other fixed effects."""
-    reml = [bool(getattr(fit, "reml", False)) for fit in (a, b)]
-    if reml[0] != reml[1]:
-        raise ValueError(
-            f"{(name, first)[reml[0]]!r} was fitted by REML, whose likelihood cannot "
-            "be compared with that of a fit by ML. Refit with reml=False."
-        )
-    if reml[0] and a is not b and not _same_mean(a.model, b.model):
-        raise ValueError(
-            f"{first!r} and {name!r} were fitted by REML with different fixed effects, "
-            "or another coding of them, so their likelihoods cannot be compared. Refit "
-            "both with reml=False."
-        )
-
-
-def _same_mean(a: Any, b: Any) -> bool:
-    """Whether two X have one span and one volume, whatever the order of the rows."""
-    if a.exog.shape != b.exog.shape:
-        return False
-    uppers = [triangle(np.column_stack([m.exog, m.endog])) for m in (a, b)]
-    # The last entry is what X leaves of y, which tells one span from another.
-    sizes = [(np.log(np.diag(R)[:-1]).sum(), np.log(R[-1, -1])) for R in uppers]
-    return bool(np.allclose(sizes[0], sizes[1], rtol=0, atol=1e-9))
-
-
-def _label(fit: Any) -> str:
-    if not isinstance(fit, Estimates):
-        return type(fit.model).__name__
-    spec = fit._fitted.spec
-    more = [repr(spec.cov_struct)] * (spec.cov_struct is not None)
-    more += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
-    return ", ".join([spec.label, *more])
-
-
 def _count(fit: Any) -> int:
     """Count the parameters, with the scale that statsmodels leaves out of params."""
     if isinstance(fit, Estimates):
@@ -148,8 +55,37 @@ def _count(fit: Any) -> int:
     return round(fit.nobs - fit.df_resid) + 1
 
 
-def compare(results: Any, *more: Any) -> pd.DataFrame:
+def _named(results: Any, more: tuple[Any, ...]) -> dict[Any, Any]:
+    """Return the fits by the names of their rows in the table."""
+    if isinstance(results, Mapping):
+        if more:
+            raise ValueError("Give compare a dict of fits, or fits, but not both.")
+        fits = dict(results)
+    else:
+        listed = [results, *more] if more or hasattr(results, "llf") else list(results)
+        for place, fit in enumerate(listed):
+            check_kind(place, fit)
+        fits, several = {}, common_scale(dict(enumerate(listed))) is not None
+        for fit in listed:
+            label = f"{fit.model.endog_names}: " * several + label_of(fit)
+            fits[f"{label} [{len(fits)}]" if label in fits else label] = fit
+    if not fits:
+        raise ValueError("compare needs at least one fit.")
+    return fits
+
+
+def compare(
+    results: Any,
+    *more: Any,
+    folds: int | None = None,
+    rng: Any = 0,
+    progress: bool | None = None,
+) -> pd.DataFrame:
     """Tabulate fits to the same rows by their information criteria.
+
+    Fits of a response, of its logarithm and of its square root may be mixed. The
+    Jacobian of each transformation is then added to its log-likelihood, so that all
+    columns are on the scale of the untransformed response.
 
     Parameters
     ----------
@@ -157,11 +93,23 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
         Fits of this package, MixedLM, OLS or WLS. The keys of a dict name the rows.
     *more
         Further fits, so that ``compare(a, b)`` works too.
+    folds : int, optional
+        Also cross-validate: deal the groups into this many folds, refit each model
+        without each fold, and score it on that fold. Groups that share a centre stay
+        together. A fit from `auto_mixedlm` keeps the model that was chosen.
+    rng : int or numpy.random.Generator
+        The seed that deals the groups. The default gives the same folds each time.
+    progress : bool, optional
+        Whether to show a progress bar for the refits. By default it is shown in a
+        terminal or a notebook.
 
     Returns
     -------
     DataFrame
         ``npar``, ``llf``, ``aic``, ``bic`` and ``converged``, in the order given.
+        With ``folds`` there follow ``cv_llf``, the cross-validated log-likelihood,
+        of which more is better; ``cv_diff``, its difference from the best model's;
+        and ``cv_se``, the standard error of that difference.
 
     Raises
     ------
@@ -169,22 +117,20 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
         If the fits are to different rows, or one is penalised. REML fits compare
         only with one another, and with the same fixed effects.
     """
-    if isinstance(results, Mapping):
-        if more:
-            raise ValueError("Give compare a dict of fits, or fits, but not both.")
-        fits = dict(results)
-    else:
-        fits = {}
-        for fit in [results, *more] if more or hasattr(results, "llf") else results:
-            label = _label(fit) if hasattr(fit, "llf") else str(len(fits))
-            fits[f"{label} [{len(fits)}]" if label in fits else label] = fit
-    if not fits:
-        raise ValueError("compare needs at least one fit.")
-    _check_comparable(fits)
+    fits, progress = _named(results, more), options.optional_flag(progress, "progress")
+    check_comparable(fits, transformed=True)
     _warn_of_laplace(fits)
+    offsets, notes = [np.zeros(int(fit.nobs)) for fit in fits.values()], []
+    if (scales := common_scale(fits)) is not None:
+        pairs = zip(fits.items(), scales, strict=True)
+        offsets = [jacobian_terms(name, fit, own) for (name, fit), own in pairs]
+        notes.append(
+            f"The log-likelihoods and criteria are all on the scale of "
+            f"{scales[0].response}: the Jacobian of each transformation has been added."
+        )
     rows = [
-        (_count(f), f.llf, f.nobs, bool(getattr(f, "converged", True)))
-        for f in fits.values()
+        (_count(f), f.llf + own.sum(), f.nobs, bool(getattr(f, "converged", True)))
+        for f, own in zip(fits.values(), offsets, strict=True)
     ]
     npar, llf, nobs, converged = map(np.array, zip(*rows, strict=True))
     table = {
@@ -194,7 +140,35 @@ def compare(results: Any, *more: Any) -> pd.DataFrame:
         "bic": np.log(nobs) * npar - 2 * llf,
         "converged": converged,
     }
-    return TextSafeFrame(table, pd.Index(list(fits), name="model", tupleize_cols=False))
+    if folds is not None:
+        table |= cross_validate(_refittable(fits), offsets, folds, rng, progress)
+        notes.append(
+            f"cv_llf is the log-likelihood of held-out groups, in {folds} folds. "
+            "cv_diff is its difference from the best, with standard error cv_se."
+        )
+    index = pd.Index(list(fits), name="model", tupleize_cols=False)
+    return TextSafeFrame.of(table, index, notes)
+
+
+def _refittable(fits: Mapping[Any, Any]) -> dict[Any, FittedModel]:
+    """Return the fits as models of this package, which can be refitted to folds."""
+    ours = next((fit for fit in fits.values() if isinstance(fit, Estimates)), None)
+    if ours is None:
+        raise ValueError(
+            "folds needs at least one fit of this package. Use family='normal' in "
+            "place of MixedLM."
+        )
+    for name, fit in fits.items():
+        y, own = ours.model.endog, fit.model.endog
+        # Every transformation keeps the order of the values.
+        if (np.diff(np.asarray(own)[np.lexsort((own, y))]) < 0).any() and not any(
+            ours._fitted.design.censored or ()
+        ):
+            raise ValueError(
+                f"{name!r} has its rows in another order than the other fits, so they "
+                "cannot be given the same folds. Fit all to one data frame."
+            )
+    return {name: _as_ours(ours, fit)._fitted for name, fit in fits.items()}
 
 
 class LRTestResult(tuple):
@@ -254,7 +228,7 @@ def _as_ours(self: Estimates, other: Any) -> Estimates:
         )
         return ours.fit(reml=other.reml, free=other.freepat)
     none = np.zeros((len(model.endog), 0))
-    weights = model.weights if _label(other) == "WLS" else None
+    weights = model.weights if label_of(other) == "WLS" else None
     return type(self.model)(
         model.endog,
         model.exog,
@@ -314,7 +288,7 @@ def compare_lr_test(
         The tuple ``(lr_stat, p_value, df_diff)``.
     """
     options.choice(method, ("auto", "bootstrap"), "method")
-    _check_comparable({"this fit": self, "restricted": restricted})
+    check_comparable({"this fit": self, "restricted": restricted})
     null = _as_ours(self, restricted)
     reasons = irregularities(self, null)
     statistic, df = 2 * (self.llf - null.llf), float(self.df_modelwc - null.df_modelwc)
