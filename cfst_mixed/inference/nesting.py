@@ -12,6 +12,7 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array, triangle, upper_inverse
 from ..core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
+from ..core.parts.errors.toeplitz import Toeplitz
 from ..core.parts.parameters import Parameters
 from . import spans
 
@@ -216,12 +217,17 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
     phi = null._fitted.fit.vector[null._fitted.layout.at["errors"]][0]
     if isinstance(big, AR):
         inside = first_order or (isinstance(small, AR) and small.p < big.p)
+    elif isinstance(big, Toeplitz):
+        # It counts visits, and the others measure the time between them.
+        even = np.ptp(gaps := np.diff(big.times)) <= 1e-9 * gaps.max()
+        inside = isinstance(small, Exchangeable) or (even and not small.by_visit)
     elif isinstance(big, DEC):
         inside = (first_order or isinstance(small, Exchangeable)) and phi >= 0
     else:
         inside = isinstance(big, CAR1) and first_order and phi >= 0
     _require(inside or big == small, f"its {small!r} is no special case of {big!r}")
-    at_limit = isinstance(small, Exchangeable) or "phi1" in null.on_boundary
+    at_limit = isinstance(small, Exchangeable) and isinstance(big, DEC)
+    at_limit |= "phi1" in null.on_boundary
     return {edge: big != small and at_limit}
 
 
