@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..caller import warn
 from ..core.data.rows import Rows
 from ..core.fitting.identify import confounded
-from ..core.likelihood.outer.reach import check_size
+from ..core.likelihood.outer.size import check_size
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import FAMILIES, NORMAL_DF
 from ..core.numerics.linalg import Array
@@ -265,8 +266,8 @@ def _check_levels(design: Design, rows: Rows, layout: Layout) -> None:
             "distribution. Use family='normal', or write crossed factors as in "
             "'y ~ x + (1 | subject) + (1 | item)', with the subjects first."
         )
-    if layout.outer:
-        check_size(rows, layout.errors.size > 0)
+    if layout.outer and (wait := check_size(rows, layout)):
+        warn(wait)
 
 
 def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:

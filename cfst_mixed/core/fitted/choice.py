@@ -13,7 +13,7 @@ from .strata import ByStratum
 def conditional_of(packed: PackedData, params: Parameters) -> Conditional:
     """Return what one point of inner parameters says, given these rows."""
     if packed.layout.outer:
-        return GivenOuter(packed, params)
+        return GivenOuter(packed, params, conditional_of)
     if packed.layout.stratified:
         return ByStratum(packed, params, conditional_of)
     return (SampledConditional if packed.sampled else Conditional)(packed, params)
