@@ -21,7 +21,7 @@ from .diagnostics import laplace, mean, sampling
 from .diagnostics import tables as diagnostics
 from .inference import comparison, intervals, prediction, resampling, wald
 from .reporting import anova, variances
-from .reporting.marginal import means
+from .reporting.marginal import distribution, means
 from .reporting.summary import summary
 from .saving.files import read_saved, write_atomically
 from .trials import power, sensitivity
@@ -58,6 +58,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     load = staticmethod(read_saved)
     summary = summary
     marginal_means = means.marginal_means
+    marginal_quantiles = distribution.marginal_quantiles
+    marginal_probabilities = distribution.marginal_probabilities
     anova = anova.anova
     variance_table = property(variances.variance_table)
     rsquared_marginal = property(variances.rsquared_marginal)
