@@ -57,9 +57,7 @@ def test_the_new_parameter_is_a_scale_model_of_one_column(recipes, fit, family):
     assert_allclose(res.llf, built_in.llf, atol=1e-6)
     assert_allclose(res.params, built_in.params, rtol=1e-3, atol=1e-5)
     assert_allclose(res.bse, built_in.bse, rtol=1e-2)
-    ours, theirs = (
-        f.get_prediction(data[:7]).conf_int(obs=True) for f in (res, built_in)
-    )
+    ours, theirs = (f.get_prediction().conf_int(obs=True) for f in (res, built_in))
     assert_allclose(ours, theirs, rtol=1e-3)
     assert_allclose(res.simulate(rng=0), built_in.simulate(rng=0), atol=1e-2)
 
