@@ -10,12 +10,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import qr
 
 from ..base.fitted_model import FittedModel
 from ..core import fitter
+from ..core.data.rows import Outer, Rows
 from ..core.fitting.boundary import snap
 from ..core.fitting.finish import LocalQuadratic, quadratic_at
 from ..core.fitting.reparameterisation import Reparameterisation
@@ -76,6 +78,16 @@ def estimable(sample: PackedData, original: PackedData) -> bool:
         if codes is not None and not np.isin(codes, getattr(rows, name)).all():
             return False
     return all(first_dependent(triangle(a)) is None for a in (rows.X, rows.Z))
+
+
+def renumbered(rows: Rows) -> Rows:
+    """Return some of a fit's rows, with their groups and levels numbered from 0."""
+    group, *levels = (
+        np.unique(code, return_inverse=True)[1]
+        for code in (rows.group, *(factor.code for factor in rows.outer))
+    )
+    outer = tuple(Outer(f.Z, code) for f, code in zip(rows.outer, levels, strict=True))
+    return replace(rows, group=group, outer=outer)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +152,12 @@ class Refitter:
         """Return the estimates for lists of independent units, which may repeat."""
         samples = [self._of_units(chosen) for chosen in draws]
         kept = [j for j, own in enumerate(samples) if estimable(own, self.packed)]
-        found = self._highest(
-            lambda: self._reweighted([draws[j] for j in kept]),
-            [samples[j] for j in kept],
-        )
+        samples = [samples[j] for j in kept]
+        if self.packed.reml:
+            together = partial(self._one_by_one, samples)
+        else:
+            together = partial(self._reweighted, [draws[j] for j in kept])
+        found = self._highest(together, samples)
         return list(map(dict(zip(kept, found, strict=True)).get, range(len(draws))))
 
     def without(self, units: Sequence[int]) -> list[Parameters | None]:
@@ -153,7 +167,11 @@ class Refitter:
         step that the unit's score gives.
         """
         draws = [np.delete(np.arange(len(self._first_steps)), u) for u in units]
-        reparam, evaluate = self._quadratic.reparam, self._reweighted(draws)
+        reparam = self._quadratic.reparam
+        if self.packed.reml:  # its term is no sum over the units
+            evaluate = self._one_by_one([self._restricted_without(u) for u in units])
+        else:
+            evaluate = self._reweighted(draws)
         with np.errstate(all="ignore"):
             state = self._begin(evaluate, self._first_steps[list(units)], 1.0, False)
             gain = _ascend(evaluate, state, _JACKKNIFE_GAIN, False)
@@ -188,6 +206,25 @@ class Refitter:
         rows = self.packed.rows.take_units(self._unit_of_group, chosen)
         return self.packed.with_rows(rows)
 
+    def _restricted_without(self, unit: int) -> PackedData:
+        """Return the rows whose REML likelihood is that of all the other units.
+
+        A unit that alone informs some fixed effects, such as the only subject of a
+        site, keeps one row for each. Those are fitted exactly and add nothing.
+        """
+        rows = self.packed.rows
+        X, own = (
+            rows.X @ self.packed.units.to_x,
+            self._unit_of_group[rows.group] == unit,
+        )
+        # The columns are orthonormal, so the squared singular values are leverages.
+        axes, sizes, _ = np.linalg.svd(X[own] / np.sqrt(len(X)), full_matrices=False)
+        kept = ~own
+        if (alone := axes[:, sizes**2 > 1 - 1e-8]).size:
+            pivots = qr(alone.T, mode="r", pivoting=True)[1][: alone.shape[1]]
+            kept[np.flatnonzero(own)[pivots]] = True
+        return self.packed.with_rows(renumbered(rows.take(kept, rows.group[kept])))
+
     def _on(self, sample: PackedData) -> Reparameterisation:
         """Return a sample's likelihood in the coordinates of the fit."""
         reparam = self._quadratic.reparam
@@ -209,8 +246,6 @@ class Refitter:
 
     def _reweighted(self, draws: Sequence[Array]) -> Evaluate:
         """Evaluate lists of units together, by counting each unit's terms."""
-        if self.packed.reml:  # its term is no sum over the units
-            return self._one_by_one([self._of_units(chosen) for chosen in draws])
         count, reparam = self._unit_of_group.max() + 1, self._quadratic.reparam
         weights = np.array([np.bincount(own, minlength=count) for own in draws], float)
         return lambda x, ids, rough: reparam.evaluate(x, rough, False, weights[ids])[:2]

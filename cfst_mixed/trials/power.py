@@ -15,7 +15,7 @@ from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..base.progress import replicate
 from ..caller import warn
-from ..core.data.rows import Outer, Rows
+from ..core.data.rows import Rows
 from ..core.fitted.simulate import simulate
 from ..core.fitter import Fit
 from ..core.likelihood.packed import PackedData
@@ -24,7 +24,7 @@ from ..core.parts.parameters import Parameters
 from ..core.uncertainty.freedom import Uncertainty
 from ..core.uncertainty.rules import COV_TYPES, automatic
 from ..inference import wald
-from ..inference.refitting import Refitter, estimable, refit
+from ..inference.refitting import Refitter, estimable, refit, renumbered
 from ..inputs import options
 from ..inputs.columns import few
 from ..reporting.frames import ReportFrame
@@ -232,8 +232,7 @@ def _design(
     order = np.lexsort((rng.random(len(kinds)), kinds))
     steps = (rng.random() + np.arange(size)) * len(kinds) / size
     rows = packed.rows.take_groups(order[steps.astype(int)])
-    outer = (Outer(f.Z, np.unique(f.code, return_inverse=True)[1]) for f in rows.outer)
-    return packed.with_rows(replace(rows, outer=tuple(outer)))
+    return packed.with_rows(renumbered(rows))
 
 
 def _one_trial(
