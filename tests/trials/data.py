@@ -77,7 +77,7 @@ def impute(whole, own, reference, predict, assume):
 
 
 def gaussian(covariances):
-    """Return `predict` for a covariance by arm, as Carpenter et al. (2013) join them."""
+    """Return `predict` for a covariance by arm, joined as in Carpenter (2013)."""
 
     def predict(e, arm, last):
         own, other, k = covariances[arm], covariances["placebo"], last + 1
