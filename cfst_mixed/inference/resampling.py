@@ -11,20 +11,28 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ..base.estimates import Estimates
+from ..base.new_data import pack_groups
 from ..base.progress import in_batches, seeds
 from ..caller import warn
 from ..core.fitted.simulate import simulate as draw_response
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
 from ..inputs import options
+from ..inputs.columns import few
 from ..reporting.frames import TextSafeFrame
-from .refitting import BATCH, Refitter
+from .refitting import Refitter
 from .refitting import refit as refit
 
 _HUGE = 1e300  # stands for an infinite ν while quantiles are interpolated
 
 
-def simulate(self: Estimates, nsim: int | None = None, rng: Any = None) -> Any:
+def simulate(
+    self: Estimates,
+    nsim: int | None = None,
+    rng: Any = None,
+    data: Any = None,
+    **columns: Any,
+) -> Any:
     """Draw responses from the fitted model, with new random effects.
 
     Parameters
@@ -33,30 +41,42 @@ def simulate(self: Estimates, nsim: int | None = None, rng: Any = None) -> Any:
         The number of responses. The default is one, as a vector.
     rng : int or numpy.random.Generator, optional
         The seed.
+    data : DataFrame, optional
+        A new design: the columns that the model reads, without the response. All its
+        groups and centres are new, whatever their labels. The default is the rows of
+        the fit.
+    **columns
+        ``groups``, ``time``, ``weights``, ``var_groups``, ``strata`` and ``limits``
+        for the rows of ``data``, where the model did not take them from named columns.
 
     Returns
     -------
     Series, DataFrame or ndarray
-        A row for each row of the fit, and with ``nsim`` a column for each draw.
+        A value for each row, and with ``nsim`` a column for each draw. The values are
+        on the scale of the formula's left side. A row of ``data`` that has a missing
+        value gets NaN.
     """
-    rng, count = (
-        np.random.default_rng(rng),
-        1
-        if nsim is None
-        else options.count(nsim, "nsim", 1, options.MAX_DRAWN // self.nobs),
-    )
-    draws = np.column_stack(
-        [
-            draw_response(self._fitted.packed, self._fitted.fit.params, rng)
-            for _ in range(count)
-        ]
-    )
-    if nsim is None:
-        return self._fitted.by_row(draws[:, 0])
+    fitted, design = self._fitted, self._fitted.design
+    if data is None:
+        if columns:
+            raise TypeError(
+                f"simulate() got {few(list(columns))}, but takes further keywords only "
+                "for the rows of data=."
+            )
+        packed, index = fitted.packed, design.index
+        complete = np.ones(packed.n_rows, bool)
+    else:
+        packed, new = pack_groups(fitted, data, columns, response=False)
+        index, complete = new.index, new.complete
+    most = max(options.MAX_DRAWN // len(complete), 1)
+    count = 1 if nsim is None else options.replicates(nsim, "nsim", 1, most)
+    rng, draws = np.random.default_rng(rng), np.full((len(complete), count), np.nan)
+    for j in range(count):
+        draws[complete, j] = draw_response(packed, fitted.fit.params, rng)
+    if not design.labelled:
+        return draws[:, 0] if nsim is None else draws
     return (
-        TextSafeFrame(draws, self._fitted.design.index)
-        if self._fitted.design.labelled
-        else draws
+        pd.Series(draws[:, 0], index) if nsim is None else TextSafeFrame(draws, index)
     )
 
 
@@ -125,11 +145,13 @@ def _refits(
         found = refitter.to_responses([draw_response(packed, params, r) for r in each])
     else:
         found = refitter.to_resamples([r.integers(n_units, size=n_units) for r in each])
-    metric = packed.units.z_size @ packed.units.from_z
+    skewness, metric = packed.layout.skewness, packed.units.z_size @ packed.units.from_z
 
     def vector(own: Parameters) -> Array:
-        aligned = packed.layout.skewness.align(own, params.Delta[0], metric)
-        return packed.layout.pack(aligned)[0]
+        for code, fit in enumerate(params.by_stratum):
+            aligned = skewness.align(own.in_stratum(code), fit.Delta[0], metric)
+            own = own.with_stratum(code, aligned)
+        return packed.layout.pack(own)[0]
 
     return [None if own is None else vector(own) for own in found]
 
@@ -175,7 +197,7 @@ def bootstrap(
         n_units = int(units.max()) + 1
     refitter = Refitter.from_fit(fitted).with_shortcut(fitted.fit)
     task = partial(_refits, refitter, n_units)
-    size = None if refitter.searches(fitted.packed.n_groups) else BATCH
+    size = None if refitter.searches(fitted.packed.n_groups) else refitter.batch
     done = in_batches(task, seeds(rng, nrep), n_jobs, progress, "Bootstrap", size)
     kept = [j for j, vector in enumerate(done) if vector is not None]
     warn_of_failures(nrep - len(kept), nrep)

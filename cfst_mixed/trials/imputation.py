@@ -118,7 +118,10 @@ class Imputer:
             return None
         # All the subjects of a centre tell of its effect.
         needed |= bool(self.packed.layout.outer)
-        needed[0] = True  # so that there are rows to pack
+        # One subject of each stratum, so that each has rows to pack.
+        stratum = self.packed.rows.stratum
+        first = [0] if stratum is None else np.unique(stratum, return_index=True)[1]
+        needed[self.packed.rows.group[first]] = True
         given = observed & needed[:, None]
         return self._problem(self.packed, self._half(0), given, ~observed)
 
@@ -153,10 +156,8 @@ class Imputer:
             y[missed] += (self._assumed(mean) - mean[: len(y)])[missed]
             return
         packed, given, new, wanted = self._as_reference
-        offset, rows = self._assumed(of_outer), packed.rows
-        if rows.lower is not None and rows.upper is not None:
-            lower, upper = rows.lower - offset[given], rows.upper - offset[given]
-            packed = replace(packed, rows=replace(rows, lower=lower, upper=upper))
-        packed = packed.with_response((y - offset)[given])
+        offset = self._assumed(of_outer)
+        rows = replace(packed.rows, y=y[given]).shifted(offset[given])
+        packed = replace(packed, rows=rows).with_response(rows.y)
         conditional = conditional_of(packed, self.packed.to_inner(params))
         y[wanted] = conditional.law(new).mean + offset[wanted]

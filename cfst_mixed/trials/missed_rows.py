@@ -163,6 +163,8 @@ def all_rows(fitted: FittedModel, schedule: Schedule) -> Rows:
         )
     seen, fit_rows = np.flatnonzero(schedule.observed), schedule.row[schedule.observed]
     _check_coding(design, rows.take(seen, rows.group[seen]), fit_rows)
+    if rows.stratum is not None:
+        rows = replace(rows, stratum=_strata(schedule, rows.stratum))
     if serial is None or (uses_time and "time" in design.given):
         return rows
     visit = np.arange(len(complete), dtype=float) % len(schedule.visits)
@@ -173,6 +175,13 @@ def all_rows(fitted: FittedModel, schedule: Schedule) -> Rows:
             "the visit."
         )
     return replace(rows, time=visit)
+
+
+def _strata(schedule: Schedule, stratum: Array) -> Array:
+    """Give the second half of the rows the reference arm's stratum, if it has one."""
+    own = np.split(stratum, 2)[0]
+    control = np.unique(own.reshape(schedule.row.shape)[~schedule.treated])
+    return np.append(own, np.full(len(own), control[0]) if len(control) == 1 else own)
 
 
 def _check_coding(design: Design, again: Rows, fit_rows: Array) -> None:

@@ -21,10 +21,11 @@ from ..core.fitter import Fit
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
+from ..core.refitting.batches import renumbered
 from ..core.uncertainty.freedom import Uncertainty
 from ..core.uncertainty.rules import COV_TYPES, automatic
 from ..inference import wald
-from ..inference.refitting import Refitter, estimable, refit, renumbered
+from ..inference.refitting import Refitter, estimable, refit
 from ..inputs import options
 from ..inputs.columns import few
 from ..reporting.frames import ReportFrame

@@ -16,7 +16,7 @@ from ..base.progress import in_batches
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
-from ..inference.refitting import BATCH, Refitter
+from ..inference.refitting import Refitter
 from ..inputs import options
 from ..inputs.columns import few
 from ..reporting.linear import cautions
@@ -115,6 +115,7 @@ def dropout_sensitivity(
             f"The model's fixed effects do not depend on {arm!r}, so the missed visits "
             "are imputed as if there were no treatment effect. Add it to the formula."
         )
+    _check_strata(imputer)
     ancova = Ancova.of(schedule, names)
     estimate = ancova.effects(imputer.complete(fitted.fit.params), unit >= 0)
 
@@ -168,6 +169,19 @@ def _units(fitted: FittedModel, schedule: Schedule) -> Array:
     return unit
 
 
+def _check_strata(imputer: Imputer) -> None:
+    """Refuse strata, such as arm by sex, that have no match in the reference arm."""
+    schedule, stratum = imputer.schedule, imputer.rows.stratum
+    if imputer.assume != "mar" and stratum is not None:
+        in_reference = stratum.reshape(2, *schedule.row.shape)[1]
+        if not np.isin(in_reference, in_reference[~schedule.treated]).all():
+            raise ValueError(
+                f"assume={imputer.assume!r} needs the reference arm's covariance, but "
+                "that arm has several strata, and a treated subject is in none of "
+                "them. Use the arm itself as strata, or strata that all arms share."
+            )
+
+
 def _leave_one_out(
     results: Estimates, n_jobs: int | None, progress: bool | None
 ) -> list[Parameters | None]:
@@ -175,8 +189,10 @@ def _leave_one_out(
     if "leave_one_out" not in results._cache:
         fitted = results._fitted
         units = range(fitted.definition.likelihood.unit_of_group.max() + 1)
-        task = Refitter.from_fit(fitted).without
-        found = in_batches(task, units, n_jobs, progress, "Jackknife", BATCH)
+        refitter = Refitter.from_fit(fitted)
+        found = in_batches(
+            refitter.without, units, n_jobs, progress, "Jackknife", refitter.batch
+        )
         results._cache["leave_one_out"] = found
     return results._cache["leave_one_out"]
 

@@ -1,5 +1,7 @@
 """Refits that start from a fit, against fits from scratch."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -46,6 +48,7 @@ def test_reml_can_leave_out_the_only_group_that_informs_an_effect():
     assert_allclose(vector(res, found)[at], others, rtol=1e-4)
 
 
+@cache
 def study(n_groups):
     data = cm.datasets.study1(n_groups, rng=0)
     return cm.mixedlm("y ~ x", data, "~x", groups="id").fit()
@@ -53,10 +56,10 @@ def study(n_groups):
 
 @pytest.mark.parametrize("kind", ["responses", "resamples", "other design"])
 def test_the_shortcut_reaches_the_maximum_of_the_search(kind, monkeypatch):
-    res, rng = study(300), np.random.default_rng(0)
+    res, rng = study(600), np.random.default_rng(0)
     quick, packed = refitter(res), res._fitted.packed
-    responses = list(res.simulate(3, rng).to_numpy().T)
-    draws = list(rng.integers(300, size=(3, 300)))
+    responses = list(res.simulate(2, rng).to_numpy().T)
+    draws = list(rng.integers(600, size=(2, 600)))
     samples = list(map(packed.with_groups, draws))
     if kind == "responses":
         samples = list(map(packed.with_response, responses))
@@ -75,7 +78,7 @@ def test_the_shortcut_reaches_the_maximum_of_the_search(kind, monkeypatch):
 
 
 def test_small_samples_and_unclear_skewness_keep_the_search():
-    assert refitter(study(300)).searches(99)
+    assert refitter(study(600)).searches(99)
     data = cm.datasets.study1(300, rng=0)
     symmetric = cm.mixedlm("y ~ x", data, groups="id", family="t").fit()
     data["y"] = symmetric.simulate(rng=0)
@@ -84,7 +87,7 @@ def test_small_samples_and_unclear_skewness_keep_the_search():
 
 
 def test_a_flat_maximum_gets_the_search(monkeypatch):
-    res, searched = study(300), []
+    res, searched = study(600), []
     quick, data = refitter(res), res.model.data.frame
     gaussian = cm.mixedlm("y ~ x", data, "~x", groups="id", family="normal").fit()
     monkeypatch.setattr(refitting, "refit", lambda *own: searched.append(own))

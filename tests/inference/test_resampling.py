@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import cfst_mixed as cm
 from tests import dense
 from tests.cases import ERRORS, Case
+from tests.levels import centres
 
 
 @pytest.mark.parametrize("errors", ERRORS)
@@ -169,3 +170,44 @@ def test_the_bar_shows_only_when_asked_for(small, capsys):
 def test_bad_keywords_are_refused(small, keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         small.bootstrap(**keywords)
+
+
+@pytest.mark.filterwarnings("ignore:CAR1.. runs through")
+# Exchangeable rows have no order, so they may take the same random numbers in another.
+@pytest.mark.parametrize("errors", [name for name in ERRORS if name != "Exchangeable"])
+def test_the_fits_own_design_as_new_data_gives_the_same_draws(errors):
+    case = Case(**ERRORS[errors])
+    res, new = case.at(), case.data.drop(columns="y")
+    found = res.simulate(2, 0, data=new.assign(id=new["id"] + 1000))
+    pd.testing.assert_frame_equal(found, res.simulate(2, 0))
+
+
+def test_a_new_design_has_its_own_centres_groups_and_gaps():
+    data = centres(seed=1)
+    res = cm.mixedlm("y ~ t + (1 | centre/id)", data, family="normal").fit()
+    res.remove_data()
+    row = np.arange(40_000)
+    new = pd.DataFrame({"centre": row // 4, "id": row // 2, "t": 9.0}, index=-row)
+    y = res.simulate(rng=0, data=new).to_numpy().reshape(-1, 4)
+    assert_allclose(y.mean(), res.fe_params @ [1, 9], atol=4 * y.std() / 100)
+    of_centre = res.params.iloc[-1]
+    of_subject = np.kron(np.eye(2), np.full((2, 2), res.D.iloc[0, 0]))
+    cov = of_centre + of_subject + res.scale * np.eye(4)
+    assert_allclose(np.cov(y.T), cov, atol=0.05 * cov[0, 0])
+    some = res.simulate(rng=0, data=new[:3].assign(t=[1, np.nan, 2]))
+    assert some.isna().to_dict() == {0: False, -1: True, -2: False}
+    with pytest.raises(TypeError, match="only for the rows of data="):
+        res.simulate(groups=row)
+
+
+def test_a_bootstrap_with_strata_aligns_each_ones_columns():
+    case = Case("skew-normal", sizes=(6,) * 300)
+    Delta = np.array([[2.0, -2.0], [2.0, 2.0]])
+    one = case.at(Delta=Delta, D=0.05 * np.eye(2))
+    model = case.build(strata=case.data["id"].to_numpy() % 2)
+    start = [
+        one.params[name.removesuffix("[0]").removesuffix("[1]")]
+        for name in model.param_names
+    ]
+    found = model.fit(start, maxiter=0).bootstrap(2, rng=0).draws.filter(like="Delta")
+    assert (np.sign(found) == [1, 1, -1, 1] * 2).all(axis=None)
