@@ -1,0 +1,67 @@
+"""The jobs that fit one model many times."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import cfst_mixed as cm
+
+from . import cases
+from .measure import apart, bootstrap_seconds, measure, mixedlm
+
+_ANTIDEPRESSANT = Path(
+    os.environ.get("CFST_SHARED", "/nonexistent"), "data", "antidepressant.csv"
+)
+_BOOT_MER = """
+suppressMessages(library(lme4)); d <- read.csv(commandArgs(TRUE)[1])
+f <- lmer(y ~ t * trt + (t | id), d, REML = FALSE); invisible(bootMer(f, fixef, 2))
+cat(sum(system.time(bootMer(f, fixef, 100))[1:2]))
+"""
+
+
+def boot_mer_seconds():
+    """Time 100 Gaussian refits of pbcseq by lme4; NaN without R or lme4."""
+    if not shutil.which("Rscript"):
+        return np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        script, path = Path(folder, "boot.R"), Path(folder, "data.csv")
+        script.write_text(_BOOT_MER)
+        cases.pbcseq().to_csv(path, index=False)
+        command = ["Rscript", script, path]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    return float(done.stdout) if done.returncode == 0 else np.nan
+
+
+def dropout_seconds():
+    """Return the CPU time of one analysis with its jackknife, and its failed refits."""
+    formula, data = "change ~ C(week) * (base + arm)", pd.read_csv(_ANTIDEPRESSANT)
+    keywords = {"time": "week", "cov_struct": cm.Unstructured(), "family": "normal"}
+    fit = cm.mixedlm(formula, data, groups="id", **keywords).fit(reml=True)
+    start = time.process_time()
+    found = fit.dropout_sensitivity(
+        "arm", "week", "placebo", "jump-to-reference", 0, ["base"], progress=False
+    )
+    return time.process_time() - start, found.n_failed
+
+
+def refits():
+    """Yield each job's time, also as a multiple of one MixedLM fit of pbcseq."""
+    unit = measure(mixedlm, cases.PBCSEQ)["seconds"]
+    jobs = {"bootstrap(100), pbcseq": apart(bootstrap_seconds, cases.PBCSEQ, 100)}
+    if _ANTIDEPRESSANT.exists():
+        jobs["dropout_sensitivity, antidepressant"] = apart(dropout_seconds)
+    for name, (seconds, failed) in jobs.items():
+        peer = boot_mer_seconds() if name.startswith("bootstrap") else np.nan
+        yield {
+            "job": name,
+            "failed": failed,
+            "seconds": seconds,
+            "MixedLM fits": seconds / unit,
+            "/ bootMer": seconds / peer,
+        }
