@@ -62,6 +62,8 @@ class Settings:
     race_tol: float = 1e-3
     # A symmetric fit that only serves as the start for Δ may stop sooner.
     start_tol: float = 0.05
+    # A run is dropped when it can no longer hope to come this close to the leader.
+    hopeless_margin: float = 0.5
     # Runs this close, in 200 groups, are taken to lead to the same maximum.
     same_maximum: float = 0.15
     # A lower maximum is kept as a rival if it comes this close, since a profile
@@ -76,6 +78,23 @@ class Settings:
     # The Hessian is measured afresh after so many steps, and at most so many times.
     steps_between_hessians: int = 60
     hessians: int = 12
+
+    # Sampled likelihoods, whose numbers of points stand in `Effort`
+
+    # Their passes are dear, so the search begins on a smaller sample of the groups.
+    sampled_subsample: int = 1000
+    # In fewer groups, heavy-tailed effects and heavy-tailed errors are rival maxima.
+    rival_tails_groups: int = 150
+    # The proposals are renewed after so many steps, or after this gain for each group.
+    steps_between_adaptations: int = 15
+    stale_gain: float = 0.2
+    # The points of the race can misjudge a difference between two runs by this much.
+    sampling_margin: float = 0.2
+    # The last steps take more points if those would raise the maximum by this much.
+    noticeable_gain: float = 0.04
+    # In 100 groups, the value that was climbed may differ by this much from the one at
+    # full accuracy. A larger gap shows that a lucky draw misled the climb.
+    misled_gap: float = 0.15
 
 
 SETTINGS = Settings()
