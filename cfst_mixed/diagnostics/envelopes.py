@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,18 @@ class Envelope(NamedTuple):
     upper: Array
 
 
+def _completed(fitted: FittedModel) -> PackedData:
+    """Return the data without limits, with a drawn value for each censored row."""
+    packed = fitted.packed
+    y = np.array(packed.rows.y)
+    with np.errstate(all="ignore"):
+        for _, at, own in fitted.conditional.pieces():
+            if isinstance(own, SampledConditional):
+                y[at] += own.completed.rows.y - own.packed.rows.y
+    rows = replace(packed.rows, lower=None, upper=None)
+    return replace(packed, rows=rows).with_response(y)
+
+
 @dataclass(frozen=True, eq=False)
 class Simulations:
     """The groups that a check uses, with a drawn value for each censored row."""
@@ -51,9 +63,8 @@ class Simulations:
         """Take at most so many groups at random, if possible of ``least`` rows."""
         rows, packed = fitted.design.require_rows(), fitted.packed
         index, rng = np.arange(len(rows.y)), np.random.default_rng(rng)
-        if isinstance(given := fitted.conditional, SampledConditional):
-            with np.errstate(all="ignore"):
-                packed = given.completed
+        if rows.lower is not None:
+            packed = _completed(fitted)
         if packed.n_groups > most:
             order = np.argsort(rng.random(packed.n_groups) + (rows.sizes < least))
             index = np.flatnonzero(np.isin(rows.group, order[: int(most)]))
@@ -64,14 +75,21 @@ class Simulations:
 
     def residuals(self, data: PackedData) -> Array:
         """Return the standardised residuals; with separate tails, by EM for speed."""
-        if data.sampled:
-            return quick_residuals(data, self.fitted.inner)
-        return conditional_of(data, self.fitted.inner).standardised_residuals()
+        out = np.empty(data.n_rows)
+        for _, at, own in conditional_of(data, self.fitted.inner).pieces():
+            if own.packed.sampled:
+                out[at] = quick_residuals(own.packed, own.params)
+            else:
+                out[at] = own.standardised_residuals()
+        return out
 
     def effects(self, data: PackedData) -> Array:
-        """Return the groups' predicted effects (effects, groups)."""
-        mean = conditional_of(data, self.fitted.inner).effects().mean
-        return mean[:, : data.rows.Z.shape[1]].T
+        """Return the predicted effects (effects, groups), found as for `residuals`."""
+        out = np.empty((data.layout.q, data.n_groups))
+        for at, _, own in conditional_of(data, self.fitted.inner).pieces():
+            mean = own.effects().mean
+            out[:, at] = mean[:, : len(out)].T
+        return out
 
     def envelope(
         self, statistic: Callable[[PackedData], Any], nrep: int, alpha: float

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..base.estimates import Estimates
+from ..base.fitted_model import FittedModel
+from ..base.stratum import StratumEstimates
 from ..core.fitted import distance
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
+from ..inference.strata import groups_of_strata
 from ..inputs import columns, options
 from ..inputs.checks.times import warn_of_order
 from ..reporting.frames import TextSafeFrame
@@ -22,14 +26,15 @@ from .envelopes import Simulations
 def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     """Return each group's squared Mahalanobis distance from the fitted location.
 
-    With n rows and at most one column in Δ, it is n times an F(n, ν) variable, or
-    chi-squared for the normal families. With more columns its law depends on Δ and
-    on the group's design too. The cut-offs and p-values use that law, and take the
-    estimates as the true parameters. With separate tails the law is simulated, and a
-    p-value has a relative error of about 5%, down to 1e-6.
+    A group with n rows has a distance that is distributed as n times an F(n, nu)
+    variable, or as chi-squared for the normal families. With two or more columns of
+    skewness, the distribution depends on those and on the group's design too. The
+    cut-offs and p-values take the estimates as the true parameters. If the errors
+    have their own tails the distribution is simulated, and a p-value has a relative
+    error of about 5%, down to 1e-6.
 
-    A censored row counts with one draw from its law given the data. The draw is the
-    same at each call, and keeps the p-values uniform under the model.
+    A censored row counts with one value drawn from its distribution given the data.
+    The draw is the same at each call, and keeps the p-values uniform under the model.
 
     Parameters
     ----------
@@ -39,8 +44,9 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (E[U | y]),
-        with a row for each group. With censored rows, ``censored`` counts them.
+        ``size``, ``distance``, ``cutoff``, ``pvalue`` and ``weight`` (the group's
+        entry of `mixing_weights`), with a row for each group. With censored rows,
+        ``censored`` counts them, and with strata, ``stratum`` names the group's.
     """
     fitted = self._fitted
     chance, cutoff = _reference(self, options.level(alpha))
@@ -53,6 +59,8 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     }
     if (rows := fitted.design.rows) is not None and rows.censored.any():
         table["censored"] = np.bincount(rows.group, rows.censored != 0).astype(int)
+    if (strata := fitted.design.strata) is not None:
+        table["stratum"] = strata[fitted.design.group_strata]
     return TextSafeFrame(table, fitted.groups)
 
 
@@ -61,16 +69,29 @@ def _reference(self: Estimates, alpha: float) -> tuple[Array, Array]:
     fitted = self._fitted
     if fitted.layout.error_tails is not None:
         return sampling.reference(fitted, alpha)
-    law = fitted.design.sizes, self.nu, fitted.per_group("Lambda")
-    return pvalues(self), distance.upper_point(alpha, *law)
+    return pvalues(self), _by_stratum(
+        fitted, lambda at, *shape: distance.upper_point(alpha, *shape)
+    )
 
 
 def pvalues(self: Estimates) -> Array:
     """Return the chance of a distance beyond each group's own."""
     if self._fitted.layout.error_tails is not None:
         return _reference(self, 0.01)[0]
-    seen, Lambda = self._fitted.per_group("distance"), self._fitted.per_group("Lambda")
-    return distance.survival(seen, self._fitted.design.sizes, self.nu, Lambda)
+    seen = self._fitted.per_group("distance")
+    return _by_stratum(
+        self._fitted, lambda at, *shape: distance.survival(seen[at], *shape)
+    )
+
+
+def _by_stratum(fitted: FittedModel, compute: Callable[..., Array]) -> Array:
+    """Call ``compute`` on each stratum's groups, their sizes, ν, and the paper's Λ."""
+    sizes, Lambda = fitted.design.sizes, fitted.per_group("Lambda")
+    out = np.empty(len(sizes))
+    for stratum, at in zip(fitted.strata, groups_of_strata(fitted), strict=True):
+        nu = StratumEstimates(fitted, stratum).nu
+        out[at] = compute(at, sizes[at], nu, Lambda[at])
+    return out
 
 
 def outliers(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
@@ -107,13 +128,13 @@ def residuals(self: Estimates, kind: str = "conditional") -> Any:
     Parameters
     ----------
     kind : {"conditional", "marginal", "standardised"}
-        The response less `fittedvalues`; less the fixed part alone; or the
-        conditional ones with the errors' scale, correlation and heavy tails taken
-        out: whitened, and times the root of E[U | y] / σ². Their spread is under 1,
-        since a group's own effects use up some of its rows. With separate tails the
-        weight is `row_weights`, and under ``"rows"`` they are normal scores of the t
-        law. A censored row has its mean given the data in the first two, and a draw
-        from its law in the third.
+        ``"conditional"`` is the response less `fittedvalues`, and ``"marginal"`` is
+        the response less the fixed part alone. ``"standardised"`` takes the errors'
+        scale, correlation and heavy tails out of the conditional residuals. Their
+        spread is under 1, because a group's effects are fitted to its own rows. With
+        ``error_tails="rows"`` they are normal scores of the errors' distribution. A
+        censored row has its mean given the data in the first two kinds, and a value
+        drawn given the data in the third.
 
     Returns
     -------

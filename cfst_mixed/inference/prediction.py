@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,22 +15,16 @@ from ..base.fitted_model import FittedModel
 from ..core.data.rows import Rows
 from ..core.fitted import predictive
 from ..core.numerics.linalg import Array
-from ..core.parts.errors.correlation import Correlation
 from ..core.uncertainty.freedom import critical
 from ..inputs import options
 from ..inputs.new_rows import NewRows
 from ..reporting.frames import TextSafeFrame
 from .known_factors import KnownFactors, group_name
-from .strata import row_spread, rows_of_strata
+from .strata import rows_of_strata
 
 
 def _labelled(values: Array, new: NewRows) -> Any:
     return values if new.index is None else pd.Series(values, new.index)
-
-
-def _correlation(fitted: FittedModel) -> Correlation | None:
-    """Return the structure of the errors' correlation, which all strata share."""
-    return fitted.strata[0].layout.errors.correlation
 
 
 def predict(
@@ -76,7 +70,9 @@ def predict(
         return _labelled(fixed, new)
     if exog is None and not known.named:
         return self.fittedvalues.copy()
-    serial = _correlation(fitted) if known.groups and exog is not None else None
+    serial = (
+        fitted.layout.errors.correlation if known.groups and exog is not None else None
+    )
     rows, complete, _ = new.rows(
         known.by_group, serial, serial is not None, known.others
     )
@@ -202,7 +198,7 @@ def get_prediction(
     known = KnownFactors.of(design, random_effects)
     new = NewRows(design, exog, options.flag(transform, "transform"), columns)
     whole, complete, unseen = new.rows(
-        known.by_group, _correlation(fitted), True, known.others
+        known.by_group, fitted.layout.errors.correlation, True, known.others
     )
     left_out = _left_out_variance(fitted, known, whole)
     unseen = unseen + known.left_out_subgroups(design, whole)
@@ -220,7 +216,7 @@ def get_prediction(
         of_known, of_unseen = given.outer_variance(rows, law.mean)
     return PredictionResults(
         new.index,
-        replace(law, noise=law.noise + _subgroup_scale(fitted, rows, unseen)),
+        law.noisier(_subgroup_scale(fitted, rows, unseen)),
         variance,
         np.where(seen, variance + of_known, of_mean),
         rows.group >= 0,
@@ -238,7 +234,7 @@ def _subgroup_scale(fitted: FittedModel, rows: Rows, unseen: Array) -> Array:
         layout = stratum.layout
         entries = fitted.fit.vector[stratum.places][layout.at["errors"]]
         out[own] = unseen[own] @ entries[layout.errors.relative]
-    return out * row_spread(fitted, rows) ** 2
+    return out * fitted.layout.spread(fitted.fit.params, rows) ** 2
 
 
 def _left_out_variance(fitted: FittedModel, known: KnownFactors, rows: Rows) -> Array:
@@ -261,5 +257,5 @@ def _left_out_variance(fitted: FittedModel, known: KnownFactors, rows: Rows) -> 
         )
     for stratum, at in zip(fitted.strata, rows_of_strata(fitted, rows), strict=True):
         of_groups = np.square(rows.Z @ stratum.params.root[0]).sum(axis=1)
-        out[at] += (of_groups * row_spread(fitted, rows) ** 2)[at]
+        out[at] += (of_groups * fitted.layout.spread(fitted.fit.params, rows) ** 2)[at]
     return out

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # The model is dark and the data are light, so that they differ in grey too.
 MODEL, DATA, BAND, FLAG = "#08427b", "0.5", "#d3e0ee", "#a32b00"
+COLOURS = (MODEL, "#d95f02", "black", "#1b9e77", "#7b3294", "#8c6d1f")  # of levels
 # A caller's name may hold $, _ or %, which TeX would read as commands.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 VECTOR_POINTS = 5000
@@ -116,14 +117,16 @@ def note(ax: Axes, *lines: str, below: Axes | None = None) -> None:
     )
 
 
-def cloud(ax: Axes, x: Array, y: Array, name: str | None = None) -> list[str]:
+def cloud(
+    ax: Axes, x: Array, y: Array, name: str | None = None, colour: str = DATA
+) -> list[str]:
     """Draw every point, smaller the more there are. Return what is to be noted."""
     many = len(x) > VECTOR_POINTS
     ax.plot(
         x,
         y,
         "o",
-        color=DATA,
+        color=colour,
         markersize=np.clip(14 / max(len(x), 1) ** 0.22, 1.5, 5),
         markeredgewidth=0,
         alpha=0.4 if many else 0.7,

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from ..base.estimates import Estimates
+from ..base.stratum import StratumEstimates
 from ..core.numerics.linalg import Array
 from ..diagnostics import tables as diagnostics
 from . import canvas, marks
@@ -158,7 +159,7 @@ def plot_healy(self: Estimates, ax: Axes | None = None) -> Figure:
 
 
 def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
-    """Draw each group's mixing weight, E[U | y], against its distance.
+    """Draw each group's mixing weight against its distance.
 
     The fit discounts the groups with small weights. `outliers` are marked. Under
     ``error_tails="groups"`` the errors' weights are drawn too. Under ``"rows"`` the
@@ -190,7 +191,8 @@ def plot_weights(self: Estimates, ax: Axes | None = None) -> Figure:
     _stretch(ax, "x", distance)
     _flag(ax, table, distance, weight)
     canvas.label(ax, _DISTANCE, "Mixing weight")
-    if np.isinf(self.nu) and np.isinf(self.nu_error):
+    strata = (StratumEstimates(self._fitted, own) for own in self._fitted.strata)
+    if all(np.isinf([own.nu, own.nu_error]).all() for own in strata):
         canvas.note(ax, "The fitted tails are normal, so every weight is 1.")
     canvas.legend_on_top(ax)
     ax.set(xlim=(max(ax.get_xlim()[0], 0), None), ylim=(0, None))

@@ -1,15 +1,19 @@
-"""The fitted law of the random effects, with their empirical Bayes estimates."""
+"""The fitted distribution of the random effects, with each group's estimate."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..base.estimates import Estimates
+from ..base.stratum import StratumEstimates
 from ..core.numerics.linalg import Array
 from ..distributions import cfust
+from ..inference.strata import groups_of_strata
+from ..reporting.covariances import effect_names
 from . import canvas
 from .regions import PROBABILITIES, regions
 
@@ -17,46 +21,92 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_POINTS = "Empirical Bayes"
 _FAR = 2  # widths of the widest region; a point further off would flatten the picture
-_ONE_POINT = "A law that is one point has no density."
+_ONE_POINT = "The distribution is one point, so it has no density."
 _RUG = 1000
 
 
-def plot_random_effects(self: Estimates, ax: Axes | None = None) -> Figure:
-    """Draw the fitted law of the random effects, with each group's estimate.
+@dataclass(frozen=True, eq=False)
+class _Layer:
+    """The distribution and the estimates of one stratum."""
 
-    Two effects get the contours that enclose 50%, 80% and 95% of the law, and more
-    get them for each pair. One effect gets its density over a histogram. The
-    estimates are shrunk toward 0, so they spread less than the law does. Variance
-    components are not drawn.
+    fitted: cfust
+    points: Array  # (groups, effects)
+    name: str
+    place: int | None = None  # among the strata that share its axes; None if alone
+
+    @property
+    def colour(self) -> str:
+        return canvas.COLOURS[(self.place or 0) % len(canvas.COLOURS)]
+
+    @property
+    def points_label(self) -> str:
+        return "Empirical Bayes" if self.place is None else self.name
+
+    def label(self, text: str) -> str:
+        """Name a line in the legend, where the first stratum's stands for all."""
+        return "_" + text if self.place else text
+
+    def pair(self, i: int, j: int) -> _Layer:
+        pair = self.fitted.marginal([i, j])
+        return replace(self, fitted=pair, points=self.points[:, [i, j]])
+
+
+def plot_random_effects(self: Estimates, ax: Any = None) -> Figure:
+    """Draw the fitted distribution of the random effects, with each group's estimate.
+
+    Two effects get the contours that enclose 50%, 80% and 95% of the distribution,
+    and more get them for each pair. One effect gets its density over a histogram.
+    The estimates are shrunk toward 0, so they spread less than the distribution does.
+    Variance components are not drawn.
 
     Parameters
     ----------
-    ax : Axes, optional
-        Where to draw. The default is a new figure. Pairs are drawn inside it.
+    ax : Axes or sequence of Axes, optional
+        Where to draw. The default is a new figure. Pairs are drawn inside the axes.
+        With strata, give one for each, or one in which they differ by colour.
 
     Returns
     -------
     Figure
     """
-    q = self.k_re
-    ax = canvas.axes(ax, *((2.9 * q - 2.3, 2.5 * q - 2) if q > 2 else ()))
+    fitted, q = self._fitted, self.k_re
     if q == 0:
+        ax = canvas.axes(ax)
         ax.set_axis_off()
         ax.text(0.5, 0.5, "The model has no effects from re_formula.", ha="center")
         return canvas.figure_of(ax)
-    law, points = self.re_distribution, self._fitted.per_group("mean")[:, :q]
-    # MixedLM names the random intercept after the groups.
-    intercept = ("Group Var", self._fitted.design.sources.get("groups", "Group"))
-    names = ["Intercept" if n in intercept else n for n in self._fitted.design.z_names]
-    if q > 2:
-        _pairs(ax, law, points, names)
+    points, names = fitted.per_group("mean")[:, :q], effect_names(fitted.design)
+    strata = fitted.strata, groups_of_strata(fitted), fitted.layout.strata or [""]
+    layers = [
+        _Layer(StratumEstimates(fitted, own).re_distribution, points[at], name)
+        for own, at, name in zip(*strata, strict=True)
+    ]
+    if ax is None and q > 2:
+        ax = canvas.axes(None, 2.9 * q - 2.3, 2.5 * q - 2)
+    if len(layers) > 1 and ax is not None and np.ndim(ax) == 0:
+        together = [replace(layer, place=k) for k, layer in enumerate(layers)]
+        _draw(canvas.axes(ax), together, names)
         return canvas.figure_of(ax)
-    canvas.note(ax, *(_density if q == 1 else _contours)(ax, law, points))
+    panels = canvas.panels(ax, len(layers), "strata", shared=True)
+    for panel, layer in zip(panels, layers, strict=True):
+        _draw(panel, [layer], names, legend=panel is panels[0])
+        if layer.name:
+            panel.set_title(layer.name, fontsize="medium", **canvas.VERBATIM)
+    return canvas.figure_of(panels[0])
+
+
+def _draw(
+    ax: Axes, layers: list[_Layer], names: list[str], legend: bool = True
+) -> None:
+    if len(names) > 2:
+        _pairs(ax, layers, names)
+        return
+    for layer in layers:
+        canvas.note(ax, *(_density if len(names) == 1 else _contours)(ax, layer))
     canvas.label(ax, *[*(f"Random effect: {name}" for name in names), "Density"][:2])
-    canvas.legend_on_top(ax)
-    return canvas.figure_of(ax)
+    if legend:
+        canvas.legend_on_top(ax)
 
 
 def _near(widest: Array, points: Array) -> tuple[Array, list[str]]:
@@ -68,11 +118,13 @@ def _near(widest: Array, points: Array) -> tuple[Array, list[str]]:
     return points[near], [] if near.all() else [text]
 
 
-def _density(ax: Axes, law: cfust, points: Array) -> list[str]:
+def _density(ax: Axes, layer: _Layer) -> list[str]:
     """Draw one effect. Return what is to be noted."""
-    widest = regions(law)[-1]
+    fitted, points, colour = layer.fitted, layer.points, layer.colour
+    widest = regions(fitted)[-1]
     if len(widest) == 1:
-        ax.plot([law.loc[0]] * 2, [0, 1], color=canvas.MODEL, label="Fitted law")
+        name = layer.name or "Fitted distribution"
+        ax.plot([fitted.loc[0]] * 2, [0, 1], color=colour, label=name)
         ax.set_yticks([])
         return [_ONE_POINT]
     near, notes = _near(widest, points)
@@ -81,50 +133,61 @@ def _density(ax: Axes, law: cfust, points: Array) -> list[str]:
     bins = int(np.clip(3 * len(points) ** (1 / 3) + 2, 6, 80))
     counts, edges = np.histogram(near, bins, (low, high))
     heights = counts / (len(points) * np.diff(edges))
-    ax.stairs(heights, edges, fill=True, color="0.82", label=_POINTS, gid="data")
+    alone = layer.place is None
+    fill: dict[str, Any] = (
+        {"color": "0.82"} if alone else {"color": colour, "alpha": 0.2}
+    )
+    ax.stairs(heights, edges, fill=True, label=layer.points_label, gid="data", **fill)
     if len(points) <= _RUG:
-        ax.vlines(near[:, 0], 0, 0.04 * heights.max(), color="0.25", linewidth=0.6)
-    x = np.linspace(low, high, 1000)
-    ax.plot(x, law.pdf(x), color=canvas.MODEL, label="Fitted density", gid="density")
+        top = 0.04 * heights.max()
+        ax.vlines(near[:, 0], 0, top, color="0.25" if alone else colour, linewidth=0.6)
+    x, name = np.linspace(low, high, 1000), layer.label("Fitted density")
+    ax.plot(x, fitted.pdf(x), color=colour, label=name, gid="density")
     return notes
 
 
-def _contours(ax: Axes, law: cfust, points: Array) -> list[str]:
+def _contours(ax: Axes, layer: _Layer) -> list[str]:
     """Draw two effects. Return what is to be noted."""
-    edges = regions(law)
-    near, notes = _near(edges[-1], points)
-    notes += canvas.cloud(ax, near[:, 0], near[:, 1], _POINTS)
-    if edges.shape[1] == 1:
-        ax.plot(*law.loc, "+", color=canvas.MODEL, markersize=14, label="Fitted law")
+    outlines, colour = regions(layer.fitted), layer.colour
+    near, notes = _near(outlines[-1], layer.points)
+    of_points = canvas.DATA if layer.place is None else colour
+    notes += canvas.cloud(ax, near[:, 0], near[:, 1], layer.points_label, of_points)
+    if outlines.shape[1] == 1:
+        name = layer.label("Fitted distribution")
+        ax.plot(*layer.fitted.loc, "+", color=colour, markersize=14, label=name)
         return [*notes, _ONE_POINT]
-    what = "of the law"
+    what = "region"
     styles: list[dict[str, Any]] = [{"ls": s, "lw": 1.4} for s in ("-", "--", ":")]
-    if edges.shape[1] == 2:
-        notes.append("A law that lies on a line has bars in place of contours.")
+    if outlines.shape[1] == 2:
+        notes.append("The distribution lies on a line, so bars replace its contours.")
         bar = {"solid_capstyle": "butt", "alpha": 0.35, "zorder": 1}
         what, styles = "on the line", [{"lw": width, **bar} for width in (11, 6, 2)]
-    for edge, share, style in zip(edges, PROBABILITIES, styles, strict=True):
-        name = f"{share:.0%} {what}"
-        ax.plot(*edge.T, color=canvas.MODEL, label=name, gid="region", **style)
+    for outline, share, style in zip(outlines, PROBABILITIES, styles, strict=True):
+        name = layer.label(f"{share:.0%} {what}")
+        ax.plot(*outline.T, color=colour, label=name, gid="region", **style)
     return notes
 
 
-def _pairs(host: Axes, law: cfust, points: Array, names: list[str]) -> None:
+def _pairs(host: Axes, layers: list[_Layer], names: list[str]) -> None:
     """Fill the lower triangle of a grid inside the host with each pair's contours."""
-    side, notes = law.dim - 1, []
+    side, notes = len(names) - 1, []
     panels: dict[tuple[int, int], Axes] = {}
     host.set_axis_off()
-    for i, j in combinations(range(law.dim), 2):
+    for i, j in combinations(range(len(names)), 2):
         ax = panels[i, j] = host.inset_axes(
             (i / side, 1 - j / side, 0.93 / side, 0.93 / side),
             sharex=panels.get((i, i + 1)),
             sharey=panels.get((0, j)),
         )
-        notes += _contours(ax, law.marginal([i, j]), points[:, [i, j]])
+        for layer in layers:
+            notes += _contours(ax, layer.pair(i, j))
         canvas.label(ax, names[i] * (j == side), names[j] * (i == 0))
         ax.tick_params(labelbottom=j == side, labelleft=i == 0)
         ax.xaxis.offsetText.set_visible(j == side)
         ax.yaxis.offsetText.set_visible(i == 0)
-    handles = {line.get_label(): line for ax in panels.values() for line in ax.lines}
+    lines = (
+        line for ax in panels.values() for line in ax.get_legend_handles_labels()[0]
+    )
+    handles = {line.get_label(): line for line in lines}
     canvas.legend(host, handles=list(handles.values()), loc="upper right")
     canvas.note(host, *notes, below=panels[0, side])

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLOURS = (canvas.MODEL, "#d95f02", "black", "#1b9e77", "#7b3294", "#8c6d1f")
 _MARKERS = "os^Dv<>pPXh*"
 _DASHES = ("-", "--", "-.", ":")
 _LINES = 300  # of one level; more would be a solid patch
@@ -168,7 +167,10 @@ def _lines(ax: Axes, t: Array, y: Array, group: Array, title: str) -> None:
 def _means(ax: Axes, means: list[Array], k: int, title: str) -> None:
     """Draw the observed profile and the fitted ones, in the k-th style."""
     at, seen, fixed, *own = means
-    colour, of = _COLOURS[k % len(_COLOURS)], f", {title}" if title else " mean"
+    colour, of = (
+        canvas.COLOURS[k % len(canvas.COLOURS)],
+        f", {title}" if title else " mean",
+    )
     ax.plot(
         at,
         seen,

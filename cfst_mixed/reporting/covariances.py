@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..base.fitted_model import FittedModel, Stratum
+from ..base.stratum import StratumEstimates
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
 from ..core.parts.errors.unstructured import Unstructured
 from ..inference.known_factors import factor_name, group_name
-from ..inference.strata import degrees
 from ..inputs.design import Design
 from ..inputs.effects.subgroups import Subgroups
 from .marginal.contrasts import text
@@ -64,6 +64,11 @@ class Covariances:
         return [cls(fitted, stratum) for stratum in fitted.strata]
 
     @property
+    def estimates(self) -> StratumEstimates:
+        """The stratum's parameters under their public names."""
+        return StratumEstimates(self.fitted, self.stratum)
+
+    @property
     def _vector(self) -> Array:
         return self.fitted.fit.vector[self.stratum.places]
 
@@ -74,20 +79,20 @@ class Covariances:
     @property
     def _inflation(self) -> float:
         """The errors' variance over their squared scale."""
-        df = degrees(self.stratum, "nu_error")
+        df = self.estimates.nu_error
         return 1 / (1 - 2 / df) if df > 2 else np.nan
 
     @property
     def _residual(self) -> float:
         """The variance of an error with weight 1 in the first level of var_groups."""
-        return float(self.stratum.params.sigma2[0]) * self._inflation
+        return self.estimates.scale * self._inflation
 
     def groups(self) -> list[Level]:
         """Return the level of the groups, if they have effects."""
         design, layout = self.fitted.design, self.stratum.layout
         if not (layout.effects.size or layout.skewness.size):
             return []
-        cov = layout.effect_variance(self._vector)[0]
+        cov = np.asarray(self.estimates.cov_re)
         correlated = layout.effects.mask | (layout.r > 0)
         return [Level(group_name(design), effect_names(design), cov, correlated)]
 
@@ -157,7 +162,7 @@ class Covariances:
             f"{name} is {df:.3g}{in_stratum(self.stratum)}, and at 2 or less {what} "
             f"have no variance. Report the scale parameters, or hold {name} above 2."
             for name, what in tails.items()
-            if (df := degrees(self.stratum, name)) <= 2
+            if (df := getattr(self.estimates, name)) <= 2
         ]
 
     def serial_note(self) -> list[str]:

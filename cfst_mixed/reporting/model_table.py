@@ -13,7 +13,6 @@ from ..base.estimates import Estimates
 from ..core.parts.errors.unstructured import Unstructured
 from ..inference.comparison import compare
 from ..inference.intervals import conf_int
-from ..inference.strata import degrees
 from ..inputs import options
 from .frames import ReportFrame
 from .linear import cautions
@@ -55,11 +54,12 @@ class _Column:
     def variation(self) -> dict[str, dict[str, str]]:
         table, sds, correlations = variance_table(self.fit), {}, {}
         for key, row in zip(table.index, table.to_dict("records"), strict=True):
-            sds[term_label(key)] = self.number(row["sd"])
+            sds[term_label(self.fit, key)] = self.number(row["sd"])
             for name in table.columns[2:]:
                 if not np.isnan(row[name]):
                     pair = f"{name[len('corr[') : -1]}, {key[-1]}"
-                    correlations[term_label((*key[:-1], pair))] = self.number(row[name])
+                    label = term_label(self.fit, (*key[:-1], pair))
+                    correlations[label] = self.number(row[name])
         return {SD: sds, CORRELATION: correlations}
 
     def other_parameters(self) -> dict[str, dict[str, str]]:
@@ -79,8 +79,8 @@ class _Column:
                     ):
                         found[ERRORS][fitted.names[j]] = value
         for name in ("nu", "nu_error"):
-            if isinstance(getattr(fitted.spec, name), float):
-                found[SHAPE][name] = f"{degrees(fitted.strata[0], name):g} (held)"
+            if isinstance(held := getattr(fitted.spec, name), float):
+                found[SHAPE][name] = f"{held:g} (held)"
         return found
 
     def facts(self, criteria: Mapping[str, float]) -> dict[str, str]:

@@ -13,11 +13,11 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from ..base.estimates import Estimates
+from ..core.parts.layout import Layout
 from ..inference.intervals import conf_int
 from ..inputs.columns import few
 from . import escaping
 from .frames import TextSafeFrame, escaped_copy
-from .marginal.contrasts import text
 from .notes import notes
 from .variances import reading_notes, variance_table
 
@@ -114,6 +114,7 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
     errors += [role for role in ("weights", "var_groups") if role in design.given]
     errors += ["scale model"] * bool(design.w_names)
     errors += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
+    errors += ["skewed"] * ("delta_error" in self._fitted.layout.at)
     return {
         "Model:": "CFSTMixedLM",
         "No. Observations:": str(self.nobs),
@@ -134,12 +135,12 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
     }
 
 
-def term_label(key: tuple[Any, ...]) -> str:
-    """Name a row of `variance_table` in one piece of text."""
+def term_label(self: Estimates, key: tuple[Any, ...]) -> str:
+    """Name a row of `variance_table`. It ends in its stratum, as a parameter does."""
     *stratum, level, term = key
-    return f"{level}{': ' * bool(term)}{term}" + "".join(
-        f" [{text(s)}]" for s in stratum
-    )
+    labels = [own.label for own in self._fitted.strata]
+    names = (self._fitted.layout.strata[labels.index(label)] for label in stratum)
+    return f"{level}{': ' * bool(term)}{term}" + "".join(f" [{n}]" for n in names)
 
 
 def _variances(self: Estimates) -> pd.DataFrame:
@@ -152,8 +153,19 @@ def _variances(self: Estimates) -> pd.DataFrame:
         listed = " ".join("     ." if np.isnan(r) else f"{r:6.3f}" for r in found)
         rows.append([written(own["variance"]), written(own["sd"]), listed.rstrip(" .")])
         terms.append(key[-1])
-    labels = list(map(term_label, table.index))
+    labels = [term_label(self, key) for key in table.index]
     return pd.DataFrame(rows, labels, ["Variance", "Std.Dev.", "Corr."], dtype=object)
+
+
+def _headings(layout: Layout) -> dict[int, str]:
+    """Return the heading of each block of parameters, by its first row."""
+    found = {}
+    for name, places in zip(layout.strata or [""], layout.places, strict=True):
+        for part, at in layout.within.free:
+            if part.heading:
+                own = f" [{name}]" if name and not part.shared else ""
+                found[int(places[at.start])] = part.heading + own
+    return found
 
 
 def _own_notes(self: Estimates) -> list[str]:
@@ -164,7 +176,14 @@ def _own_notes(self: Estimates) -> list[str]:
             "These columns of the fixed effects are combinations of the others, and "
             f"were dropped: {few(aliased, 10)}."
         )
-    if not fitted.strata[0].layout.normal:
+    if fitted.layout.stratified:
+        codes = fitted.design.group_strata
+        counts = zip(fitted.layout.strata, np.bincount(codes), strict=True)
+        found.append(
+            f"Groups in each stratum: {'; '.join(f'{s}: {n}' for s, n in counts)}. "
+            "Scale is the average of the strata's sigma2."
+        )
+    if not fitted.layout.normal:
         found.append(
             "The scale and skewness parameters are not variances. The variances that "
             "they imply are in the last block."
@@ -206,6 +225,7 @@ def summary(
         np.arange(len(self._fitted.names)),
     )
     like_mixedlm = np.r_[every[layout.at["D"]], self._fitted.vc_places]
+    like_mixedlm = np.concatenate([own[like_mixedlm] for own in layout.places])
     for what, given, options in (
         ("xname_fe", xname_fe, [every[:p]]),
         ("xname_re", xname_re, [every[p:], like_mixedlm]),
@@ -240,6 +260,6 @@ def summary(
     out.tables = [TextSafeFrame(table) for table in out.tables]
     out.has_variances = True
     out.add_title("Mixed Linear Model Regression Results" if title is None else title)
-    out.headings = {at.start: part.heading for part, at in layout.free if part.heading}
+    out.headings = _headings(layout)
     out.extra_txt = notes(self._fitted) + _own_notes(self)
     return out

@@ -11,7 +11,7 @@ from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
-from ..inference.strata import row_spread, rows_of_strata
+from ..inference.strata import rows_of_strata
 from .covariances import Covariances, Level
 from .frames import ReportFrame
 from .linear import cautions
@@ -31,8 +31,8 @@ def _typical_spread(fitted: FittedModel) -> float | None:
     if not fitted.design.w_names:
         return 1.0
     if rows is not None:
-        gamma = fitted.strata[0].params.get("log_scale")[0]
-        fitted.stored[_TYPICAL_SPREAD] = np.exp([np.mean(rows.scale_design @ gamma)])
+        spread = fitted.layout.spread(fitted.fit.params, rows)
+        fitted.stored[_TYPICAL_SPREAD] = np.exp([np.log(spread).mean()])
     found = fitted.stored.get(_TYPICAL_SPREAD)
     return None if found is None else float(found[0])
 
@@ -101,7 +101,8 @@ def _row_variances(own: Covariances, rows: Rows) -> Array:
         inside = inside + _mean_square(V, level)
     pairs = zip(rows.outer, own.outer(), strict=True)
     outside = sum(_mean_square(factor.Z, level) for factor, level in pairs)
-    spread = np.square(row_spread(own.fitted, rows)) * np.ones(len(rows.X))
+    spread = own.stratum.layout.spread(own.stratum.params, rows)
+    spread = np.square(spread) * np.ones(len(rows.X))
     return np.array([spread * inside + outside, spread * own.error_variance(rows)])
 
 

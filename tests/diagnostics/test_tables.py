@@ -179,3 +179,13 @@ def test_only_the_distances_outlive_the_data():
     for method in (res.residuals, res.residual_acf):
         with pytest.raises(ValueError, match="remove_data"):
             method()
+
+
+def test_the_replicates_have_a_limit_and_a_long_run_says_so(monkeypatch):
+    res = Case().at()
+    for method in (res.residual_acf, res.plot_acf):
+        with pytest.raises(ValueError, match="the limit is 1,000,000"):
+            method(nrep=10**9)
+    monkeypatch.setattr("cfst_mixed.diagnostics.envelopes.LONG_SECONDS", -1)
+    with pytest.warns(UserWarning, match="nrep=2 simulations will take about"):
+        res.residual_acf(time="t", nrep=2)
