@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.fitter import Fit
-from ..core.fitting.finish import quadratic_at
+from ..core.fitting.information import quadratic_at
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import Freedom, Uncertainty, satterthwaite
 from .definition import ModelDefinition

@@ -18,6 +18,7 @@ from ..inputs import options
 from ..inputs.columns import few
 from ..reporting.frames import TextSafeFrame
 
+# At this many degrees of freedom, a 5% test that ignores them rejects 6% of true nulls.
 _ENOUGH_DF = 30
 
 
@@ -31,7 +32,7 @@ def warn_if_few(fitted: FittedModel, places: Array, what: str, advice: str) -> N
 
 
 def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
-    """Return R, R params, and the value of each row under the null."""
+    """Return the hypothesis matrix, and each row's estimate and null value."""
     words = isinstance(r_matrix, list | tuple) and all(
         isinstance(r, str) for r in r_matrix
     )
@@ -109,7 +110,7 @@ def t_test(
     own = bool(np.isfinite(df).any())
     if (own or self.use_t) if use_t is None else use_t:
         denominator = (df if len(R) > 1 else float(df[0])) if own else self.df_resid
-        # SciPy's t law gives NaN quantiles at infinity in some releases.
+        # SciPy's t distribution gives NaN quantiles at infinity in some releases.
         denominator = np.minimum(denominator, 1e10) if own else denominator
         return contrast.ContrastResults(effect=effect, t=z, sd=sd, df_denom=denominator)
     return contrast.ContrastResults(

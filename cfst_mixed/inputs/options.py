@@ -1,4 +1,4 @@
-"""The keywords of ``fit`` and vectors of parameters, checked."""
+"""Checks of the keywords of ``fit``, of flags and counts, and of parameter vectors."""
 
 from __future__ import annotations
 
@@ -18,19 +18,19 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
-from ..core.uncertainty.cr2 import MAX_STORED, stored_numbers
-from ..core.uncertainty.marginal import MAX_BLOCK, largest_block
-from ..core.uncertainty.rules import COV_TYPES, NORMAL_ONLY
+from ..core.uncertainty.requirements import check_cov_type, decided_by_one_unit
+from ..core.uncertainty.requirements import check_units as check_units
+from ..core.uncertainty.rules import COV_TYPES
 from .columns import few
 
 DEFAULT_THREADS = 4  # at most; more than this gain little
 MAX_THREADS = 1024
 MAX_STARTS = 10_000
 MAX_REFITS = 1_000_000  # replicates of a bootstrap or of any other simulation
-MAX_DRAWN = 500_000_000  # simulated values: rows times draws
-MAX_POINTS = 1_000  # on each side of a profile
+MAX_DRAWN = 500_000_000  # simulated values, counted as rows times draws
+MAX_POINTS = 1_000  # on each side of the estimate, in a profile
 
-# These only steer MixedLM's optimiser, so they are accepted and have no effect.
+# These names only steer MixedLM's optimiser, so they are accepted and have no effect.
 _OPTIMISERS = {
     *("bfgs", "lbfgs", "cg", "powell", "nm"),
     *("newton", "ncg", "basinhopping", "minimize"),
@@ -49,7 +49,7 @@ _STEERING = {
 
 
 def vector(values: Any, names: list[str], what: str) -> Array:
-    """Return one value for each parameter; a Series goes by its labels if it can."""
+    """Return one value for each parameter; a Series is matched by its labels."""
     if isinstance(values, pd.Series) and set(values.index) == set(names):
         values = values[names]
     try:
@@ -83,10 +83,16 @@ def parameters(
 def start(values: Array, layout: Layout, names: list[str]) -> Parameters:
     """Unpack start values, whose D must be positive semidefinite."""
     params = parameters(values, layout, names, "start_params")
-    D = layout.effects.full(values[layout.at["D"]])
+    for places, own in zip(layout.places, params.by_stratum, strict=True):
+        D = layout.effects.full(values[places[layout.at["D"]]])
+        _check_semidefinite(D, own.sigma2[0])
+    return params
+
+
+def _check_semidefinite(D: Array, sigma2: float) -> None:
     # As correlations, since the effects may have very unequal units. The floor is
     # for rounding, which can leave a singular D with a tiny negative variance.
-    floor = 1e-14 * max(np.abs(D).max(initial=0), params.sigma2[0])
+    floor = 1e-14 * max(np.abs(D).max(initial=0), sigma2)
     sd = np.sqrt(np.abs(np.diag(D)) + floor)
     scaled = (D + floor * np.eye(len(D))) / sd / sd[:, None]
     if np.linalg.eigvalsh(scaled).min(initial=0) < -1e-6:
@@ -94,7 +100,6 @@ def start(values: Array, layout: Layout, names: list[str]) -> Parameters:
             f"start_params has a D that is not positive semidefinite: {D.tolist()}. "
             "The vector holds D's lower triangle by rows, after sigma2."
         )
-    return params
 
 
 def count(value: Any, what: str, least: int = 1, most: float = np.inf) -> int:
@@ -177,14 +182,14 @@ def refuse_unknown(function: str, unknown: set[str]) -> None:
 
 
 def accept_mixedlm(fe_pen: Any, cov_pen: Any, others: dict[str, Any]) -> None:
-    """Deal with the keywords that only MixedLM's ``fit`` has a use for."""
+    """Accept MixedLM's optimiser settings, and refuse its penalties."""
     refuse_unknown("fit", set(others) - _STEERING)
     if fe_pen is not None or cov_pen is not None:
         raise NotImplementedError("Penalties (fe_pen, cov_pen) are not offered.")
 
 
 def use_reml(reml: Any, packed: PackedData) -> bool:
-    """Return whether to fit by REML, which only the plain normal family has."""
+    """Return whether to fit by REML, which only the uncensored normal family has."""
     reml = flag(reml, "reml")
     if reml and not packed.gaussian_rows:
         warn(
@@ -204,63 +209,21 @@ def workers(n_jobs: Any, n_groups: int) -> int:
     return wanted if n_groups >= LARGE else 1
 
 
-def check_units(units: Array, what: str, instead: str) -> None:
-    """Refuse a method that needs independent units, if there are too few."""
-    if (count := units.max() + 1) < 3:
-        raise ValueError(
-            f"{what} needs at least three independent units, but the groups and the "
-            f"factors that link them leave {count}. Use {instead}."
-        )
-
-
-def _check_cov_type(cov_type: str | None, likelihood: Likelihood) -> None:
-    """Refuse a method for standard errors that does not apply to this model."""
-    packed, what = likelihood.packed, f"cov_type={cov_type!r}"
-    if cov_type in NORMAL_ONLY and not packed.gaussian_rows:
-        instead = "The default, 'auto', allows for small samples here."
-        if cov_type == "cr2":
-            instead = (
-                "Use cov_type='jackknife', which also guards against a wrong model."
-            )
-        raise ValueError(
-            f"{what} is for family='normal', without limits or error_tails. {instead}"
-        )
-    if cov_type == "small-sample" and packed.gaussian_rows:
-        raise ValueError(
-            f"{what} is for the robust families. For the normal family use "
-            "cov_type='satterthwaite' or 'kenward-roger', with reml=True."
-        )
-    if cov_type == "kenward-roger" and not packed.reml:
-        raise ValueError(
-            f"{what} corrects a REML fit. Add reml=True, or use "
-            "cov_type='satterthwaite' with maximum likelihood."
-        )
-    sandwich = cov_type in ("sandwich", "empirical") and packed.layout.outer
-    if sandwich or cov_type in ("jackknife", "cr2"):
-        check_units(likelihood.unit_of_group, what, "cov_type='auto'")
-    if cov_type not in ("kenward-roger", "cr2"):
-        return
-    if (size := largest_block(likelihood)[0]) > MAX_BLOCK:
-        raise ValueError(
-            f"{what} needs dense algebra on {size:,} correlated rows or linked random "
-            f"effects, and the limit is {MAX_BLOCK:,}. Use cov_type='satterthwaite'."
-        )
-    units, p = likelihood.unit_of_group.max() + 1, packed.layout.p
-    if cov_type == "cr2" and stored_numbers(units, p) > MAX_STORED:
-        raise ValueError(
-            f"{what} would need too much memory for {p:,} fixed effects in {units:,} "
-            "independent units. With so many units, use cov_type='sandwich'."
-        )
-
-
 def check_suits(chosen: Options, likelihood: Likelihood) -> None:
-    """Refuse, by name, a way to fit that this model does not have."""
+    """Refuse, by name, a keyword of ``fit`` that does not apply to this model."""
     packed = likelihood.packed
     layout, rows = packed.layout, packed.rows
-    _check_cov_type(chosen.cov_type, likelihood)
+    check_cov_type(chosen.cov_type, likelihood)
+    if chosen.cov_type == "cr2" and (alone := decided_by_one_unit(likelihood)).any():
+        warn(
+            f"The estimate of {few(np.array(layout.names[: layout.p])[alone])} rests "
+            "on a single group or cluster, whose residuals cannot show its variance, "
+            "so CR2's error for it is too small. Use cov_type='kenward-roger' for it."
+        )
     beyond = {
         "reml=True": packed.reml,
-        "scale_formula": rows.scale_design is not None,
+        "scale_formula": layout.spreads,
+        "strata": layout.stratified,
         "error_tails": layout.error_tails is not None,
         "limits": rows.censored.any(),
         "factors above or across the groups": layout.outer,
@@ -271,7 +234,8 @@ def check_suits(chosen: Options, likelihood: Likelihood) -> None:
     for keyword, option in product(paper, beyond):
         if paper[keyword] and beyond[option]:
             raise ValueError(
-                f"{keyword} is the paper's, and does not cover {option}. Leave it out."
+                f"{keyword} is for the paper's model, and does not cover {option}. "
+                "Leave it out."
             )
 
 

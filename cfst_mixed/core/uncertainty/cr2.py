@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.finish import LocalQuadratic
+from ..fitting.information import LocalQuadratic
 from ..numerics.block_diagonal import BlockPattern
 from ..numerics.linalg import Array, flip
 from .freedom import Freedom, JointTest
@@ -23,7 +23,7 @@ from .marginal import MarginalCovariance, UnitBatches
 MAX_STORED = 30_000_000  # numbers in each array of the degrees of freedom
 _DENSE_ROWS = 100  # a larger cluster is first reduced to the directions that matter
 _MOST_DIRECTIONS = 300  # and this many of them give the standard errors to four digits
-_FULL_LEVERAGE = 1 - 1e-8  # a leverage above this is 1, but for rounding
+FULL_LEVERAGE = 1 - 1e-8  # a leverage above this is 1, but for rounding
 _CONTRASTS_AT_ONCE = 256
 
 
@@ -145,7 +145,7 @@ def _adjusted(V: Array, X: Array, residuals: Array) -> tuple[Array, Array, Array
     L = np.linalg.cholesky(V)
     white, LL = np.linalg.solve(L, X), flip(L) @ L
     axes, sizes, _ = np.linalg.svd(white, full_matrices=False)
-    full = sizes**2 > _FULL_LEVERAGE
+    full = sizes**2 > FULL_LEVERAGE
     shrink = 1 - np.sqrt(np.where(full, 0.0, 1 - sizes**2))
     # From a root of G, since forming G would lose twice as many digits. A fixed effect
     # that this cluster alone determines leaves no residual, and G is singular there.

@@ -8,10 +8,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ..fitting.finish import STEP, LocalQuadratic
+from ..fitting.information import STEP, LocalQuadratic
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, each
 from ..parts.layout import Layout
+
+_RANK = 1e-14  # an eigenvalue below this share of the largest counts as 0
 
 
 class JointTest(NamedTuple):
@@ -62,11 +64,7 @@ class Freedom:
 
     def standardised(self, contrasts: Array) -> Array:
         """Return rows of the same span whose covariance under C is the identity."""
-        size = np.sqrt(_variances(contrasts, self.whole))
-        rows = contrasts[size > 0] / size[size > 0, None]
-        values, axes = np.linalg.eigh(rows @ self.whole @ rows.T)
-        kept = values > 1e-14 * values.max(initial=0)
-        return (axes[:, kept] / np.sqrt(values[kept])).T @ rows
+        return _standardised(contrasts, contrasts @ self.whole @ contrasts.T)
 
     def _half_variance(self, contrasts: Array) -> Array:
         """Return half the variance of each contrast's estimated variance."""
@@ -89,14 +87,37 @@ class Freedom:
         The F distribution matches the mean of a sum of independent squared t
         statistics (Fai and Cornelius, 1996).
         """
-        values, axes = np.linalg.eigh(cov)
-        df = self.df(axes.T[values > 1e-14 * values[-1]] @ contrasts)
+        df = self.df(self._uncorrelated(contrasts, cov))
         if not np.ptp(1 / df) >= 1e-12:
             return JointTest(1.0, float(df[0]))
         if (df <= 2).any():
             return JointTest(1.0, 2.0)
         mean = (1 / (1 - 2 / df)).sum()
         return JointTest(1.0, float(2 * mean / (mean - len(df))))
+
+    def _uncorrelated(self, contrasts: Array, cov: Array) -> Array:
+        """Return the principal components of the contrasts, as lmerTest does."""
+        values, axes = np.linalg.eigh(cov)
+        return axes.T[values > _RANK * values[-1]] @ contrasts
+
+
+class RobustFreedom(Freedom):
+    """The same, but an F test depends only on the hypothesis and not on its coding."""
+
+    def _uncorrelated(self, contrasts: Array, cov: Array) -> Array:
+        """Return the contrasts that separate the least and the most certain errors."""
+        rows = _standardised(contrasts, cov)
+        slopes = rows @ np.array([*self.shares, *self.caps]) @ rows.T
+        return np.linalg.eigh((slopes @ slopes).sum(axis=0))[1].T @ rows
+
+
+def _standardised(contrasts: Array, cov: Array) -> Array:
+    """Return uncorrelated rows of variance 1, given the contrasts' covariance."""
+    some = np.diag(cov) > 0
+    sd = np.sqrt(np.diag(cov)[some])[:, None]
+    values, axes = np.linalg.eigh(cov[some][:, some] / sd / sd.T)
+    kept = values > _RANK * values.max(initial=0)
+    return (axes[:, kept] / np.sqrt(values[kept])).T @ (contrasts[some] / sd)
 
 
 def _variances(contrasts: Array, cov: Array) -> Array:

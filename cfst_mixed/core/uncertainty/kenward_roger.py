@@ -20,7 +20,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fitting.finish import STEP, LocalQuadratic
+from ..fitting.information import STEP, LocalQuadratic
 from ..numerics.linalg import Array
 from .freedom import Freedom, JointTest, has_random_effects, spread_of_estimates
 from .marginal import MarginalCovariance, Slope, UnitBatches

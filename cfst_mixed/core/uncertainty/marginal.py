@@ -93,6 +93,7 @@ class MarginalCovariance:
     ) -> None:
         self.rows, self.layout, self.params, self.unit = rows, layout, params, unit
         self.in_B = BlockPattern(rows.group if by_group else np.arange(len(unit)))
+        self._stratum = 0 * unit if rows.stratum is None else rows.stratum
         own = list(self._own_terms())
         self._inside = own if by_group else []
         self._outside = [*self._outer_terms(), *([] if by_group else own)]
@@ -116,17 +117,23 @@ class MarginalCovariance:
         self._M = self.in_C.apply(np.matmul, self._N, C)
 
     def _own_terms(self) -> Iterator[RandomTerm]:
-        """Yield the groups' random effects and variance components."""
-        rows, errors, params = self.rows, self.layout.errors, self.params
-        place = rows.group, self.unit
-        if self.layout.effects.size:
-            free = self.layout.effects.mask
-            yield RandomTerm.of(rows.Z[:, None], *place, params.D[0], free)
-        if (components := errors.components) is not None:
-            entries = errors.of("components", errors.pack(params))[0]
-            for j, (_, _, cov) in enumerate(components.matrices(entries)):
-                Z = rows.V[:, components.owner == j].reshape(len(rows.y), -1, len(cov))
-                yield RandomTerm.of(Z, *place, cov, np.ones(cov.shape, bool))
+        """Yield the groups' random effects and variance components, by stratum."""
+        rows, errors, place = (
+            self.rows,
+            self.layout.errors,
+            (self.rows.group, self.unit),
+        )
+        for stratum, params in enumerate(self.params.by_stratum):
+            inside = (self._stratum == stratum)[:, None]
+            if self.layout.effects.size:
+                Z, free = (rows.Z * inside)[:, None], self.layout.effects.mask
+                yield RandomTerm.of(Z, *place, params.D[0], free)
+            if (components := errors.components) is not None:
+                entries = errors.of("components", errors.pack(params))[0]
+                for j, (_, _, cov) in enumerate(components.matrices(entries)):
+                    Z = rows.V[:, components.owner == j] * inside
+                    Z = Z.reshape(len(Z), -1, len(cov))
+                    yield RandomTerm.of(Z, *place, cov, np.ones(cov.shape, bool))
 
     def _outer_terms(self) -> Iterator[RandomTerm]:
         for part, factor in zip(self.layout.outer, self.rows.outer, strict=True):
@@ -140,23 +147,25 @@ class MarginalCovariance:
 
     def _spread(self, params: Parameters) -> Array:
         """Return the factor by which the scale model multiplies each entry of B."""
-        spread = self.rows.spread(params.more.get("log_scale")) * np.ones(
-            len(self.unit)
-        )
+        spread = self.layout.spread(params, self.rows) * np.ones(len(self.unit))
         return spread[self.in_B.first] * spread[self.in_B.second]
 
     def _blocks(self, params: Parameters) -> Array:
         """Return the entries of B, with the random effects' covariances held."""
         errors, time = self.layout.errors, self.rows.time
-        i, j = self.in_B.first, self.in_B.second
-        variance = errors.row_variance(params.psi, self.rows)
-        cov = np.where(i == j, variance[i], 0.0)
-        if (serial := errors.correlation) is not None:
-            assert time is not None
-            psi = errors.of("correlation", params.psi)
-            sd = np.sqrt(variance / serial.variance(psi, time))
-            cov += (i != j) * sd[i] * sd[j] * serial.between(psi, time[i], time[j])
-        return (params.sigma2[0] * cov + self._own_effects) * self._spread(params)
+        out = np.empty(len(self.in_B.first))
+        for stratum, own in enumerate(params.by_stratum):
+            inside = self._stratum[self.in_B.first] == stratum
+            i, j = self.in_B.first[inside], self.in_B.second[inside]
+            variance = own.sigma2[0] * errors.row_variance(own.psi, self.rows)
+            cov = np.where(i == j, variance[i], 0.0)
+            if (serial := errors.correlation) is not None:
+                assert time is not None
+                psi = errors.of("correlation", own.psi)
+                sd = np.sqrt(variance / serial.variance(psi, time))
+                cov += (i != j) * sd[i] * sd[j] * serial.between(psi, time[i], time[j])
+            out[inside] = cov
+        return (out + self._own_effects) * self._spread(params)
 
     @cached_property
     def _matrices(self) -> tuple[Sparse, Sparse]:
@@ -244,7 +253,7 @@ def largest_block(likelihood: Likelihood) -> tuple[int, bool]:
     by_group = int(max(rows.sizes.max(), outer.max()))
     own = (layout.q + rows.V.shape[1]) * np.bincount(unit)
     apart = int((outer + own).max())
-    simple = layout.errors.correlation is None and rows.scale_design is None
+    simple = layout.errors.correlation is None and not layout.spreads
     return (apart, False) if simple and apart < by_group else (by_group, True)
 
 

@@ -1,9 +1,9 @@
-"""Profile likelihoods of any smooth function of the parameters.
+"""Profile likelihoods of any smooth function g of the parameters.
 
-A maximum of llf - w (g - t)² / 2 lies exactly on the profile of g, whatever the
-target t, and the penalty's slope there is the profile's. So each step needs one
-unconstrained climb, which the chart keeps smooth on the boundary too. All the
-tracks climb together in one batch.
+A maximum of llf - w (g - t)² / 2 lies exactly on the profile of g, whatever the target
+t and the weight w, and the slope of the penalty there is that of the profile. So each
+point of a profile needs one unconstrained maximisation, which the optimiser's
+coordinates keep smooth on the boundary too. All the profiles advance in one batch.
 """
 
 from __future__ import annotations
@@ -13,62 +13,75 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.finish import LocalQuadratic
+from ..fitting.information import LocalQuadratic
 from ..fitting.reparameterisation import Reparameterisation
 from ..numerics.climb import Climbers, climb
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, flip
 from ..parts.parameters import Parameters
 
-# From the caller's vectors and each one's quantity, to values and gradients.
+# A function of the caller's vectors and of the quantity that is wanted of each. It
+# returns the quantities' values and gradients.
 Quantity = Callable[[Array, Array], tuple[Array, Array]]
-_STIFFNESS = 10.0  # the penalty's curvature over the profile's
+# The penalty's curvature over the profile's. A stiffer penalty lands nearer its target,
+# and is slower to maximise. It does not change the profile.
+_STIFFNESS = 10.0
+# An end is found once the root of the deviance is this near the critical value. A last
+# Newton step then leaves an error of about its square.
+_NEAR_END = 0.01
+_MOST_STEPS = 60  # toward an end; most profiles take two to five
 
 
 class Ends(NamedTuple):
-    """Where each track stopped; NaN if it found no end."""
+    """The end of the interval on each profile, or NaN if none was found."""
 
     value: Array
-    at_limit: Array  # true if it reached the end of the range inside the interval
+    at_limit: Array  # true if the parameter's range ends inside the interval
     top: float  # the highest log-likelihood seen
 
 
-class Tracks:
-    """Points that follow the profiles of ``sign * quantity``, one each."""
+class Profiles:
+    """One point on each of several profiles, which moves away from a local maximum.
+
+    Profile i starts at ``maxima[start[i]]``, and follows the quantity ``which[i]``
+    upward or downward, as ``sign[i]`` says.
+
+    Attributes
+    ----------
+    x, inverse : ndarray
+        The optimiser's coordinates, and its estimate of the inverse curvature.
+    u, se : ndarray
+        The quantity times its sign, and a rough standard error of it at the maximum.
+    llf, slope : ndarray
+        The profile log-likelihood, and how fast it falls as ``u`` rises.
+    """
 
     def __init__(
         self,
         reparam: Reparameterisation,
-        modes: Parameters,
-        mode: Array,
+        maxima: Parameters,
+        start: Array,
         quantity: Quantity,
         which: Array,
         sign: Array,
     ) -> None:
-        self.reparam, self.quantity, self.which, self.sign = (
-            reparam,
-            quantity,
-            which,
-            sign,
-        )
-        summits = [LocalQuadratic.at(reparam, x) for x in reparam.coordinates(modes)]
-        roots = np.array(
-            [s.axes / np.sqrt(np.maximum(np.abs(s.curvatures), 1.0)) for s in summits]
-        )[mode]
-        self.x = np.array([s.x for s in summits])[mode]
-        self.llf = np.array([s.value for s in summits])[mode]
-        self.inverse = roots @ roots.transpose(0, 2, 1)
-        every = np.arange(len(mode))
+        self.reparam, self.quantity = reparam, quantity
+        self.which, self.sign = which, sign
+        tops = [LocalQuadratic.at(reparam, x) for x in reparam.coordinates(maxima)]
+        each = [a.axes / np.sqrt(np.maximum(np.abs(a.curvatures), 1.0)) for a in tops]
+        roots, every = np.array(each)[start], np.arange(len(start))
+        self.x = np.array([top.x for top in tops])[start]
+        self.llf = np.array([top.value for top in tops])[start]
+        self.inverse = roots @ flip(roots)
         self.u = self._measure(self.x, every)[0]
-        # A standard error that also exists where the gradient of g vanishes.
-        self.se = np.zeros(len(mode))
+        self.se, self.slope = np.zeros((2, len(start)))
+        # By whole steps, so that it exists where the gradient of g vanishes too.
         for axis in roots.transpose(2, 0, 1):
-            moves = [
-                self._measure(self.x + s * axis, every)[0] - self.u for s in (1, -1)
-            ]
-            self.se = np.hypot(self.se, np.nan_to_num(np.fmax(*np.abs(moves))))
-        self.slope = np.zeros(len(mode))  # minus the profile's
+            ends = [self._measure(self.x + step, every)[0] for step in (axis, -axis)]
+            change = np.fmax(*np.abs(ends - self.u))
+            self.se = np.hypot(self.se, np.nan_to_num(change))
 
     def _measure(self, x: Array, ids: Array) -> tuple[Array, Array]:
+        """Return ``u`` for these profiles, and its gradient in the coordinates."""
         packed, params = self.reparam.packed, self.reparam.parameters(x)
         vectors = packed.layout.pack(packed.to_user(params))
         value, gradient = self.quantity(vectors, self.which[ids])
@@ -77,28 +90,29 @@ class Tracks:
         return sign * value, sign[:, None] * self.reparam.pull(x, params, scores)[:, 0]
 
     def move(self, ids: Array, goal: Array, slope: Array, scale: Array) -> None:
-        """Climb to near ``goal``, where the profile is expected to have ``slope``."""
+        """Move these profiles to near ``goal``, where ``slope`` is expected.
+
+        ``scale`` is about the distance in which the profile falls by a half.
+        """
         weight = _STIFFNESS / scale**2
         target = goal + slope / weight
 
-        def penalised(x: Array, members: Array) -> tuple[Array, Array]:
+        def penalised(x: Array, runs: Array) -> tuple[Array, Array]:
             value, gradient, _ = self.reparam.evaluate(x)
-            u, along = self._measure(x, ids[members])
-            pull = weight[members] * (target[members] - u)
-            value = np.nan_to_num(
-                value - pull**2 / (2 * weight[members]), nan=-np.inf, neginf=-np.inf
-            )
+            u, along = self._measure(x, ids[runs])
+            pull = weight[runs] * (target[runs] - u)
+            value = value - pull**2 / (2 * weight[runs])
+            value = np.nan_to_num(value, nan=-np.inf, neginf=-np.inf)
             return value, np.nan_to_num(gradient + pull[:, None] * along)
 
+        # The inverse curvature is first given the penalty's own along the quantity.
         x, inverse = self.reparam.lifted(self.x[ids]), self.inverse[ids]
         along = self._measure(x, ids)[1][..., None]
         spread = inverse @ along
         variance = (along * spread).sum(axis=(1, 2)) + 1e-300
-        change = np.minimum(scale**2 / (1 + _STIFFNESS) / variance, 10.0) - 1
+        ratio = np.clip(scale**2 / (1 + _STIFFNESS) / variance, 1e-8, 10.0)
         spread /= np.sqrt(variance)[:, None, None]
-        inverse = inverse + np.maximum(change, 1e-8 - 1)[
-            :, None, None
-        ] * spread * spread.transpose(0, 2, 1)
+        inverse = inverse + (ratio - 1)[:, None, None] * spread * flip(spread)
         state = Climbers(x, *penalised(x, np.arange(len(ids))), inverse)
         climb(penalised, state, 2e-6, 150)
         self.x[ids], self.inverse[ids] = state.x, state.inverse
@@ -107,55 +121,59 @@ class Tracks:
         self.llf[ids] = state.value + self.slope[ids] ** 2 / (2 * weight)
 
 
-def find_ends(tracks: Tracks, llf: float, z: float, reach: Array) -> Ends:
-    """Walk each track outward until the root of its deviance is z.
+def find_ends(profiles: Profiles, llf: float, z: float, reach: Array) -> Ends:
+    """Follow each profile outward until the root of its deviance is z.
 
-    Newton's method on that root, kept inside a bracket. A track that goes
-    ``reach`` standard errors has an infinite end.
+    The steps are Newton's on that root, kept between the farthest point known to be
+    inside the interval and the nearest known to be outside. A profile that is still
+    inside after ``reach`` standard errors has an infinite end.
     """
-    count, origin = len(tracks.u), tracks.u.copy()
-    end, at_limit, stalls = (
-        np.full(count, np.nan),
-        np.zeros(count, bool),
-        np.zeros(count),
-    )
-    inside, outside, safe = origin.copy(), np.full(count, np.inf), tracks.x.copy()
-    safe_inverse = tracks.inverse.copy()
-    root = np.sqrt(2 * np.maximum(llf - tracks.llf, 0))
-    scale, top = tracks.se.copy(), llf
+    count, origin = len(profiles.u), profiles.u.copy()
+    end, stalls = np.full(count, np.nan), np.zeros(count)
+    at_limit = np.zeros(count, bool)
+    inside, outside = origin.copy(), np.full(count, np.inf)
+    safe, safe_inverse = profiles.x.copy(), profiles.inverse.copy()
+    root = np.sqrt(2 * np.maximum(llf - profiles.llf, 0))
+    scale, top = profiles.se.copy(), llf
     goal, slope = origin + 0.7 * z * scale, 0.7 * z / scale
     ids = np.flatnonzero(scale > 0)
-    for _ in range(60):
+    for _ in range(_MOST_STEPS):
         if len(ids) == 0:
             break
-        before, root_before = tracks.u.copy(), root
-        tracks.move(ids, goal[ids], slope[ids], scale[ids])
-        u, top = tracks.u, max(top, float(tracks.llf.max()))
-        root = np.sqrt(2 * np.maximum(llf - tracks.llf, 0))
+        before, root_before = profiles.u.copy(), root
+        profiles.move(ids, goal[ids], slope[ids], scale[ids])
+        u, top = profiles.u, max(top, float(profiles.llf.max()))
+        root = np.sqrt(2 * np.maximum(llf - profiles.llf, 0))
         within = root < z
-        safe[within], safe_inverse[within] = tracks.x[within], tracks.inverse[within]
-        # A track that went far out, or cannot come back, has left its ridge.
+        safe[within], safe_inverse[within] = (
+            profiles.x[within],
+            profiles.inverse[within],
+        )
+        # A point that went far out, or cannot come back, has left the profile for a
+        # lower local maximum. It returns to its last point inside the interval.
         lost = ~(root < z + 1) | (~within & (u > outside - 1e-3 * scale))
         inside = np.where(within, np.maximum(u, inside), inside)
         outside = np.where(
             within, np.where(u < outside, outside, np.inf), np.fmin(u, outside)
         )
+        # A point that neither advances nor falls is at the end of its range.
         stuck = (
             within
             & (u - before < 0.02 * (goal - before))
             & (np.abs(root**2 - root_before**2) < 1e-3)
         )
         stalls = np.where(stuck, stalls + 1, 0)
-        distance = np.maximum(inside - origin, tracks.se)
+        distance = np.maximum(inside - origin, profiles.se)
         local = np.where(
-            tracks.slope > 0, np.maximum(root, 0.05) / tracks.slope, np.inf
+            profiles.slope > 0, np.maximum(root, 0.05) / profiles.slope, np.inf
         )
         newton = u + (z - root) * local
+        # The end is found, or is that of the range, or infinite, or at a jump.
         outcomes = [
-            ((np.abs(root - z) < 0.01) & (local < 10 * distance), newton),
+            ((np.abs(root - z) < _NEAR_END) & (local < 10 * distance), newton),
             (stalls >= 2, u),
-            (inside - origin > reach * tracks.se, np.full(count, np.inf)),
-            (outside - inside < 2e-3 * np.minimum(tracks.se, local), inside),
+            (inside - origin > reach * profiles.se, np.full(count, np.inf)),
+            (outside - inside < 2e-3 * np.minimum(profiles.se, local), inside),
         ]
         for met, value in outcomes:
             end[ids[met[ids]]] = value[ids[met[ids]]]
@@ -165,30 +183,34 @@ def find_ends(tracks: Tracks, llf: float, z: float, reach: Array) -> Ends:
         fallback = np.where(np.isfinite(outside), (inside + outside) / 2, far)
         goal = np.where((newton > inside) & (newton < far), newton, fallback)
         scale = np.where(stuck, 0.1 * scale, np.clip(local, 0.1 * scale, distance))
-        # A stiffer penalty, so that a bent profile cannot throw it to and fro.
+        # A stiffer penalty, so that a bent profile cannot make the steps oscillate.
         scale = np.minimum(scale, 2 * (outside - inside))
         steeper = np.where(goal == newton, np.minimum(z / root, 2.0), 1.0)
-        slope = np.where(stuck, z / scale, np.maximum(tracks.slope, 0) * steeper)
+        slope = np.where(stuck, z / scale, np.maximum(profiles.slope, 0) * steeper)
         goal = np.where(stuck, u + z * scale, goal)
-        tracks.x[lost], tracks.inverse[lost] = safe[lost], safe_inverse[lost]
-    return Ends(tracks.sign * end, at_limit, top)
+        profiles.x[lost], profiles.inverse[lost] = safe[lost], safe_inverse[lost]
+    return Ends(profiles.sign * end, at_limit, top)
 
 
-def profile_at(tracks: Tracks, values: Array) -> Array:
-    """Return the profile log-likelihood at one value for each track; NaN if none."""
-    origin, ids, goal = tracks.u.copy(), np.arange(len(values)), tracks.sign * values
-    scale = np.maximum(tracks.se, np.abs(goal - origin) / 5) / 3
+def profile_at(profiles: Profiles, values: Array) -> Array:
+    """Return the profile log-likelihood at one value on each profile, or NaN."""
+    origin, ids, goal = (
+        profiles.u.copy(),
+        np.arange(len(values)),
+        profiles.sign * values,
+    )
+    scale = np.maximum(profiles.se, np.abs(goal - origin) / 5) / 3
     for share in (1 / 3, 2 / 3):
-        tracks.move(ids, origin + share * (goal - origin), tracks.slope, scale)
+        profiles.move(ids, origin + share * (goal - origin), profiles.slope, scale)
     for _ in range(25):
-        tracks.move(ids, goal[ids], tracks.slope[ids], scale[ids])
-        miss = np.abs(goal - tracks.u)
+        profiles.move(ids, goal[ids], profiles.slope[ids], scale[ids])
+        miss = np.abs(goal - profiles.u)
         ids = np.flatnonzero(
-            ~((miss * np.abs(tracks.slope) < 1e-3) & (miss < 1e-2 * scale))
+            ~((miss * np.abs(profiles.slope) < 1e-3) & (miss < 1e-2 * scale))
         )
         if len(ids) == 0:
             break
         scale[ids] /= 2
-    out = tracks.llf - tracks.slope * (goal - tracks.u)
+    out = profiles.llf - profiles.slope * (goal - profiles.u)
     out[ids] = np.nan
     return out

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.finish import LocalQuadratic
+from ..fitting.information import LocalQuadratic
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
@@ -20,8 +20,8 @@ from .small_sample import Refit, at_least, small_sample
 LARGE_SAMPLE = ("observed", "empirical", "sandwich")  # these give z tests
 NORMAL_ONLY = ("satterthwaite", "kenward-roger", "cr2")
 COV_TYPES = ("auto", *LARGE_SAMPLE, "small-sample", "jackknife", *NORMAL_ONLY)
-# From this many groups, and levels of each outer factor, the z tests of a robust fit
-# keep their level (benchmarks/level.py).
+# From this many groups in each stratum, and levels of each outer factor, the z tests of
+# a robust fit keep their level (benchmarks/level.py).
 MANY = 200
 # A group whose leverage exceeds three times the mean by this much decides some fixed
 # effect with few others, so the sample is small for that effect.
@@ -38,8 +38,12 @@ class Errors(NamedTuple):
 
 def _is_large(packed: PackedData) -> bool:
     """Return whether there are many groups, and no few of them decide an effect."""
-    count, layout = packed.n_groups, packed.layout
-    if count < MANY:
+    count, layout, rows = packed.n_groups, packed.layout, packed.rows
+    # Each stratum learns its shape from its own groups.
+    sizes = (
+        [count] if rows.stratum is None else np.bincount(rows.stratum[rows.first_rows])
+    )
+    if min(sizes) < MANY:
         return False
     shares = [np.einsum("png,png->g", block.X, block.X) for block in packed.blocks]
     leverage = np.concatenate(shares)

@@ -1,38 +1,51 @@
-"""Errors of β that allow for a shape that was learned from few groups.
+"""Standard errors of the fixed effects that allow for a shape learned from few groups.
 
-A few Gaussian effects often look skewed, and the fit then finds a sharp edge. Its β
-moves away from the Gaussian estimate, while its curvature promises a gain. No method
-that stays near the fit can see this. But if a simpler family is the true one, its
-estimate is independent of that move, so the fit's error is the simpler family's plus
-the move. The rule averages this over the normal family, the symmetric one and the fit
-itself, with Akaike's weights (compare Buckland, Burnham and Augustin, 1997).
+A few Gaussian effects often look skewed, and the fit then finds a nearly singular D.
+Its fixed effects shift away from the Gaussian estimates, while its curvature promises
+a gain in precision. No method that stays near the fit can see this. But if a simpler
+family is the true one, its estimate is independent of that shift, so the fit's error is
+the simpler family's plus the shift. The rule averages this over the normal family, the
+symmetric one and the fit itself, with Akaike's weights (compare Buckland, Burnham and
+Augustin, 1997). Each covariance is first widened as REML widens a Gaussian one.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
 from ..fitted.choice import conditional_of
 from ..fitting.boundary import Boundary
-from ..fitting.finish import LocalQuadratic
+from ..fitting.information import LocalQuadratic
+from ..fitting.reparameterisation import tail_shift
 from ..likelihood.packed import PackedData
-from ..numerics.families import NORMAL_DF
-from ..numerics.linalg import Array, matrix_power, symmetric_root
+from ..numerics.linalg import Array, matrix_power
 from ..parts.parameters import Parameters
-from ..parts.tails import ErrorTails
-from .freedom import Freedom, between, satterthwaite
+from .freedom import Freedom, RobustFreedom, between, satterthwaite
 from .information import Information
 
-# Fits a simpler problem from a start, in inner units.
+# A function that fits a simpler model from a start, in inner units.
 Refit = Callable[[PackedData, Parameters], LocalQuadratic]
-# A known move δ widens a 95% t interval about as a variance of 0.7 δ² would.
-_MOVE = 0.7
-_HOPELESS = 10.0  # a log weight so far below the fit's counts for nothing
-_IGNORED = 0.05  # a mixing weight below this marks a gross outlier
+# A 95% t interval keeps its coverage under a known bias δ, of up to two standard
+# errors, if this times δ² is added to the variance.
+_SHIFT_WEIGHT = 0.7
+# A family whose log-likelihood lies this far below the fit's, after Akaike's penalty,
+# has a weight under e^-10. It is left out, since an outlier can make its shift huge.
+_HOPELESS = 10.0
+# A row whose mixing weight E[U | y] is below this is a gross outlier.
+_OUTLIER_WEIGHT = 0.05
+
+
+class _Candidate(NamedTuple):
+    """A family that may be the true one."""
+
+    log_weight: float  # the log-likelihood, less the number of parameters
+    cov: Array  # of its estimate of β
+    beta: Array
 
 
 def _relative(base: Array, other: Array) -> tuple[Array, Array]:
@@ -50,34 +63,16 @@ def at_least(floor: Array, cov: Array) -> Array:
     return H * np.maximum(values, 1) @ H.T
 
 
-def shared_by_levels(packed: PackedData) -> list[tuple[Array, int]]:
-    """Return, for each outer factor, the directions that vary only between its levels.
-
-    Each comes with the degrees of freedom that they leave among those levels.
-    """
-    found = [(between(packed, f.code), f.code.max() + 1) for f in packed.rows.outer]
-    return [(B, max(levels - B.shape[1], 1)) for B, levels in found]
-
-
-def part_along(B: Array, cov: Array) -> Array:
+def _part_along(B: Array, cov: Array) -> Array:
     """Return the part of a covariance that lies along the directions B, (p, k)."""
     return B @ np.linalg.solve(B.T @ np.linalg.solve(cov, B), B.T)
 
 
-def contained(freedom: Freedom, shared: list[tuple[Array, int]]) -> Freedom:
-    """Limit the degrees of freedom of an effect between centres to the centres' own.
-
-    Satterthwaite's rule does so only while their variance is estimated above 0.
-    """
-    caps = [part_along(B, freedom.whole) / np.sqrt(df) for B, df in shared]
-    return replace(freedom, caps=tuple(caps))
-
-
 def _guarded(information: Information) -> Array:
-    """Return β's covariance, halfway to the sandwich where that is the larger."""
+    """Return β's covariance, moved halfway to the sandwich where that is larger."""
     own = information.of_beta()
     if information.quadratic.reparam.layout.outer:
-        return own  # there are few units, or one
+        return own  # the independent units are too few for a sandwich
     return (own + at_least(own, information.of_beta(sandwich=True))) / 2
 
 
@@ -85,86 +80,100 @@ def _estimates(quadratic: LocalQuadratic) -> Parameters:
     return quadratic.reparam.parameters(quadratic.x[None])
 
 
-def _tamed(packed: PackedData, params: Parameters) -> PackedData:
-    """Draw the rows that the fit all but ignores toward it; the rest stay."""
+def _winsorised(packed: PackedData, params: Parameters) -> PackedData:
+    """Pull the gross outliers toward the fit, and leave the other rows as they are."""
     given, rows = conditional_of(packed, params), packed.rows
-    share = np.sqrt(np.minimum(given.row_weights() / _IGNORED, 1))
+    share = np.sqrt(np.minimum(given.row_weights() / _OUTLIER_WEIGHT, 1))
     if (share == 1).all():
         return packed
     mean = rows.X @ packed.to_user(params).beta[0] + rows.outer_part(given.outer)
     return packed.with_response(mean + share * (rows.response - mean))
 
 
-def _normal(packed: PackedData) -> PackedData:
-    own = packed.gaussian()
-    return replace(own, layout=own.layout.without(own.layout.every(ErrorTails)))
+class _GaussianReference:
+    """What a Gaussian fit says of the design, whatever the true family.
 
-
-class _Yardstick:
-    """What a Gaussian fit says of the design: the df, and what REML adds to ML."""
+    That is the degrees of freedom, and how much wider REML's covariance is than ML's.
+    """
 
     def __init__(self, by_ml: LocalQuadratic, refit: Refit) -> None:
-        best = _estimates(by_ml)
-        restricted = refit(replace(by_ml.reparam.packed, reml=True), best)
-        self.estimates = _estimates(restricted)
-        self.shared = shared_by_levels(by_ml.reparam.packed)
-        self.freedom = contained(satterthwaite(restricted), self.shared)
+        packed, best = by_ml.reparam.packed, _estimates(by_ml)
+        restricted = refit(replace(packed, reml=True), best)
+        self.beta = _estimates(restricted).beta
+        # For each outer factor, such as the centres: the directions of β that vary only
+        # between its levels, and the degrees of freedom that they leave among those.
+        found = [(between(packed, f.code), f.code.max() + 1) for f in packed.rows.outer]
+        self.between_levels = [(B, max(count - B.shape[1], 1)) for B, count in found]
+        # Satterthwaite's rule stays within those only while the factor's variance is
+        # estimated above 0, so they are imposed as a limit.
+        own = satterthwaite(restricted)
+        caps = (_part_along(B, own.whole) / df**0.5 for B, df in self.between_levels)
+        self.freedom = RobustFreedom(own.whole, own.shares, tuple(caps))
         self.narrow = np.linalg.inv(by_ml.reparam.likelihood.beta_information(best)[0])
-        H, ratios = _relative(self.narrow, self.freedom.whole)
+        H, ratios = _relative(self.narrow, own.whole)
         self.stretch = H * np.sqrt(np.maximum(ratios, 1)) @ np.linalg.inv(H)
 
     def widened(self, information: Information) -> Array:
-        """Stretch a covariance as REML stretches the Gaussian one."""
+        """Widen a fit's covariance of β as REML widens the Gaussian one."""
         cov = _guarded(information)
         H, ratios = _relative(self.narrow, cov)
         part = H * np.minimum(ratios, 1) @ H.T
         wider = cov + self.stretch @ part @ self.stretch.T - part
         if not np.isfinite(wider).all():
             return wider
-        # A robust fit can see the centres' variance where the Gaussian one finds none,
-        # and so adds nothing. What whole levels share takes REML's factor for them.
-        for B, df in self.shared:
-            wider = at_least(cov + part_along(B, cov) * B.shape[1] / df, wider)
+        # A robust fit can find a variance between centres where the Gaussian one finds
+        # none, and so widens nothing. The effects between centres get REML's factor.
+        for B, df in self.between_levels:
+            wider = at_least(cov + _part_along(B, cov) * B.shape[1] / df, wider)
         return wider
+
+
+def _normal(packed: PackedData) -> PackedData:
+    return packed.gaussian().shared()
 
 
 def small_sample(
     information: Information, refit: Refit, known: bool
 ) -> tuple[Array, Freedom]:
-    """Return the covariance of the inner β, and a Gaussian fit's Satterthwaite df.
+    """Return the covariance of the inner β, and its degrees of freedom.
 
-    If the groups are enough for the shape to be ``known``, no simpler family counts.
+    If there are enough groups for the shape to be ``known``, no simpler family counts.
     """
     quadratic, params = information.quadratic, information.params
     packed, layout = quadratic.reparam.packed, quadratic.reparam.layout
-    shift, along = quadratic.reparam.drift(params)
-    root, beta = symmetric_root(params.total_scale), params.beta + shift * along
-    start, normal = params.symmetric().set(root=root, beta=beta), _normal(packed)
-    plain = normal.layout.adopt(start.set(nu=np.array([NORMAL_DF])))
-    # With censored rows at their limits, it still tells how the design counts.
-    censored, by_ml = packed.rows.censored.any(), refit(normal.uncensored(), plain)
-    plausible = not censored and by_ml.value > quadratic.value - layout.size - _HOPELESS
-    if not plausible and (tamed := _tamed(packed, params)) is not packed:
-        by_ml = refit(_normal(tamed).uncensored(), plain)
-    yardstick = _Yardstick(by_ml, refit)
-    fits = [(quadratic.value - layout.size, yardstick.widened(information), params)]
+    log_weight = quadratic.value - layout.size
+    start = params.without_skewness().set(beta=params.beta + tail_shift(packed, params))
+    normal = _normal(packed)
+    normal_start = normal.layout.adopt(start.with_nu())
+    # With censored rows taken at their limits, this fit still describes the design.
+    by_ml = refit(normal.uncensored(), normal_start)
+    censored = packed.rows.censored.any()
+    plausible = not censored and by_ml.value > log_weight - _HOPELESS
+    if not plausible and (tamer := _winsorised(packed, params)) is not packed:
+        by_ml = refit(_normal(tamer).uncensored(), normal_start)
+    reference = _GaussianReference(by_ml, refit)
+    families = [_Candidate(log_weight, reference.widened(information), params.beta)]
     if known:
-        return fits[0][1], yardstick.freedom
+        return families[0].cov, reference.freedom
     if plausible:
         own = by_ml.value - normal.layout.size
-        fits.append((own, yardstick.freedom.whole, yardstick.estimates))
-    simpler = [(normal, plain)] * bool(censored and not layout.normal)
+        families.append(_Candidate(own, reference.freedom.whole, reference.beta))
+    simpler = [(normal, normal_start)] if censored and not layout.normal else []
     if layout.r and not packed.symmetric().layout.normal:
         simpler.append((packed.symmetric(), start))
     for other, begin in simpler:
-        found = refit(other, begin)
-        if found.value > quadratic.value - layout.size - _HOPELESS:
+        if (found := refit(other, begin)).value > log_weight - _HOPELESS:
             at = _estimates(found)
             held = Information(found, at, Boundary.of(found.reparam, at).fixed)
-            fits.append((found.value - other.layout.size, yardstick.widened(held), at))
-    fits = [fit for fit in fits if np.isfinite(fit[0] + fit[1].sum())] or fits
-    out = np.zeros(yardstick.narrow.shape)
-    for weight, (_, cov, at) in zip(softmax([a[0] for a in fits]), fits, strict=True):
-        move = params.beta - at.beta
-        out += weight * (cov + _MOVE * move.T @ move)
-    return out, yardstick.freedom
+            own = found.value - other.layout.size
+            families.append(_Candidate(own, reference.widened(held), at.beta))
+    return _averaged(families, params.beta), reference.freedom
+
+
+def _averaged(families: list[_Candidate], beta: Array) -> Array:
+    """Return the mean squared error of the estimate ``beta``, over the families."""
+    usable = [
+        f for f in families if np.isfinite(f.log_weight + f.cov.sum())
+    ] or families
+    errors = [f.cov + _SHIFT_WEIGHT * np.outer(*[beta - f.beta] * 2) for f in usable]
+    return np.tensordot(softmax([f.log_weight for f in usable]), np.array(errors), 1)

@@ -24,7 +24,7 @@ _TIME = re.compile(r"(C\()?(t|age|(time|visit|hour|day|week|month|year)s?)\b.*",
 def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
     """Refuse times and group sizes that a correlation structure cannot use."""
     assert rows.time is not None
-    if structure.needs_distances and getattr(design, "time_levels", None) is not None:
+    if structure.needs_distances and design.time_levels is not None:
         raise ValueError(
             f"{structure!r} needs the distances between the times, but time holds only "
             f"the ordered labels {few(design.time_levels, 3)}. Give numbers or dates, "

@@ -7,6 +7,7 @@ from scipy import stats
 
 import cfst_mixed as cm
 from benchmarks.trials import FORMULA, Trial
+from cfst_mixed.core.uncertainty import jackknife, small_sample
 
 
 def model(trial, seed=0, data=None, **keywords):
@@ -22,6 +23,8 @@ def small():
 def test_what_auto_chooses():
     assert model(Trial(200, "skewed")).fit().cov_type == "observed"
     assert model(Trial(200, "skewed", treated=4)).fit().cov_type == "small-sample"
+    assert model(Trial(200, "skewed"), strata="arm").fit().cov_type == "small-sample"
+    assert model(Trial(100, "skewed")).fit().cov_type == "small-sample"
     normal = model(Trial(12), family="normal").fit()
     assert normal.cov_type == "observed"
     assert np.isinf(normal.df_fe).all()
@@ -101,6 +104,52 @@ def test_the_jackknife_is_that_of_separate_refits():
     assert values[-1] > 1.2
     assert_allclose(res.bse_fe, np.sqrt(np.diag(expected)), rtol=2e-3)
     assert_allclose(res.df_fe, 18)
+
+
+def test_one_newton_step_stands_in_for_the_refits_of_slight_units(monkeypatch):
+    own = model(Trial(150, "heavy"), family="t", re_formula="1")
+    exact = own.fit(cov_type="jackknife")
+    monkeypatch.setattr(jackknife, "MOST_REFITS", 149)
+    assert_allclose(own.fit(cov_type="jackknife").bse_fe, exact.bse_fe, rtol=1e-3)
+
+
+@pytest.mark.parametrize("bias", [0.5, 1, 1.5, 2])
+def test_a_shift_from_the_true_family_leaves_the_coverage(bias):
+    """The estimate is the true family's, of variance 1, plus a known shift."""
+    true = small_sample._Candidate(0.0, np.eye(1), np.zeros((1, 1)))
+    unlikely = small_sample._Candidate(-30.0, np.eye(1) / 4, np.full((1, 1), bias))
+    se = np.sqrt(small_sample._averaged([unlikely, true], unlikely.beta)).item()
+    half = stats.t.ppf(0.975, 15) * se
+    coverage = stats.t.cdf(half - bias, 15) - stats.t.cdf(-half - bias, 15)
+    assert coverage == pytest.approx(0.95, abs=0.025)
+
+
+def test_no_family_with_any_weight_is_left_out(small, monkeypatch):
+    monkeypatch.setattr(small_sample, "_HOPELESS", 1e3)
+    assert_allclose(small.model.fit().bse_fe, small.bse_fe, rtol=1e-4)
+
+
+def test_an_f_test_does_not_depend_on_how_its_hypothesis_is_written(small):
+    rows = np.eye(5)[[1, 2, 4]]
+    mixed = np.array([[1, 1, 0], [0, 2, -1], [1, 0, 30]]) @ rows
+    assert_allclose(small.f_test(mixed).df_denom, small.f_test(rows).df_denom)
+    assert small.df_fe.min() < small.f_test(rows).df_denom < small.df_fe.max()
+
+
+@pytest.mark.parametrize("kind", ["small-sample", "jackknife"])
+def test_a_stratum_with_its_own_effects_has_the_errors_of_its_own_fit(kind):
+    data = Trial(80, "heavy").draw(np.random.default_rng(2))
+    keywords = {"groups": "id", "family": "t", "nu": 4}
+    both = cm.mixedlm("y ~ t * arm", data, strata="arm", **keywords).fit(cov_type=kind)
+    alone = cm.mixedlm("y ~ t", data[data.arm == 0], **keywords).fit(cov_type=kind)
+    assert_allclose(both.bse[["Intercept", "t"]], alone.bse_fe, rtol=0.01)
+    found, expected = (
+        fit.conf_int(method="profile", cols=name).to_numpy()
+        for fit, name in [(both, "sigma2[arm=0]"), (alone, "sigma2")]
+    )
+    assert_allclose(found, expected, rtol=1e-3)
+    with pytest.raises(ValueError, match=r"strata.*profile_re"):
+        both.profile_re(0, "re")
 
 
 def test_a_method_of_another_family_is_refused():
