@@ -147,10 +147,6 @@ class Uncertainty:
             return JointTest(np.nan, np.nan)
         return self.freedom.joint(contrasts, cov)
 
-    def joint_df(self, contrasts: Array) -> float:
-        """Return the denominator's degrees of freedom in that test."""
-        return self.joint(contrasts).df
-
 
 def has_random_effects(layout: Layout) -> bool:
     """Return whether the model estimates the variance of any random effect."""

@@ -121,7 +121,7 @@ def test_a_shift_from_the_true_family_leaves_the_coverage(bias):
     se = np.sqrt(small_sample._averaged([unlikely, true], unlikely.beta)).item()
     half = stats.t.ppf(0.975, 15) * se
     coverage = stats.t.cdf(half - bias, 15) - stats.t.cdf(-half - bias, 15)
-    assert coverage == pytest.approx(0.95, abs=0.025)
+    assert 0.94 < coverage < 0.98
 
 
 def test_no_family_with_any_weight_is_left_out(small, monkeypatch):
@@ -145,7 +145,7 @@ def test_a_stratum_with_its_own_effects_has_the_errors_of_its_own_fit(kind):
     assert_allclose(both.bse[["Intercept", "t"]], alone.bse_fe, rtol=0.01)
     found, expected = (
         fit.conf_int(method="profile", cols=name).to_numpy()
-        for fit, name in [(both, "sigma2[arm=0]"), (alone, "sigma2")]
+        for fit, name in [(both, both.params.index[4]), (alone, "sigma2")]
     )
     assert_allclose(found, expected, rtol=1e-3)
     with pytest.raises(ValueError, match=r"strata.*profile_re"):
