@@ -14,7 +14,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import cfst_mixed as cm
 from benchmarks.tails import BETA, FORMULA, trial
 from cfst_mixed.core.fitted.sampled.stray import stray_evidence
-from cfst_mixed.core.fitting import adaptive
+from cfst_mixed.core.fitting import adaptive, search
+from cfst_mixed.core.fitting.settings import Settings
 from cfst_mixed.inference.nesting import irregularities
 from tests.cases import Case
 from tests.plots.drawn import drawn, words
@@ -162,12 +163,6 @@ def test_comparisons(data, res):
             {"error_tails": "rows", "cov_struct": cm.AR(1)},
             "cannot go with a cov_struct",
         ),
-        (
-            {"limits": (2, None), "cov_struct": cm.AR(1)},
-            "limits are not offered with a",
-        ),
-        ({"limits": (2, None), "vc_formula": {"s": "0 + t"}}, "variance components"),
-        ({"error_tails": "rows", "vc_formula": {"s": "0 + t"}}, "variance components"),
         ({"nu_error": 4}, "no meaning"),
         ({"error_tails": "rows", "nu_error": 0}, "positive number"),
         ({"error_tails": "row"}, "error_tails must be"),
@@ -230,7 +225,7 @@ def test_a_subsample_leads_to_the_same_fit(monkeypatch):
     data = trial(np.random.default_rng(4), 160)
     model = model_of(data, family="skew-normal", limits=(LIMIT, None))
     whole = model.fit(cov_type="observed")
-    monkeypatch.setattr(adaptive, "_SUBSAMPLE", 50)
+    monkeypatch.setattr(search, "SETTINGS", Settings(sampled_subsample=50))
     res = model.fit(cov_type="observed")
     assert res.fit_history[0]["groups"] == 50
     assert res.llf == pytest.approx(whole.llf, abs=0.02)
@@ -271,11 +266,11 @@ def test_no_effects_have_no_nu():
 
 def test_a_climb_that_a_lucky_draw_misled_is_taken_again(monkeypatch, data):
     model = model_of(data, family="t", error_tails="rows")
-    right, honest = model.fit(cov_type="observed"), adaptive.maximise
+    right, honest = model.fit(cov_type="observed"), adaptive.maximum
 
     def misled(*arguments):
         end = honest(*arguments)
         return end._replace(params=end.params.set(sigma2=2 * end.params.sigma2))
 
-    monkeypatch.setattr(adaptive, "maximise", misled)
+    monkeypatch.setattr(adaptive, "maximum", misled)
     assert model.fit(cov_type="observed").llf == pytest.approx(right.llf, abs=0.05)

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import cfst_mixed as cm
 from cfst_mixed.core.fitting.reparameterisation import Reparameterisation
-from cfst_mixed.core.numerics.t_table import LogCdf
+from cfst_mixed.core.numerics.t_table import Interpolated, t_probability
 from tests.cases import Case
 from tests.tails.grid import Tails
 
@@ -38,11 +38,19 @@ def test_each_group_against_the_grid(setting):
     assert found == pytest.approx([g.loglike for g in setting.groups], abs=0.004)
 
 
-def chart_at(setting, vector):
+def coordinates_at(setting, vector):
     study = setting.model._definition
     inner = study.packed.to_inner(study.layout.unpack(vector[None]))
     reparam = Reparameterisation.around(study.likelihood.adapted(inner), inner)
     return reparam, reparam.coordinates(inner)
+
+
+def assert_exact_score(setting):
+    reparam, x = coordinates_at(setting, setting.vector)
+    steps, x = 1e-5 * np.eye(x.size), x + 0.02
+    value, score, _ = reparam.evaluate(np.vstack([x, x + steps, x - steps]))
+    ahead, behind = np.split(value[1:], 2)
+    assert score[0] == pytest.approx((ahead - behind) / 2e-5, abs=2e-6)
 
 
 @pytest.mark.parametrize(
@@ -55,18 +63,14 @@ def chart_at(setting, vector):
     ],
 )
 def test_the_score_is_the_slope_of_the_sampled_value(setting):
-    reparam, x = chart_at(setting, setting.vector)
-    steps, x = 1e-5 * np.eye(x.size), x + 0.02
-    value, score, _ = reparam.evaluate(np.vstack([x, x + steps, x - steps]))
-    ahead, behind = np.split(value[1:], 2)
-    assert score[0] == pytest.approx((ahead - behind) / 2e-5, abs=2e-6)
+    assert_exact_score(setting)
 
 
 def test_no_kink_where_d_is_singular_and_nu_infinite():
     case = Case(seed=5)
     setting = Tails(case, "rows")
     vector = np.r_[case.pack(D=np.outer([0.8, -0.3], [0.8, -0.3]), nu=1e7), 3.0]
-    reparam, x = chart_at(setting, vector)
+    reparam, x = coordinates_at(setting, vector)
     effects, layout = reparam.layout.effects, reparam.layout
     null = np.linalg.eigh(effects.full(x[0, layout.at["D"]]))[1][:, 0]
     for key, step in (("D", effects.free(np.outer(null, null))), ("nu", 1.0)):
@@ -79,7 +83,7 @@ def test_no_kink_where_d_is_singular_and_nu_infinite():
 def test_the_value_is_linear_in_d_near_0():
     case = Case(seed=5)
     setting = Tails(case, "rows")
-    reparam, x = chart_at(setting, np.r_[case.pack(D=np.zeros((2, 2))), 3.0])
+    reparam, x = coordinates_at(setting, np.r_[case.pack(D=np.zeros((2, 2))), 3.0])
     roots = 5e-5 * np.random.default_rng(0).normal(size=(5, 2, 2))
     params = reparam.parameters(x).repeat(5).set(root=roots)
     scores = reparam.likelihood.evaluate(params).score[:, reparam.layout.at["D"]]
@@ -88,7 +92,7 @@ def test_the_value_is_linear_in_d_near_0():
 
 def test_weights_count_groups_and_the_batch_is_independent():
     setting = SETTINGS["shared, limits"]
-    reparam, x = chart_at(setting, setting.vector)
+    reparam, x = coordinates_at(setting, setting.vector)
     params = reparam.parameters(np.vstack([x, x + 0.05]))
     weights = np.random.default_rng(0).integers(0, 3, (2, 8))
     together = reparam.likelihood.evaluate(params, weights=weights)
@@ -156,7 +160,7 @@ def test_the_reported_error_covers_the_real_one():
 @pytest.mark.parametrize("df", [0.3, 1.0, 2.5, 40.0, 1e50])
 def test_the_table_of_t_probabilities(df):
     x = np.sinh(np.linspace(-4.2 if df > 1e3 else -14, 9, 400))
-    found = LogCdf(x[None], np.array([df]))
+    found = Interpolated(t_probability, x[None], np.array([df]))
     exact = special.log_ndtr(x) if df > 1e3 else np.log(special.stdtr(df, x))
     assert found.value[0] == pytest.approx(exact, rel=3e-6, abs=3e-6)
 

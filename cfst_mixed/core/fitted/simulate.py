@@ -2,12 +2,41 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..likelihood.packed import PackedData
 from ..numerics.families import draw_mixing
 from ..numerics.linalg import Array
+from ..parts.errors.distribution import ErrorDistribution
 from ..parts.parameters import Parameters
+
+
+def _errors(
+    packed: PackedData, user: Parameters, stretch: Array, rng: np.random.Generator
+) -> Array:
+    """Draw the errors and the variance components over σ, given each group's 1/√U."""
+    rows, model, tails = packed.rows, packed.layout.errors, packed.layout.error_tails
+    own, by_row = ErrorDistribution.of(user), tails is not None and tails.by_row
+    errors = np.empty(packed.n_rows)
+    for block in packed.blocks:
+        noise = (replace(model, components=None) if by_row else model).draw(
+            user.psi, replace(block, V=block.V[:0]) if by_row else block, rng
+        )
+        block.scatter(noise / (block.root_weight + ~block.present), errors)
+    if tails is not None:
+        stretch = draw_mixing(own.df[0], len(errors) if by_row else len(stretch), rng)
+    if not by_row:
+        return errors * stretch[rows.group]
+    errors *= stretch
+    if own.slant is not None:
+        shift = own.given_mixing(stretch, np.abs(rng.standard_normal(len(errors))))
+        errors += shift * np.sqrt(model.row_variance(user.psi, rows))
+    # Where each row has its own mixing variable, the variance components have none.
+    normal = rng.standard_normal((packed.n_groups, rows.V.shape[1]))
+    components = normal @ model.component_root(user.psi).T
+    return errors + np.einsum("nc,nc->n", rows.V, components[rows.group])
 
 
 def _within_groups(
@@ -26,15 +55,7 @@ def _within_groups(
     symmetric = rng.standard_normal((count, layout.q)) @ user.root[0].T
     skewing = np.abs(rng.standard_normal((count, layout.r))) * stretch[:, None]
     b = symmetric * stretch[:, None] + (skewing + user.centring[0]) @ user.Delta[0].T
-    errors = np.empty(packed.n_rows)
-    for block in packed.blocks:
-        noise = layout.errors.draw(user.psi, block, rng)
-        block.scatter(noise / (block.root_weight + ~block.present), errors)
-    if (tails := layout.error_tails) is None:
-        errors *= stretch[rows.group]
-    else:
-        own = np.arange(packed.n_rows) if tails.by_row else rows.group
-        errors *= draw_mixing(float(user.get(tails.key)[0]), own.max() + 1, rng)[own]
+    errors = _errors(packed, user, stretch, rng)
     effects = np.einsum("nk,nk->n", rows.Z, b[rows.group])
     return effects + np.sqrt(user.sigma2[0]) * errors
 

@@ -1,18 +1,27 @@
-"""Quasi-Newton runs from several starts at once, of which the hopeless are dropped."""
+"""Quasi-Newton runs from several starts at once, of which the hopeless are dropped.
+
+A sampled likelihood is accurate only near the point to which its proposals were
+adapted. So each run then has proposals of its own, and the race pauses to renew them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
 from ..likelihood.packed import PackedData
+from ..likelihood.sampled.likelihood import SEARCH, Effort, Sampled
 from ..numerics.climb import Climbers, Objective, climb
 from ..numerics.linalg import Array, each, flip
 from ..parts.parameters import Parameters
 from .reparameterisation import Reparameterisation
 from .settings import SETTINGS
+
+# Below this inner σ², rounding takes over from the errors of a sampled likelihood.
+_VANISHED = 1e-12
 
 
 @dataclass
@@ -48,17 +57,57 @@ def set_out(reparam: Reparameterisation, x: Array, rough: bool) -> Climbers:
     return Climbers(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
 
 
+def expected_gain(state: Climbers) -> Array:
+    """Return what each run expects to gain by its next step."""
+    return (state.direction * state.gradient).sum(axis=1) / 2
+
+
+def sampled(reparam: Reparameterisation) -> Sampled:
+    """Return the sampled likelihood, or the approximation that forwards its methods."""
+    return cast(Sampled, reparam.likelihood)
+
+
+def adapted(
+    reparam: Reparameterisation, x: Array, effort: Effort
+) -> Reparameterisation:
+    """Give a sampled likelihood proposals that suit each of the points."""
+    if not reparam.packed.sampled:
+        return reparam
+    own = sampled(reparam).planned(reparam.parameters(x), effort)
+    return replace(reparam, likelihood=own)
+
+
+def for_runs(reparam: Reparameterisation, runs: Array) -> Reparameterisation:
+    """Keep a sampled likelihood's proposals for these runs."""
+    if not reparam.packed.sampled:
+        return reparam
+    return replace(reparam, likelihood=sampled(reparam).for_members(runs))
+
+
+def resumed(reparam: Reparameterisation, state: Climbers) -> Climbers:
+    """Evaluate the runs afresh, and keep what they have learned of the curvature."""
+    value, gradient, _ = reparam.evaluate(state.x)
+    return Climbers(state.x.copy(), value, gradient, state.inverse.copy())
+
+
 def objective(
     reparam: Reparameterisation, rough: bool, log: Log, stage: str
 ) -> Objective:
     """Return the log-likelihood in the form that ``climb`` takes."""
 
-    def evaluate(x: Array, _: Array) -> tuple[Array, Array]:
-        value, gradient, _ = reparam.evaluate(x, rough)
+    def evaluate(x: Array, runs: Array) -> tuple[Array, Array]:
+        value, gradient, _ = for_runs(reparam, runs).evaluate(x, rough)
         log.tick(stage, value.max())
         return value, gradient
 
     return evaluate
+
+
+def collapsed(reparam: Reparameterisation, x: Array) -> Array:
+    """Mark the sampled runs whose σ² is on its way to 0, where there is no maximum."""
+    if not reparam.packed.sampled:
+        return np.zeros(len(x), bool)
+    return np.min([a.sigma2 for a in reparam.parameters(x).by_stratum], 0) < _VANISHED
 
 
 def shadowed(reparam: Reparameterisation, state: Climbers, radius: float) -> Array:
@@ -86,31 +135,48 @@ def race(
     prune: bool = True,
     merge: bool = True,
     tol: float = SETTINGS.race_tol,
+    effort: Effort = SEARCH,
 ) -> Climbers:
-    """Climb from each start, dropping the hopeless and the redundant.
+    """Run from each start, dropping the runs that are hopeless or redundant.
 
-    The climbers ``ahead`` join the race. Without ``merge`` only the hopeless are
-    dropped, and without ``prune`` none. Returns the distinct leaders, best first.
+    The runs ``ahead`` join the race. Without ``merge`` only the hopeless are dropped,
+    and without ``prune`` none. Returns the distinct leaders, best first.
     """
-    state = set_out(reparam, reparam.coordinates(params), True)
-    state = state if ahead is None else ahead + state
-    count = reparam.packed.n_groups
-    radius = SETTINGS.same_maximum * min(1, (200 / count) ** 0.25)
+    packed, x = reparam.packed, reparam.coordinates(params)
+    stage, lap, slack, done = "quasi-Newton", maxiter, SETTINGS.hopeless_margin, 0
+    if packed.sampled:
+        stage, lap = "quasi-Newton, sampled", SETTINGS.steps_between_adaptations
+        tol, slack = max(tol, effort.tol), slack + SETTINGS.sampling_margin
+        x, ahead = reparam.lifted(x if ahead is None else np.vstack([ahead.x, x])), None
+    own = adapted(reparam, x, effort)
+    state = set_out(own, x, True) if ahead is None else ahead + set_out(own, x, True)
+    radius = SETTINGS.same_maximum * min(1, (200 / packed.n_groups) ** 0.25)
+    starts = len(state.x)
 
     def give_up(state: Climbers, gain: Array, steps: int) -> Array:
-        margin = 0.5 + 3 * 0.85**steps
-        behind = state.value + 3 * gain + margin < state.value.max()
-        return behind | shadowed(reparam, state, radius) if merge else behind
+        out = collapsed(reparam, state.x)
+        if prune and len(state.x) > 1:
+            # The first steps say little of how far a run will get.
+            margin = slack + 3 * 0.85 ** (done + steps)
+            out |= state.value + 3 * gain + margin < state.value.max()
+            out |= merge and shadowed(reparam, state, radius)
+        return out
 
-    stage = "quasi-Newton"
-    steps = climb(
-        objective(reparam, True, log, stage),
-        state,
-        tol,
-        maxiter,
-        give_up if prune and len(state.x) > 1 else None,
-    )
-    log.record(stage, reparam.packed, state.value, steps)
-    close = state.value >= state.value.max() - SETTINGS.rival_margin
-    state = state[close & ~shadowed(reparam, state, radius)]
+    while True:
+        before, most = state.value.copy(), min(lap, maxiter - done)
+        steps = climb(objective(own, True, log, stage), state, tol, most, give_up)
+        done, best = done + steps, state.value.argmax()
+        # Proposals that were made far from here may hide the rest of the way.
+        far = (state.value - before)[best] > SETTINGS.stale_gain * packed.n_groups
+        ended = not packed.sampled or done >= maxiter or (steps < lap and not far)
+        hope = state.value + (0 if ended else 3 * expected_gain(state))
+        kept = hope >= state.value[best] - SETTINGS.rival_margin
+        kept &= ~shadowed(reparam, state, radius)
+        kept[best] = True
+        state = state[kept]
+        if ended:
+            break
+        own = adapted(reparam, state.x, effort)
+        state = resumed(own, state)
+    log.record(stage, packed, np.resize(state.value, starts), done)
     return state[np.argsort(-state.value, kind="stable")]

@@ -104,10 +104,18 @@ class Tails(Part):
 
 @dataclass(frozen=True, eq=False)
 class ErrorTails(Tails):
-    """The errors' own ν. They are symmetric, so they need no mean."""
+    """The errors' own degrees of freedom."""
 
     by_row: bool  # whether each row has a mixing variable, and not each group
+    skewed: bool = False  # whether the errors are, so that they need a mean to centre
     key = "nu_error"
     heading = "Degrees of freedom of the errors"
-    above = 0.0
-    least = 0.2
+
+    @property
+    def above(self) -> float:  # type: ignore[override]
+        return Tails.above * self.skewed
+
+    @property
+    def least(self) -> float:  # type: ignore[override]
+        # With fewer, a few tied responses would leave the likelihood no maximum.
+        return Tails.least if self.skewed else 0.2

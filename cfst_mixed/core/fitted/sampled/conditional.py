@@ -9,40 +9,42 @@ import numpy as np
 
 from ...data.rows import Rows
 from ...likelihood.packed import PackedData
-from ...likelihood.sampled.given import Given, Moments, error_scales
 from ...likelihood.sampled.likelihood import Sampled
+from ...likelihood.sampled.moments import GivenData, Moments, by_row
 from ...numerics.linalg import Array, flip
 from .. import effects, predictive
 from ..conditional import Conditional
 from .imputation import completed
 from .law import sampled_law
-from .residuals import joint, standardised
+from .residuals import effects_on_draws, standardised
+
+# With 4 to 32 runs of so many points, a mean is good to about 1% of its standard
+# deviation. Large data take fewer, since users then look at the groups together.
+_POINTS, _POINTS_IF_LARGE, _LARGE = 256, 64, 2000
 
 
 @dataclass(frozen=True, eq=False)
 class SampledConditional(Conditional):
-    """Groups that have the closed form keep it."""
+    """What a sampled fit says given the data. Groups with a closed form keep it."""
 
     @cached_property
     def _likelihood(self) -> Sampled:
         return Sampled(self.packed)
 
     @cached_property
-    def _given(self) -> list[Given]:
-        return self._likelihood.given(self.params)
-
-    @cached_property
-    def _moments(self) -> list[tuple[Given, Moments]]:
-        length = 256 if self.packed.n_groups <= 2000 else 64
-        return [(given, given.moments(length, 4, 8)) for given in self._given]
+    def _moments(self) -> list[tuple[GivenData, Moments]]:
+        length = _POINTS if self.packed.n_groups <= _LARGE else _POINTS_IF_LARGE
+        # Saved fits have these points, and must keep their effects and predictions.
+        blocks = self._likelihood.seeded_by_code().given(self.params)
+        return [(given, given.moments(length, 4, 8)) for given in blocks]
 
     @cached_property
     def completed(self) -> PackedData:
-        """The problem with no limits, and a draw given the data for a censored row."""
+        """The data with no limits, and a draw given the data for each censored row."""
         if self.packed.rows.lower is None:
             return self.packed
         rows = replace(self.packed.rows, lower=None, upper=None)
-        y = completed(self.packed, self.params, self._given)
+        y = completed(self._likelihood, self.params)
         return replace(self.packed, rows=rows).with_response(y)
 
     def by_group(self) -> dict[str, Array]:
@@ -55,7 +57,7 @@ class SampledConditional(Conditional):
         q = self.packed.layout.q
         out = effects.effects(self._likelihood.closed, self.params, with_cov)
         for given, found in self._moments:
-            slopes, kept = joint(given.frame)
+            slopes, kept = effects_on_draws(given.integrand)
             out.mean[given.groups] = (slopes @ found.mean[..., None])[..., 0]
             if with_cov:
                 cov = slopes @ found.cov @ flip(slopes)
@@ -65,17 +67,12 @@ class SampledConditional(Conditional):
 
     def row_weights(self) -> Array:
         closed = effects.by_group(self._likelihood.closed, self.params)
-        out = closed["weight"][self.packed.rows.group]
-        for given, found in self._moments:
-            given.scatter(found.weight, out)
-        return out
+        return by_row(self._moments, closed["weight"][self.packed.rows.group])[0]
 
     def response(self) -> Array:
-        rows, beyond = self.packed.rows, np.zeros(self.packed.n_rows)
-        if rows.censored.any():
-            for given, found in self._moments:
-                given.scatter(found.beyond, beyond)
-        return rows.response + beyond * error_scales(self.packed, self.params)
+        rows = self.packed.rows
+        found = self._moments if rows.censored.any() else []
+        return rows.response + by_row(found, np.ones(len(rows.y)))[1]
 
     def standardised_residuals(self) -> Array:
         packed = self.completed
@@ -91,10 +88,10 @@ class SampledConditional(Conditional):
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
         wanted, codes = np.unique(new.group, return_inverse=True)
         packed, new = self.packed.with_groups(wanted), replace(new, group=codes)
-        likelihood = Sampled(packed).adapted(self.params)
+        likelihood = Sampled(packed).seeded_by_code().adapted(self.params)
 
         def mean_at(step: Array | float) -> Array:
-            # The same points and proposals, so that their error cancels.
+            # The points and the proposals stay the same, so that their error cancels.
             params = self.params.set(beta=self.params.beta + 0.1 * step)
             found = [(g, g.moments(64)) for g in likelihood.given(params)]
             return sampled_law(packed, params, new, found).mean

@@ -1,4 +1,4 @@
-"""The law of a group's distance under separate tails, by simulation.
+"""The distribution of a group's distance under separate tails, by simulation.
 
 The distance is the paper's quadratic form. Half of the draws push one mixing
 variable, or the normal part's length, far into its tail, and all are reweighted. So
@@ -11,35 +11,34 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import chdtri, gammaincinv
+from scipy.special import chdtri, expit, logit
 
 from ...likelihood.packed import PackedData
+from ...likelihood.sampled.drawing.integrals import Form
 from ...likelihood.sampled.likelihood import Sampled
 from ...numerics.linalg import Array, flip
+from ...parts.errors.distribution import ErrorDistribution
 from ...parts.parameters import Parameters
+from .law import stretch_at
 
 SMALLEST = 1e-6  # of the probabilities that have that error
-_DRAWS = 16_384
-_DEPTH = np.log(1e7)  # the log of the smallest probability that is pushed to
-_CELLS_AT_ONCE = 2_000_000
+_DRAWS = 16_384  # They give that error.
+_DEPTH = np.log(10 / SMALLEST)  # Draws are pushed as far as this log probability.
+_ENTRIES_AT_ONCE = 2_000_000  # to bound the memory
 
 
 def _stretch(df: float, uniform: Array) -> Array:
-    """Return a mixing variable to the power -1/2, at these probabilities."""
-    if df > 1e8:
-        return np.ones(uniform.shape)
+    """Interpolate `stretch_at`, which is too slow for so many draws."""
     grid = np.linspace(-30, 15, 1000)
-    value = gammaincinv(df / 2, 1 / (1 + np.exp(-grid))) / (df / 2)
-    log = np.log(np.maximum(value, 1e-200))
-    return np.exp(-np.interp(np.log(uniform / (1 - uniform)), grid, log) / 2)
+    return np.exp(np.interp(logit(uniform), grid, np.log(stretch_at(df, expit(grid)))))
 
 
 @lru_cache(maxsize=4)
 def _draws(
-    n: int, q: int, r: int, nu: float, nu_error: float, by_row: bool
+    n: int, form: Form, nu: float, nu_error: float, slant: float
 ) -> tuple[Array, Array, Array]:
-    """Return weights, x (k, draws) and whitened errors (n, draws)."""
-    rng, count = np.random.default_rng(n), 2 + (n if by_row else 1)
+    """Return weights, x (k, draws) and whitened errors (n, draws) over σ."""
+    rng, count = np.random.default_rng(n), 2 + (1 if form.normal_rows else n)
     share = np.r_[1 / 4, 1 / 4, np.full(count - 2, 1 / 2 / (count - 2))]
     share *= np.r_[1, nu < 1e8, np.full(count - 2, nu_error < 1e8)]
     share /= share.sum()
@@ -50,50 +49,48 @@ def _draws(
     )
     uniform[pushed, np.arange(half)] = np.exp(-_DEPTH * even)
     weight = 1 / (1 + share @ ((uniform > np.exp(-_DEPTH)) / (_DEPTH * uniform)))
-    normal = rng.standard_normal((q + r + n, _DRAWS))
+    normal = rng.standard_normal((form.size + n * (1 + form.skewed), _DRAWS))
     normal *= np.sqrt(chdtri(len(normal), uniform[0]) / (normal * normal).sum(axis=0))
-    normal[q : q + r] = np.abs(normal[q : q + r])
-    x = normal[: q + r] * _stretch(nu, uniform[1])
-    return weight / weight.sum(), x, normal[q + r :] * _stretch(nu_error, uniform[2:])
+    x, errors, skewing = np.split(normal, [form.size, form.size + n])
+    x[form.unbounded :] = np.abs(x[form.unbounded :])
+    x[form.effects] *= _stretch(nu, uniform[1])
+    errors *= (stretch := _stretch(nu_error, uniform[2:]))
+    if form.skewed:
+        own = ErrorDistribution(np.array([nu_error]), np.array([slant]))
+        errors += own.given_mixing(stretch, np.abs(skewing))
+    return weight / weight.sum(), x, errors
 
 
 def _simulated(
     packed: PackedData, params: Parameters
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield groups, their kinds of design, the weights, and each kind's distances."""
-    tails = float(params.nu[0]), float(params.get("nu_error")[0])
-    for form, frame in Sampled(packed).frames(params):
-        block, k = frame.piece.block, form.q + form.r
+    for integrand in Sampled(packed.uncensored()).integrands(params):
+        block, form, own = integrand.block, integrand.form, integrand.errors
+        shape = integrand.params.nu[0], own.df[0], own.slants[0]
         for n in np.unique(block.size):
-            own = np.flatnonzero(block.size == n)
-            design = frame.cells.design[own, :, :k]
-            if not form.exact:
-                design = design[:, :n]
-            flat = design.reshape(len(own), -1)
+            chosen = np.flatnonzero(block.size == n)
+            design = integrand.integrals.design[chosen, :, :-1] * own.spread
+            design = design if form.normal_rows else design[:, :n]
+            flat = design.reshape(len(chosen), -1)
             _, first, kind = np.unique(
                 flat, axis=0, return_index=True, return_inverse=True
             )
-            basis, sizes, turn = np.linalg.svd(design[first], full_matrices=False)
+            basis, sizes, turn = np.linalg.svd(-design[first], full_matrices=False)
             basis, sizes, turn = basis[..., :n], sizes[:, :n, None], turn[:, :n]
-            if form.exact:  # the errors are spherical
-                basis = np.broadcast_to(
-                    np.eye(n, len(sizes[0])), (len(first), n, len(sizes[0]))
-                )
-            weight, x, errors = _draws(int(n), form.q, form.r, *tails, not form.exact)
+            if form.normal_rows:  # The errors are spherical, so any basis will do.
+                basis = np.tile(np.eye(n, len(sizes[0])), (len(first), 1, 1))
+            weight, x, errors = _draws(int(n), form, *map(float, shape))
             squares, kind = (errors * errors).sum(axis=0), kind.ravel()
-            step = max(_CELLS_AT_ONCE // (_DRAWS * max(k, 1)), 1)
+            step = max(_ENTRIES_AT_ONCE // (_DRAWS * max(form.size, 1)), 1)
             for start in range(0, len(first), step):
                 at = slice(start, start + step)
                 along = flip(basis[at]) @ errors
                 total = (along + (sizes[at] * turn[at]) @ x) ** 2 / (1 + sizes[at] ** 2)
                 rest = np.maximum(squares - (along * along).sum(axis=1), 0)
                 here = (kind >= start) & (kind < start + step)
-                yield (
-                    block.groups[own[here]],
-                    kind[here] - start,
-                    weight,
-                    rest + total.sum(axis=1),
-                )
+                groups = block.groups[chosen[here]]
+                yield groups, kind[here] - start, weight, rest + total.sum(axis=1)
 
 
 def reference(

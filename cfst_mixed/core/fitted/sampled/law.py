@@ -1,12 +1,13 @@
-"""The law of a new observation, as a mixture over draws of its group's variables.
+"""The distribution of a new observation, as a mixture over its group's variables.
 
-It is the law of the value itself, whatever the limits of detection.
+It is that of the value itself, whatever the limits of detection.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,26 +16,29 @@ from scipy.special import gammaincinv, ndtri
 from ...data.rows import Rows
 from ...likelihood.packed import PackedData
 from ...likelihood.sampled.drawing.points import points, quantiles
-from ...likelihood.sampled.given import Given, Moments
+from ...likelihood.sampled.moments import GivenData, Moments
 from ...numerics.families import NORMAL_DF
-from ...numerics.linalg import Array, dot
-from ...numerics.t_table import LogCdf
+from ...numerics.linalg import Array
+from ...parts.errors.distribution import ErrorDistribution
 from ...parts.parameters import Parameters
 from .. import predictive
 from ..predictive import Law
 
-_KNOWN, _NEW = 64, 2048  # points in a lane of a group with data, and for one without
-_AT_ONCE = 64  # rows
-_CLOSED, _UNSEEN = -1, -2  # in place of a piece
+# The points in each run of a group with data, and in all for a new group. They give
+# the probability below a quantile to about 0.002.
+_KNOWN, _NEW = 64, 2048
+_AT_ONCE = 64  # rows, to bound the memory
+_CLOSED, _UNSEEN = -1, -2  # These stand in place of the number of a sampled block.
+_NORMAL = ErrorDistribution(np.array([NORMAL_DF]))
 
 
 class Mixture(NamedTuple):
-    """For each row, weighted t laws (rows, draws)."""
+    """For each row, weighted copies (rows, draws) of the errors' distribution."""
 
     weight: Array
     centre: Array
-    variance: Array
-    df: float
+    variance: Array  # the square of each copy's scale
+    errors: ErrorDistribution
 
     def quantile(self, level: float) -> Array:
         """Solve by Newton's method in the nearer tail, inside a bracket."""
@@ -43,18 +47,18 @@ class Mixture(NamedTuple):
         middle = (weight * centre).sum(axis=1, keepdims=True)
         unit = (weight * (np.abs(centre - middle) + np.sqrt(self.variance))).sum(axis=1)
         unit = unit[:, None] + 1e-300
-        # A little blur, so that draws with no noise still have a slope.
+        # With a little blur, draws that have no noise still have a slope.
         centre, sd = (centre - middle) / unit, np.sqrt(self.variance / unit**2 + 1e-3)
         t = np.full(len(weight), ndtri(goal))
         low, high = np.full(len(t), -np.inf), np.full(len(t), np.inf)
         ids = np.arange(len(t))
         for _ in range(100):
-            cdf = LogCdf(
-                (t[ids, None] - centre[ids]) / sd[ids], np.full(len(ids), self.df)
-            )
-            each = weight[ids] * np.exp(cdf.value)
+            y = side * (t[ids, None] - centre[ids]) / sd[ids]
+            found = self.errors.log_probability(y[:, None], np.array([side]))
+            each = weight[ids] * np.exp(found.value[:, 0])
             mass = each.sum(axis=1) + 1e-300
-            miss, slope = np.log(mass / goal), (each * cdf.slope / sd[ids]).sum(axis=1)
+            slope = side * (each * found.slope[:, 0] / sd[ids]).sum(axis=1)
+            miss = np.log(mass / goal)
             low[ids] = np.where(miss < 0, t[ids], low[ids])
             high[ids] = np.where(miss < 0, high[ids], t[ids])
             reach = 1 + 2 * np.abs(t[ids])
@@ -66,95 +70,111 @@ class Mixture(NamedTuple):
         return side * (middle[:, 0] + t * unit[:, 0])
 
 
-def _gamma(df: float, uniform: Array) -> Array:
+def stretch_at(df: float, uniform: Array) -> Array:
+    """Return a mixing variable to the power -1/2, at these probabilities."""
     if df > 1e8:
-        return np.ones(len(uniform))
-    return np.maximum(gammaincinv(df / 2, uniform) / (df / 2), 1e-200)
+        return np.ones(uniform.shape)
+    return np.maximum(gammaincinv(df / 2, uniform) / (df / 2), 1e-200) ** -0.5
+
+
+def _in_chunks(ids: Array, size: int = _AT_ONCE) -> list[Array]:
+    return [ids[start : start + size] for start in range(0, len(ids), size)]
 
 
 @dataclass(frozen=True, eq=False)
 class SampledLaw(Law):
-    """`Law`, but for the rows that have a piece: those are ``slopes`` times x̃.
+    """`Law`, except that a row of a sampled group is ``centre + slopes @ x̃`` and noise.
 
-    Their ``unknown`` holds only what goes with the errors' mixing variable.
+    The ``unknown`` of such a row holds only what the variance components keep given x̃.
     """
 
-    piece: Array
-    cell: Array
-    slopes: Array  # (k + 1, rows)
-    spread: Array  # the variance of the mean given the data
-    source: tuple[Parameters, list[Given]]
+    block: Array  # the number of the row's sampled block
+    place: Array  # and its group's place there
+    slopes: Array  # (the largest k + 1, rows)
+    components: Array  # what they add to the ``unknown`` of a new group
+    mean_variance: Array  # the variance of the mean given the data
+    source: tuple[PackedData, Parameters, list[GivenData]]
 
     def __getitem__(self, rows: Array) -> SampledLaw:
         names = [f.name for f in fields(self) if f.name != "source"]
         return replace(self, **{name: getattr(self, name)[..., rows] for name in names})
 
     def _closed(self) -> Law:
-        return Law(*(getattr(self, f.name) for f in fields(Law)))[self.piece == _CLOSED]
+        return Law(*(getattr(self, f.name) for f in fields(Law)))[self.block == _CLOSED]
 
     def variance(self) -> Array:
-        out = self.spread.copy()
-        if (closed := self.piece == _CLOSED).any():
+        out = self.mean_variance.copy()
+        if (closed := self.block == _CLOSED).any():
             out[closed] = self._closed().variance()
         return out
 
     def quantile(self, level: float, variance: Array, noisy: bool) -> Array:
         out = np.empty(len(self.mean))
-        if (closed := self.piece == _CLOSED).any():
+        if (closed := self.block == _CLOSED).any():
             out[closed] = self._closed().quantile(level, variance[closed], noisy)
-        scale = self.unknown + noisy * self.noise
-        for ids, mixture in self._mixtures(scale, noisy):
+        for ids, mixture in chain(self._new_groups(noisy), self._known_groups(noisy)):
             wider = mixture.variance + variance[ids, None]
             out[ids] = mixture._replace(variance=wider).quantile(level)
         return out
 
-    def _mixtures(self, scale: Array, noisy: bool) -> Iterator[tuple[Array, Mixture]]:
-        params, pieces = self.source
-        if len(unseen := np.flatnonzero(self.piece == _UNSEEN)):
-            q, r = params.Delta.shape[1:]
-            lane = np.zeros(1, int)
-            at = quantiles().uniform[
-                points(lane, lane, _NEW, np.zeros((1, r + 2), bool))[:, 0]
-            ]
-            u, v = _gamma(params.nu[0], at[0]), _gamma(params.get("nu_error")[0], at[1])
-            skewing = np.vstack([ndtri((1 + at[2:]) / 2) / np.sqrt(u), np.ones(_NEW)])
-            for ids in np.split(unseen, range(_AT_ONCE, len(unseen), _AT_ONCE)):
-                slopes = self.slopes[:, ids]
-                variance = (
-                    dot(slopes[:q], slopes[:q])[:, None] / u + scale[ids, None] / v
-                )
-                weight = np.full(variance.shape, 1 / _NEW)
-                yield ids, Mixture(weight, slopes[q:].T @ skewing, variance, NORMAL_DF)
-        for j, given in enumerate(pieces):
-            own = np.flatnonzero(self.piece == j)
-            own = own[np.argsort(self.cell[own], kind="stable")]
-            df = (
-                params.get("nu_error")[0]
-                if noisy and not given.cover.form.exact
-                else NORMAL_DF
+    def _new_groups(self, noisy: bool) -> Iterator[tuple[Array, Mixture]]:
+        """Yield normal distributions given U, S, and the new error's V and |A|."""
+        (packed, params, _), r = self.source, len(self.loading)
+        tails, unseen = packed.layout.error_tails, np.flatnonzero(self.block == _UNSEEN)
+        if tails is None or len(unseen) == 0:
+            return
+        errors, run = ErrorDistribution.of(params), np.zeros(1, int)
+        mirrored = np.zeros((1, r + 2 + tails.skewed), bool)
+        at = quantiles().uniform[points(run, run, _NEW, mirrored)[:, 0]]
+        of_u, of_v = stretch_at(params.nu[0], at[0]), stretch_at(errors.df[0], at[1])
+        half_normal = ndtri((1 + at[2:]) / 2)
+        shift = errors.given_mixing(of_v, half_normal[r:].sum(axis=0))
+        for ids in _in_chunks(unseen):
+            noise, components = (
+                noisy * self.noise[ids, None],
+                self.components[ids, None],
             )
-            for start in range(0, len(own), _AT_ONCE):
-                ids = own[start : start + _AT_ONCE]
-                cells, lane = np.unique(self.cell[ids], return_inverse=True)
-                weight, v, x = (a[lane] for a in given.sample(cells, _KNOWN))
-                centre = np.einsum("kl,lkm->lm", self.slopes[:, ids], x)
-                yield ids, Mixture(weight, centre, scale[ids, None] / v, df)
+            centre = self.loading[:, ids].T @ (half_normal[:r] * of_u)
+            centre += self.centre[ids, None] + np.sqrt(noise) * shift
+            variance = np.maximum(self.unknown[ids, None] - components, 0) * of_u**2
+            variance += noise * of_v**2 + components * (1 if tails.by_row else of_v**2)
+            yield (
+                ids,
+                Mixture(np.full(centre.shape, 1 / _NEW), centre, variance, _NORMAL),
+            )
+
+    def _known_groups(self, noisy: bool) -> Iterator[tuple[Array, Mixture]]:
+        """Yield the new error's distribution given each draw of its group's x̃ and V."""
+        for j, given in enumerate(self.source[2]):
+            own, form = np.flatnonzero(self.block == j), given.mixture.form
+            errors = (
+                given.integrand.errors if noisy and not form.normal_rows else _NORMAL
+            )
+            for ids in _in_chunks(own[np.argsort(self.place[own], kind="stable")]):
+                chosen, which = np.unique(self.place[ids], return_inverse=True)
+                weight, v, x = (a[which] for a in given.sample(chosen, _KNOWN))
+                noise = noisy * self.noise[ids, None]
+                centre = np.einsum("kl,lkm->lm", self.slopes[: form.size + 1, ids], x)
+                centre += self.centre[ids, None] + np.sqrt(noise) * errors.location
+                variance = (self.unknown[ids, None] + noise * errors.spread**2) / v
+                yield ids, Mixture(weight, centre, variance, errors)
 
 
-def _serial(given: Given, cell: Array, new: Rows) -> tuple[Array, Array]:
-    """Regress each new row's error on its group's, in units of σ.
+def _on_draws(given: GivenData, place: Array, new: Rows) -> tuple[Array, Array]:
+    """Regress each new row on its group's x̃, in units of σ.
 
-    Returns the slopes in x̃, and the variance that the regression explains.
+    Returns the slopes, and the variance that the group's errors explain in the row's.
     """
-    frame = given.frame
-    errors, design = frame.packed.layout.errors, frame.cells.design
-    slopes, explained = np.zeros((len(cell), design.shape[2])), np.zeros(len(cell))
-    if errors.correlation is not None or errors.components is not None:
-        step = max(200_000 // int(errors.cells(design.shape[1])), 1)
-        for at in np.split(np.arange(len(cell)), range(step, len(cell), step)):
-            block, rows = frame.piece.block.take(cell[at]), new.take(at, cell[at])
-            cross = predictive.white_cross(errors, frame.params.psi, block, rows)[0]
-            slopes[at] = np.einsum("nl,lnk->lk", cross, design[cell[at]])
+    own, c = given.integrand, given.mixture.form.components
+    errors, design = own.packed.layout.errors, own.integrals.design
+    slopes = np.hstack([new.V[:, :c], new.Z @ own.packed.units.to_z]) @ own.loading[0]
+    explained = ((new.V[:, :c] @ own.loading[0, :c]) ** 2).sum(axis=1)
+    if not c and (errors.correlation is not None or errors.components is not None):
+        step = max(200_000 // int(errors.cells(design.shape[1]) * design.shape[2]), 1)
+        for at in _in_chunks(np.arange(len(place)), step):
+            block, rows = own.block.take(place[at]), new.take(at, place[at])
+            cross = predictive.white_cross(errors, own.params.psi, block, rows)[0]
+            slopes[at] += np.einsum("nl,lnk->lk", cross, design[place[at]])
             explained[at] = (cross * cross).sum(axis=0)
     return slopes, explained
 
@@ -163,55 +183,45 @@ def sampled_law(
     packed: PackedData,
     params: Parameters,
     new: Rows,
-    found: list[tuple[Given, Moments]],
+    found: list[tuple[GivenData, Moments]],
 ) -> Law:
-    """Return the law of each new row. A group code of -1 marks a new group."""
-    closed, user = (
-        predictive.law(packed.shared(), params, new),
-        packed.to_user(params),
-    )
-    errors, count = packed.layout.errors, len(new.X)
-    # The last place answers to the code -1.
-    piece, cell = np.full((2, packed.n_groups + 1), _CLOSED)
-    piece[-1] = _CLOSED if packed.layout.error_tails is None else _UNSEEN
+    """Return the distribution of each new row. A group code of -1 marks a new group."""
+    layout, user, count = packed.layout, packed.to_user(params), len(new.X)
+    closed = predictive.law(packed.shared(), params, new)
+    # The last entry answers to the code -1.
+    block, place = np.full((2, packed.n_groups + 1), _CLOSED)
+    block[-1] = _CLOSED if layout.error_tails is None else _UNSEEN
     for j, (given, _) in enumerate(found):
-        piece[given.groups], cell[given.groups] = j, np.arange(len(given.groups))
-    piece, cell = piece[new.group], cell[new.group]
-    unit = (
-        np.sqrt(user.sigma2[0])
-        * new.spread(user.more.get("log_scale"))
-        * np.ones(count)
+        block[given.groups], place[given.groups] = j, np.arange(len(given.groups))
+    block, place = block[new.group], place[new.group]
+    unit = np.sqrt(user.sigma2[0]) * layout.spread(user, new) * np.ones(count)
+    components = ((new.V @ layout.errors.component_root(params.psi)) ** 2).sum(axis=1)
+    whole = (components + layout.errors.row_variance(params.psi, new)) * unit**2
+    mean, centre, unknown = (
+        closed.mean.copy(),
+        closed.centre.copy(),
+        closed.unknown.copy(),
     )
-    slopes = (
-        (new.Z @ packed.units.to_z @ found[0][0].frame.loading[0])
-        if found
-        else np.zeros((count, 1))
-    )
-    components = ((new.V @ errors.component_root(params.psi)) ** 2).sum(axis=1)
-    components, own = (
-        np.array([components, errors.row_variance(params.psi, new)]) * unit**2
-    )
-    mean, unknown, spread = closed.mean.copy(), closed.unknown.copy(), np.zeros(count)
-    slopes *= unit[:, None]
-    slopes[:, -1] += new.X @ user.beta[0]
-    unknown[piece == _UNSEEN] = components[piece == _UNSEEN]
+    most = max((len(moments.mean.T) for _, moments in found), default=0)
+    slopes, mean_variance = np.zeros((most, count)), np.zeros(count)
     for j, (given, moments) in enumerate(found):
-        if len(ids := np.flatnonzero(piece == j)) == 0:
-            continue
-        more, explained = _serial(given, cell[ids], new.take(ids, cell[ids]))
-        slopes[ids] += more * unit[ids, None]
-        left = (
-            components[ids] + own[ids] - closed.noise[ids] - explained * unit[ids] ** 2
-        )
-        unknown[ids] = np.maximum(left, 0) * (errors.components is not None)
-        mean[ids] = (slopes[ids] * moments.mean[cell[ids]]).sum(axis=1)
-        on_x = slopes[ids, :-1]
-        spread[ids] = np.einsum(
-            "li,lij,lj->l", on_x, moments.cov[cell[ids], :-1, :-1], on_x
-        )
-        spread[ids] += unknown[ids] * moments.stretch[cell[ids]]
-    kept = vars(closed) | {"mean": mean, "unknown": unknown}
-    source = params, [given for given, _ in found]
+        ids = np.flatnonzero(block == j)
+        at = place[ids]
+        on_x, explained = _on_draws(given, at, new.take(ids, at))
+        on_x *= unit[ids, None]
+        slopes[: on_x.shape[1], ids], centre[ids] = on_x.T, new.X[ids] @ user.beta[0]
+        mean[ids] = centre[ids] + (on_x * moments.mean[at]).sum(axis=1)
+        left = whole[ids] - closed.noise[ids] - explained * unit[ids] ** 2
+        unknown[ids] = np.maximum(left, 0) * (layout.errors.components is not None)
+        cov, on_x = moments.cov[at, :-1, :-1], on_x[:, :-1]
+        mean_variance[ids] = np.einsum("li,lij,lj->l", on_x, cov, on_x)
+        mean_variance[ids] += unknown[ids] * moments.stretch[at]
     return SampledLaw(
-        **kept, piece=piece, cell=cell, slopes=slopes.T, spread=spread, source=source
+        **vars(closed) | {"mean": mean, "centre": centre, "unknown": unknown},
+        block=block,
+        place=place,
+        slopes=slopes,
+        components=components * unit**2,
+        mean_variance=mean_variance,
+        source=(packed, params, [given for given, _ in found]),
     )

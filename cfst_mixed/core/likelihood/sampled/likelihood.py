@@ -1,8 +1,8 @@
-"""The sampled likelihood, behind the interface of all the others."""
+"""The sampled likelihood, behind the interface that all the likelihoods have."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,223 +12,295 @@ import numpy as np
 from ...data.blocks import Block
 from ...numerics.families import NORMAL_DF
 from ...numerics.linalg import Array
+from ...numerics.quadrature import COARSE, FINE
+from ...parts.errors.distribution import ErrorDistribution
 from ...parts.parameters import Parameters
 from ..base import GroupSum, Terms
-from ..closed import ClosedForm
+from ..closed import ClosedTerms
 from ..packed import PackedData
-from .adapt import adapt
-from .cover import Cover
-from .drawing.cells import Form, Proposal
-from .drawing.draws import Draws, by_lane, constant, sweep
-from .drawing.lanes import lay_out, pool
-from .frame import Axes, Frame, Piece, split
-from .given import Given
-from .precise import integrate, target
+from ..posterior import Posterior
+from .adaptation import adapt
+from .blocks import SampledBlock, split
+from .drawing.draws import Draws, by_run, draw_runs
+from .drawing.integrals import Proposal
+from .drawing.runs import lay_out, pool
+from .integrand import Integrand
+from .mixture import MixtureProposal
+from .moments import GivenData
+from .precise import integrate
+from .symmetries import Symmetries
+
+Offsets = Sequence[Array] | None  # one (batch, rows, groups) for each of the blocks
 
 
 class Effort(NamedTuple):
     """How many points to take."""
 
     length: int  # the fewest for a group
-    total: int  # and for all the groups together
+    total: int  # the fewest for all the groups together
     most: int  # the factor by which a rough group may take more
-    rounds: int  # of adaptation
+    rounds: int  # of adaptation, after the first
+    tol: float = 1e-3  # A smaller gain is not worth climbing for with these points.
 
 
-_USUAL_ROWS = 12  # a longer group counts as several toward the total
-SEARCH = Effort(32, 512, 2, 1)
+# The search only has to find the maxima. The climb to the best one, and its curvature,
+# take enough points to come within about 0.1 of the true maximum. The last two efforts
+# rank close rivals, and rescue a climb that the points misled.
+SEARCH = Effort(32, 512, 2, 1, 5e-3)
 POLISH = Effort(64, 4096, 16, 3)
 JUDGE = Effort(256, 16_384, 16, 3)
 LAST = Effort(1024, 65_536, 16, 4)
+_USUAL_ROWS = 12  # A longer group costs as much as several, and counts so in the total.
 
 
 class Plan(NamedTuple):
-    """The proposals of one parameter set for all, or of one for each member."""
+    """A block's proposals, for each point of a batch or for one that serves all."""
 
-    axes: Axes
-    proposals: list[Proposal]  # for each piece
-    effort: Effort
+    symmetries: Symmetries
+    proposals: Proposal  # in the order of `Integrand.integrals`
 
-    def cells(self, piece: int, members: Array) -> Proposal:
-        """Return a piece's proposals for the cells of these members."""
-        own, count = self.proposals[piece], len(self.axes.basis)
-        return own[(np.arange(0, len(own.df), count)[:, None] + members).ravel()]
+    def take(self, points: Array) -> Plan:
+        """Return the plan for these places in a batch."""
+        count = len(self.symmetries)
+        points = points * (count > 1)
+        places = np.arange(0, len(self.proposals), count)[:, None] + points
+        return Plan(self.symmetries[points], self.proposals[places.ravel()])
 
 
 class SampledTerms:
-    """One piece's `Terms`."""
+    """One block's `Terms`."""
 
     def __init__(
-        self, frame: Frame, proposal: Proposal, effort: Effort, slopes: bool
+        self, integrand: Integrand, proposal: Proposal, effort: Effort, slopes: bool
     ) -> None:
-        self._frame, self.block = frame, frame.piece.block
-        form, cells = frame.piece.form(frame.packed), frame.cells
-        count = max(frame.packed.n_groups, frame.packed.n_rows / _USUAL_ROWS)
-        least = max(effort.total / (effort.length * count), 1)
-        lanes = proposal.lanes(effort.most, min(least, 16))
-        longer = min(lanes.min(), 4)
-        lanes //= longer
-        draws = sweep(form, cells, proposal, *lay_out(lanes), effort.length * longer)
-        found = pool(*by_lane(draws, Draws.slopes if slopes else lambda _: []), lanes)
-        known, self._known_slope = constant(form, cells, proposal)
-        self.loglike = frame.by_group(found.log_mean + known) + frame.log_jacobian
+        self._integrand, self.block, packed = (
+            integrand,
+            integrand.block,
+            integrand.packed,
+        )
+        groups = max(packed.n_groups, packed.n_rows / _USUAL_ROWS)
+        least = np.clip(effort.total / (effort.length * groups), 1, 16)
+        counts = proposal.runs(effort.most, least)
+        longer = min(counts.min(), 4)  # Fewer and longer runs are quicker.
+        counts //= longer
+        runs = *lay_out(counts), effort.length * longer
+        draws = draw_runs(integrand.form, integrand.integrals, proposal, *runs)
+        found = pool(*by_run(draws, Draws.slopes if slopes else lambda _: []), counts)
+        self.loglike = integrand.by_group(found.log_mean) + integrand.log_jacobian
         self._slopes = found.means
 
     def scores(self) -> tuple[Array, dict[str, Array]]:
-        design, nu, nu_error = self._slopes
-        return self._frame.scores(design, nu, nu_error + self._known_slope)
+        return self._integrand.scores(*self._slopes)
 
 
-class Reflected(NamedTuple):
-    """`Terms` at a D just short of semidefinite, from two on the other side."""
+class Extrapolated(NamedTuple):
+    """`Terms` at a D that is just short of semidefinite, from two on the other side."""
 
-    edge: Terms
+    singular: Terms
     inside: Terms
 
     @property
     def block(self) -> Block:
-        return self.edge.block
+        return self.singular.block
 
     @property
     def loglike(self) -> Array:
-        return 2 * self.edge.loglike - self.inside.loglike
+        return 2 * self.singular.loglike - self.inside.loglike
 
     def scores(self) -> tuple[Array, dict[str, Array]]:
-        (rows, rest), (other_rows, other) = self.edge.scores(), self.inside.scores()
+        (rows, rest), (other_rows, other) = self.singular.scores(), self.inside.scores()
         return 2 * rows - other_rows, {k: 2 * a - other[k] for k, a in rest.items()}
 
 
 def _sides(params: Parameters) -> list[Parameters]:
-    """Return the members with D's negative part dropped, and with it turned round."""
+    """Drop D's negative part, and if there was any, also give it with the other sign.
+
+    Users take finite differences across a singular D. Far beyond it there is no value.
+    """
     if params.sign is None:
         return [params]
     inside = replace(params, sign=None)
-    edge = replace(inside, root=params.root * (params.sign > 0)[:, None])
-    lost = ((inside.root - edge.root) ** 2).sum(axis=(1, 2))
+    singular = replace(inside, root=params.root * (params.sign > 0)[:, None])
+    lost = ((inside.root - singular.root) ** 2).sum(axis=(1, 2))
     size = params.sigma2 + np.einsum("bii->b", inside.total_scale)
     if (lost < 1e-12 * size).all():
-        return [edge]
-    return [
-        edge,
-        replace(inside, sigma2=np.where(lost < 0.01 * size, params.sigma2, np.nan)),
-    ]
+        return [singular]
+    sigma2 = np.where(lost < 0.01 * size, params.sigma2, np.nan)
+    return [singular, replace(inside, sigma2=sigma2)]
 
 
 @dataclass(frozen=True, eq=False)
 class Sampled(GroupSum):
-    """Separate tails, or censored rows.
+    """The likelihood when the errors have their own tails, or some rows are censored.
 
-    With a plan, `evaluate` and `values` are smooth in the parameters and take few
-    points. `unit_values` always adapts afresh, and takes as many as it needs.
+    Once it is `planned`, `evaluate` and `values` are smooth in the parameters and take
+    few points. `unit_values` always adapts afresh, and takes as many as it needs.
     """
 
-    plan: Plan | None = None
-    parts: tuple[list[Block], list[Piece]] | None = None  # `split`, to be reused
-    adapts = True
-    tolerance = 1e-4
-    forward = 1e-6
+    plans: tuple[Plan, ...] | None = None  # one for each sampled block
+    effort: Effort = POLISH
+    known_split: tuple[list[Block], list[SampledBlock]] | None = None
+    tolerance, forward = 1e-4, 1e-6
+
+    @classmethod
+    def suits(cls, packed: PackedData) -> bool:
+        return packed.sampled and not packed.layout.outer
 
     @cached_property
-    def _parts(self) -> tuple[list[Block], list[Piece]]:
-        return self.parts or split(self.packed)
+    def _split(self) -> tuple[list[Block], list[SampledBlock]]:
+        return self.known_split or split(self.packed)
 
     @property
-    def pieces(self) -> list[Piece]:
-        """The groups that are sampled."""
-        return self._parts[1]
+    def closed_blocks(self) -> int:
+        """The number of blocks that have the closed form."""
+        return len(self._split[0])
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The blocks as they are split here, those with the closed form first."""
+        return [*self._split[0], *(own.block for own in self._split[1])]
 
     @property
     def closed(self) -> PackedData:
-        """The problem with only the blocks that have the closed form."""
-        return replace(self.packed, blocks=self._parts[0])
+        """The data with only the blocks that have the closed form."""
+        return replace(self.packed, blocks=self._split[0])
 
-    def planned(self, params: Parameters, effort: Effort) -> Sampled:
-        """Return the likelihood with proposals for each member."""
-        params = _sides(params)[0]
-        axes, proposals = Axes.at(self.packed, params), []
-        for piece in self.pieces:
-            form = piece.form(self.packed)
-            cells = Frame(self.packed, piece, params, axes).cells
-            proposals.append(adapt(form, cells, effort.rounds).major)
-        return Sampled(self.packed, Plan(axes, proposals, effort), self._parts)
+    def seeded_by_code(self) -> Sampled:
+        """Return the likelihood in which a group's code chooses its points."""
+        closed, sampled = self._split
+        own = [replace(a, seed=a.block.groups.astype(np.int64)) for a in sampled]
+        return replace(self, known_split=(closed, own))
+
+    def _integrands(
+        self, params: Parameters, offsets: Offsets, still: bool
+    ) -> Iterator[Integrand]:
+        """Yield the sampled blocks, with reflections that suit these parameters."""
+        packed = self.packed
+        for j, sampled in enumerate(self._split[1], self.closed_blocks):
+            own = _sides(params.in_stratum(sampled.block.stratum))[0]
+            form = sampled.form(packed.layout, own if still else None)
+            symmetries = Symmetries.at(packed, form, own)
+            symmetries = symmetries.still() if still else symmetries
+            offset = None if offsets is None else offsets[j]
+            yield Integrand(packed, sampled, form, own, symmetries, offset)
+
+    def integrands(self, params: Parameters) -> Iterator[Integrand]:
+        """Yield the sampled blocks at one point that will not move."""
+        return self._integrands(params, None, True)
+
+    def planned(
+        self, params: Parameters, effort: Effort, offsets: Offsets = None
+    ) -> Sampled:
+        """Return the likelihood with proposals that suit each point."""
+        plans = tuple(
+            Plan(own.symmetries, adapt(own.form, own.integrals, effort.rounds).major)
+            for own in self._integrands(params, offsets, False)
+        )
+        return Sampled(self.packed, plans, effort, self._split)
 
     def adapted(self, params: Parameters) -> Sampled:
         return self.planned(params[0], POLISH)
 
-    def for_members(self, members: Array) -> Sampled:
-        """Keep the proposals of these members."""
-        assert self.plan is not None
-        own = [self.plan.cells(j, members) for j in range(len(self.pieces))]
-        plan = Plan(self.plan.axes[members], own, self.plan.effort)
-        return Sampled(self.packed, plan, self._parts)
+    def for_members(self, points: Array) -> Sampled:
+        """Keep the proposals of these points."""
+        if self.plans is None:
+            return self
+        return replace(self, plans=tuple(plan.take(points) for plan in self.plans))
 
     def with_effort(self, effort: Effort) -> Sampled:
         """Keep the proposals, and take another number of points."""
-        assert self.plan is not None
-        return replace(self, plan=self.plan._replace(effort=effort), parts=self._parts)
+        return replace(self, effort=effort)
 
-    def _members(self, params: Parameters) -> Array:
-        assert self.plan is not None
-        return np.arange(len(params)) * (len(self.plan.axes.basis) > 1)
+    def block_terms(
+        self,
+        j: int,
+        params: Parameters,
+        offset: Array | None = None,
+        rough: bool = False,
+        points: slice = slice(None),
+        slopes: bool = True,
+    ) -> Terms:
+        """Integrate block j at some points of the batch. It needs a plan."""
+        packed, block = self.packed, self.blocks[j]
+        own = params[points].in_stratum(block.stratum)
+        if (j := j - self.closed_blocks) < 0:
+            rule = COARSE if rough else FINE
+            return ClosedTerms(Posterior(packed, block, own, rule, offset))
+        assert self.plans is not None
+        symmetries, proposals = self.plans[j].take(np.arange(len(params))[points])
+        sampled, found = self._split[1][j], []
+        for side in _sides(own):
+            form = sampled.form(packed.layout)
+            integrand = Integrand(packed, sampled, form, side, symmetries, offset)
+            found.append(SampledTerms(integrand, proposals, self.effort, slopes))
+        return Extrapolated(*found) if found[1:] else found[0]
 
     def terms(
         self, params: Parameters, rough: bool = False, slopes: bool = True
     ) -> Iterator[tuple[slice, Terms]]:
-        if (plan := self.plan) is None:
-            yield from self.planned(params, POLISH).terms(params, rough, slopes)
-            return
-        yield from ClosedForm(self.closed).terms(params, rough)
-        sides, members = _sides(params), self._members(params)
-        for j, piece in enumerate(self.pieces):
-            for _, at in replace(self.packed, blocks=[piece.block]).passes(len(params)):
-                axes, proposal = plan.axes[members[at]], plan.cells(j, members[at])
-                frames = (Frame(self.packed, piece, side[at], axes) for side in sides)
-                found = [SampledTerms(f, proposal, plan.effort, slopes) for f in frames]
-                yield at, Reflected(*found) if found[1:] else found[0]
+        own = self.planned(params, POLISH) if self.plans is None else self
+        for j, block in enumerate(self.blocks):
+            for _, points in replace(self.packed, blocks=[block]).passes(len(params)):
+                yield points, own.block_terms(j, params, None, rough, points, slopes)
 
     def values(self, params: Parameters) -> Array:
         out = np.zeros(len(params))
-        for members, terms in self.terms(params, slopes=False):
-            out[members] += terms.loglike.sum(axis=1)
+        for points, terms in self.terms(params, slopes=False):
+            out[points] += terms.loglike.sum(axis=1)
         return out
 
     def unit_values(self, params: Parameters) -> Array:
-        out = [[self.precise(a[j])[0] for j in range(len(a))] for a in _sides(params)]
-        return np.array(out[0]) if len(out) == 1 else 2 * np.array(out[0]) - out[1]
+        def side(which: int) -> Array:
+            own = params.each_stratum(lambda stratum: _sides(stratum)[which])
+            return np.array([self.precise(own[j])[0] for j in range(len(own))])
 
-    def precise(self, params: Parameters) -> tuple[Array, Array]:
-        """Return each group's log-likelihood under one member, and its error."""
-        packed = self.packed
+        if all(len(_sides(own)) == 1 for own in params.by_stratum):
+            return side(0)
+        return 2 * side(0) - side(-1)
+
+    def precise(
+        self, params: Parameters, offsets: Offsets = None
+    ) -> tuple[Array, Array]:
+        """Return each group's log-likelihood at one point, and its standard error."""
+        packed, integrands = self.packed, self._integrands(params, offsets, True)
         value, error = np.zeros((2, packed.n_groups))
-        light = all(params.more.get("nu_error", params.nu) >= NORMAL_DF)
-        if light and params.nu[0] >= NORMAL_DF and not packed.rows.censored.any():
-            return ClosedForm(packed.shared()).unit_values(params)[0], error
-        for _, terms in ClosedForm(self.closed).terms(params):
-            value[terms.block.groups] = terms.loglike[0]
-        for form, frame in self.frames(params):
-            groups = frame.piece.block.groups
-            value[groups], error[groups] = integrate(
-                Cover.of(form, frame.cells), target(packed.n_groups)
-            )
-            value[groups] += frame.log_jacobian[0]
+        for j, block in enumerate(self.blocks):
+            own = None if j < self.closed_blocks else next(integrands)
+            if own is None or _is_normal(own):
+                offset = None if offsets is None else offsets[j]
+                post = Posterior(packed.shared(), block, params, FINE, offset)
+                value[block.groups] = post.loglike[0]
+                continue
+            mixture = MixtureProposal.of(own.form, own.integrals)
+            found, error[block.groups] = integrate(mixture, packed.n_groups)
+            value[block.groups] = found + own.log_jacobian[0]
         return value, error
 
-    def given(self, params: Parameters) -> list[Given]:
-        """Return each piece at one member, with the plan's proposals or fresh ones."""
-        out = []
-        for j, (form, frame) in enumerate(self.frames(params)):
-            if self.plan is None:
-                cover = Cover.of(form, frame.cells)
-            else:
-                cover = Cover.single(
-                    form, frame.cells, self.plan.cells(j, np.arange(1))
-                )
-            out.append(Given(frame, cover))
-        return out
+    def given(self, params: Parameters) -> list[GivenData]:
+        """Return the sampled blocks at one point, with planned or fresh proposals."""
+        return [
+            GivenData(
+                own,
+                MixtureProposal.of(own.form, own.integrals)
+                if self.plans is None
+                else MixtureProposal.single(
+                    own.form, own.integrals, self.plans[j].take(np.arange(1)).proposals
+                ),
+            )
+            for j, own in enumerate(self.integrands(params))
+        ]
 
-    def frames(self, params: Parameters) -> Iterator[tuple[Form, Frame]]:
-        """Yield each piece at one member that will not move."""
-        axes = Axes.at(self.packed, params).still()
-        for piece in self.pieces:
-            frame = Frame(self.packed, piece, params, axes)
-            yield piece.form(self.packed, params), frame
+    def beta_information(self, params: Parameters) -> Array:
+        return super().beta_information(params.each_stratum(with_symmetric_errors))
+
+
+def with_symmetric_errors(params: Parameters) -> Parameters:
+    """Return the points with a σ² that holds the spread of skewed errors too."""
+    return params.set(sigma2=params.sigma2 * ErrorDistribution.of(params).spread ** 2)
+
+
+def _is_normal(integrand: Integrand) -> bool:
+    """Whether no tail is heavy and no row censored or skewed, as in the closed form."""
+    errors = integrand.errors
+    heavy = min(errors.df[0], integrand.params.nu[0]) < NORMAL_DF
+    return not (heavy or errors.slants[0] or integrand.sampled.side.any())

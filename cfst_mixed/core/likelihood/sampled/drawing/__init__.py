@@ -1,1 +1,1 @@
-"""Weighted draws of a group's latent variables, from a given proposal."""
+"""Weighted draws of the latent variables, for many integrals at once."""

@@ -1,214 +1,240 @@
-"""Weighted draws of a group's latent variables, and their derivatives."""
+"""Weighted draws of a group's latent variables, and the derivatives of their mean."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ....numerics.families import log_t_constant
 from ....numerics.linalg import Array, flip
-from .cells import Cells, Form, Proposal
-from .lanes import normalised, products, times
-from .latent import Latent, packing
+from .integrals import Form, Integrals, Proposal
+from .latent import TruncatedNormal, packing
 from .mixing import Mixing
 from .points import points, quantiles
-from .rows import Reweighted
+from .rows import RowLikelihood
+from .runs import normalised, products, times
 
-_DRAWS_AT_ONCE = 10_240  # to stay in cache
-_ERRORS_AT_ONCE = 160_000  # draws x rows
+# The arrays of one pass stay in the cache if they have at most so many draws, and so
+# many entries in all.
+_DRAWS_AT_ONCE, _ENTRIES_AT_ONCE = 10_240, 160_000
+_FEWEST_DRAWS = 1024  # With fewer in a pass, the interpreter takes most of the time.
+_LEAST_PIVOT = 1e-14  # The variables T have no prior precision to keep it positive.
 
 
-def _twins(cells: Cells, at: Array) -> Array:
-    """Return normal values (q, twins, lanes, points), with their reflections."""
-    out = quantiles().normal[at][:, None]
-    if (own := cells.faded.any(axis=1)).any():
+def _with_twins(integrals: Integrals, normal: Array) -> Array:
+    """Add reflections to normal values (variables, runs, points), as a second axis."""
+    out = normal[:, None]
+    if (own := integrals.vanishing.any(axis=1)).any():
         swapped = out.copy()
         swapped[-2:, :, own] = out[:-3:-1][:, :, own]
         out = np.concatenate([out, swapped], axis=1)
-        out = np.concatenate(
-            [out, np.where(cells.faded.T[:, None, :, None], -out, out)], axis=1
-        )
-    return np.concatenate([out, out * cells.twin.T[:, None, :, None]], axis=1)
+        reflected = np.where(integrals.vanishing.T[:, None, :, None], -out, out)
+        out = np.concatenate([out, reflected], axis=1)
+    return np.concatenate([out, out * integrals.twin.T[:, None, :, None]], axis=1)
 
 
 class Draws:
-    """The draws of some lanes. Their arrays end in (twins, lanes, points).
+    """The draws of some runs. Their arrays end in (twins, runs, points).
+
+    The precision of z = √V x̃ is a sum of up to three fixed matrices, each times a
+    number that the mixing variables set: the effects' prior, the normal rows and the
+    kernel. In the paper's model those numbers are all 1.
+
+    Parameters
+    ----------
+    number : (runs,)
+        Which stretch of the sequence of points each run takes.
+    every : bool
+        Whether to draw C and N even if the weights do not depend on them.
 
     Attributes
     ----------
-    x : (k + 1, twins, lanes, points)
-    u, v : (lanes, points)
+    u, v : (runs, points or 1)
         The mixing variables of the effects, and of all a group's errors.
-    weight : (twins, lanes, points)
-        They add up to 1 in each lane.
-    log_mean : (lanes,)
-        The log of the mean weight before that, but for `constant`.
+    weight : (twins, runs, points)
+        They add up to 1 in each run.
+    log_mean : (runs,)
+        The log of each run's estimate of its integral.
     """
 
     def __init__(
         self,
         form: Form,
-        cells: Cells,
+        integrals: Integrals,
         proposal: Proposal,
-        run: Array,
+        number: Array,
         length: int,
-        spread_out: bool = False,
+        every: bool = False,
     ) -> None:
-        self.form, self.cells, self.proposal = form, cells, proposal
-        q, r = form.q, form.r
-        # With only exact rows the weights do not depend on W, so it is not drawn.
-        free = q * (form.kernel or spread_out)
-        varies = [not form.exact, form.heavy, form.heavy_errors]
-        mirrored = np.zeros((len(run), free + r + 3), bool)
-        mirrored[:, -2:] = cells.mirrored
-        at = points(cells.seed, run, length, mirrored[:, [True] * (free + r) + varies])
-        log_weight = self._mix(iter(at[free + r :]), (len(run), length))
-        normal = _twins(cells, at[:q]) if free else np.zeros((q, 1, len(run), length))
-        uniform = quantiles().uniform[at[free : free + r]]
-        packed = times(self._grams(), self._scales)
-        self.latent = Latent(packed, self.u, normal, uniform, proposal.tilt)
-        self.x = self.latent.x
-        self._plain = log_weight = (log_weight + self.latent.log_weight)[None]
+        self.form, self.integrals, self.proposal = form, integrals, proposal
+        q, positive = form.unbounded, form.r + form.distances
+        drawn = q * (form.kernel or every)
+        varies = [not form.normal_rows, form.draws_u, form.draws_v]
+        mirrored = np.zeros((len(number), drawn + positive + 3), bool)
+        mirrored[:, -2:] = integrals.mirrored
+        mirrored = mirrored[:, [True] * (drawn + positive) + varies]
+        at = points(integrals.seed, number, length, mirrored)
+        log_weight = self._mix(iter(at[drawn + positive :]))
+        normal = np.zeros((q, 1, len(number), length))
+        if drawn:
+            normal = _with_twins(integrals, quantiles().normal[at[:q]])
+        uniform = quantiles().uniform[at[drawn : drawn + positive]]
+        floors: list[Array | float] = [_LEAST_PIVOT] * form.size
+        floors[form.effects] = [self._scales[0]] * (form.q + form.r)
+        packed = times(self._fixed_matrices(), self._scales)
+        self._root_v = np.sqrt(self.v)
+        self.latent = TruncatedNormal(
+            packed, floors, self._root_v, normal, uniform, proposal.tilt
+        )
+        log_weight = log_weight + self.latent.log_weight + self._constant()[:, None]
+        self._with_kernel = log_weight = log_weight[None]
         if form.kernel:
-            self._scaled = self.x * np.sqrt(self.v) if form.exact else self.x
-            self.rows = Reweighted(
-                form, cells, proposal, self._roots[-1], self._scaled, self.slack
+            self.rows = RowLikelihood(
+                form, integrals, proposal, self._kernel, self.latent.z, self.factor
             )
-            log_weight = log_weight + self.rows.log_weight
-        self._log_weight = np.broadcast_to(log_weight, self.x.shape[1:])
+            log_weight = log_weight + self.rows.log_ratio
+        self._log_weight = np.broadcast_to(log_weight, self.latent.z.shape[1:])
         self.weight, self.log_mean = normalised(self._log_weight)
 
+    def _mix(self, at: Iterator[Array]) -> Array | float:
+        """Draw the mixing variables, and return their log weight."""
+        form, integrals, proposal = self.form, self.integrals, self.proposal
+        # The powers of √U and √V in the integrand, where the draws are z and not x.
+        of_v = integrals.normal_terms - form.size
+        of_u = form.q + form.r + of_v * (form.tails == "shared")
+        self._mixing = mixing = dict[str, Mixing]()
+        if not form.normal_rows:
+            own = proposal.df, proposal.rank, proposal.kernel_mixing
+            mixing["kernel"] = Mixing(*own, next(at))
+        if form.draws_u:
+            mixing["u"] = Mixing(integrals.nu, of_u, proposal.u, next(at))
+        if form.draws_v:
+            mixing["v"] = Mixing(integrals.nu_error, of_v, proposal.v, next(at))
+        one = np.ones((len(integrals), 1))
+        self.u, self.v, self.kernel_mixing = (
+            mixing[name].value if name in mixing else one
+            for name in ("u", "v", "kernel")
+        )
+        if form.tails == "shared":
+            self.v, scales = self.u, [one]
+        else:
+            scales = [self.u / self.v]
+        self.factor = proposal.precision_factor(self.u, self.v)
+        scales += [one] * (form.normal_rows or form.components > 0)
+        scales += [self.kernel_mixing * self.factor] * form.kernel
+        self._scales = np.array(np.broadcast_arrays(*scales))
+        return sum(each.log_weight for each in mixing.values())
+
+    def _fixed_matrices(self) -> Array:
+        """Return the lower triangles of those matrices, (runs, entries, matrices)."""
+        form, integrals = self.form, self.integrals
+        i, j = packing(form.size + 1)
+        diagonal = np.flatnonzero(i == j)[:-1]
+        self._fixed = out = np.zeros((len(integrals), len(i), len(self._scales)))
+        out[:, diagonal[form.effects], 0] = 1.0
+        if form.normal_rows:
+            self._normal = integrals.design * (integrals.side == 0)[..., None]
+            out[..., 1] = (flip(self._normal) @ self._normal)[:, i, j]
+        if form.normal_rows or form.components:
+            out[:, diagonal, 1] += integrals.with_errors
+        if form.kernel:
+            self._kernel = self.proposal.kernel(integrals)
+            out[..., -1] = (flip(self._kernel) @ self._kernel)[:, i, j]
+        return out
+
+    def _constant(self) -> Array:
+        """Return the log of the normalising constants that the weights still lack."""
+        form, integrals = self.form, self.integrals
+        padding = integrals.with_errors.sum(axis=1) - form.components
+        half_normal = np.log(2) * (form.r + padding)
+        if not form.normal_rows:
+            return half_normal - log_t_constant(self.proposal.df, self.proposal.rank)[0]
+        observed = integrals.observed.sum(axis=1) - (form.distances - padding)
+        return half_normal - observed * np.log(2 * np.pi) / 2
+
+    @cached_property
+    def x(self) -> Array:
+        """The draws of x̃, (k + 1, twins, runs, points)."""
+        return self.latent.z / self._root_v if self.form.normal_rows else self.latent.z
+
     @property
-    def kernel_mass(self) -> Array:
-        """What `log_mean` would be if the kernel were the truth."""
-        return normalised(self._plain)[1]
+    def log_kernel_mean(self) -> Array:
+        """What `log_mean` would be if the kernel were the rows' true likelihood."""
+        return normalised(self._with_kernel)[1]
 
     def reweigh(self, log_factor: Array) -> None:
         """Multiply the integrand by a function of the draws. It spoils `slopes`."""
         self.weight, self.log_mean = normalised(self._log_weight + log_factor)
 
-    def _mix(self, at: Iterator[Array], shape: tuple[int, int]) -> Array | float:
-        """Draw the mixing variables, and return their log weight."""
-        form, cells, proposal = self.form, self.cells, self.proposal
-        count = cells.observed.sum(axis=1)
-        rank = form.q + form.r + count * (form.tails == "shared")
-        self._mixing = mixing = dict[str, Mixing]()
-        if not form.exact:
-            mixing["w"] = Mixing(proposal.df, proposal.rank, proposal.w, next(at))
-        if form.heavy:
-            mixing["u"] = Mixing(cells.nu, rank, proposal.u, next(at))
-        if form.heavy_errors:
-            mixing["v"] = Mixing(cells.nu_error, count, proposal.v, next(at))
-        one = np.ones(shape)
-        self.u = mixing["u"].value if form.heavy else one
-        self.v = mixing["v"].value if form.heavy_errors else one
-        if form.tails == "shared":
-            self.v = self.u
-        self.w = one if form.exact else mixing["w"].value
-        self.slack, scales = proposal.slack(self.u, self.v), [self.u]
-        scales += [self.v] * form.exact
-        if form.kernel:
-            scales.append((self.v if form.exact else self.w) * self.slack)
-        self._scales = np.array(scales)
-        return sum(each.log_weight for each in mixing.values())
-
-    def _grams(self) -> Array:
-        """Return what each of the scales multiplies in P, (lanes, entries, scales)."""
-        form, cells, proposal = self.form, self.cells, self.proposal
-        self._roots = (
-            [cells.design * (cells.side == 0)[..., None]] if form.exact else []
-        )
-        if form.kernel:
-            self._roots.append(proposal.kernel(cells))
-        i, j = packing(form.q + form.r + 1)
-        self._packed = np.empty((len(cells), len(i), len(self._scales)))
-        self._packed[..., 0] = (i == j) & (i < form.q + form.r)
-        for place, root in enumerate(self._roots, 1):
-            self._packed[..., place] = (flip(root) @ root)[:, i, j]
-        return self._packed
-
     def mean(self, values: Array) -> Array:
-        """Average (..., twins, lanes, points) in each lane; the lanes come first."""
+        """Average (..., twins, runs, points) in each run. The runs then come first."""
         values = np.broadcast_to(values, (*values.shape[:-3], *self.weight.shape))
         return np.einsum("...tlm,tlm->l...", values, self.weight)
 
     def second_moments(self, factor: Array | float = 1.0) -> Array:
-        """Return the mean of ``factor`` x̃ x̃' in each lane."""
+        """Return the mean of ``factor`` x̃ x̃' in each run."""
         return products(self.x * (self.weight * factor), self.x).sum(axis=0)
 
-    def errors(self) -> Array:
-        """Return the whitened errors (rows, twins, lanes, points)."""
-        return times(self.cells.design, self.x)
-
     def slopes(self) -> tuple[Array, Array, Array]:
-        """Return the derivatives of `log_mean` in the design, ν and the errors' ν."""
-        form, cells, weight = self.form, self.cells, self.weight.sum(axis=0)
+        """Return the slopes of `log_mean` in the design, ν and the errors' shape."""
+        form, proposal, weight = self.form, self.proposal, self.weight.sum(axis=0)
         rows = self.rows.pullback(self.weight) if form.kernel else None
-        x_bar = None if rows is None else rows.x
-        u_bar, v_bar = np.zeros((2, *weight.shape))  # in the logs
-        if x_bar is not None and form.exact:
-            v_bar += np.einsum("ktlm,ktlm->lm", x_bar, self._scaled) / 2
-            x_bar *= np.sqrt(self.v)
-        packed_bar = self.latent.pullback(weight, x_bar)
-        log_bars = times(flip(self._packed), packed_bar) * self._scales
-        size = form.q + form.r + 1
-        half = np.zeros((len(self._roots), len(cells), size, size))
-        i, j = packing(size)
-        half[:, :, i, j] = products(packed_bar, self._scales[1:]).transpose(2, 0, 1)
-        root_bars = [a @ (h + flip(h)) for a, h in zip(self._roots, half, strict=True)]
-        design_bar = root_bars[0] if form.exact else np.zeros(cells.design.shape)
-        nu_bar, error_bar = np.zeros((2, len(cells)))
-        u_bar += log_bars[0]
-        v_bar += log_bars[1:].sum(axis=0)
+        on_packed, on_root_v = self.latent.pullback(weight, rows.z if rows else None)
+        size, (i, j) = form.size + 1, packing(form.size + 1)
+        half = np.zeros((len(self._scales) - 1, len(weight), size, size))
+        half[:, :, i, j] = products(on_packed, self._scales[1:]).transpose(2, 0, 1)
+        on_design = np.zeros(self.integrals.design.shape)
+        on_nu, on_shape = np.zeros(len(weight)), np.zeros((2, len(weight)))
+        if form.normal_rows:
+            on_design += self._normal @ (half[0] + flip(half[0]))
         if rows is not None:
-            design_bar[:, : self.rows.n] += rows.design
-            design_bar += flip(self.proposal.gather) @ (rows.kernel + root_bars[-1])
-            error_bar += rows.nu_error
-            if self.proposal.tether.any():
-                moved = 1 - self.slack * (1 - self.proposal.tether[:, None])
-                moved *= rows.log_slack + log_bars[-1]
-                u_bar += moved
-                v_bar -= moved
-        if form.heavy:
-            u_bar = u_bar + v_bar if form.tails == "shared" else u_bar
-            nu_bar = self._mixing["u"].pullback(weight, u_bar)
-        if form.heavy_errors:
-            error_bar = self._mixing["v"].pullback(weight, v_bar)
-        return design_bar, nu_bar, error_bar
+            on_kernel = rows.kernel + self._kernel @ (half[-1] + flip(half[-1]))
+            on_design += flip(proposal.gather) @ on_kernel
+            on_design[:, : self.rows.n] += rows.design
+            on_shape += rows.shape
+        on_log_u = on_log_v = on_root_v * self._root_v / 2
+        if form.tails != "shared" and (form.draws_u or form.draws_v):
+            on_logs = times(flip(self._fixed), on_packed) * self._scales
+            on_log_u = on_logs[0]  # U acts only through U / V.
+            if rows is not None and proposal.effects_share.any():
+                moved = 1 - self.factor * (1 - proposal.effects_share[:, None])
+                on_log_u = on_log_u + moved * (rows.log_factor + on_logs[-1])
+            on_log_v = on_log_v - on_log_u
+        if form.draws_u:
+            on_nu = self._mixing["u"].pullback(weight, on_log_u)
+        if form.draws_v:
+            on_shape[0] = self._mixing["v"].pullback(weight, on_log_v)
+        return on_design, on_nu, on_shape.T
 
 
-def constant(form: Form, cells: Cells, proposal: Proposal) -> tuple[Array, Array]:
-    """Return what the log weights leave out, and its derivative in the errors' ν."""
-    count, (value, slope) = cells.observed.sum(axis=1), np.zeros((2, len(cells)))
-    if not form.exact:
-        each, slope = log_t_constant(cells.nu_error, 1.0)
-        value = count * each - log_t_constant(proposal.df, proposal.rank)[0]
-    return value - count * np.log(2 * np.pi) / 2, count * slope
-
-
-def sweep(
+def draw_runs(
     form: Form,
-    cells: Cells,
+    integrals: Integrals,
     proposal: Proposal,
-    cell: Array,
-    run: Array,
+    owner: Array,
+    number: Array,
     length: int,
-    spread_out: bool = False,
+    every: bool = False,
 ) -> Iterator[Draws]:
-    """Yield the draws of these lanes, a few at a time."""
-    rows = cells.design.shape[1] if form.kernel or spread_out else 1
-    room = max(min(_DRAWS_AT_ONCE, _ERRORS_AT_ONCE // rows) // length, 1)
-    step = -(-len(cell) // -(-len(cell) // room))
-    for start in range(0, len(cell), step):
-        own, runs = cell[start : start + step], run[start : start + step]
-        yield Draws(form, cells[own], proposal[own], runs, length, spread_out)
+    """Yield the draws of these runs, a few at a time. `lay_out` lists the runs."""
+    rows = integrals.design.shape[1] if form.kernel or every else 1
+    entries = max(rows, form.size**2 // 4 if form.tails != "shared" else form.size)
+    fewest = _FEWEST_DRAWS if entries > rows else 1
+    room = max(
+        np.clip(_ENTRIES_AT_ONCE // entries, fewest, _DRAWS_AT_ONCE) // length, 1
+    )
+    step = -(-len(owner) // -(-len(owner) // room))
+    for start in range(0, len(owner), step):
+        own, numbers = owner[start : start + step], number[start : start + step]
+        yield Draws(form, integrals[own], proposal[own], numbers, length, every)
 
 
-def by_lane(
+def by_run(
     batches: Iterator[Draws], function: Callable[[Draws], Sequence[Array]]
 ) -> tuple[Array, list[Array]]:
-    """Return each lane's log mean weight, and its values of a function."""
+    """Return each run's `log_mean`, and its values of a function of the draws."""
     found = [(draws.log_mean, *function(draws)) for draws in batches]
     log_mean, *values = map(np.concatenate, zip(*found, strict=True))
     return log_mean, values

@@ -1,8 +1,9 @@
-"""Draws of x = (W, S) from a normal law with S > 0, and their derivatives.
+"""Draws from a normal distribution whose last variables are positive, with derivatives.
 
-The log density is -x̃' P x̃ / 2, where x̃ is x with a 1 appended. One Cholesky
-factor of P gives the integral, S by the sequential method of Geweke, Hajivassiliou
-and Keane, and W given S. P is at least U I, so D and Δ may be singular.
+The log density is -z' P z / 2, where the very last entry of z is given. One Cholesky
+factor of P yields the integral over the others, the positive variables by the
+sequential method of Geweke, Hajivassiliou and Keane (GHK), and then the unbounded
+ones. P holds the effects' prior precision, so D and Δ may be singular.
 """
 
 from __future__ import annotations
@@ -15,9 +16,10 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from ....numerics.linalg import Array, dot
 
 _LOG_ROOT_2PI = 0.5 * np.log(2 * np.pi)
+_UNDERFLOW = -30.0  # Below this, a normal probability is handled through its log.
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=64)
 def packing(size: int) -> tuple[Array, Array]:
     """Return the rows and columns of a lower triangle, column after column."""
     columns, rows = np.triu_indices(size)
@@ -37,7 +39,7 @@ class _Truncated:
         self._centre = centre = centre + tilt
         mass = ndtr(centre)
         self._log_mass, self._below = np.log(mass), ndtri(uniform * mass)
-        if (deep := centre < -30).any():
+        if (deep := centre < _UNDERFLOW).any():
             self._log_mass[deep] = log = log_ndtr(centre[deep])
             self._below[deep] = ndtri_exp(log + np.log(uniform[deep]))
         self.value = centre - self._below
@@ -45,99 +47,117 @@ class _Truncated:
 
     def slopes(self) -> tuple[Array, Array]:
         """Return the derivatives of the value and the log weight in the centre."""
-        # Capped, since a draw of no weight must not give inf times 0.
+        # The exponents are capped, since a draw of no weight must not give inf times 0.
         half = -0.5 * self._centre**2
         follow = self._uniform * np.exp(np.minimum(half + 0.5 * self._below**2, 30))
         hazard = np.exp(np.minimum(half - self._log_mass - _LOG_ROOT_2PI, 30))
         return 1 - follow, hazard + self._tilt * follow
 
 
-class Latent:
-    """The draws x̃, (k + 1, twins, lanes, points). Twins share S.
+class TruncatedNormal:
+    """The draws z, (k + 1, twins, runs, points). Twins share the positive variables.
 
     Parameters
     ----------
-    packed : (entries, lanes, points)
-        The lower triangle of P, which is overwritten.
-    floor : (lanes, points)
-        U, below which only rounding can take a pivot.
-    normal : (q, twins, lanes, points)
-    uniform : (r, lanes, points)
-    tilt : (lanes, r)
+    packed : (entries, runs, points or 1)
+        The lower triangle of P, which is overwritten. If it is the same at all the
+        points of a run, it is factored only once.
+    floors : list
+        For each variable, the value below which only rounding can take its pivot.
+    last : (runs, points or 1)
+        The given entry of z.
+    normal : (unbounded variables, twins, runs, points)
+    uniform : (positive variables, runs, points)
+    tilt : (runs, positive variables)
     """
 
     def __init__(
-        self, packed: Array, floor: Array, normal: Array, uniform: Array, tilt: Array
+        self,
+        packed: Array,
+        floors: list[Array | float],
+        last: Array,
+        normal: Array,
+        uniform: Array,
+        tilt: Array,
     ) -> None:
-        q, k = len(normal), len(normal) + len(uniform)
-        self._q, self._packed = q, packed
+        q, k = len(normal), len(floors)
+        self._q, self._packed, self._last = q, packed, last
         self._factor = factor = _columns(packed, k + 1)
-        volume = np.ones(floor.shape)
+        volume = np.ones(packed.shape[1:])
         for j, column in enumerate(factor[:k]):
-            np.sqrt(np.maximum(column[0], floor), out=column[0])
+            np.sqrt(np.maximum(column[0], floors[j]), out=column[0])
             column[1:] /= column[0]
             volume *= column[0]
             for i in range(1, len(column)):
                 factor[j + i] -= column[i:] * column[i]
-        self.log_weight = -0.5 * factor[k][0] - np.log(volume / 2 ** (k - q))
-        self.x = x = np.empty((k + 1, *normal.shape[1:]))
-        x[k] = 1.0
-        self._skewing: dict[int, _Truncated] = {}
+        self.log_weight = factor[k][0] * (-0.5 * last * last) - np.log(volume)
+        self.z = z = np.empty((k + 1, *normal.shape[1:]))
+        z[k] = last
+        self._positive: dict[int, _Truncated] = {}
         for j in reversed(range(k)):
             column, first = factor[j], max(j + 1, q)
-            centre = -column[-1]
-            for i in range(first, k):
-                centre -= column[i - j] * x[i, 0]
+            centre = -dot(column[first - j :], z[first:, 0])
             if j >= q:
                 drawn = _Truncated(centre, tilt[:, j - q, None], uniform[j - q])
-                self._skewing[j], value = drawn, drawn.value
-                self.log_weight += drawn.log_weight
+                self._positive[j], value = drawn, drawn.value
+                self.log_weight = self.log_weight + drawn.log_weight
             else:
                 value = centre + normal[j]
-                for i in range(j + 1, q):
-                    value -= column[i - j] * x[i]
-            np.divide(value, column[0], out=x[j])
+                if j + 1 < q:
+                    value -= dot(column[1 : q - j, None], z[j + 1 : q])
+            np.divide(value, column[0], out=z[j])
 
     def tilts(self) -> Array:
-        """Return how the later draws' masses pull on each S, (r, lanes, points)."""
+        """Return how the probabilities of later draws pull on each positive variable.
+
+        The mean of that pull is about the best shift of its proposal.
+        """
         q, factor = self._q, self._factor
-        pull = np.zeros((len(self._skewing), *self.log_weight.shape))
-        for j in range(q, q + len(pull) - 1):
-            follow, slope = self._skewing[j].slopes()
-            on_centre = slope + follow * pull[j - q]
-            for i in range(j + 1, q + len(pull)):
-                pull[i - q] -= on_centre * factor[j][i - j] / factor[i][0]
+        pull = np.zeros((len(self._positive), *self.z.shape[2:]))
+        pivots = np.array([column[0] for column in factor[q:-1]])
+        for j in range(len(pull) - 1):
+            follow, slope = self._positive[q + j].slopes()
+            on_centre = slope + follow * pull[j]
+            pull[j + 1 :] -= on_centre * (factor[q + j][1:-1] / pivots[j + 1 :])
         return pull
 
-    def pullback(self, weight: Array, x_bar: Array | None) -> Array:
-        """Return the derivative in ``packed`` of Σ weight log_weight + x_bar x."""
-        q, factor, x = self._q, self._factor, self.x
-        k, out = len(x) - 1, np.zeros(self._packed.shape)
-        bars = _columns(out, k + 1)
-        s_bar = np.zeros((k - q, *weight.shape))
-        if x_bar is not None:
-            s_bar += x_bar[q:k].sum(axis=1)
+    def _for_factor(self, values: Array) -> Array:
+        """Add up the derivatives of the points that share a factor."""
+        return values.sum(-1, keepdims=True) if self._packed.shape[2] == 1 else values
+
+    def pullback(self, weight: Array, on_z: Array | None) -> tuple[Array, Array]:
+        """Return the slopes of Σ (weight log_weight + on_z z) in P and ``last``."""
+        q, factor, z = self._q, self._factor, self.z
+        k, out = len(z) - 1, np.zeros(self._packed.shape)
+        on_factor = _columns(out, k + 1)
+        on_rest = np.zeros((k + 1 - q, *weight.shape))  # the positive ones and the last
+        if on_z is not None:
+            on_rest += on_z[q:].sum(axis=1)
             for j in range(q):
-                own = x_bar[j] / factor[j][0]
+                own = on_z[j] / -factor[j][0]
                 both = own.sum(axis=0)
-                bars[j][: q - j] = -np.einsum("itlm,tlm->ilm", x[j:q], own)
-                bars[j][q - j :] = x[q:, 0] * -both
-                x_bar[j + 1 : q] -= factor[j][1 : q - j, None] * own
-                s_bar -= factor[j][q - j : -1] * both
+                within = np.einsum("itlm,tlm->ilm", z[j:q], own)
+                on_factor[j][: q - j] = self._for_factor(within)
+                on_factor[j][q - j :] = self._for_factor(z[q:, 0] * both)
+                on_z[j + 1 : q] += factor[j][1 : q - j, None] * own
+                on_rest += factor[j][q - j :] * both
         for j in range(q, k):
-            follow, slope = self._skewing[j].slopes()
-            own = s_bar[j - q] / factor[j][0]
-            on_centre = own * follow + weight * slope
-            bars[j][0] = -own * x[j, 0]
-            bars[j][1:] = x[j + 1 :, 0] * -on_centre
-            s_bar[j + 1 - q :] -= factor[j][1:-1] * on_centre
-        bars[k][0] = -0.5 * weight
+            follow, slope = self._positive[j].slopes()
+            own = on_rest[j - q] / -factor[j][0]
+            minus_centre = own * follow - weight * slope
+            on_factor[j][0] = self._for_factor(own * z[j, 0])
+            on_factor[j][1:] = self._for_factor(z[j + 1 :, 0] * minus_centre)
+            on_rest[j + 1 - q :] += factor[j][1:] * minus_centre
+        on_last = weight * self._last
+        on_factor[k][0] = self._for_factor(on_last * (-0.5 * self._last))
+        on_last = on_rest[-1] - on_last * factor[k][0]
+        weight = self._for_factor(weight)
         for j in reversed(range(k)):
-            column, bar = factor[j], bars[j]
+            column, bar = factor[j], on_factor[j]
             for i in range(1, len(column)):
-                bar[i:] -= bars[j + i] * column[i]
-                bar[i] -= dot(bars[j + i], column[i:])
+                bar[i:] -= on_factor[j + i] * column[i]
+                bar[i] -= dot(on_factor[j + i], column[i:])
             bar[1:] /= column[0]
             bar[0] -= weight / column[0] + dot(bar[1:], column[1:])
             bar[0] /= 2 * column[0]
-        return out
+        return out, on_last

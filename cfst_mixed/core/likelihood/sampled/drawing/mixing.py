@@ -9,37 +9,42 @@ from ....numerics.families import stirling_error
 from ....numerics.linalg import Array
 from .points import quantiles
 
-_WIDER = 1.1  # the proposal's spread over that of the law given the data
+# A proposal is this much wider than the distribution given the data, since one that is
+# too narrow costs far more than one that is too wide.
+_WIDER = 1.1
+_SERIES_FROM = 1e3  # With more degrees of freedom, exp(x) - 1 - x needs its series.
 
 
-def mixing_proposal(df: Array, count: Array, squares: Array, unrest: Array) -> Array:
-    """Return the proposal (cells, 3) for about Gamma(df + count, df + squares).
+def mixing_proposal(df: Array, count: Array, squares: Array, variance: Array) -> Array:
+    """Return the proposal (integrals, 3) for a variable given some normal terms.
 
-    ``unrest`` is the variance of the log of the rate.
+    If it is the precision of ``count`` terms whose squares add up to ``squares``, it is
+    Gamma((df + count) / 2, (df + squares) / 2). The squares are themselves uncertain,
+    and ``variance`` is that of the log of this rate.
     """
     shape = (df + count) / 2
-    width = _WIDER * np.sqrt(shape * (zeta(2, shape) + unrest))
+    width = _WIDER * np.sqrt(shape * (zeta(2, shape) + variance))
     return np.column_stack([count, squares, width])
 
 
 def _placed(df: Array, proposal: Array) -> tuple[Array, Array]:
     """Return the mean and the standard deviation of the proposed log."""
     count, squares, width = proposal.T
-    # The log of a ratio, accurate both near 1 and near 0.
+    # This form of the log of a ratio is accurate both near 1 and near 0.
     gap = count - squares
     log = np.sign(gap) * np.log1p(np.abs(gap) / (df + np.minimum(count, squares)))
     return log - 1 / (df + count), width * np.sqrt(2 / (df + count))
 
 
 def log_proposed(df: Array, proposal: Array, log: Array) -> Array:
-    """Return the proposal's log density of logs (lanes, points), up to a constant."""
+    """Return the proposal's log density of logs (runs, points), up to a constant."""
     centre, spread = _placed(df, proposal)
     far = np.abs(log - centre[:, None]) * (np.pi / np.sqrt(3) / spread[:, None])
     return -far - 2 * np.log1p(np.exp(-far)) - np.log(spread)[:, None]
 
 
 class Mixing:
-    """Draws (lanes, points) of a Gamma(df / 2, df / 2) variable.
+    """Draws (runs, points) of a Gamma(df / 2, df / 2) variable.
 
     The proposal follows df as a gamma posterior would, so that it closes in on 1 as
     df grows. The weight includes the variable to the power ``rank / 2``.
@@ -52,7 +57,7 @@ class Mixing:
         log = self._step + centre[:, None]
         self.value = np.exp(log)
         self._excess = self.value - 1 - log
-        if (large := df > 1e3).any():
+        if (large := df > _SERIES_FROM).any():
             small = log[large]
             series = small * small * (0.5 + small / 6)
             self._excess[large] = np.where(
@@ -64,13 +69,13 @@ class Mixing:
         self.log_weight += constant[:, None] - quantiles().logistic_density[points]
         self._log = log
 
-    def pullback(self, weight: Array, log_bar: Array) -> Array:
+    def pullback(self, weight: Array, on_log: Array) -> Array:
         """Return the derivative in df, given that of the other terms in the log."""
         df, (count, squares, _) = self._df, self._proposal.T
         own = self._rank[:, None] - df[:, None] * (self._excess + self._log)
-        log_bar = log_bar + 0.5 * weight * own
+        on_log = on_log + 0.5 * weight * own
         centre = (squares - count) / (df + squares) + 1 / (df + count)
-        moved = centre * log_bar.sum(axis=1) - _sum(log_bar, self._step) / 2
+        moved = centre * on_log.sum(axis=1) - _sum(on_log, self._step) / 2
         direct = self._error_slope + _sum(weight, self._excess)
         return (moved + count / (2 * df)) / (df + count) - direct / 2
 

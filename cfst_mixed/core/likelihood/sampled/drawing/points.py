@@ -11,23 +11,23 @@ from scipy.stats import qmc
 
 from ....numerics.linalg import Array
 
-BITS = 16  # a coordinate is a whole number, so that its quantiles can be looked up
+BITS = 16  # A coordinate is a whole number, so that its quantiles can be looked up.
 LAST = 2**BITS - 1
-MOST_POINTS = 2**15
+MOST_POINTS = 2**15  # More would begin to exhaust the values of a coordinate.
 
 
 class Quantiles(NamedTuple):
-    """What each value of a coordinate stands for."""
+    """The quantiles that the values of a coordinate stand for."""
 
     uniform: Array
     normal: Array
     logistic: Array  # of unit variance
-    logistic_density: Array  # its log
+    logistic_density: Array  # the log of its density
 
 
 @lru_cache(maxsize=1)
 def quantiles() -> Quantiles:
-    """Return the tables."""
+    """Return the tables of quantiles, which are computed once."""
     u, unit = (np.arange(LAST + 1) + 0.5) / (LAST + 1), np.sqrt(3) / np.pi
     return Quantiles(u, ndtri(u), unit * logit(u), np.log(u * (1 - u) / unit))
 
@@ -40,7 +40,7 @@ def _hash(keys: Array) -> Array:
     return (z >> np.uint64(64 - BITS)).astype(np.intp)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=32)
 def _sobol(dimensions: int) -> Array:
     """Return Sobol's sequence (dimensions, points), with its digits scrambled."""
     plain = qmc.Sobol(dimensions, scramble=False).random(MOST_POINTS).T
@@ -52,17 +52,17 @@ def _sobol(dimensions: int) -> Array:
     return out
 
 
-def points(seed: Array, run: Array, length: int, mirrored: Array) -> Array:
-    """Return a run of the sequence for each lane, (dimensions, lanes, length).
+def points(seed: Array, number: Array, length: int, mirrored: Array) -> Array:
+    """Return each run's stretch of the sequence, (dimensions, runs, length).
 
-    A lane with ``mirrored`` (lanes, dimensions) coordinates takes half as many
+    A run with ``mirrored`` (runs, dimensions) coordinates takes half as many
     points, and each of them again with those coordinates reflected.
     """
     dimensions = mirrored.shape[1]
     sobol = _sobol(max(dimensions, 1))[:dimensions]
-    out = sobol.reshape(dimensions, MOST_POINTS // length, length)[:, run]
+    out = sobol.reshape(dimensions, MOST_POINTS // length, length)[:, number]
     if (paired := mirrored.any(axis=1)).any():
-        half = sobol.reshape(dimensions, -1, length // 2)[:, run[paired]]
+        half = sobol.reshape(dimensions, -1, length // 2)[:, number[paired]]
         other = half ^ LAST * mirrored[paired].T[..., None]
         out[:, paired] = np.concatenate([half, other], axis=2)
     return out ^ _hash(64 * seed + 4096 + np.arange(dimensions)[:, None])[..., None]

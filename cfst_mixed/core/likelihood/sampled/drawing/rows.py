@@ -1,4 +1,4 @@
-"""The rows that are censored or have their own tails, given the draws."""
+"""The rows for which a kernel stands in: their true likelihood over the kernel."""
 
 from __future__ import annotations
 
@@ -6,119 +6,115 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....numerics.families import NORMAL_DF
 from ....numerics.linalg import Array, dot, flip
-from ....numerics.t_table import LogCdf
-from .cells import Cells, Form, Proposal
-from .lanes import products, times
+from .integrals import Form, Integrals, Proposal
+from .runs import products, times
 
 
-class Slopes(NamedTuple):
-    """Derivatives in the arguments of `Reweighted`."""
+class RowSlopes(NamedTuple):
+    """The derivatives of Σ weight log_ratio in the arguments of `RowLikelihood`."""
 
-    x: Array
+    z: Array
     design: Array
     kernel: Array
-    log_slack: Array
-    nu_error: Array
+    log_factor: Array
+    shape: Array  # (2, runs): in the errors' degrees of freedom and slant
 
 
-class Reweighted:
-    """The true density of the rows that are not exact, over the kernel's."""
+class RowLikelihood:
+    """The ratio at draws z = √V x̃, where ``factor`` multiplies the kernel's precision.
+
+    Attributes
+    ----------
+    n : int
+        The number of rows up to the last one that takes part.
+    log_ratio : (twins, runs, points)
+    """
 
     def __init__(
         self,
         form: Form,
-        cells: Cells,
+        integrals: Integrals,
         proposal: Proposal,
         kernel: Array,
-        x: Array,
-        slack: Array | float,
+        z: Array,
+        factor: Array,
     ) -> None:
-        self._form, self._cells, self._x = form, cells, x
-        used = cells.side != 0 if form.exact else cells.observed | (cells.side != 0)
+        self._form, self._z, self._factor = form, z, factor
+        self.distribution = integrals.distribution(form)
+        used = (integrals.side != 0) | (integrals.observed & (not form.normal_rows))
         self.n = n = 1 + int(np.flatnonzero(used.any(axis=0))[-1])
-        self._factor = cells.side[:, :n].astype(float)
-        if not form.exact:
-            self._factor += cells.observed[:, :n] / np.sqrt(cells.nu_error)[:, None]
-        own = cells.design[:, :n] * self._factor[..., None]
-        self._matrix = np.concatenate([own, kernel], axis=1)
-        self._errors = errors = times(self._matrix, x)
+        self._used = used[:, :n, None]
+        self._matrix = np.hstack([integrals.design[:, :n] * self._used, kernel])
+        errors, self._arguments = np.split(times(self._matrix, z), [n])
+        self._squares = dot(self._arguments, self._arguments) * factor
         self._df, self._power = proposal.df[:, None], (proposal.df + proposal.rank) / 2
-        self._slack, self.squares = slack, dot(errors[n:], errors[n:]) * slack
-        if form.exact:
-            self.log_weight = self.squares / 2
+        if form.normal_rows:
+            self.log_ratio = self._squares / 2
         else:
-            self.log_weight = self._power[:, None] * np.log(1 + self.squares / self._df)
-        self._censored()
-        if not form.exact:
-            self._observed()
-
-    def _censored(self) -> None:
-        cells = self._cells
-        self._lane, self._row = lane, row = np.nonzero(cells.side)
-        if len(lane) == 0:
-            return
-        df = np.full(len(lane), NORMAL_DF) if self._form.exact else cells.nu_error[lane]
-        self._gaps = self._errors[row, :, lane]
-        self._cdf = LogCdf(self._gaps.reshape(len(lane), -1), df)
-        self._errors[row, :, lane] = 0.0
-        firsts = np.flatnonzero(np.diff(lane, prepend=-1))
-        sums = np.add.reduceat(self._cdf.value, firsts).reshape(
-            -1, *self._gaps.shape[1:]
-        )
-        self.log_weight[:, lane[firsts]] += sums.swapaxes(0, 1)
-
-    def _observed(self) -> None:
-        df, errors = self._cells.nu_error, self._errors[: self.n]
-        self._spread = errors * errors
-        self._spread += 1
-        # One log for many rows, where that neither overflows nor loses the digits.
-        self._logs = np.log(self._spread[:12].prod(axis=0))
-        for start in range(12, self.n, 12):
-            self._logs += np.log(self._spread[start : start + 12].prod(axis=0))
-        if (careful := (df > 1e3) | ~np.isfinite(self._logs).all(axis=(0, 2))).any():
-            self._logs[:, careful] = np.log1p(errors[:, :, careful] ** 2).sum(axis=0)
-        self.log_weight -= self._logs * ((df + 1) / 2)[:, None]
-
-    def pulls(self) -> tuple[Array, Array]:
-        """Return each row's error, times √V, and minus its log density's slope."""
-        errors = self._errors[: self.n]
-        if self._form.exact:
-            errors, pulls = np.zeros((2, *errors.shape))
-        else:
-            df = self._cells.nu_error[:, None]
-            pulls = errors / self._spread * ((df + 1) / np.sqrt(df))
-            errors = errors * np.sqrt(df)
-        if len(lane := self._lane):
-            side = self._cells.side[lane, self._row][:, None, None]
-            errors[self._row, :, lane] = side * self._gaps
-            pulls[self._row, :, lane] = -side * self._cdf.slope.reshape(
-                self._gaps.shape
+            self.log_ratio = self._power[:, None] * np.log(1 + self._squares / self._df)
+        self._run, self._row = run, row = np.nonzero(integrals.side)
+        if len(run):
+            self._limits = errors[row, :, run].reshape(len(run), -1)
+            self._side, errors[row, :, run] = integrals.side[run, row], 0.0
+            self._censored = self.distribution[run].log_probability(
+                self._limits, self._side
             )
-        return errors, pulls
+            firsts = np.flatnonzero(np.diff(run, prepend=-1))
+            sums = self._by_twin(np.add.reduceat(self._censored.value, firsts))
+            self.log_ratio[:, run[firsts]] += sums.swapaxes(0, 1)
+        self._errors = errors
+        if not form.normal_rows:
+            observed = integrals.observed[:, :n].T
+            self._observed = self.distribution.log_density(errors, observed)
+            self.log_ratio += self._observed.value
 
-    def pullback(self, weight: Array) -> Slopes:
-        """Return the derivatives of Σ weight log_weight."""
-        n, errors, df = self.n, self._errors, self._cells.nu_error
-        bar, df_bar = np.zeros(errors.shape), np.zeros(len(df))
-        twice = weight  # the derivative in the squares
-        if not self._form.exact:
-            twice = weight * (2 * self._power[:, None]) / (self._df + self.squares)
-            np.divide(errors[:n], self._spread, out=bar[:n])
-            bar[:n] *= weight * -(df + 1)[:, None]
-            df_bar -= np.einsum("tlm,tlm->l", weight, self._logs) / 2
-        np.multiply(errors[n:], twice * self._slack, out=bar[n:])
-        if len(lane := self._lane):
-            own = weight.swapaxes(0, 1)[lane]
-            bar[self._row, :, lane] = own * self._cdf.slope.reshape(own.shape)
-            if not self._form.exact:
-                each = np.einsum("cm,cm->c", own.reshape(len(lane), -1), self._cdf.d_df)
-                df_bar += np.bincount(lane, each, len(df))
-        matrix_bar = products(bar, self._x).sum(axis=0)
-        if not self._form.exact:
-            along = np.einsum("lnk,lnk->ln", matrix_bar[:, :n], self._matrix[:, :n])
-            df_bar -= (along * self._cells.observed[:, :n]).sum(axis=1) / (2 * df)
-        design_bar = matrix_bar[:, :n] * self._factor[..., None]
-        x_bar, slack_bar = times(flip(self._matrix), bar), dot(twice, self.squares) / 2
-        return Slopes(x_bar, design_bar, matrix_bar[:, n:], slack_bar, df_bar)
+    def _by_twin(self, values: Array) -> Array:
+        return values.reshape(len(values), self._z.shape[1], -1)
+
+    def _with_censored(self, out: Array, values: Array) -> Array:
+        out[self._row, :, self._run] = self._by_twin(values)
+        return out
+
+    def errors_and_slopes(self) -> tuple[Array, Array]:
+        """Return each row's error or limit times √V, and its log likelihood's slope."""
+        errors, normal = self._errors, self._form.normal_rows
+        slopes = np.zeros(errors.shape) if normal else self._observed.slope
+        if len(self._run) == 0:
+            return errors, slopes
+        errors = self._with_censored(errors.copy(), self._limits)
+        return errors, self._with_censored(slopes, self._censored.slope)
+
+    def beyond(self) -> Array:
+        """Return the mean of each censored row's error less its limit, times √V."""
+        out = np.zeros(self._errors.shape)
+        if len(self._run) == 0:
+            return out
+        mean = self.distribution[self._run].mean_beyond(self._limits, self._side)
+        return self._with_censored(out, mean - self._limits)
+
+    def pullback(self, weight: Array) -> RowSlopes:
+        """Return the derivatives of Σ weight log_ratio."""
+        n, runs = self.n, weight.shape[1]
+        if self._form.normal_rows:
+            on_errors, on_shape = np.zeros(self._errors.shape), np.zeros((2, runs))
+            twice = weight  # the derivative in the kernel's squares, doubled
+        else:
+            on_errors, on_shape = self._observed.pullback(weight)
+            twice = weight * (2 * self._power[:, None]) / (self._df + self._squares)
+        if len(run := self._run):
+            own = weight.swapaxes(0, 1)[run].reshape(len(run), -1)
+            on_limits, each = self._censored.pullback(own)
+            on_errors = self._with_censored(on_errors, on_limits)
+            if not self._form.normal_rows:
+                on_shape += [np.bincount(run, a, runs) for a in each]
+        on_arguments = self._arguments * (twice * self._factor)
+        on_z = times(flip(self._matrix[:, :n]), on_errors)
+        on_z += times(flip(self._matrix[:, n:]), on_arguments)
+        return RowSlopes(
+            z=on_z,
+            design=products(on_errors, self._z).sum(axis=0) * self._used,
+            kernel=products(on_arguments, self._z).sum(axis=0),
+            log_factor=dot(twice, self._squares) / 2,
+            shape=on_shape,
+        )

@@ -1,0 +1,214 @@
+"""From a block and the parameters to integrals, and from their slopes to scores."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...numerics.linalg import Array, each, flip
+from ...parts.errors.distribution import ErrorDistribution
+from ...parts.errors.stage import with_slopes
+from ...parts.layout import Layout
+from ...parts.parameters import Parameters
+from ..packed import PackedData
+from ..standardise import Standardised
+from .blocks import SampledBlock
+from .drawing.integrals import Form, Integrals
+from .symmetries import Symmetries
+
+
+def without_components(layout: Layout) -> Layout:
+    """Return the layout in which the variance components are no part of the errors."""
+    return layout.swapped(replace(layout.errors, components=None))
+
+
+class Integrand:
+    """One block under a batch of its stratum's parameters.
+
+    ``offset`` (batch, rows, groups) is added to the rows' means.
+
+    Attributes
+    ----------
+    integrals : Integrals
+        They run through the batch for each group in turn.
+    loading : (batch, unbounded, k + 1)
+        It takes x̃ to the drawn variance components and b, over σ.
+    log_jacobian : (batch, groups)
+        What takes the integral's log to the log-likelihood in the caller's units.
+    """
+
+    def __init__(
+        self,
+        packed: PackedData,
+        sampled: SampledBlock,
+        form: Form,
+        params: Parameters,
+        symmetries: Symmetries,
+        offset: Array | None = None,
+    ) -> None:
+        self.packed, self.sampled, self.form = packed, sampled, form
+        self.block, self.params, self.symmetries = sampled.block, params, symmetries
+        self.errors = errors = ErrorDistribution.of(params)
+        self._sigma = np.sqrt(params.sigma2)[:, None, None]
+        self._standardise(offset)
+        self._load()
+        design = -self._Z @ self.loading
+        design[..., -1 - form.distances :] += self._columns.transpose(3, 1, 2, 0)
+        groups, batch, rows = design.shape[:3]
+        if form.skewed:
+            design[..., -1] -= errors.location[:, None] * self.block.present.T[:, None]
+            design /= errors.spread[:, None, None]
+        # Whitening may have added rows.
+        observed, side = (
+            np.zeros((groups, rows), bool),
+            np.zeros((groups, rows), np.int8),
+        )
+        side[:, : len(sampled.side)] = sampled.side.T * (not sampled.correlated)
+        observed[:, : len(sampled.side)] = self.block.present.T
+        with_errors = np.zeros((groups, form.size), bool)
+        with_errors[:, : form.components] = True
+        with_errors[:, form.effects.stop :] = ~sampled.distances.any(axis=1).T
+        point, group = (
+            np.tile(np.arange(batch), groups),
+            np.arange(groups).repeat(batch),
+        )
+        self.integrals = Integrals(
+            design=design.reshape(len(group), rows, -1),
+            loaded=self._Z.reshape(len(group), rows, form.unbounded),
+            observed=(observed & (side == 0))[group],
+            side=side[group],
+            with_errors=with_errors[group],
+            nu=params.nu[point],
+            nu_error=errors.df[point],
+            slant=errors.slants[point],
+            seed=sampled.seed[group],
+            twin=symmetries.twin[point],
+            vanishing=symmetries.vanishing[point],
+            mirrored=symmetries.mirrored[point],
+        )
+
+    def _standardise(self, offset: Array | None) -> None:
+        """Take out the mean and the errors' structure, and note the Jacobian."""
+        block, form, layout = self.block, self.form, self.packed.layout
+        e = block.y - np.tensordot(self.params.beta, block.X, 1)
+        self._e = (e if offset is None else e - offset) / self._sigma
+        self._seen = block.present & (self.sampled.side == 0)
+        log_scale = np.log(self._sigma[:, 0] * self.packed.units.scale)
+        self.log_jacobian = np.log(np.where(self._seen, block.root_weight, 1)).sum(
+            axis=0
+        )
+        self.log_jacobian = self.log_jacobian - self._seen.sum(axis=0) * log_scale
+        # An independent censored row has a probability, and so no Jacobian. A column of
+        # ones shows the factor by which it is standardised, so that this can be undone.
+        self._alone = (self.sampled.side != 0) & (not self.sampled.correlated)
+        more = self._alone[None] if self._alone.any() else self.sampled.distances
+        more = np.broadcast_to(more[:, None], (len(more), *self._e.shape))
+        Z = np.concatenate([block.V[: form.components], block.Z])[:, None]
+        layout = without_components(layout) if form.components else layout
+        self._standardised = found = Standardised(
+            layout, block, self.params, np.concatenate([more, self._e[None]]), Z
+        )
+        self._columns, self._gain = found.e[-1 - form.distances :], np.ones((1, 1, 1))
+        if self._alone.any():
+            self._gain = np.where(self._alone, found.e[0], 1.0)
+        self.log_jacobian -= found.logdet / 2 + np.log(self._gain).sum(axis=1)
+        Z = np.broadcast_to(found.Z, (len(Z), *found.e.shape[1:]))
+        self._Z = np.ascontiguousarray(Z.transpose(3, 1, 2, 0))
+
+    def _component_roots(self, psi: Array) -> Array:
+        return np.array(
+            [self.packed.layout.errors.component_root(a[None]) for a in psi]
+        )
+
+    def _load(self) -> None:
+        params, basis, form, c = (
+            self.params,
+            self.symmetries.basis,
+            self.form,
+            self.form.components,
+        )
+        D = flip(basis) @ params.D @ basis
+        # The score in D divides by the root, which must therefore not be quite 0.
+        floor = 1e-14 * np.einsum("bii->b", D) + 1e-12 * params.sigma2
+        self._lower = each(
+            np.linalg.cholesky, D + floor[:, None, None] * np.eye(form.q)
+        )
+        self.loading = out = np.zeros((len(params), form.unbounded, form.size + 1))
+        out[:, c:, form.effects] = np.concatenate(
+            [basis @ self._lower, params.Delta], 2
+        )
+        out[:, c:, -1] = params.centring[0][:, None] * params.Delta.sum(axis=2)
+        out /= self._sigma
+        if c:
+            out[:, :c, :c] = self._component_roots(params.psi)
+
+    def by_group(self, values: Array) -> Array:
+        """Arrange values (integrals, ...) as (..., batch, groups)."""
+        return values.reshape(-1, len(self.params), *values.shape[1:]).T
+
+    def beyond_limits(self, by_row: Array, x: Array) -> Array:
+        """Return each censored row less its limit in the caller's units, at one point.
+
+        That comes from the standard errors' distances ``by_row`` (groups, rows) if the
+        rows are independent, and else from x̃ (groups, k + 1). It is (rows, groups).
+        """
+        own = by_row.T[: len(self._alone)] * self._alone / self._gain[0]
+        distances = x[:, self.form.effects.stop : -1]
+        own = own + np.einsum("gm,mng->ng", distances, self.sampled.distances)
+        unit = self.packed.units.scale * self._sigma[0] * self.errors.spread
+        return own * unit / np.where(self.block.present, self.block.root_weight, 1)
+
+    def scores(
+        self, on_design: Array, on_nu: Array, on_shape: Array
+    ) -> tuple[Array, dict[str, Array]]:
+        """Return `Terms.scores`, given the derivatives of the log integrals."""
+        params, layout, form = self.params, self.packed.layout, self.form
+        spread, c, q = self.errors.spread[:, None], form.components, form.q
+        bar = on_design.reshape(*self._Z.shape[:3], -1) / spread[..., None]
+        on_loading = -flip(self._Z) @ bar  # (groups, batch, unbounded, k + 1)
+        on_e, out = self._through_parts(bar)
+        on_location = on_spread = np.zeros(())
+        if form.skewed:
+            on_location = -(bar[..., -1] * self.block.present.T[:, None]).sum(axis=2).T
+            scaled = (on_design * self.integrals.design).sum(axis=(1, 2))
+            on_spread = -self.by_group(scaled) / spread
+        out |= self.errors.scores(self.by_group(on_shape), on_location, on_spread)
+        if c:
+            slopes = with_slopes(self._component_roots, params.psi)[1]
+            on_psi = np.einsum("kbij,gbij->kbg", slopes, on_loading[..., :c, :c])
+            if (others := out.get("errors")) is not None:
+                on_psi[: len(others)] += others
+            out["errors"] = on_psi
+        on_b, b = on_loading[:, :, c:], self.loading[:, c:]
+        on_sigma = (on_e * self._e + self._seen).sum(axis=1) + (on_b * b).sum((2, 3)).T
+        out["sigma2"] = on_sigma[None] / -2
+        on_centre, on_b = (
+            on_b[..., -1:] / self._sigma,
+            on_b[..., form.effects] / self._sigma,
+        )
+        centring, slope = params.centring
+        on_Delta = on_b[..., q:] + on_centre * centring[:, None, None]
+        out["Delta"] = layout.skewness.free(on_Delta).T
+        on_D = layout.effects.free(self._through_cholesky(on_b[..., :q]))
+        out["D"] = (on_D * layout.effects.both_sides).T
+        moved = (on_centre * params.Delta).sum(axis=(2, 3)) * slope
+        out["nu"] = (self.by_group(on_nu) + moved.T)[None]
+        return -on_e / self._sigma, out
+
+    def _through_parts(self, bar: Array) -> tuple[Array, dict[str, Array]]:
+        """Return the derivative in the residuals, and the acting parts' scores."""
+        on_e, on_Z = bar[..., -1 - self.form.distances :].transpose(3, 1, 2, 0), None
+        if self._alone.any():
+            on_e = np.concatenate([(self._alone / -self._gain)[None], on_e])
+        if self._standardised.changes_Z:
+            on_Z = -(bar @ flip(self.loading)).transpose(3, 1, 2, 0)
+        on_e, scores = self._standardised.pullback(on_e, on_Z)
+        return on_e[-1], scores
+
+    def _through_cholesky(self, on_root: Array) -> Array:
+        """Take a derivative in L back to one in D."""
+        basis, q = self.symmetries.basis, self.form.q
+        inner = flip(basis @ self._lower) @ on_root * (np.tri(q) - np.eye(q) / 2)
+        back = each(np.linalg.inv, self._lower) @ flip(basis)
+        return flip(back) @ (inner + flip(inner)) @ back / 2
