@@ -29,7 +29,10 @@ from .inputs.specification import Specification, further_parts
 from .reporting.notes import warn_about
 from .results import CFSTMixedLMResults
 
-_SPEC_KEYS = ("family", "skew", "nu", "re_cov", "cov_struct", "error_tails", "nu_error")
+_SPEC_KEYS = (
+    *("family", "skew", "nu", "re_cov", "cov_struct"),
+    *("error_tails", "nu_error", "error_skew"),
+)
 _ROW_KEYS = (*design.ROLES, "scale_formula", "exog_scale", "limits")
 
 
@@ -86,6 +89,9 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         each group or for each row. With their own, ``family`` describes the effects.
     nu_error : float, optional
         Hold the errors' own degrees of freedom. The default is to estimate them.
+    error_skew : bool
+        With ``error_tails="rows"``, make each error skew-t with mean 0. Its skewness
+        is the parameter ``delta_error``.
     limits : (lower, upper), optional
         Limits of detection: each is None, a number, or a value for each row, where
         NaN means no limit. A row at or beyond a limit is known only to lie there.
@@ -97,7 +103,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
     param_names : list of str
         The order of every parameter vector: β, ``sigma2``, D's lower triangle by
         rows, Δ by columns, the error structure's parameters, the outer factors'
-        covariances, ``log_scale``, ``nu`` and ``nu_error``.
+        covariances, ``log_scale``, ``nu``, ``nu_error`` and ``delta_error``.
     """
 
     def __init__(
@@ -124,6 +130,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         limits: Any = None,
         formula: str | None = None,
         strata: Any = None,
+        error_skew: bool = False,
     ) -> None:
         if isinstance(groups, Template):
             self._set_up(groups.with_arrays(endog, exog))
@@ -143,7 +150,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         found = from_arrays(endog, exog, exog_re, exog_vc, missing, given)
         checks.check_rows(found)
         keywords = (family, skew, nu, re_cov, cov_struct, error_tails, nu_error)
-        self._set_up(ModelDefinition.of(found, Specification.of(found, *keywords)))
+        spec = Specification.of(found, *keywords, error_skew)
+        self._set_up(ModelDefinition.of(found, spec))
 
     @classmethod
     def from_formula(

@@ -28,6 +28,7 @@ OPTIONS = {
     "jackknife": ({}, "", {"cov_type": "jackknife"}),
     "rows": ({"error_tails": "rows"}, "", {}),
     "groups": ({"error_tails": "groups"}, "", {}),
+    "error_skew": ({"error_tails": "rows", "error_skew": True}, "", {}),
     "limits": ({"limits": (DATA.y.quantile(0.12), None)}, "", {}),
     "above": ({}, " + (1 | centre)", {}),
     "across": ({}, " + (1 | rater)", {}),
@@ -38,10 +39,11 @@ OPTIONS = {
 }
 # What is refused, with the words that the error must have.
 CLASHES = {
-    **dict.fromkeys([("rows", "Unstructured"), ("rows", "AR")], "'rows'.*cov_struct"),
-    **dict.fromkeys(
-        [("limits", "Unstructured"), ("limits", "AR")], "limits.*cov_struct"
-    ),
+    **{
+        (tails, serial): "'rows'.*cov_struct"
+        for tails in ("rows", "error_skew")
+        for serial in ("Unstructured", "AR")
+    },
     **{
         (option, level): f"{word}.*above or across"
         for option, word in [
@@ -53,13 +55,15 @@ CLASHES = {
     },
     **{
         ("reml", o): "satterthwaite.*limits or error_t"
-        for o in ("rows", "groups", "limits")
+        for o in ("rows", "groups", "error_skew", "limits")
     },
-    **{(o, "nested"): "component" for o in ("rows", "limits")},
     ("nested", "Unstructured"): "cannot be identified",
     ("jackknife", "across"): "jackknife.*independent units",
 }
-RIVALS = [{"rows", "groups"}, {"Unstructured", "AR"}]  # values of one keyword
+RIVALS = [  # values of one keyword
+    *map(set, combinations(["rows", "groups", "error_skew"], 2)),
+    {"Unstructured", "AR"},
+]
 
 
 def _fit(*names, fixed=FIXED):

@@ -205,17 +205,13 @@ def _by_search(
             packed, lambda own: _by_search(own, [], _AUXILIARY, log).params
         )
         given, options = [begin, *given], replace(options, starts="none")
-    if packed.sampled:
-        auto, random = options.starts != "none", (options.random, options.rng)
-        limits = options.maxiter, options.tol
-        return adaptive.maximise(packed, given, auto, random, log, *limits)
     limit = min(options.maxiter, SETTINGS.race_steps)
     if options.starts == "auto":
         reparam, leaders, *_ = search(likelihood_of(packed), given, log, limit)
     else:
         named = _paper_starts(packed, options.starts, log)
         begin = Parameters.join([*given, *(start for _, start in named)])
-        reparam = Reparameterisation.around(likelihood_of(packed).adapted(begin), begin)
+        reparam = Reparameterisation.around(likelihood_of(packed), begin)
         leaders = race(reparam, begin, log, limit, prune=False)
     if options.random:
         best = reparam.parameters(leaders.x[:1])
@@ -223,6 +219,8 @@ def _by_search(
             reparam, best, options.random, np.random.default_rng(options.rng)
         )
         leaders = race(reparam, more, log, limit, ahead=leaders, prune=False)
+    if packed.sampled:
+        return adaptive.maximum(reparam, leaders, log, options.maxiter, options.tol)
     quadratic = finish(reparam, leaders, log, options.maxiter, options.tol)
     found = quadratic.reparam.parameters(quadratic.x[None])
     params, value = snap(quadratic.reparam, found, quadratic.value)

@@ -16,6 +16,7 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import FAMILIES, NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..core.parts.effects import Effects, OuterEffects
+from ..core.parts.error_skew import ErrorSkewness
 from ..core.parts.errors.components import Components
 from ..core.parts.errors.correlation import Correlation
 from ..core.parts.errors.model import ErrorModel
@@ -30,7 +31,7 @@ from .checks import check_covariances, check_times, redundant_effects
 from .checks.strata import check_strata
 from .columns import few
 from .design import Design
-from .tails import check_combination, check_error_tails
+from .tails import check_combination, check_error_skew, check_error_tails
 
 MAX_SKEW = 4
 
@@ -55,6 +56,7 @@ class Specification:
     # The keywords of further parts, each of which names its own in `Part.keyword`.
     further: dict[str, Any] = field(default_factory=dict)
     redundant: tuple[int, ...] = ()  # effects that need no skewness of their own
+    error_skew: bool = False
 
     @classmethod
     def of(
@@ -67,6 +69,7 @@ class Specification:
         cov_struct: Any = None,
         error_tails: Any = "shared",
         nu_error: Any = None,
+        error_skew: Any = False,
         **further: Any,
     ) -> Specification:
         """Check the keywords of a model of these rows."""
@@ -94,6 +97,7 @@ class Specification:
         return cls(
             *(family, mask, d_mask, _nu(family, nu), cov_struct),
             *check_error_tails(error_tails, nu_error),
+            error_skew=check_error_skew(error_skew, error_tails, nu_error),
             further=further,
             redundant=redundant,
         )
@@ -293,7 +297,10 @@ def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
     )
     parts.append(Tails(NORMAL_DF if idle else spec.held_nu))
     if spec.error_tails != "shared":
-        parts.append(ErrorTails(spec.nu_error, spec.error_tails == "rows"))
+        by_row = spec.error_tails == "rows"
+        parts.append(ErrorTails(spec.nu_error, by_row, spec.error_skew))
+    if spec.error_skew:
+        parts.append(ErrorSkewness())
     column = design.sources.get("strata")
     labels = () if design.strata is None else design.strata
     strata = (f"{column}={label}" if column else str(label) for label in labels)

@@ -17,11 +17,10 @@ from ..likelihood.packed import PackedData
 from ..numerics.climb import Climbers
 from ..parts.parameters import Parameters
 from . import acceleration, starts
-from .race import Log, objective, race, set_out, shadowed  # noqa: F401
+from .race import Log, race
 from .reparameterisation import Reparameterisation
+from .sampled_starts import sampled_starts
 from .settings import SETTINGS
-
-RIVAL_MARGIN = SETTINGS.rival_margin
 
 
 class Found(NamedTuple):
@@ -46,10 +45,16 @@ def search(
     def rough(packed: PackedData, more: list[Parameters]) -> Parameters:
         return search(likelihood_of(packed), more, log, maxiter).params
 
-    if (begin := likelihood.starts(rough)) is None:
+    packed, begin = likelihood.packed, likelihood.starts(rough)
+    if begin is None and packed.sampled:
+        if packed.n_groups > 2 * SETTINGS.sampled_subsample:
+            begin = rough(subsample(packed, SETTINGS.sampled_subsample), [])[:2]
+        else:
+            begin = sampled_starts(packed, rough, log, maxiter)
+    if begin is None:
         return _from_ecme(likelihood, given, log, maxiter)
     begin = Parameters.join([begin, *given]) if given else begin
-    reparam = Reparameterisation.around(likelihood.adapted(begin), begin)
+    reparam = Reparameterisation.around(likelihood, begin)
     if likelihood.solved and not given:
         x = reparam.coordinates(begin)
         guess = np.eye(x.shape[1])[None] / likelihood.packed.n_groups

@@ -12,6 +12,7 @@ from ..data.rows import Rows
 from ..data.units import Units
 from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array
+from ..parts.error_skew import ErrorSkewness
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.skewness import Skewness
@@ -121,7 +122,8 @@ class PackedData:
 
     def shared(self) -> PackedData:
         """Return the model in which the errors share the effects' tails."""
-        return replace(self, layout=self.layout.without(self.layout.every(ErrorTails)))
+        own = *self.layout.every(ErrorTails), *self.layout.every(ErrorSkewness)
+        return replace(self, layout=self.layout.without(own))
 
     def pooled(self) -> PackedData:
         """Return the model in which all strata have the same parameters."""

@@ -275,7 +275,7 @@ class Layout:
     def _coupling(self, units: Units, inner: Parameters) -> Array | None:
         """Return the factor of one stratum's Jacobian that ties parts together."""
         p, out = self.p, None
-        if not (self.errors.relative.any() or self.spreads):
+        if not (self.errors.relative.any() or inner.more):
             return None
         vectors = self.pack(self.to_user(units, inner))[:, p:]
         powers = np.concatenate([part.powers for part in self.parts[1:]])
