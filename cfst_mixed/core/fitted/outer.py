@@ -8,7 +8,7 @@ derivatives of each prediction in them.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +34,7 @@ _VALUES_AT_ONCE = 2_000_000  # predictions times the columns of a covariance's r
 class GivenOuter(Conditional):
     """A fit with Gaussian factors above or across the groups."""
 
-    within: Callable[[PackedData, Parameters], Conditional] = Conditional
+    within: Callable[[PackedData, Parameters], Conditional]  # for a model of one level
 
     @cached_property
     def _mode(self) -> DensityAt:
@@ -74,8 +74,7 @@ class GivenOuter(Conditional):
         return self._groups.standardised_residuals()
 
     def law(self, new: Rows) -> predictive.Law:
-        found, shift = self._groups.law(new), new.outer_part(self.outer)
-        return replace(found, mean=found.mean + shift, centre=found.centre + shift)
+        return self._groups.law(new).mapped(np.asarray(new.outer_part(self.outer)), 1.0)
 
     @property
     def _step(self) -> float:
