@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from .base import Likelihood
 from .gaussian.plain import PlainNormal  # noqa: F401
-from .outer.laplace import Laplace
+from .outer.sampled import SampledLaplace  # noqa: F401
 from .packed import PackedData
-from .sampled.likelihood import Sampled
 
 
 def likelihood_of(packed: PackedData) -> Likelihood:
@@ -14,7 +13,4 @@ def likelihood_of(packed: PackedData) -> Likelihood:
 
     A special case is a subclass of the general one, and so is defined after it.
     """
-    fallback = Laplace if packed.layout.outer else Sampled
-    return next((k for k in Likelihood.kinds[::-1] if k.suits(packed)), fallback)(
-        packed
-    )
+    return next(kind for kind in Likelihood.kinds[::-1] if kind.suits(packed))(packed)
