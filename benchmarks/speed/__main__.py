@@ -16,6 +16,7 @@ import pandas as pd
 
 from . import cases
 from .measure import apart, bootstrap_seconds, lme4, measure, mixedlm, mixedlm_rs, ours
+from .refits import refits
 
 
 def _against(case, peers):
@@ -122,7 +123,7 @@ def imports():
 
 
 def main(names):
-    every = (peers, levels, centres, errors, bootstrap, scale, cores, imports)
+    every = (peers, levels, centres, errors, bootstrap, refits, scale, cores, imports)
     parts = {part.__name__: part for part in every}
     if set(names) - set(parts):
         raise SystemExit(__doc__)
