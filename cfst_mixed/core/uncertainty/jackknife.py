@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..fitting.information import LocalQuadratic
-from ..fitting.reparameterisation import Reparameterisation
 from ..likelihood.choice import likelihood_of
-from ..numerics.climb import Climbers, climb
 from ..numerics.linalg import Array
+from ..refitting.nearby import Nearby
 from .freedom import Freedom, between
 
 # With more units than this, only the most influential are refitted. One Newton step
@@ -27,10 +26,10 @@ def jackknife(quadratic: LocalQuadratic) -> tuple[Array, Freedom]:
     Those are the number of units, less that of the fixed effects between units.
     """
     reparam, x = quadratic.reparam, quadratic.x[None]
-    if reparam.packed.reml:  # the restricted likelihood is not a sum over the units
+    if reparam.packed.reml:  # the refits are by maximum likelihood
         reparam = replace(reparam, likelihood=likelihood_of(reparam.packed.by_ml()))
-    params, units = reparam.parameters(x), reparam.likelihood.unit_of_group
-    scores = reparam.pull(x, params, reparam.likelihood.unit_scores(params))[0]
+    nearby = Nearby(replace(quadratic, reparam=reparam))
+    scores, units = nearby.unit_gradients, reparam.likelihood.unit_of_group
     count, steps = len(scores), -scores @ quadratic.inverse
     gains = -(steps * scores).sum(axis=1) / 2
     betas = reparam.parameters(x + steps).beta
@@ -40,27 +39,9 @@ def jackknife(quadratic: LocalQuadratic) -> tuple[Array, Freedom]:
     batch = max(_WEIGHTS_AT_ONCE // count, 1)
     for start in range(0, len(chosen), batch):
         left_out = chosen[start : start + batch]
-        betas[left_out] = _refitted(reparam, quadratic, left_out, count)
+        betas[left_out] = nearby.without(left_out)[0].beta
     betas = betas - betas.mean(axis=0)
     spent = between(reparam.packed, units[reparam.packed.rows.group]).shape[1]
     df, identity = max(count - max(spent, 1), 1), np.eye(betas.shape[1])
     freedom = Freedom(identity, identity[None] / np.sqrt(df))
     return betas.T @ betas * (count - 1) / count, freedom
-
-
-def _refitted(
-    reparam: Reparameterisation, quadratic: LocalQuadratic, left_out: Array, count: int
-) -> Array:
-    """Return β without each of these units. The refits all start from the fit."""
-
-    def objective(x: Array, runs: Array) -> tuple[Array, Array]:
-        return reparam.evaluate(x, weights=np.arange(count) != left_out[runs, None])[:2]
-
-    # The floor keeps the first steps short along the directions that are nearly flat.
-    curvatures = np.maximum(np.abs(quadratic.curvatures), 1 + 0.02 * count)
-    inverse = quadratic.axes / curvatures @ quadratic.axes.T
-    points = reparam.lifted(quadratic.x[None]).repeat(len(left_out), axis=0)
-    found = objective(points, np.arange(len(points)))
-    state = Climbers(points, *found, np.tile(inverse, (len(points), 1, 1)))
-    climb(objective, state, 1e-6, 100)
-    return reparam.parameters(state.x).beta

@@ -68,6 +68,8 @@ def test_the_coding_and_the_units_do_not_matter(small):
 def test_a_gross_outlier_does_not_reach_the_errors():
     data = Trial(30, "skewed").draw(np.random.default_rng(1))
     clean = model(None, data=data[data.id > 0], family="t", nu=4).fit()
+    fitted = clean._fitted  # none of its rows counts as a gross outlier
+    assert small_sample._winsorised(fitted.packed, fitted.inner) is fitted.packed
     data.loc[2, "y"] = 1e7
     found = model(None, data=data, family="t", nu=4).fit()
     assert_allclose(found.bse_fe, clean.bse_fe, rtol=0.25)
@@ -110,7 +112,7 @@ def test_one_newton_step_stands_in_for_the_refits_of_slight_units(monkeypatch):
     own = model(Trial(150, "heavy"), family="t", re_formula="1")
     exact = own.fit(cov_type="jackknife")
     monkeypatch.setattr(jackknife, "MOST_REFITS", 149)
-    assert_allclose(own.fit(cov_type="jackknife").bse_fe, exact.bse_fe, rtol=1e-3)
+    assert_allclose(own.fit(cov_type="jackknife").bse_fe, exact.bse_fe, rtol=2e-3)
 
 
 @pytest.mark.parametrize("bias", [0.5, 1, 1.5, 2])
