@@ -1,10 +1,11 @@
-"""Progress bars, and work spread over joblib's back ends."""
+"""Progress bars, and repeated work that joblib may spread over several workers."""
 
 from __future__ import annotations
 
 import io
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from functools import cache, partial
@@ -25,7 +26,10 @@ def _bar_class() -> Any:
     The stock one starts a thread that outlives the bar, and makes a multiprocessing
     lock, which fixes the start method.
     """
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings():
+        # A notebook without widgets gets a bar of text, which needs no warning.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
 
     own = {"monitor_interval": 0, "_lock": threading.RLock()}
     return type("Bar", (tqdm,), own)

@@ -23,7 +23,7 @@ from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
 from ..core.refitting.batches import renumbered
 from ..core.uncertainty.freedom import Uncertainty
-from ..core.uncertainty.rules import COV_TYPES, automatic
+from ..core.uncertainty.rules import automatic
 from ..inference import wald
 from ..inference.refitting import Refitter, estimable, refit
 from ..inputs import options
@@ -151,7 +151,7 @@ def power(
     if fe_params is None:
         refitter = refitter.with_shortcut(fitted.fit)
     cov_type = fitted.fit.cov_type
-    if cov_type == automatic(packed) or cov_type not in COV_TYPES:
+    if cov_type == automatic(packed) and not fitted.fit.cov_type_named:
         cov_type = "auto"  # which may choose otherwise at another size
     task = partial(_one_trial, refitter, test, str(cov_type), _kinds(packed.rows, test))
     # A size has the same trials whichever other sizes are asked for.
