@@ -1,7 +1,9 @@
 """The normal family with independent errors, from sums that are formed once.
 
-Each group leaves the q coordinates of X and y that Z reaches, and all the rest makes
-one triangle. No pass then touches the rows.
+This is a short cut, and `Normal` gives the same numbers. Each group keeps the q
+coordinates of X and y that Z reaches, and all the rest makes one triangular matrix. No
+evaluation then touches the rows. It is worth its lines because every robust fit to few
+groups also fits this model, for its standard errors.
 """
 
 from __future__ import annotations
