@@ -50,3 +50,4 @@ if __name__ == "__main__":
     save(side_by_side([normal, skew_t]), "pbcseq.png", 130)
     save(skew_t.plot_diagnostics(), "diagnostics.png", 90)
     save(skew_t.plot_trajectories(by="trt"), "trajectories.png", 110)
+    save(skew_t.plot_qq("effects"), "qq.png", 110)
