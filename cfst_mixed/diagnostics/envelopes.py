@@ -18,7 +18,7 @@ from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.fitted.choice import conditional_of
 from ..core.fitted.sampled.conditional import SampledConditional
-from ..core.fitted.sampled.residuals import quick_residuals
+from ..core.fitted.sampled.residuals import quick_effects, quick_residuals
 from ..core.fitted.simulate import simulate
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
@@ -87,7 +87,10 @@ class Simulations:
         """Return the predicted effects (effects, groups), found as for `residuals`."""
         out = np.empty((data.layout.q, data.n_groups))
         for at, _, own in conditional_of(data, self.fitted.inner).pieces():
-            mean = own.effects().mean
+            if own.packed.sampled:
+                mean = quick_effects(own.packed, own.params)[0]
+            else:
+                mean = own.effects().mean
             out[:, at] = mean[:, : len(out)].T
         return out
 

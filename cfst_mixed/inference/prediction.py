@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
+from ..base.stratum import StratumEstimates
 from ..core.data.rows import Rows
 from ..core.fitted import predictive
 from ..core.numerics.linalg import Array
@@ -108,7 +109,8 @@ class PredictionResults:
     _complete: Array
     _df: Array | float = np.inf  # of those variances
     _outer: Array | float = 0.0  # the variance that Gaussian outer effects add
-    _left_out: Array | float = 0.0  # and that factors which were not named add to y
+    _left_out: Array | float = 0.0  # and that other Gaussian effects add to y alone
+    _error_df: Array | None = None  # with separate tails; see `_added_df`
 
     def _all_rows(self, values: Array) -> Array:
         out = np.full((len(self._complete), *values.shape[1:]), np.nan)
@@ -129,6 +131,12 @@ class PredictionResults:
                 variance[self._known] += self._law[self._known].variance()
         return self._all_rows(np.sqrt(variance))
 
+    def _added_df(self, obs: bool) -> Array | float:
+        """Return the degrees of freedom of the t that `quantile` adds a variance to."""
+        if self._error_df is None:
+            return self._law.m
+        return self._error_df if obs else np.inf
+
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Return intervals (rows, 2) for the mean, or with ``obs`` for a new value.
 
@@ -141,7 +149,7 @@ class PredictionResults:
         ends = self._law.mean[:, None] + np.outer(sd, ndtri(levels))
         exact = (self._known | obs) & np.isfinite(self._variance)
         # `quantile` gives an added variance the tails of a t, but these are Gaussian.
-        narrower = (ndtri(levels[1]) / critical(alpha, self._law.m)) ** 2
+        narrower = (ndtri(levels[1]) / critical(alpha, self._added_df(obs))) ** 2
         added = wider * self._variance + narrower * (self._outer + obs * self._left_out)
         if exact.any():
             with np.errstate(all="ignore"):
@@ -214,9 +222,14 @@ def get_prediction(
             own = rows.take(seen, rows.group[seen])
             variance[seen] = given.estimation_variance(own, law.mean[seen], cov)
         of_known, of_unseen = given.outer_variance(rows, law.mean)
+    of_subgroups = _subgroup_scale(fitted, rows, unseen)
+    if fitted.spec.error_tails == "rows":  # under which the subgroups are Gaussian
+        left_out += of_subgroups
+    else:
+        law = law.noisier(of_subgroups)
     return PredictionResults(
         new.index,
-        law.noisier(_subgroup_scale(fitted, rows, unseen)),
+        law,
         variance,
         np.where(seen, variance + of_known, of_mean),
         rows.group >= 0,
@@ -224,7 +237,19 @@ def get_prediction(
         fitted.uncertainty.df(rows.X),
         of_known + of_unseen,
         left_out,
+        _error_df(fitted, rows),
     )
+
+
+def _error_df(fitted: FittedModel, rows: Rows) -> Array | None:
+    """Return the new errors' degrees of freedom, given the draws of separate tails."""
+    if fitted.layout.error_tails is None:
+        return None
+    out = np.full(len(rows.X), np.inf)
+    for stratum, own in zip(fitted.strata, rows_of_strata(fitted, rows), strict=True):
+        if fitted.layout.error_tails.by_row:
+            out[own & (rows.group >= 0)] = StratumEstimates(fitted, stratum).nu_error
+    return out
 
 
 def _subgroup_scale(fitted: FittedModel, rows: Rows, unseen: Array) -> Array:

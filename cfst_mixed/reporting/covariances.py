@@ -10,6 +10,7 @@ from ..base.fitted_model import FittedModel, Stratum
 from ..base.stratum import StratumEstimates
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
+from ..core.parts.errors.distribution import ErrorDistribution
 from ..core.parts.errors.unstructured import Unstructured
 from ..inference.known_factors import factor_name, group_name
 from ..inputs.design import Design
@@ -79,8 +80,7 @@ class Covariances:
     @property
     def _inflation(self) -> float:
         """The errors' variance over their squared scale."""
-        df = self.estimates.nu_error
-        return 1 / (1 - 2 / df) if df > 2 else np.nan
+        return ErrorDistribution.of(self.stratum.params).variance
 
     @property
     def _residual(self) -> float:
@@ -97,10 +97,12 @@ class Covariances:
         return [Level(group_name(design), effect_names(design), cov, correlated)]
 
     def nested(self) -> list[Level]:
-        """Return the variance components, which have the tails of the errors."""
+        """Return the variance components, which share a group's error tails."""
         components, out = self.stratum.layout.errors.components, []
         if components is None:
             return []
+        # They are Gaussian if each row has its own tails.
+        factor = 1.0 if self.fitted.spec.error_tails == "rows" else self._inflation
         matrices = components.matrices(self._error_values("components"))
         for part, (*_, scale) in zip(
             self.fitted.design.components, matrices, strict=True
@@ -108,7 +110,7 @@ class Covariances:
             terms = [""]  # vc_formula gives one variance to effects of any kind
             if isinstance(part, Subgroups):
                 terms = [part.info.column_names[j] for j in part.picked]
-            out.append(Level(factor_name(part), terms, scale * self._inflation))
+            out.append(Level(factor_name(part), terms, scale * factor))
         return out
 
     def outer(self) -> list[Level]:

@@ -114,7 +114,7 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
     errors += [role for role in ("weights", "var_groups") if role in design.given]
     errors += ["scale model"] * bool(design.w_names)
     errors += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
-    errors += ["skewed"] * ("delta_error" in self._fitted.layout.at)
+    errors += ["skewed"] * spec.error_skew
     return {
         "Model:": "CFSTMixedLM",
         "No. Observations:": str(self.nobs),

@@ -55,6 +55,10 @@ MODELS = {
         "error_tails": "groups",
         "nu_error": 6,
     },
+    "skewed errors": {
+        "formula": "y ~ x + (1 | id) + (1 | id:side)",
+        **{"error_tails": "rows", "nu_error": 6, "error_skew": True},
+    },
     "nested slopes": {"formula": "y ~ x + (1 | id) + (x | id:side)"},
     "crossed": {"formula": "y ~ w + (x | visit)", "family": "t", "nu": 9},
     "mmrm": {
