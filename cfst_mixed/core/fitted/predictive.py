@@ -61,6 +61,10 @@ class Law:
         """Return the distributions with more added to the new error's squared scale."""
         return replace(self, noise=self.noise + more)
 
+    def shifted(self, shift: Array | float) -> Law:
+        """Return the distributions of ``y + shift``."""
+        return replace(self, mean=self.mean + shift, centre=self.centre + shift)
+
     def variance(self) -> Array:
         """Return the variance of the mean given the data; it needs m > 2."""
         s = plain_moments(self.q, self.Lambda, self.m, self.k)
