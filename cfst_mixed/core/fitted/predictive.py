@@ -16,6 +16,7 @@ from scipy.special import ndtri
 
 from ..data.blocks import CELLS_AT_ONCE, Block
 from ..data.rows import Rows
+from ..fitting.reparameterisation import tail_shift_scores
 from ..likelihood.kernel import plain_moments
 from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, posteriors
@@ -174,7 +175,9 @@ def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Law:
 
 def white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Array:
     """Whiten the covariance of each group's errors with its new row's."""
-    return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).e[0]
+    return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).columns[
+        0
+    ]
 
 
 def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
@@ -268,15 +271,12 @@ def bulk_covariance(packed: PackedData, user: Parameters, cov: Array) -> Array:
     That is the mean of a group with U = 1. As ν nears 1, the overall mean depends
     ever more on the far tail and is ill determined, while the bulk stays put.
     """
-    layout, units = packed.layout, packed.units
-    slopes = np.eye(layout.p, layout.size)
-    for stratum, own in enumerate(user.by_stratum):
-        on_x = units.to_x @ units.z_on_x_in(stratum) @ units.from_z
-        (b, slope), places = own.centring, layout.places[stratum]
-        on_Delta = (b[0] + np.sqrt(2 / np.pi)) * on_x[:, layout.skewness.index[0]]
-        slopes[:, places[layout.at["Delta"]]] = on_Delta
-        on_nu = (on_x @ own.Delta[0].sum(axis=1))[:, None] * slope
-        slopes[:, places[layout.at["nu"]]] = on_nu
+    layout, inner = packed.layout, packed.to_inner(user)
+    # In inner units, where Δ does not depend on the origin of a scale model.
+    on_beta = packed.units.scale * packed.units.to_x[None]
+    slopes = tail_shift_scores(packed, inner, on_beta)
+    slopes[..., : layout.p] = on_beta
+    slopes = np.nan_to_num(packed.user_scores(inner, slopes)[0])
     # The other parameters count as known where they have no standard error.
     counted = np.isfinite(np.diag(cov)) | (np.arange(layout.size) < layout.p)
     return slopes[:, counted] @ cov[np.ix_(counted, counted)] @ slopes[:, counted].T
