@@ -165,4 +165,4 @@ def _shortened(stack: Array) -> Array:
     flat = stack.reshape(len(stack), -1)
     if len(flat) <= 2 * flat.shape[1]:
         return stack
-    return np.linalg.qr(flat, mode="r").reshape(-1, *stack.shape[1:])
+    return np.reshape(np.linalg.qr(flat, mode="r"), (-1, *stack.shape[1:]))

@@ -59,7 +59,7 @@ class Unstructured(Correlation):
         values, axes = np.linalg.eigh(corr)
         values = np.maximum(values, 0) + 0.01 + len(visits) / len(table) / 10
         corr = axes * values @ axes.T
-        bound.apart = tuple(map(tuple, np.argwhere(np.tril(~known)).tolist()))
+        bound.apart = tuple((i, j) for i, j in np.argwhere(np.tril(~known)).tolist())
         corr = completed(corr, known) if bound.apart else corr
         base = sd[:, None] * np.linalg.cholesky(corr)
         bound.visits, bound.base = visits, base / base[0, 0]
