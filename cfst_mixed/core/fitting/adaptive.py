@@ -215,20 +215,3 @@ def confirmed(
             if own[0] > value:
                 end, (value, error) = other, own
     return end, value, max(error, gap * (gap > allowed))
-
-
-def maximise(packed, given, auto, random, log, maxiter, tol):  # type: ignore[no-untyped-def]
-    """Search and finish, until the fitter does both for every likelihood."""
-    from .sampled_starts import sampled_starts
-    from .search import search
-
-    def rough(own: PackedData, more: list[Parameters]) -> Parameters:
-        return search(likelihood_of(own), more, log, 200).params
-
-    begin = Parameters.join(
-        [sampled_starts(packed, rough, log, 200), *given] if auto else given
-    )
-    reparam = Reparameterisation.around(likelihood_of(packed), begin)
-    return maximum(
-        reparam, race(reparam, begin, log, min(maxiter, 200)), log, maxiter, tol
-    )
