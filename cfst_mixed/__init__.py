@@ -10,7 +10,7 @@ from .model import CFSTMixedLM
 from .reporting.model_table import model_table
 from .results import CFSTMixedLMResults
 from .saving import moved as _moved
-from .selection import auto_mixedlm, select
+from .selection import select
 
 _moved.register()
 mixedlm = CFSTMixedLM.from_formula
@@ -25,7 +25,6 @@ __all__ = [
     "Exchangeable",
     "Toeplitz",
     "Unstructured",
-    "auto_mixedlm",
     "cfusn",
     "cfust",
     "compare",
