@@ -89,12 +89,14 @@ class Profile:
         flat = zx.reshape(q * (p + 1), -1)
         crossed = flat if self.reml else zx[:, p]
         slopes = (crossed @ flat.T).reshape(q, -1, q, p + 1)
-        slopes = np.einsum("kij,iajb->kab", basis, slopes)  # of minus the Gram matrix
+        # The slopes of minus the Gram matrix.
+        slopes = np.tensordot(basis, slopes, ((1, 2), (0, 2)))
         weights = np.append(np.full(p, float(self.reml)), self.df)
         spread = np.einsum("iag,jag->ijg", zx * weights[:, None], zx).reshape(q * q, -1)
-        gradient = basis.reshape(-1, q * q) @ (zz - spread).sum(axis=1)
+        entries = basis.reshape(-1, q * q)
+        gradient = entries @ (zz - spread).sum(axis=1)
         pairs = (zz @ (2 * spread - zz).T).reshape(q, q, q, q)
-        hessian = np.einsum("kai,ijba,ljb->kl", basis, pairs, basis, optimize=False)
+        hessian = entries @ pairs.transpose(3, 0, 1, 2).reshape(q * q, -1) @ entries.T
         on_y = slopes[:, -1]
         hessian -= self.df * (
             2 * on_y[:, :p] @ on_y[:, :p].T + np.outer(*[on_y[:, p]] * 2)
