@@ -28,11 +28,11 @@ from .trials import Trial
 
 
 def _trial(groups, effects, seed):
-    return Trial(groups, effects, dropout=0.1).draw(np.random.default_rng([7, seed]))
+    return Trial(groups, effects, dropout=0.1).draw(np.random.default_rng([8, seed]))
 
 
 def _first_study(groups, seed):
-    return cm.datasets.study1(groups, rng=100 + seed).assign(t=lambda d: d.x)
+    return cm.datasets.study1(groups, rng=200 + seed).assign(t=lambda d: d.x)
 
 
 def _sleepstudy(_):
@@ -43,9 +43,9 @@ _SERIAL = {"family": "t", "cov_struct": cm.AR(1), "time": "t"}
 # Each has the data as a function of a seed, the fixed effects, and other keywords.
 DESIGNS = {
     "pbcseq": (lambda _: pbcseq(), "y ~ t * trt", {}),
-    "first study, 150": (partial(_first_study, 150), "y ~ t", {}),
+    "skewed trial, 120, r=1": (partial(_trial, 120, "skewed"), "y ~ t", {"skew": 1}),
     "first study, 300": (partial(_first_study, 300), "y ~ t", {}),
-    "skewed trial, 200": (partial(_trial, 200, "skewed"), "y ~ t * arm", {}),
+    "skewed trial, 400": (partial(_trial, 400, "skewed"), "y ~ t * arm", {}),
     "t with AR(1), 120": (partial(_trial, 120, "heavy"), "y ~ t * arm", _SERIAL),
     "sleepstudy": (_sleepstudy, "y ~ t", {}),
 }
@@ -68,7 +68,7 @@ class _NoSearch(Refitter):
 
 def one(name, sample):
     res, refitter = _fitted(name, sample // SAMPLES_OF_A_FIT)
-    rng = np.random.default_rng([2213, sample])
+    rng = np.random.default_rng([2214, sample])
     packed, forced = refitter.packed, _NoSearch(refitter.packed, refitter.params, False)
     forced = replace(forced, enough_groups=0)
     if sample % 2:

@@ -28,9 +28,6 @@ from ..inputs.checks import first_dependent
 
 _BATCH = 20  # data sets that are optimised together; more are no faster
 _ROWS_IN_A_BATCH = 1_000_000  # which bounds the memory
-# The log-likelihood that skewness must add, so that few samples are left with a gain
-# that chance could give. Those have many maxima (benchmarks/refits.py).
-_CLEAR_SKEWNESS = 2 * SETTINGS.chance_gain
 
 # Makes one function of the likelihoods of several samples.
 Together = Callable[[Reparameterisation, Sequence[PackedData]], batches.Evaluate]
@@ -67,6 +64,16 @@ def estimable(sample: PackedData, original: PackedData) -> bool:
     return all(first_dependent(triangle(a)) is None for a in (rows.X, rows.Z))
 
 
+def _with_one_column_fewer(packed: PackedData) -> list[PackedData]:
+    """Return the distinct models that lack one column of the skewness matrix Δ."""
+    skewness = packed.layout.skewness
+    masks = (np.delete(skewness.mask, j, axis=1) for j in range(packed.layout.r))
+    return [
+        replace(packed, layout=packed.layout.swapped(replace(skewness, mask=mask)))
+        for mask in {mask.tobytes(): mask for mask in masks}.values()
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Refitter:
     """A fit from which others start. All parameters are in the caller's units."""
@@ -83,18 +90,22 @@ class Refitter:
         return cls(fitted.packed, fitted.fit.params, fitted.spec.nu == "integer")
 
     def with_shortcut(self, fit: fitter.Fit) -> Refitter:
-        """Judge from the fit how large a sample must be to need no search."""
+        """Judge from the fit how large a sample must be to need no search.
+
+        benchmarks/refits.py compares both ways of refitting, on both sides of the rule.
+        """
         packed, likelihood = self.packed, likelihood_of(self.packed)
         if self.integer or not fit.converged or len(fit.rivals):
             return self
         if likelihood.solved or not likelihood.smooth_when_rough:
             return self
+        # A column of Δ that chance could have given has maxima in other directions.
         enough: float = SETTINGS.few_groups
-        if packed.layout.r:
-            symmetric = refit(packed.symmetric(), (), False)
-            if symmetric is None or (gain := fit.llf - symmetric.llf) <= 0:
+        for simpler in _with_one_column_fewer(packed):
+            found = refit(simpler, (), False)
+            if found is None or (gain := fit.llf - found.llf) <= 0:
                 return self
-            enough = max(enough, packed.n_groups * _CLEAR_SKEWNESS / gain)
+            enough = max(enough, packed.n_groups * SETTINGS.chance_gain / gain)
         return replace(self, enough_groups=enough)
 
     def searches(self, n_groups: int) -> bool:

@@ -15,6 +15,7 @@ from ..base.new_data import pack_groups
 from ..base.progress import in_batches, seeds
 from ..caller import warn
 from ..core.fitted.simulate import simulate as draw_response
+from ..core.fitting.settings import SETTINGS
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
 from ..inputs import options
@@ -166,9 +167,9 @@ def bootstrap(
 ) -> BootstrapResults:
     """Refit the model to resampled data.
 
-    With at least 100 groups and one clear maximum of the likelihood, a refit starts
-    from the estimates. Otherwise, and for any sample whose maximum is not sharp, it
-    runs the default search.
+    A refit starts from the estimates if there are at least 100 groups, the likelihood
+    has one clear maximum, and every column of Δ is clearly needed. Otherwise, and for
+    any sample whose maximum is not sharp, it runs the default search.
 
     Parameters
     ----------
@@ -195,7 +196,9 @@ def bootstrap(
         units = fitted.definition.likelihood.unit_of_group
         options.check_units(units, "kind='groups'", "kind='parametric'")
         n_units = int(units.max()) + 1
-    refitter = Refitter.from_fit(fitted).with_shortcut(fitted.fit)
+    refitter = Refitter.from_fit(fitted)
+    if fitted.packed.n_groups >= SETTINGS.few_groups:
+        refitter = refitter.with_shortcut(fitted.fit)
     task = partial(_refits, refitter, n_units)
     size = None if refitter.searches(fitted.packed.n_groups) else refitter.batch
     done = in_batches(task, seeds(rng, nrep), n_jobs, progress, "Bootstrap", size)

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -50,16 +51,23 @@ def test_reml_can_leave_out_the_only_group_that_informs_an_effect():
 
 @cache
 def study(n_groups):
-    data = cm.datasets.study1(n_groups, rng=0)
+    """Fit simulated data in which both columns of Δ are clear."""
+    rng, (group, x) = np.random.default_rng(0), np.divmod(np.arange(5 * n_groups), 5)
+    b = 2 * np.abs(rng.normal(size=(n_groups, 2))) + 0.4 * rng.normal(
+        size=(n_groups, 2)
+    )
+    y = b[group, 0] + b[group, 1] * (x - 2) + 0.5 * rng.normal(size=len(x))
+    y /= np.sqrt(rng.gamma(3, 1 / 3, n_groups))[group]
+    data = pd.DataFrame({"id": group, "x": x - 2, "y": y})
     return cm.mixedlm("y ~ x", data, "~x", groups="id").fit()
 
 
 @pytest.mark.parametrize("kind", ["responses", "resamples", "other design"])
 def test_the_shortcut_reaches_the_maximum_of_the_search(kind, monkeypatch):
-    res, rng = study(600), np.random.default_rng(0)
+    res, rng = study(400), np.random.default_rng(0)
     quick, packed = refitter(res), res._fitted.packed
     responses = list(res.simulate(2, rng).to_numpy().T)
-    draws = list(rng.integers(600, size=(2, 600)))
+    draws = list(rng.integers(400, size=(2, 400)))
     samples = list(map(packed.with_groups, draws))
     if kind == "responses":
         samples = list(map(packed.with_response, responses))
@@ -78,8 +86,9 @@ def test_the_shortcut_reaches_the_maximum_of_the_search(kind, monkeypatch):
 
 
 def test_small_samples_and_unclear_skewness_keep_the_search():
-    assert refitter(study(600)).searches(99)
-    data = cm.datasets.study1(300, rng=0)
+    assert refitter(study(400)).searches(99)
+    data = cm.datasets.study1(300, rng=106)  # whose second column adds only 4
+    assert refitter(cm.mixedlm("y ~ x", data, "~x", groups="id").fit()).searches(300)
     symmetric = cm.mixedlm("y ~ x", data, groups="id", family="t").fit()
     data["y"] = symmetric.simulate(rng=0)
     assert not refitter(symmetric).searches(300)
@@ -87,7 +96,7 @@ def test_small_samples_and_unclear_skewness_keep_the_search():
 
 
 def test_a_flat_maximum_gets_the_search(monkeypatch):
-    res, searched = study(600), []
+    res, searched = study(400), []
     quick, data = refitter(res), res.model.data.frame
     gaussian = cm.mixedlm("y ~ x", data, "~x", groups="id", family="normal").fit()
     monkeypatch.setattr(refitting, "refit", lambda *own: searched.append(own))
