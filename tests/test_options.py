@@ -21,10 +21,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 DATA = centres(subjects=4, seed=1).assign(half=lambda d: d.visit // 2)
 FIXED = "y ~ t + C(arm)"
+NORMAL, REML = {"family": "normal"}, ("reml", "kenward-roger", "cr2")
 # The model's keywords, further terms of the formula, and the keywords of ``fit``.
 OPTIONS = {
     "scale_formula": ({"scale_formula": "~ arm"}, "", {}),
-    "reml": ({"family": "normal"}, "", {"reml": True, "cov_type": "satterthwaite"}),
+    "reml": (NORMAL, "", {"reml": True, "cov_type": "satterthwaite"}),
+    "kenward-roger": (NORMAL, "", {"reml": True, "cov_type": "kenward-roger"}),
+    "cr2": (NORMAL, "", {"reml": True, "cov_type": "cr2"}),
     "jackknife": ({}, "", {"cov_type": "jackknife"}),
     "rows": ({"error_tails": "rows"}, "", {}),
     "groups": ({"error_tails": "groups"}, "", {}),
@@ -54,14 +57,18 @@ CLASHES = {
         for level in ("above", "across")
     },
     **{
-        ("reml", o): "satterthwaite.*limits or error_t"
+        (method, o): "cov_type.*limits or error_t"
+        for method in REML
         for o in ("rows", "groups", "error_skew", "limits")
     },
     ("nested", "Unstructured"): "cannot be identified",
+    ("cr2", "across"): "cr2.*independent units",
     ("jackknife", "across"): "jackknife.*independent units",
 }
 RIVALS = [  # values of one keyword
     *map(set, combinations(["rows", "groups", "error_skew"], 2)),
+    *map(set, combinations(REML, 2)),
+    *({method, "jackknife"} for method in REML[1:]),
     {"Unstructured", "AR"},
 ]
 
@@ -71,7 +78,7 @@ def _fit(*names, fixed=FIXED):
     for name in names:
         keywords, how = keywords | OPTIONS[name][0], how | OPTIONS[name][2]
         terms += OPTIONS[name][1]
-    if "Unstructured" in names and "reml" not in names:
+    if "Unstructured" in names and "reml" not in how:
         keywords["family"] = "t"  # so few subjects give the skewed MMRM no maximum
     if keywords["family"] == "normal":
         del keywords["nu"]
@@ -99,7 +106,7 @@ def _figure(res):
 
 
 def _tested(res, name):
-    if name == "reml":
+    if name in REML:
         return cm.compare(res, res).llf  # other fixed effects are refused
     test = res.compare_lr_test(_fit(name, fixed="y ~ C(arm)"))
     assert test.df_diff == 1
