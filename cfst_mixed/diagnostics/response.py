@@ -1,10 +1,18 @@
-"""Responses that no skewed law suits: codes, two values, and counts."""
+"""Responses that no model here suits: missing-value codes, two values, and counts."""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ..base.fitted_model import FittedModel
 from ..core.data.rows import Rows
+
+# Counts have zeros, or else a variance near their mean. A score may also be whole and
+# vary more where it is high, but it has neither.
+_SHARE_OF_ZEROS = 0.02
+_DISPERSION = (0.4, 3.0)
 
 _CODES = {
     sign * float(str(digit) * length) + end
@@ -19,6 +27,26 @@ _CODES = {
     )
     for length in range(2, 11)
 } | {-9.0, -1.0}
+
+
+class Kind(NamedTuple):
+    """What the values of a response look like."""
+
+    code: float  # a likely code for a missing value
+    coded_rows: float  # the number of rows that have it
+    two_valued: float
+    counts: float
+
+
+def kind_of(fitted: FittedModel) -> Kind:
+    """Look at a fit's response. The result is kept when the data are removed."""
+    if "response" not in fitted.stored:
+        rows = fitted.design.require_rows()
+        code = missing_code(rows) or (np.nan, 0)
+        fitted.stored["response"] = np.array(
+            [*code, two_valued(rows), count_like(rows)]
+        )
+    return Kind(*fitted.stored["response"][:4])
 
 
 def missing_code(rows: Rows) -> tuple[float, int] | None:
@@ -45,7 +73,7 @@ def two_valued(rows: Rows) -> bool:
 
 
 def count_like(rows: Rows) -> bool:
-    """Whether it is whole, starts near 0, and varies more in the higher groups."""
+    """Whether the response is whole, starts near 0, and varies as counts do."""
     y = rows.y
     if y.min() < 0 or (y != np.rint(y)).any() or y.min() > np.median(y) / 3:
         return False
@@ -54,6 +82,10 @@ def count_like(rows: Rows) -> bool:
     kept = rows.sizes > 1
     pairs = mean[kept], squares[kept] / (rows.sizes[kept] - 1)
     if kept.sum() < 12 or not all(np.ptp(a) for a in pairs):
+        return False
+    dispersion = pairs[1].sum() / pairs[0].sum()
+    poisson = _DISPERSION[0] < dispersion < _DISPERSION[1]
+    if not poisson and np.mean(y == 0) < _SHARE_OF_ZEROS:
         return False
     ranks = [
         np.searchsorted(np.sort(a), a) + np.searchsorted(np.sort(a), a, "right")

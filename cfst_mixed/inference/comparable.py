@@ -189,6 +189,6 @@ def label_of(fit: Any) -> str:
     spec = fit._fitted.spec
     more = [repr(spec.cov_struct)] * (spec.cov_struct is not None)
     more += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
-    more += ["skewed errors"] * bool(getattr(spec, "error_skew", False))
+    more += ["skewed errors"] * spec.error_skew
     more += ["strata"] * (fit._fitted.design.strata is not None)
     return ", ".join([spec.label, *more])

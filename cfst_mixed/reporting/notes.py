@@ -1,22 +1,30 @@
-"""What a fit must tell its reader: warnings, and the notes under the summary."""
+"""What a fit must tell its reader: its warnings, and the notes under its tables."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
+from ..base.choice import choice_of
 from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.numerics.families import NORMAL_DF
+from ..core.numerics.linalg import Array
 from ..diagnostics import laplace, mean, sampling
+from ..diagnostics.mean.evidence import LEVELS, MATTERS, Evidence, adjusted
 
-FEWEST_GROUPS = 10
-_FEW_FOR_Z = 30
+FEWEST_GROUPS = 10  # for a skewed or heavy-tailed distribution, or for a sandwich
+_FEW_FOR_Z = 30  # groups, or degrees of freedom, below which z tests are too liberal
 _ROUNDED = (
     "phi1 is the correlation one unit of time apart, and rounds to 0 or 1. Rescale "
     "time so that a usual gap is near 1."
 )
-_USE_PROFILE = "For the rest use conf_int(method='profile')."
+_WIDENED = (
+    "The standard errors of the fixed effects are widened to allow for the choice of "
+    "model."
+)
 
 
 def _checked(fitted: FittedModel) -> bool:
@@ -32,13 +40,14 @@ def failure(fitted: FittedModel) -> str:
         advice = "Drop those groups or a random effect, or hold nu at a larger value."
         return (
             "The fit did not converge: the likelihood is unbounded, because "
-            f"{fit.exact_groups} groups can be fitted exactly and sigma2 can fall to "
-            f"0. {cause or advice}"
+            f"{fit.exact_groups} groups can be fitted exactly and the error variance "
+            f"sigma2 can fall to 0. {cause or advice}"
         )
-    if cause is None and fitted.layout.errors.collapsed(fit.params.psi)[0]:
+    collapsed = (s.layout.errors.collapsed(s.params.psi)[0] for s in fitted.strata)
+    if cause is None and any(collapsed):
         advice = (
-            "Delta takes all of the spread in one direction. Use family='t', or a "
-            "random intercept with AR(1) errors."
+            "The skewness, Delta, takes all of the spread in one direction. Use "
+            "family='t', or a random intercept with AR(1) errors."
             if fitted.layout.r
             else "There are too few subjects. Use a simpler cov_struct."
         )
@@ -48,13 +57,13 @@ def failure(fitted: FittedModel) -> str:
         )
     if fit.method == "ecme":
         return (
-            "The fit did not converge: ECME stopped before its rule was met. Raise "
-            "maxiter, or use method='auto'."
+            "The fit did not converge: ECME ran out of iterations before its stopping "
+            "rule was met. Raise maxiter, or use method='auto'."
         )
     if cause is None and laplace.has_failed(fitted):
         cause = laplace.cause(fitted)
     advice = cause or (
-        "Raise maxiter, add starts=20, or simplify the model if a scale is falling "
+        "Raise maxiter, add starts=20, or simplify the model if a variance is falling "
         "to 0."
     )
     return f"The fit did not converge: these estimates are not at a maximum. {advice}"
@@ -65,43 +74,111 @@ def warn_about(fitted: FittedModel, prefix: str = "") -> None:
     if not fitted.fit.converged:
         warn(prefix + failure(fitted), ConvergenceWarning)
         return
-    for message in cautions(fitted):
+    choice = choice_of(fitted.fit)
+    # A model that was chosen for prediction makes no promise about its fixed effects,
+    # so only its summary and tables say that they may not be means.
+    quiet = choice is not None and choice.target == "prediction"
+    first = mean.response_fault(fitted, True) if quiet else _mean_fault(fitted)
+    for message in filter(None, [first, *_other_cautions(fitted)]):
         warn(prefix + message, EstimationWarning)
 
 
-def cautions(fitted: FittedModel) -> list[str]:
-    """Say which estimates mislead although the likelihood is at its maximum."""
+def _mean_fault(fitted: FittedModel) -> str | None:
+    return mean.fault(fitted) if fitted.fit.converged and _checked(fitted) else None
+
+
+def numerical_cautions(fitted: FittedModel) -> list[str]:
+    """Say where an approximation to the likelihood is too rough."""
+    return [
+        said for said in (sampling.caution(fitted), laplace.caution(fitted)) if said
+    ]
+
+
+def _other_cautions(fitted: FittedModel) -> list[str]:
+    """Say what else misleads although the likelihood is at its maximum."""
     layout, count = fitted.layout, len(fitted.design.sizes)
-    found = [mean.fault(fitted) if fitted.fit.converged and _checked(fitted) else None]
-    found += [sampling.caution(fitted), laplace.caution(fitted)]
-    if layout.errors.lost_in_rounding(fitted.fit.params.psi):
+    found = numerical_cautions(fitted)
+    if any(s.layout.errors.lost_in_rounding(s.params.psi) for s in fitted.strata):
         found.append(_ROUNDED)
     if count < FEWEST_GROUPS and (layout.r or layout.nu is None):
         found.append(
-            f"The shape of the random effects' law cannot be learned from {count} "
-            "groups. Use family='normal', and fit(reml=True, cov_type='satterthwaite')."
+            "The shape of the distribution of the random effects cannot be learned "
+            f"from {count} groups. Use family='normal', and fit(reml=True, "
+            "cov_type='satterthwaite')."
         )
     if fitted.fit.cov_type == "sandwich" and (units := _units(fitted)) < FEWEST_GROUPS:
         found.append(
-            f"The sandwich is far too narrow with {units} independent units. Use "
-            "cov_type='auto' or 'jackknife'."
+            f"The sandwich standard errors are far too small with {units} independent "
+            "units. Use cov_type='auto' or 'jackknife'."
         )
-    return [message for message in found if message]
+    return found
+
+
+def under_tables(fitted: FittedModel) -> list[str]:
+    """Return what marginal means, contrasts and ANOVA must repeat about their fit."""
+    if not fitted.fit.converged:
+        return ["The fit did not converge."]
+    choice, said = choice_of(fitted.fit), _mean_fault(fitted)
+    return [_WIDENED] * (choice is not None and choice.widened) + [said] * bool(said)  # type: ignore[list-item]
+
+
+class GaussianEstimates(NamedTuple):
+    """The fixed effects of a fit and of its Gaussian counterpart, for contrasts.
+
+    A contrast can differ between the two although no single coefficient does.
+    """
+
+    estimate: Array
+    gaussian: Array  # NaN if the two cannot be compared
+    difference_cov: Array
+
+    @classmethod
+    def of(cls, fitted: FittedModel) -> GaussianEstimates:
+        """Take them from the check of the mean."""
+        p = fitted.layout.p
+        other, cov = np.full(p, np.nan), None
+        if fitted.fit.converged and _checked(fitted):
+            other = Evidence.of(fitted).gaussian
+            cov = fitted.stored.get("difference_cov")
+        return cls(
+            fitted.fit.vector[:p], other, np.zeros((p, p)) if cov is None else cov
+        )
+
+    def notes(self, rows: Array, se: Array, labels: list[str]) -> list[str]:
+        """Quote the contrast that clearly differs most in the Gaussian fit, if any.
+
+        ``rows`` holds the contrasts of the estimated fixed effects, and ``se`` their
+        standard errors on the same scale.
+        """
+        own, other = rows @ self.estimate, rows @ self.gaussian
+        with np.errstate(all="ignore"):
+            z = np.abs(own - other) / np.sqrt(
+                (rows @ self.difference_cov * rows).sum(1)
+            )
+            distance = np.abs(own - other) / se
+        clear = [adjusted(each, len(z)) < LEVELS[2] for each in z]
+        if not (apart := np.where(clear, distance, 0) > MATTERS).any():
+            return []
+        j = int(np.where(apart, distance, 0).argmax())
+        return [
+            f"On the scale of the model, {labels[j]} is {own[j]:.4g} in this fit and "
+            f"{other[j]:.4g} in the Gaussian one, which is {distance[j]:.1f} standard "
+            "errors away. Only the Gaussian fit estimates a difference of means when "
+            "the arms differ in spread or shape: see compare_gaussian() and "
+            "auto_mixedlm."
+        ]
 
 
 def _units(fitted: FittedModel) -> int:
-    """Return the levels of the factor that has fewest."""
+    """Return the number of levels of the grouping factor that has fewest."""
     return min(
         [len(fitted.design.sizes), *(len(f.labels) for f in fitted.design.outer)]
     )
 
 
 def _few_for_z(fitted: FittedModel) -> list[str]:
-    if (
-        fitted.fit.freedom is not None
-        or not fitted.layout.p
-        or _units(fitted) >= _FEW_FOR_Z
-    ):
+    t_tests = fitted.fit.freedom is not None
+    if t_tests or not fitted.layout.p or _units(fitted) >= _FEW_FOR_Z:
         return []
     way = "cov_type='auto'"
     if fitted.layout.normal and not any(fitted.design.censored or ()):
@@ -111,43 +188,45 @@ def _few_for_z(fitted: FittedModel) -> list[str]:
     return [f"With {_units(fitted)} units, z tests reject too often: use {way}."]
 
 
-def _nu(fitted: FittedModel, key: str) -> float:
-    params = fitted.fit.params
-    nu = float(params.more.get(key, params.nu)[0])
-    return nu if nu < NORMAL_DF else np.inf
+def _nu(fitted: FittedModel, key: str) -> list[float]:
+    """Return ν, or the errors' own, in each stratum."""
+    each = (s.params.more.get(key, s.params.nu)[0] for s in fitted.strata)
+    return [float(nu) if nu < NORMAL_DF else np.inf for nu in each]
 
 
 def _boundary(fitted: FittedModel) -> str:
-    fit = fitted.fit
-    words = {"D": "D is singular", "Delta": "a column of Delta is 0"}
+    fit, design = fitted.fit, fitted.design
+    words = {
+        "D": "D, the scale matrix of the random effects, is singular",
+        "Delta": "a column of Delta, their skewness, is 0",
+        "delta_error": "the errors are as skewed as a skew-t can be",
+    }
     for key in {"nu", "nu_error"} & set(fit.on_boundary):
-        nu = _nu(fitted, key)
-        words[key] = f"{key} is {'infinite' if np.isinf(nu) else f'{nu:.2g}'}"
-    design = fitted.design
+        values = _nu(fitted, key)
+        words[key] = f"{key} is {min(values):.2g}"
+        if np.isinf(max(values)):
+            words[key] = f"{key} is infinite, which gives normal tails"
     for name in [f.name for f in design.outer] + [c.name for c in design.components]:
         words[name] = f"the covariance of {name} is singular"
     found = [words.get(k, f"{k} is at the end of its range") for k in fit.on_boundary]
-    ordinary = fit.converged and not (
-        fit.params.nu[0] < 1.01 and fit.params.Delta.any()
-    )
-    return (
-        f"On the boundary: {'; '.join(found)}."
-        + " This is an ordinary result." * ordinary
+    no_mean = any(s.params.nu[0] < 1.01 and s.params.Delta.any() for s in fitted.strata)
+    where = " in at least one stratum" * fitted.layout.stratified
+    return f"On the boundary{where}: {'; '.join(found)}." + (
+        " This is an ordinary result." * (fit.converged and not no_mean)
     )
 
 
 def _levels(fitted: FittedModel) -> list[str]:
-    """Say which factor is the robust unit, and how the others stand to it."""
+    """Say which factor gives the groups, and how the others stand to it."""
     design, layout = fitted.design, fitted.layout
     if design.unit is None:
         return []
-    found = [
-        f"The groups{'' if layout.normal else ', the robust unit,'} are {design.unit}."
-    ]
+    which = "" if layout.normal else ", whose random effects follow the family,"
+    found = [f"The groups{which} are {design.unit}."]
     for factor in design.outer:
         how = "is crossed with them" if factor.crossed else "stands above them"
         found.append(f"{factor.name} ({len(factor.labels)} levels) {how}.")
-    if design.outer and not layout.normal:
+    if design.outer and (not layout.normal or any(design.censored or ())):
         found.append(laplace.note(fitted))
     return [" ".join(found)]
 
@@ -173,32 +252,47 @@ def _common_gap(fitted: FittedModel) -> list[str]:
     ]
 
 
+def _about_the_model(fitted: FittedModel) -> list[str]:
+    """Return the reason for an automatic choice, and the verdict on the mean."""
+    found, fit = list[str | None](), fitted.fit
+    if (choice := choice_of(fit)) is not None:
+        found.append(choice.reason + f" {_WIDENED}" * choice.widened)
+    if not fit.converged:
+        found.append(failure(fitted))
+    elif _checked(fitted):
+        found.append(mean.fault(fitted) or mean.remark(fitted))
+    return [note for note in found if note]
+
+
 def notes(fitted: FittedModel) -> list[str]:
     """Return the lines under the summary."""
     fit, spec, layout = fitted.fit, fitted.spec, fitted.layout
     lacking = np.isnan(np.diag(fit.cov))
     names = [name for name, lacks in zip(fitted.names, lacking, strict=True) if lacks]
     short = fit.method == "ecme" and fit.converged and fit.gain > 0.01
-    narrow = fit.cov_type == "satterthwaite" and not spec.reml and fitted.df.min() < 30
+    by_ml = fit.cov_type == "satterthwaite" and not spec.reml
     dropped = fitted.design.n_dropped
-    untested = fit.converged and _checked(fitted) and mean.untested(fitted)
     found: list[tuple[object, str]] = [
         (dropped, f"Rows dropped for missing values: {dropped}."),
-        (isinstance(spec.nu, float), f"nu is held at {_nu(fitted, 'nu'):g}."),
-        (spec.nu_error, f"nu_error is held at {_nu(fitted, 'nu_error'):g}."),
-        (untested, str(untested)),
+        (isinstance(spec.nu, float), f"nu is held at {_nu(fitted, 'nu')[0]:g}."),
+        (spec.nu_error, f"nu_error is held at {_nu(fitted, 'nu_error')[0]:g}."),
         (fit.on_boundary, _boundary(fitted)),
         (names, f"No standard error can be given for {', '.join(names)}."),
         (
-            narrow,
-            "With so few degrees of freedom, ML's errors are too small: use reml=True.",
+            by_ml and fitted.df.min() < _FEW_FOR_Z,
+            "With so few degrees of freedom, maximum likelihood gives standard errors "
+            "that are too small: use reml=True.",
         ),
         (short, "Plain ECME has stopped short of the maximum: use method='auto'."),
-        (layout.q, "Wald intervals suit only the fixed effects. " + _USE_PROFILE),
+        (
+            layout.q,
+            "Wald intervals suit only the fixed effects. For the other parameters use "
+            "conf_int(method='profile').",
+        ),
     ]
     return [
-        *([] if fit.converged else [failure(fitted)]),
-        *cautions(fitted),
+        *_about_the_model(fitted),
+        *_other_cautions(fitted),
         *_few_for_z(fitted),
         *_levels(fitted),
         *_common_gap(fitted),

@@ -1,8 +1,8 @@
-"""Tests of whether a robust fit's Xβ is the mean.
+"""Score tests of the assumption that every row has the same spread and shape.
 
-It is, if the law of Zb + ε is the same for all rows. Each test asks whether some
-moments, which are then 0 on average, are 0 over the groups. The part of them that the
-fit's own scores explain is taken out of their covariance (Newey, 1985).
+A robust fit's fixed effects are means only if it holds. Each test asks whether some
+moments, which then have expectation 0, sum to about 0 over the groups. None of them
+needs another fit.
 """
 
 from __future__ import annotations
@@ -11,36 +11,26 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import chdtrc, fdtrc
 
 from ..likelihood.choice import likelihood_of
 from ..likelihood.packed import PackedData
-from ..likelihood.posterior import posteriors
-from ..likelihood.score import Score
-from ..numerics.families import NORMAL_DF
-from ..numerics.linalg import Array, symmetric_root
-from ..parts.layout import Layout
+from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from ..parts.scale import LogScale
 
 MAX_COLUMNS = 30  # with more, the test of all columns has no power left
-_MOST_GROUPS = 20_000
-# No family is exactly right. A difference of half a standard error is let through.
-_SLACK = 0.25
-_SPARE = 5  # the fewest degrees of freedom that a test may have
+_SPARE = 5  # the fewest degrees of freedom that a test may have in its denominator
+_VARIANCES = ("sigma2", "D", "errors")  # the other parts are about skewness and tails
 
 
-class MeanTests(NamedTuple):
-    """The rows of ``table`` are the spread by column and by mean, and the contrast."""
+class SpreadTests(NamedTuple):
+    """The tests of a spread that changes with the columns of X, and with the mean."""
 
-    table: (
-        Array  # (3, 3): F, its numerator's degrees of freedom, and p; NaN if untested
-    )
-    by_column: Array  # (p,): the z of each column's effect on the spread
-    # The most that a coefficient would move, in its standard errors: under a scale
-    # model of the columns, under one of the mean, and in the Gaussian estimate.
-    shift: Array  # (3,)
-    move: Array  # (p,): from the caller's β to the Gaussian estimate
+    # (2, 4): F, its numerator's degrees of freedom, the p-value, and the most that a
+    # scale model would move a coefficient, in standard errors. NaN if untested.
+    table: Array
+    by_column: Array  # (p,): the z statistic of each column's effect on the spread
 
 
 def _basis(columns: Array) -> tuple[Array, Array]:
@@ -51,19 +41,21 @@ def _basis(columns: Array) -> tuple[Array, Array]:
 
 
 def _scaled(columns: Array) -> tuple[Array, Array]:
+    """Return the columns centred and of length 1, and their lengths before."""
     centred = columns - columns.mean(axis=0)
     size = np.sqrt((centred * centred).sum(axis=0)) + 1e-150
     return centred / size, size
 
 
-def _test(moments: Array, scores: Array, slack: float = 0.0) -> tuple[Array, Array]:
+def _test(moments: Array, scores: Array) -> tuple[Array, Array]:
     """Return Hotelling's test that the moments sum to 0, and each one's own z.
 
-    ``slack`` is the share of their variance that the scores explain and that stays in.
+    The part of the moments that the fit's own scores explain is taken out of their
+    covariance (Newey, 1985). ``scores`` has orthonormal columns.
     """
     own, size = _scaled(moments)
     explained, total = scores.T @ own, moments.sum(axis=0) / size
-    cov = own.T @ own - (1 - slack) * explained.T @ explained
+    cov = own.T @ own - explained.T @ explained
     spare = len(own) - scores.shape[1] - 1
     values, axes = np.linalg.eigh(cov)
     kept = values > 1e-4  # the fit itself sets the others to 0
@@ -77,79 +69,93 @@ def _test(moments: Array, scores: Array, slack: float = 0.0) -> tuple[Array, Arr
     )
 
 
-def _spread_scores(
-    packed: PackedData, params: Parameters, W: Array
-) -> tuple[Array, Array]:
-    """Return each group's scores for more columns of the scale model, and the rest."""
-    layout, own = packed.layout, params.more.get("log_scale", np.zeros((1, 0)))
+def group_scores(packed: PackedData, params: Parameters) -> tuple[Array, Array]:
+    """Return each group's scores, for the model's parameters and for a scale model.
+
+    The scale model has the columns of X that vary, and last the fitted mean. The
+    parameters are inner ones, and the model has no outer factors.
+    """
+    rows, layout = packed.rows, packed.layout
+    predicted = rows.X @ packed.to_user(params).beta[0]
+    W = _scaled(np.column_stack([rows.X[:, _listed(rows.X)], predicted]))[0]
+    W *= np.sqrt(len(W))
     blocks = []
     for block in packed.blocks:
-        more = np.moveaxis(W[block.index], 2, 0) * block.present
-        both = (
-            more
-            if block.scale_design is None
-            else np.concatenate([block.scale_design, more])
-        )
+        own = [] if block.scale_design is None else [block.scale_design]
+        both = np.concatenate([*own, np.moveaxis(W[block.index], 2, 0) * block.present])
         blocks.append(replace(block, scale_design=np.ascontiguousarray(both)))
-    wider = LogScale(("",) * (own.size + W.shape[1]))
-    parts = [p for p in layout.parts if p.key != wider.key]
-    wide = replace(packed, blocks=blocks, layout=Layout((*parts, wider)))
-    params = params.set(log_scale=np.append(own, np.zeros((1, W.shape[1])), axis=1))
-    scores = likelihood_of(wide).adapted(params).unit_scores(params)[0]
-    return scores[:, -W.shape[1] :], scores[:, : -W.shape[1]]
+    gamma = params.more.get(LogScale.key, np.zeros((1, 0)))
+    wider = LogScale(("",) * (gamma.size + W.shape[1]))
+    wide = layout.swapped(wider)
+    if not gamma.size:
+        wide = replace(layout, parts=(*layout.parts, wider))
+    params = params.set(**{wider.key: np.pad(gamma, [(0, 0), (0, W.shape[1])])})
+    likelihood = likelihood_of(replace(packed, blocks=blocks, layout=wide))
+    scores = likelihood.adapted(params).unit_scores(params)[0]
+    added = np.arange(wide.size)[wide.at[wider.key]][gamma.size :]
+    return np.delete(scores, added, axis=1), scores[:, added]
 
 
-def _gaussian_scores(packed: PackedData, params: Parameters) -> tuple[Array, Array]:
-    """Return each group's X'V⁻¹(y - Xβ), and Σ X'V⁻¹X, for a V like the fit's.
-
-    V has no scale model, whose weights can magnify a wrong formula for the mean.
-    """
-    root, p = symmetric_root(params.total_scale), packed.layout.p
-    plain = params.symmetric().set(root=root, nu=np.array([NORMAL_DF]))
-    if "log_scale" in plain.more:
-        plain = plain.set(log_scale=0 * plain.more["log_scale"])
-    scores, information = np.empty((packed.n_groups, p)), np.zeros((p, p))
-    for _, post in posteriors(packed.gaussian(), plain):
-        rows = Score(post).rows[0]
-        scores[post.block.groups] = np.einsum("png,ng->gp", post.block.X, rows)
-        information += post.beta_information(marginal=True)[0]
-    return scores, information
+def _listed(X: Array) -> Array:
+    """Return the columns whose effect on the spread is tested."""
+    return np.flatnonzero((np.ptp(X, axis=0) > 0) & (X.shape[1] <= MAX_COLUMNS))
 
 
-def mean_tests(packed: PackedData, params: Parameters) -> MeanTests:
-    """Test one member of inner parameters, under a model with no outer factors."""
-    if packed.n_groups > _MOST_GROUPS:
-        chosen = np.random.default_rng(0).permutation(packed.n_groups)[:_MOST_GROUPS]
-        packed = packed.with_groups(np.sort(chosen))
-    rows, p = packed.rows, packed.layout.p
-    shift, move = np.full(3, np.nan), np.full(p, np.nan)
-    out = MeanTests(np.full((3, 3), np.nan), np.zeros(p), shift, move)
-    listed = np.flatnonzero((np.ptp(rows.X, axis=0) > 0) & (p <= MAX_COLUMNS))
-    predicted = rows.X @ packed.to_user(params).beta[0]
-    W = _scaled(np.column_stack([rows.X[:, listed], predicted]))[0]
-    spreads, scores = _spread_scores(packed, params, W * np.sqrt(len(W)))
-    if not np.isfinite(spreads).all():
+def spread_tests(packed: PackedData, scores: Array, spreads: Array) -> SpreadTests:
+    """Test the scale model of `group_scores`, given its two results."""
+    p, listed = packed.layout.p, _listed(packed.rows.X)
+    out = SpreadTests(np.full((2, 4), np.nan), np.zeros(p))
+    if not (np.isfinite(spreads).all() and np.ptp(packed.rows.X, axis=0).any()):
         return out
     scores, size = _scaled(np.nan_to_num(scores))
     basis, back = _basis(scores)
     # Each group's influence on the caller's β, in the coordinates of the basis.
     influence = packed.units.to_x @ (back[:p] / size[:p, None])
     errors = np.linalg.norm(influence, axis=1)
-    # Under the normal family, a wrong spread does not move the mean.
-    tried = bool(np.ptp(predicted)) and not packed.layout.normal
-    for j, own in enumerate((spreads[:, :-1], spreads[:, -1:]) * tried):
-        out.table[j], z = _test(own, basis)
-        out.by_column[listed] += z if j == 0 else 0.0
+    for j, own in enumerate((spreads[:, :-1], spreads[:, -1:])):
+        out.table[j, :3], z = _test(own, basis)
+        if np.isnan(out.table[j, 2]):
+            continue
+        if j == 0:
+            out.by_column[listed] = z
         explained, centred = basis.T @ own, own - own.mean(axis=0)
         inverse = np.linalg.pinv(centred.T @ centred - explained.T @ explained, 1e-8)
-        out.shift[j] = np.abs(
-            influence @ explained @ inverse @ own.sum(axis=0) / errors
-        ).max()
-    if 0 < p <= 10 * MAX_COLUMNS and not rows.censored.any():
-        moments, information = _gaussian_scores(packed, params)
-        out.table[2] = _test(moments, basis, _SLACK)[0]
-        move[:] = packed.units.to_x @ np.linalg.solve(information, moments.sum(axis=0))
-        shift[2] = np.abs(move / errors).max()
-        move *= packed.units.scale
-    shift[np.isnan(out.table[:, 2])] = np.nan  # too few scores to give the errors
+        move = influence @ explained @ inverse @ own.sum(axis=0)
+        out.table[j, 3] = np.abs(move / errors).max()
     return out
+
+
+def shape_test(packed: PackedData, scores: Array, covariate: Array) -> Array:
+    """Test whether the distribution differs with a covariate of whole groups.
+
+    For the indicators of the arms, this is the score test of ``strata``. It is made
+    once for the variances and once for the skewness and tails, and the more significant
+    one counts, with Bonferroni's correction. The result is the statistic over its
+    degrees of freedom, those, and the p-value.
+
+    The covariance of the moments is not reduced for what the fit has estimated. When D
+    is singular, as it often is, that reduction makes the test reject far too often.
+    """
+    layout, rows = packed.layout, packed.rows
+    # Take out what the model allows for already.
+    known = np.ones((len(scores), 1))
+    if layout.stratified and rows.stratum is not None:
+        known = np.eye(len(layout.strata))[rows.stratum[rows.first_rows]]
+    left = covariate - known @ np.linalg.lstsq(known, covariate, rcond=None)[0]
+    covariate = _basis(left / (np.linalg.norm(covariate, axis=0) + 1e-150))[0]
+    found = []
+    own = [part.key for part in layout.parts if not part.shared]
+    for keys in (_VARIANCES, [key for key in own if key not in _VARIANCES]):
+        marked = sum((layout.marked(key) for key in keys), np.zeros(layout.size)) > 0
+        centred = _scaled(np.nan_to_num(scores[:, marked]))[0]
+        if not 0 < centred.shape[1] * covariate.shape[1] <= len(scores) - _SPARE:
+            continue
+        moments = (covariate[:, :, None] * centred[:, None]).reshape(len(scores), -1)
+        basis = _basis(moments / (np.linalg.norm(moments, axis=0) + 1e-150))[0]
+        statistic, df = (basis.sum(axis=0) ** 2).sum(), basis.shape[1]
+        if df:
+            found.append([statistic / df, df, chdtrc(df, statistic)])
+    if not found:
+        return np.full(3, np.nan)
+    ratio, df, pvalue = min(found, key=lambda row: row[2])
+    return np.array([ratio, df, min(pvalue * len(found), 1.0)])

@@ -7,15 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from .caller import environment
-from .core import fitter
-from .inference.comparison import compare
-from .inference.nesting import warm_start
-from .inputs import options
-from .inputs.specification import MAX_SKEW
-from .model import CFSTMixedLM
-from .reporting.notes import warn_about
-from .results import CFSTMixedLMResults
+from ..caller import environment
+from ..core import fitter
+from ..inference.comparison import compare
+from ..inference.nesting import warm_start
+from ..inputs import options
+from ..inputs.specification import MAX_SKEW
+from ..model import CFSTMixedLM
+from ..reporting.notes import warn_about
+from ..results import CFSTMixedLMResults
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,250 @@
+"""The verdict on whether the fixed effects are means, as a table and in words."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+
+from ...base.choice import choice_of
+from ...base.estimates import Estimates
+from ...base.fitted_model import FittedModel
+from ...core.numerics.linalg import Array
+from ...core.uncertainty.freedom import critical
+from ...inputs.columns import few
+from ...reporting.frames import TextSafeFrame
+from .. import response
+from . import advice, evidence
+from .evidence import CONTRAST, SHAPE, TESTS, Evidence
+
+_OFF = "The fixed effects may not be means"
+_ASSUMES = (
+    "Unlike the Gaussian fit, this one assumes that the spread and shape of the "
+    "response are the same in all arms and at all values of the covariates."
+)
+
+
+class MeanCheck(TextSafeFrame):
+    """The table of `check_mean`.
+
+    Attributes
+    ----------
+    verdict : str
+        The outcome in words, with the way out if there is a fault.
+    ok : bool
+        False if the fixed effects may not estimate the average response.
+    """
+
+    _metadata: ClassVar[list[str]] = ["verdict", "ok"]
+    verdict: str
+    ok: bool
+
+    def _notes(self) -> list[str]:
+        return [self.verdict]
+
+
+def measured(fitted: FittedModel) -> dict[str, Array]:
+    """Make and store every measurement, so that they outlive the data."""
+    response.kind_of(fitted)
+    Evidence.of(fitted)
+    evidence.comparison(fitted)
+    fault(fitted)
+    return fitted.stored
+
+
+def response_fault(fitted: FittedModel, any_family: bool = False) -> str | None:
+    """Say what is wrong with the response itself, and the way out.
+
+    A Gaussian fit still estimates the mean of counts or of a binary response, so it is
+    told of those only with ``any_family``.
+    """
+    kind, name = response.kind_of(fitted), fitted.design.y_name
+    if kind.coded_rows:
+        return (
+            f"The response {name!r} is {kind.code:.12g} in {kind.coded_rows:.0f} "
+            "row(s), far from all its other values. If that is a code for a missing "
+            "value, replace it with NaN and refit: as it stands, it distorts the "
+            "estimates."
+        )
+    if not (kind.two_valued or kind.counts):
+        return None
+    what = "has only two values" if kind.two_valued else "looks like counts"
+    better = "logistic GLMM or GEE"
+    if not kind.two_valued:
+        what += ", whose spread grows with their mean"
+        better = "Poisson or negative binomial GLMM"
+    if not fitted.layout.normal:
+        return (
+            f"{_OFF}: the response {name!r} {what}, which no skewed or heavy-tailed "
+            f"distribution describes. Use a {better}, or "
+            f"{advice.gaussian_keywords(fitted)}."
+        )
+    if not any_family:
+        return None
+    return (
+        f"The response {name!r} {what}. The Gaussian model estimates its mean, but no "
+        f"model of this package describes its distribution. Use a {better}."
+    )
+
+
+def furthest(fitted: FittedModel, found: Evidence, among: Array) -> int:
+    """Return the marked coefficient that is furthest from its Gaussian estimate."""
+    effects = among & (np.array(fitted.design.x_names) != "Intercept")
+    among = effects if effects.any() else among
+    return int(np.where(among, np.nan_to_num(found.distance), -1).argmax())
+
+
+def both_estimates(fitted: FittedModel, found: Evidence, among: Array) -> str:
+    """Quote that coefficient from both fits."""
+    names, j = fitted.design.x_names, furthest(fitted, found, among)
+    return (
+        f"{names[j]} is {found.estimate[j]:.4g} (standard error {found.se[j]:.2g}) in "
+        f"this fit, and {found.gaussian[j]:.4g} ({found.gaussian_se[j]:.2g}) in the "
+        "Gaussian one"
+    )
+
+
+def finding(found: Evidence, among: Array) -> str | None:
+    """Say what the most significant of the marked tests of spread and shape found."""
+    pvalues = np.where(among, found.pvalues, np.inf)
+    pvalues[CONTRAST] = np.inf
+    if np.isinf(pvalues[test := int(pvalues.argmin())]):
+        return None
+    what = {
+        0: "the spread of the response changes with the covariates",
+        1: "the spread of the response changes with its mean",
+        SHAPE: f"the spread or shape of the response changes with {found.arm}",
+    }[test]
+    return f"{what} (p = {max(pvalues[test], 1e-99):.1g})"
+
+
+def _far_tail(fitted: FittedModel, found: Evidence) -> str | None:
+    """Report a ν near 1, unless the estimates agree with the Gaussian ones."""
+    with np.errstate(all="ignore"):
+        gaps = np.abs(found.estimate - found.gaussian)
+        apart = gaps > evidence.MATTERS * np.fmin(found.se, found.gaussian_se)
+    known = np.isfinite(gaps).all()
+    if (nu := advice.no_mean(fitted)) is None or (known and not apart.any()):
+        return None
+    weights = fitted.per_group("weight")
+    # One or two groups far beyond all the others are outliers, not a tail.
+    if 0 < (stray := weights < 1e-4 * np.quantile(weights, 0.1)).sum() <= 2:
+        return (
+            f"{_OFF}: group {few(fitted.groups[stray])} is so far out that nu, the "
+            f"degrees of freedom, falls to {nu:.2f}, where skewed random effects "
+            "hardly have a mean. Check its rows for errors, or hold nu, as with nu=4."
+        )
+    quoted = f" {both_estimates(fitted, found, apart)}." if known else ""
+    return (
+        f"{_OFF}: nu is {nu:.2f}, and with so few degrees of freedom the mean of "
+        "skewed random effects depends on a far tail that the data cannot show."
+        f"{quoted} {advice.ways_out(fitted, found)}"
+    )
+
+
+def fails(fitted: FittedModel) -> bool:
+    """Whether the tests fail, or ν is near 1. It does not look for a way out."""
+    return bool(Evidence.of(fitted).failed.any()) or advice.no_mean(fitted) is not None
+
+
+def fault(fitted: FittedModel) -> str | None:
+    """Say why the fixed effects may not be means, and the way out, or return None."""
+    # Who asked for an automatic choice should hear that no model here is right.
+    if (said := response_fault(fitted, choice_of(fitted.fit) is not None)) is not None:
+        return said
+    found = Evidence.of(fitted)
+    if (said := _far_tail(fitted, found)) is not None or not found.failed.any():
+        return said
+    seen, way_out = finding(found, found.seen), advice.ways_out(fitted, found)
+    if not found.apart.any():  # there is no Gaussian fit to quote
+        seen = seen or "they are far from the Gaussian estimates"
+        return f"{_OFF}: {seen}, and this fit assumes that it does not. {way_out}"
+    if fitted.design.w_names and not found.failed[SHAPE]:
+        why = (
+            "A scale model gives most weight to the rows with the least spread, which "
+            "magnifies any mistake in the formula, such as a missing curve."
+        )
+    elif seen is not None:
+        why = f"{_ASSUMES} But here {seen}."
+    else:
+        why = f"{_ASSUMES} That fails, for example, when only some patients respond."
+    return f"{_OFF}: {both_estimates(fitted, found, found.apart)}. {why} {way_out}"
+
+
+def remark(fitted: FittedModel) -> str | None:
+    """Note a departure that is too small for a warning, or that too few were tested."""
+    found, p = Evidence.of(fitted), fitted.layout.p
+    if evidence.is_gaussian(fitted) or not p:
+        return None
+    if (
+        len(fitted.design.sizes) < evidence.FEWEST_TESTED
+        or np.isnan(found.pvalues).all()
+    ):
+        if fitted.layout.normal:
+            return None
+        said = "There are too few groups to test whether the fixed effects are means."
+        # No fault: under heavy tails it is often the Gaussian estimate that is off.
+        outside = found.distance > critical(0.05, fitted.df[:p])
+        if outside.any():
+            said += (
+                f" {both_estimates(fitted, found, outside)}, which lies outside this "
+                "fit's interval, because of outliers or an unequal spread."
+            )
+        return said
+    if not found.seen.any():
+        return None
+    seen = finding(found, found.seen) or "this fit differs from the Gaussian one"
+    said = f"There is evidence that {seen}"
+    if not (noticeable := found.distance > evidence.MATTERS / 2).any():
+        return f"{said}, but that hardly moves the fixed effects."
+    return (
+        f"{said}. Its effect is too small or uncertain for a warning: "
+        f"{both_estimates(fitted, found, noticeable)}. See compare_gaussian()."
+    )
+
+
+def check_mean(self: Estimates) -> MeanCheck:
+    """Test whether the fixed effects estimate the average response.
+
+    The Gaussian fit estimates it whatever the true distribution. The other families do
+    so only if the response has the same spread and shape around its mean in all rows.
+    ``fit`` runs these tests. It warns when one is significant and, at the same time,
+    some coefficient lies more than a standard error from its Gaussian estimate.
+
+    Returns
+    -------
+    DataFrame
+        A row for each test. Two are score tests for a spread that changes with the
+        covariates or with the fitted mean. "Gaussian contrast" is the most significant
+        row of `compare_gaussian`. "Shape by arm" is a score test for ``strata``, on
+        each predictor that is constant within the groups. These two allow for the
+        number of coefficients and predictors, by Bonferroni's rule.
+
+        The columns are ``F``, ``df``, ``pvalue``, ``shift`` (the most that a
+        coefficient would move, in standard errors) and ``verdict``. The attribute
+        ``verdict`` gives the outcome in words, and ``ok`` gives it as a bool.
+    """
+    fitted = self._fitted
+    found, said = Evidence.of(fitted), fault(fitted)
+    out = MeanCheck(found.table, list(TESTS), ["F", "df", "pvalue", "shift"])
+    words = np.select(
+        [found.failed, found.seen, np.isfinite(found.pvalues)],
+        ["fails", "seen, but small", "passes"],
+        "not tested",
+    )
+    out.insert(4, "verdict", words)
+    if fitted.layout.normal and evidence.is_censored(fitted):
+        usual = (
+            "With censored rows, the mean depends on the assumed normal distribution, "
+            "which is not tested."
+        )
+    elif evidence.is_gaussian(fitted):
+        usual = "The normal family estimates the mean whatever the true distribution."
+    elif np.isnan(found.pvalues).all():
+        usual = "No test of whether the fixed effects are means can be made."
+    else:
+        usual = "Nothing suggests that the fixed effects are not means."
+    # Past pandas, which would take the first name for the column's.
+    object.__setattr__(out, "verdict", said or remark(fitted) or usual)
+    out.ok = said is None
+    return out
