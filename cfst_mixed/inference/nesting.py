@@ -193,7 +193,8 @@ def _gaussian(full: Estimates, null: Estimates) -> dict[str, bool]:
         assert big.rows.time is not None
         visit = big.rows.time.astype(int)
         time = np.unique(np.asarray(small.rows.time), return_inverse=True)[1]
-        _require(_refines(visit, time), "its times are not these visits")
+        timeless = not small.layout.errors.correlation.uses_time
+        _require(timeless or _refines(visit, time), "its times are not these visits")
         _require(_refines(big.rows.group, small.rows.group), "its groups differ")
         _require(_refines(small.rows.group, big.rows.group), "its groups differ")
     return {_ZERO_VARIANCE: other.variances < own.variances}

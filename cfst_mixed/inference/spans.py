@@ -12,6 +12,7 @@ import numpy as np
 
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
+from ..core.parts.errors.unstructured import Unstructured
 
 
 class Span(NamedTuple):
@@ -72,11 +73,10 @@ def of_all(packed: PackedData) -> Span:
     root = np.ones(len(probe)) if rows.weights is None else rows.weights**-0.5
     out = _factor(rows.group, rows.Z, layout.effects.mask, probe)
     serial = layout.errors.correlation
-    if serial is not None and serial.by_visit:
+    if isinstance(serial, Unstructured):
         assert rows.time is not None
         visits = (rows.time[:, None] == np.unique(rows.time)) * root[:, None]
-        mask = np.ones((visits.shape[1],) * 2, bool)
-        errors = _factor(rows.group, visits, mask, probe).columns
+        errors = _factor(rows.group, visits, serial.estimated, probe).columns
     else:
         level = np.zeros(len(probe), int) if rows.level is None else rows.level
         errors = [probe * root**2 * (level == j) for j in range(level.max() + 1)]
