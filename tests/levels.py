@@ -69,7 +69,7 @@ def given_offsets(data, params, limit=-np.inf):
     Rows at or below ``limit`` are censored.
     """
     nu, rows = params.get("nu", np.inf), "nu_error" in params
-    D, delta = params["Group Var"], params.get("Delta[Group,1]", 0.0)
+    D, delta = params["D[id,id]"], params.get("Delta[id,1]", 0.0)
     weight, mass, centring = np.ones(1), np.ones(1), -np.sqrt(2 / np.pi)
     if np.isfinite(nu):
         weight = np.exp(np.linspace(-5, 2, 15))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.fitted_model import FittedModel
 from ..core.likelihood.choice import likelihood_of
-from ..core.likelihood.outer.accuracy import NODES, laplace_errors
+from ..core.likelihood.outer.accuracy import MOST_SAMPLED, NODES, laplace_errors
 from ..core.likelihood.outer.laplace import Laplace
 from ..core.numerics.linalg import Array
 
@@ -41,17 +41,29 @@ def _thinnest(fitted: FittedModel) -> tuple[str, float] | None:
     return (name, groups[name]) if groups[name] < _ENOUGH_GROUPS else None
 
 
+def _measure(fitted: FittedModel) -> Array:
+    likelihood, fit = likelihood_of(fitted.packed), fitted.fit
+    assert isinstance(likelihood, Laplace)
+    size = likelihood.links.sizes.max()
+    if _is_corrected(fitted):
+        # Its integration error includes the square of each correction.
+        if size not in NODES or fit.integration_error < _TOO_HIGH**2:
+            return np.zeros(int(size <= MOST_SAMPLED))
+    elif size not in NODES or not _thinnest(fitted):
+        return np.zeros(0)
+    with np.errstate(all="ignore"):
+        found = laplace_errors(likelihood.mode(fitted.inner, rough=True))
+    return np.zeros(0) if found is None else found.value
+
+
 def _measured(fitted: FittedModel) -> Array:
-    """Return each unit's error by quadrature, which is kept when the data are not."""
+    """Return the units' errors, which are kept when the data are not.
+
+    The array is empty if they are not known, and 0 if they are known not to matter.
+    """
     has_rows = fitted.design.rows is not None
-    if "laplace" not in fitted.stored and has_rows and _thinnest(fitted):
-        likelihood = likelihood_of(fitted.packed)
-        assert isinstance(likelihood, Laplace)
-        found = None
-        if likelihood.links.sizes.max() in NODES:
-            with np.errstate(all="ignore"):
-                found = laplace_errors(likelihood.mode(fitted.inner, rough=True))
-        fitted.stored["laplace"] = np.zeros(0) if found is None else found.value
+    if "laplace" not in fitted.stored and has_rows and not _is_exact(fitted):
+        fitted.stored["laplace"] = _measure(fitted)
     return fitted.stored.get("laplace", np.zeros(0))
 
 
@@ -82,7 +94,7 @@ def cause(fitted: FittedModel) -> str | None:
 
 def caution(fitted: FittedModel) -> str | None:
     """Warn of a fit that converged, but on a poor approximation."""
-    if not (fitted.fit.converged and has_failed(fitted)):
+    if not (fitted.fit.converged and _thinnest(fitted) and has_failed(fitted)):
         return None
     return (
         f"The log-likelihood and the standard errors are not reliable. {cause(fitted)}"
@@ -94,8 +106,8 @@ def note(fitted: FittedModel) -> str:
     said = "Those effects are Gaussian, and the likelihood is Laplace's approximation"
     if fitted.fit.converged and len(found := _measured(fitted)):
         if _is_corrected(fitted):
-            return f"{said}, corrected by quadrature."
+            return f"{said}, corrected by numerical integration."
         way = "high" if found.sum() > 0 else "low"
         return f"{said}, which quadrature finds {abs(found.sum()):.2f} too {way}."
-    rough = _thinnest(fitted) and not _is_corrected(fitted)
+    rough = _thinnest(fitted) is not None
     return f"{said}, which is rough with so few groups." if rough else f"{said}."

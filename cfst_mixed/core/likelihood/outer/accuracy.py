@@ -52,11 +52,14 @@ def laplace_errors(mode: DensityAt) -> LaplaceErrors | None:
     for (units, effects, _), (nodes, weights) in zip(links.by_size, rules, strict=True):
         white[: len(nodes), effects] = nodes[:, None]
         weight[: len(nodes), units] = weights[:, None]
-    moves = mode.curvature.correlate(white)
-    values = np.vstack([DensityAt(mode.density, mode.v + a).value for a in moves])
-    terms = weight * np.exp(values - mode.value + links.sum_effects(white**2) / 2)
-    total, error = terms.sum(axis=0), np.zeros(links.count)
+    centre = DensityAt(mode.density, mode.v + mode.step)
+    moves = centre.v + mode.curvature.correlate(white)
+    values = np.vstack([DensityAt(mode.density, v[None]).value for v in moves])
+    terms = weight * np.exp(values - centre.value + links.sum_effects(white**2) / 2)
+    total = terms.sum(axis=0)
+    # A rule that has to correct much is itself less sure, to about the next order.
+    error = np.log(total) ** 2
     if (sampled := links.sizes > max(NODES)).any():
         pairs = terms[:_PAIRS] + terms[_PAIRS:]
-        error = sampled * pairs.std(axis=0, ddof=1) * np.sqrt(_PAIRS) / total
+        error[sampled] = (pairs.std(axis=0, ddof=1) * np.sqrt(_PAIRS) / total)[sampled]
     return LaplaceErrors(-np.log(total), error)

@@ -12,7 +12,6 @@ from scipy.linalg import helmert
 from ...data.blocks import Block
 from ...numerics.linalg import Array, diagonal, each, mm, over_rows, tr
 from ..closed import ClosedTerms
-from ..curvature import Curvature
 from ..packed import PackedData
 from ..posterior import Posterior
 from .groups import BlockAtOffset
@@ -44,6 +43,7 @@ class OuterDesign(ABC):
             effects.append(links.effects_of(j)[factor.code[block.index]])
         # The effect that each entry multiplies, (entries, rows, groups).
         self.effect = np.concatenate([np.moveaxis(a, 2, 0) for a in effects])
+        self._one_effect = (self.effect == self.effect[0, 0]).all()
 
     def entries(self, roots: list[Array]) -> Array:
         """Return G's entries (batch, entries, rows, groups), from each factor's Λ."""
@@ -57,6 +57,10 @@ class OuterDesign(ABC):
     def collect(self, G: Array, rows: Array) -> Array:
         """Return G' times values (batch, rows, groups)."""
         return sum_by(self.effect, G * rows[:, None], self.links.size)
+
+    def line(self, G: Array) -> Array | None:
+        """Return G's only column (batch, rows, groups), if each group has only one."""
+        return G[:, 0] if self._one_effect else None
 
     @abstractmethod
     def curvature(self, G: Array, at: BlockAtOffset, observed: bool) -> Array:
@@ -109,8 +113,8 @@ class DenseDesign(OuterDesign):
         return (G[:, self._entry] * self._nonzero).swapaxes(0, 1)
 
     def curvature(self, G: Array, at: BlockAtOffset, observed: bool) -> Array:
-        own = at.curvature.by_group(self._dense(G), observed)
-        return sum_by(self._stored, np.moveaxis(own, 2, 0), self.links.n_entries)
+        own = at.curvature_along(self._dense(G), observed)
+        return sum_by(self._stored, own, self.links.n_entries)
 
     def mean_scores(
         self, G: Array, at: BlockAtOffset, inverse: Array, step: float, symmetric: bool
@@ -171,7 +175,6 @@ class SparseDesign(OuterDesign):
     def curvature(self, G: Array, at: BlockAtOffset, observed: bool) -> Array:
         white, Y, on_y = self._whitened(G, at.post)
         H = at.curvature
-        assert isinstance(H, Curvature)
         # H - E[U] I is Y times this matrix times Y'.
         q, middle = len(at.post.Q), np.zeros((len(Y), len(Y), *H.u.shape))
         middle[:q, :q] = mm(tr(at.post.unmix), at.post.unmix)

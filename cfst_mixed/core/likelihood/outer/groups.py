@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ...data.blocks import Block
-from ...numerics.linalg import Array, flip
+from ...numerics.linalg import Array, flip, over_rows
 from ...numerics.quadrature import COARSE, FINE
 from ...parts.parameters import Parameters
 from ..base import Terms
@@ -17,9 +17,9 @@ from ..curvature import Curvature
 from ..packed import PackedData
 from ..posterior import Posterior
 
-# The step of a first difference of the score, in units of σ. Its bias is of this
-# relative size, and the rounding error is smaller still.
-FIRST_STEP = 1e-6
+# The steps of first and second differences of the score, in standard deviations. The
+# bias is about the first step, or the square of the second. Rounding adds less.
+FIRST_STEP, SECOND_STEP = 1e-6, 2e-3
 
 
 class Integrator(Protocol):
@@ -56,7 +56,10 @@ class ClosedIntegrator(ClosedForm):
 
 
 class BlockAtOffset:
-    """One block's log-likelihood at one offset, with its derivatives."""
+    """One block's log-likelihood at one offset, with its derivatives.
+
+    If each group's offset can move along only one direction, that is its ``line``.
+    """
 
     def __init__(
         self,
@@ -65,11 +68,13 @@ class BlockAtOffset:
         params: Parameters,
         offset: Array,
         rough: bool,
+        line: Array | None,
     ) -> None:
         self.block, self.layout = integrator.blocks[j], integrator.packed.layout
         self.params, self.offset = params.in_stratum(self.block.stratum), offset
         self._integrate = lambda at: integrator.block_terms(j, params, at, rough)
         self.terms = self._integrate(offset)
+        self._line = None if isinstance(self.terms, ClosedTerms) else line
 
     @property
     def post(self) -> Posterior:
@@ -99,48 +104,70 @@ class BlockAtOffset:
         """Return the derivatives in the rows' means, (batch, rows, groups)."""
         return stacked[: len(self.block.y)].swapaxes(0, 1)
 
-    def scores_at(self, move: Array) -> Array:
-        """Return `scores` with the offset moved."""
+    def _scores_at(self, move: Array) -> Array:
         return self.stacked(*self._integrate(self.offset + move).scores())
+
+    def _length(self, move: Array) -> Array:
+        """Return about the length of a move, in standard deviations of each group."""
+        sigma2, inside = self.params.sigma2[:, None], over_rows(self.block.qr[0], move)
+        effects = (
+            np.einsum("bii->b", self.params.total_scale)[:, None] * self.block.size
+        )
+        inside = (inside**2).sum(axis=0)
+        outside = np.abs(over_rows(move, move) - inside)
+        return np.sqrt(outside / sigma2 + inside / (sigma2 + effects)) + 1e-100
+
+    @cached_property
+    def _parabola(self) -> tuple[Array, Array, Array]:
+        """A step along the line, and the scores' first and second differences."""
+        assert self._line is not None
+        step = SECOND_STEP * self._line / self._length(self._line)[:, None]
+        ahead, behind = self._scores_at(step), self._scores_at(-step)
+        return step, (ahead - behind) / 2, ahead + behind - 2 * self.scores
+
+    def scores_at(self, move: Array) -> Array:
+        """Return `scores` with the offset moved a little.
+
+        Sampling is dear, so along a line two more integrals serve for all moves.
+        """
+        if self._line is None:
+            return self._scores_at(move)
+        step, first, second = self._parabola
+        steps = over_rows(move, step) / (over_rows(step, step) + 1e-300)
+        return self.scores + steps * (first + steps / 2 * second)
 
     def slope(self, move: Array, step: float = FIRST_STEP) -> Array:
         """Return the derivative of `scores` along a move of the offset."""
-        sigma = np.sqrt(self.params.sigma2)[:, None]
-        size = np.abs(move).max(axis=1) / (step * sigma) + 1e-100
+        size = self._length(move) / step
         return (self.scores_at(move / size[:, None]) - self.scores) * size
 
     @cached_property
-    def curvature(self) -> Curvature | DifferencedCurvature:
-        """Minus the Hessian in the rows' means, by its formula if there is one."""
-        if isinstance(self.terms, ClosedTerms):
-            return Curvature(self.post)
-        return DifferencedCurvature(self)
+    def curvature(self) -> Curvature:
+        """Minus the Hessian in the rows' means, if the block has the closed form."""
+        return Curvature(self.post)
 
-
-class DifferencedCurvature:
-    """What `Curvature` gives, from differences of any integrator's score."""
-
-    def __init__(self, at: BlockAtOffset) -> None:
-        self._slope, self._rows_of = at.slope, at.rows_of
-
-    def times(self, columns: Array, observed: bool = True) -> Array:
-        """Return H C, for columns C of the shape (columns, batch, rows, groups)."""
+    def _curvature_times(self, columns: Array) -> Array:
+        """Return H C, from differences of the score."""
         count, _, rows, _ = columns.shape
         if count <= rows:
-            return -np.array([self._rows_of(self._slope(c)) for c in columns])
+            return -np.array([self.rows_of(self.slope(own)) for own in columns])
         # The whole of H takes fewer differences.
-        whole = self.times(np.eye(rows)[:, None, :, None])
+        whole = self._curvature_times(
+            np.eye(rows)[:, None, :, None] * self.block.present
+        )
         return np.einsum("mbng,cbmg->cbng", whole, columns, optimize=True)
 
-    def total(self, columns: Array, observed: bool = True) -> Array:
-        """Return Σ C' H C over the groups, (batch, columns, columns)."""
-        return np.moveaxis(self.by_group(columns).sum(axis=3), 2, 0)
+    def curvature_along(self, columns: Array, observed: bool) -> Array:
+        """Return each group's C' H C, (batch, columns, columns, groups).
 
-    def by_group(self, columns: Array, observed: bool = True) -> Array:
-        """Return each group's C' H C; unless ``observed``, it is made positive."""
-        out = columns.transpose(1, 3, 0, 2) @ self.times(columns).transpose(1, 3, 2, 0)
+        Unless ``observed``, a positive definite matrix of about its size is returned.
+        """
+        if isinstance(self.terms, ClosedTerms):
+            return np.moveaxis(self.curvature.by_group(columns, observed), 2, 0)
+        times = self._curvature_times(columns)
+        out = columns.transpose(1, 3, 0, 2) @ times.transpose(1, 3, 2, 0)
         out = (out + flip(out)) / 2
         if not observed:
             values, axes = np.linalg.eigh(np.nan_to_num(out))
             out = axes * np.abs(values)[:, :, None] @ flip(axes)
-        return out.transpose(2, 3, 0, 1)
+        return np.moveaxis(out, 1, 3)

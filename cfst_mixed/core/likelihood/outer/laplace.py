@@ -20,9 +20,7 @@ from .score import Shares, shares
 from .size import is_sparse
 
 _ENTRIES_AT_ONCE = 60_000  # of the data and the curvature, over a batch's points
-# How near the mode is near enough, in its standard deviations. The value and the score
-# allow for the rest of the way to the first order.
-_MODE_TOL, _ROUGH_MODE_TOL = 1e-4, 3e-2
+_ROUGH_MODE_TOL = 3e-2  # `Laplace.mode_tol` during a search
 # With more fixed effects, differences in each would cost too much. A formula is then
 # used that leaves out the small curvature of the log determinant.
 _MANY_FIXED = 12
@@ -43,7 +41,7 @@ class Memory:
 
     designs: list[OuterDesign] | None = None
     effects: list[Array] | None = None  # the last mode, from which the next is sought
-    curvature: BlockCholesky | None = None  # and the curvature there
+    curvature: BlockCholesky | None = None  # one at a single point nearby
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +53,9 @@ class Laplace(Likelihood):
 
     memory: Memory = field(default_factory=Memory)
     tolerance, forward = 1e-7, 3e-5
+    # How near the mode is near enough, in its standard deviations. The value and the
+    # score allow for the rest of the way to the first order.
+    mode_tol = 1e-4
 
     @classmethod
     def suits(cls, packed: PackedData) -> bool:
@@ -87,16 +88,17 @@ class Laplace(Likelihood):
     def mode(self, params: Parameters, rough: bool = False) -> DensityAt:
         """Return the joint density at the most likely outer effects."""
         density, memory = self.density(params, rough), self.memory
-        single = len(params) == 1 and not density.quadratic
         mode = find_mode(
             density,
             density.start(memory.effects),
-            _ROUGH_MODE_TOL if rough else _MODE_TOL,
-            memory.curvature if single else None,
+            _ROUGH_MODE_TOL if rough else self.mode_tol,
+            memory.curvature,
         )
         if mode.curvature.valid[0].all():
-            memory.effects = [np.nan_to_num(u[:1]) for u in density.effects(mode.v)]
-            memory.curvature = mode.curvature if single else None
+            v = mode.v if density.quadratic else mode.v + mode.step
+            memory.effects = [np.nan_to_num(own[:1]) for own in density.effects(v)]
+            if len(params) == 1 and not density.quadratic:
+                memory.curvature = mode.curvature
         return mode
 
     def _slices(self, batch: int) -> Iterator[slice]:

@@ -142,15 +142,17 @@ class BlockCholesky:
         return entries[0] if len(entries) == 1 else np.concatenate(entries, axis=1)
 
     def solve(self, vectors: Array) -> Array:
-        """Apply the inverse to vectors (..., batch, effects)."""
+        """Apply the inverses to vectors (..., batch, effects); one may serve all."""
         out = np.empty(vectors.shape)
         for j, (_, effects, _) in enumerate(self.links.by_size):
             own, lower = vectors[..., effects], self._lowers[j]
             if effects.shape[1] < _LARGE_BLOCK:
                 out[..., effects] = (self._inverses[j] @ own[..., None])[..., 0]
                 continue
-            for b, u in np.ndindex(lower.shape[:2]):
-                solved = lapack.dpotrs(lower[b, u].T, own[..., b, u, :].T)[0]
+            for b, u in np.ndindex(own.shape[-3:-1]):
+                solved = lapack.dpotrs(lower[b % len(lower), u].T, own[..., b, u, :].T)[
+                    0
+                ]
                 out[..., b, effects[u]] = solved.T
         return out
 

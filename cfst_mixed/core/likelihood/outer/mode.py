@@ -20,7 +20,7 @@ _LEAST_SD = 1e-6
 _FARTHEST_START = 6.0  # in v, which is standard normal
 _MOST_STEPS, _MOST_CUTS = 60, 8  # Newton's steps, and the times that one is shortened
 # An old curvature is kept while each step cuts the remaining gain by this factor.
-_FAST = 1e-3
+_FAST = 1e-2
 
 
 class JointDensity:
@@ -80,10 +80,11 @@ class DensityAt:
 
     def __init__(self, density: JointDensity, v: Array) -> None:
         self.density, self.v, self.links = density, v, density.links
-        self.blocks = [
-            BlockAtOffset(density.integrator, j, density.params, offset, density.rough)
-            for j, offset in enumerate(density.offsets(v))
-        ]
+        self.blocks = []
+        for j, offset in enumerate(density.offsets(v)):
+            given = density.params, offset, density.rough
+            line = density.designs[j].line(density.G[j])
+            self.blocks.append(BlockAtOffset(density.integrator, j, *given, line))
 
     @cached_property
     def loglike(self) -> Array:

@@ -31,7 +31,7 @@ class SampledLaplace(Laplace):
 
     sampler: Sampled | None = None  # with its proposals, once they are adapted
     points: int = 1  # the number of points that have their own proposals
-    tolerance = Sampled.tolerance
+    tolerance, mode_tol = Sampled.tolerance, 2e-2
 
     @classmethod
     def suits(cls, packed: PackedData) -> bool:
@@ -59,7 +59,10 @@ class SampledLaplace(Laplace):
             plain = params[0].each_stratum(with_symmetric_errors)
             guess.mode(plain.with_nu(_GUESS_DF), rough=True)
             self.memory.effects = guess.memory.effects
-            self._planned_at_last_mode(params[0], SEARCH).mode(params[0], rough=True)
+            # The guess ignores the limits. One step of Newton's mends most of that.
+            density = self._planned_at_last_mode(params[0], SEARCH).density(params[0])
+            first = DensityAt(density, density.start(self.memory.effects))
+            self.memory.effects = density.effects(first.ahead(first.step).v)
         return self._planned_at_last_mode(params, effort)
 
     def adapted(self, params: Parameters) -> SampledLaplace:
@@ -88,27 +91,31 @@ class SampledLaplace(Laplace):
     def beta_information(self, params: Parameters) -> Array:
         return super().beta_information(params.each_stratum(with_symmetric_errors))
 
+    def beta_curvature(self, params: Parameters) -> None:
+        return None
+
     def values(self, params: Parameters) -> Array:
         return self._units(params)[0].sum(axis=1)
-
-    def _precise(self, params: Parameters) -> tuple[DensityAt, Array, Array]:
-        """Return the mode, and each unit's value and error with precise groups."""
-        mode = SampledLaplace(self.packed, Memory(self.memory.designs)).mode(params)
-        found, offsets = shares(mode), [at.offset for at in mode.blocks]
-        values, errors = self.integrator.precise(params, offsets)
-        found.of_groups[...] += values - mode.loglike
-        variances = self.links.sum_groups(errors[None] ** 2)[0]
-        return mode, self._by_unit(found)[0][0], np.sqrt(variances)
 
     def precise(self, params: Parameters) -> tuple[Array, Array]:
         """Return each unit's log-likelihood at one point, and its standard error.
 
-        It is corrected for the error of Laplace's approximation, if that can be found.
+        The groups are integrated at full accuracy at the mode. Unless the units are
+        too large, the integral over the outer effects is then taken numerically.
         """
-        mode, values, errors = self._precise(params)
+        mode = SampledLaplace(self.packed, Memory(self.memory.designs)).mode(params)
+        found, offsets = shares(mode), [at.offset for at in mode.blocks]
+        values, errors = self.integrator.precise(params, offsets)
+        found.of_groups[...] += values - mode.loglike
+        values = self._by_unit(found)[0][0]
+        errors = np.sqrt(self.links.sum_groups(errors[None] ** 2)[0])
         if (excess := laplace_errors(mode)) is None:
             return values, errors
         return values - excess.value, np.hypot(errors, excess.error)
+
+    def correction(self, params: Parameters) -> float:
+        excess = laplace_errors(self.mode(params))
+        return 0.0 if excess is None else -float(excess.value.sum())
 
     def unit_values(self, params: Parameters) -> Array:
         return np.array([self.precise(params[j])[0] for j in range(len(params))])

@@ -14,12 +14,9 @@ import numpy as np
 
 from ...numerics.linalg import Array, flip
 from ..gaussian.normal import quadratic_scores, restriction
-from .groups import FIRST_STEP
+from .groups import FIRST_STEP, SECOND_STEP
 from .mode import DensityAt
 
-# The step of the second differences, in standard deviations of v given the data. Its
-# square is the size of their bias.
-_SECOND_STEP = 2e-3
 # A rough pass runs in single precision, and needs longer second and first steps.
 _ROUGH_STEPS = (0.3, 1e-2)
 
@@ -36,7 +33,7 @@ class Shares(NamedTuple):
 def shares(mode: DensityAt) -> Shares:
     """Return the log-likelihood and the score; NaN where a unit has no mode."""
     density, curvature = mode.density, mode.curvature
-    second, first = _ROUGH_STEPS if density.rough else (_SECOND_STEP, FIRST_STEP)
+    second, first = _ROUGH_STEPS if density.rough else (SECOND_STEP, FIRST_STEP)
     # If the log density is quadratic, any step is exact, and the curvature does not
     # depend on v.
     second = 1.0 if density.quadratic else second
