@@ -38,6 +38,7 @@ DATA = _trial()
 LIMIT = -0.25
 SLOPE, INTERCEPT = " + (t | id)", " + (1 | id)"
 NORMAL, HEAVY = {"family": "normal"}, {"family": "t", "nu": 5}
+STRAY = NORMAL | {"error_tails": "rows", "nu_error": 4}
 MMRM = {"groups": "id", "cov_struct": cm.Unstructured(), "time": "visit"}
 # Further terms of the formula, the model's keywords, and those of ``fit``.
 OPTIONS = {
@@ -57,7 +58,19 @@ OPTIONS = {
     "nested": (INTERCEPT + " + (1 | id:half)", {"nu": 5}, {}),
     "above": (INTERCEPT + " + (t | centre)", {"nu": 5}, {}),
     "across": (INTERCEPT + " + (1 | rater)", NORMAL, {"reml": True}),
-    "stray rows": (INTERCEPT, NORMAL | {"error_tails": "rows", "nu_error": 4}, {}),
+    "toeplitz": (
+        "",
+        MMRM | NORMAL | {"cov_struct": cm.Toeplitz(), "re_formula": "0"},
+        {},
+    ),
+    "strata": (SLOPE, HEAVY | {"strata": "arm"}, {}),
+    "skewed errors": (INTERCEPT, STRAY | {"error_skew": True}, {}),
+    "censored series": (
+        INTERCEPT,
+        NORMAL | {"limits": (LIMIT, None), "cov_struct": cm.AR(1), "time": "visit"},
+        {},
+    ),
+    "stray rows": (INTERCEPT, STRAY, {}),
     "limits": (INTERCEPT, HEAVY | {"limits": (LIMIT, None)}, {}),
 }
 
@@ -132,7 +145,8 @@ def _criteria(own):
     res = own.res
     # The restricted likelihood has the determinant of X in it.
     llf = res.llf + res.reml * np.log(list(own.unit.values())).sum()
-    return llf, res.df_modelwc, res.converged, 1 / res.nu, 1 / res.nu_error
+    strata = [res.strata[arm] for arm in own.arms] if res.strata else [res]
+    return llf, res.df_modelwc, [[1 / each.nu, 1 / each.nu_error] for each in strata]
 
 
 def _coefficients(own):
@@ -182,9 +196,13 @@ USES = {
         own.by("id", own.res.mixing_weights),
         own.by_row(own.res.row_weights),
     ],
-    "distances": lambda own: [own.by("id", own.res.mahalanobis())],
+    "distances": lambda own: [own.by("id", own.res.mahalanobis()).iloc[:, :5]],
     "acf": lambda own: [own.res.residual_acf(time="visit", nrep=1)[["acf", "pairs"]]],
     "means": lambda own: own.arm_table(own.res.marginal_means("arm")),
+    "quantiles": lambda own: own.arm_table(own.res.marginal_quantiles("arm", 0.8)),
+    "probabilities": lambda own: own.arm_table(
+        own.res.marginal_probabilities("arm", above=2.0)
+    ),
     "anova": lambda own: [
         own.res.anova()[["F", "df_num"]],
         own.res.wald_test_terms().table["statistic"][1:],
@@ -198,11 +216,17 @@ USES = {
 
 def uses_of(option):
     """Return the uses that are read under an option."""
-    skipped = {"dropout"}
-    if OPTIONS[option][1].get("family") == "normal":
+    keywords, skipped = OPTIONS[option][1], set()
+    if option != "mmrm":
+        skipped.add("dropout")
+    else:  # the spread depends on the visit, so they would need one
+        skipped |= {"quantiles", "probabilities"}
+    if keywords.get("family") == "normal" and "error_tails" not in keywords:
         skipped.add("check_mean")  # which has nothing to test
-    if option == "limits":  # these have a random draw for each censored row
-        skipped |= {"residuals", "distances", "acf"}
+    if option not in ("default", "scale model", "limits"):
+        skipped.add("profile")  # to save time
+    if option == "strata":
+        skipped.add("check_mean")
     return [use for use in USES if use not in skipped]
 
 

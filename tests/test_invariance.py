@@ -97,10 +97,11 @@ def test_a_whole_nu_is_the_best_of_the_held_ones(case):
 
 def tolerance(option, use):
     """Return what a number may change by, as a share of its size plus 0.1."""
-    if option in ("stray rows", "limits"):
-        return 0.05  # the integrals are sampled, at points that follow the labels
-    if use == "joint df":
-        return 0.06  # as in lmerTest, Fai and Cornelius's rule depends on the coding
+    sampled = {"limits", "error_tails"} & set(OPTIONS[option][1])
+    if sampled and use in ("predictions", "residuals", "weights"):
+        return 0.05  # means over each group's draws, whose points follow its label
+    if (option, use) == ("mmrm", "joint df"):
+        return 0.01  # as in lmerTest, Satterthwaite's F test depends on the coding
     return 1e-3  # the optimiser's precision
 
 
