@@ -9,8 +9,9 @@ from ..core.fitted.sampled import distance
 from ..core.fitted.sampled.stray import stray_evidence
 from ..core.numerics.linalg import Array
 
-_STRAY = np.log(100)  # so that at most 1% of fits to the right model get the note
-_ROUGH = 0.5  # an integration error, in a few hundred groups
+_STRAY = np.log(100)  # With this evidence, at most 1% of right models get the note.
+# An integration error above this, in up to 500 groups, could decide a test or an AIC.
+_ROUGH = 0.5
 
 
 def reference(fitted: FittedModel, alpha: float) -> tuple[Array, Array]:
@@ -23,8 +24,11 @@ def reference(fitted: FittedModel, alpha: float) -> tuple[Array, Array]:
     keys = ["pvalue", f"cutoff {alpha}"]
     if keys[1] not in fitted.stored:
         seen = fitted.per_group("distance")
+        found = np.empty((2, len(seen)))
         with np.errstate(all="ignore"):
-            found = distance.reference(fitted.packed, fitted.inner, seen, alpha)
+            for groups, _, own in fitted.conditional.pieces():
+                given = own.packed, own.params, seen[groups]
+                found[:, groups] = distance.reference(*given, alpha)
         fitted.stored.update(zip(keys, found, strict=True))
     return fitted.stored[keys[0]].copy(), fitted.stored[keys[1]].copy()
 
@@ -66,8 +70,9 @@ def caution(fitted: FittedModel) -> str | None:
         return None
     return (
         f"The log-likelihood has an integration error of {error:.2g}, so small "
-        "differences in it mean nothing. Look for gross errors in very short groups, "
-        "or hold nu_error at a larger value."
+        "differences in it mean nothing. The usual causes are gross errors in very "
+        "short groups, which a larger fixed nu_error tames, and groups with very many "
+        "censored rows or subgroups."
     )
 
 
@@ -86,7 +91,8 @@ def notes(fitted: FittedModel) -> list[str]:
         )
     if fitted.fit.converged and has_stray_rows(fitted):
         found.append(
-            "Single rows stray from their groups, and each discounts its whole group. "
-            "error_tails='rows' discounts them alone."
+            "Some single rows lie far from the rest of their group, and each lowers the "
+            "weight of its whole group. With error_tails='rows', only those rows lose "
+            "weight."
         )
     return found

@@ -104,10 +104,11 @@ def objective(
 
 
 def collapsed(reparam: Reparameterisation, x: Array) -> Array:
-    """Mark the sampled runs whose σ² is on its way to 0, where there is no maximum."""
-    if not reparam.packed.sampled:
-        return np.zeros(len(x), bool)
-    return np.min([a.sigma2 for a in reparam.parameters(x).by_stratum], 0) < _VANISHED
+    """Mark the sampled runs whose errors vanish in some direction, with no maximum."""
+    out = np.zeros(len(x), bool)
+    for own in reparam.parameters(x).by_stratum if reparam.packed.sampled else ():
+        out |= (own.sigma2 < _VANISHED) | reparam.layout.errors.collapsed(own.psi)
+    return out
 
 
 def shadowed(reparam: Reparameterisation, state: Climbers, radius: float) -> Array:

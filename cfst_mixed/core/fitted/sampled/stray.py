@@ -16,7 +16,8 @@ from ...likelihood.posterior import Posterior, posteriors
 from ...numerics.linalg import Array
 from ...parts.parameters import Parameters
 
-# The alternatives: what a stray row adds to its variance, and how many rows stray.
+# The alternatives are a grid of what a stray row adds to its variance, and of the share
+# of rows that stray. Any grid keeps the bound, and this one spans the usual slips.
 _ADDED = np.array([10.0, 100.0, 1000.0])[:, None, None]
 _SHARES = np.array([0.005, 0.03])[:, None, None]
 
