@@ -115,6 +115,13 @@ class Likelihood(ABC):
         """Whether `starts` gives the maximum itself, which needs only to be checked."""
         return False
 
+    def correction(self, params: Parameters) -> float:
+        """Return what the reported value at one point adds to the one that is climbed.
+
+        That is the known error of an approximation. Sampling error does not count.
+        """
+        return 0.0
+
     def adapted(self, params: Parameters) -> Likelihood:
         """Return the likelihood, made accurate near the first point."""
         return self
