@@ -1,4 +1,4 @@
-"""MixedLM's names that the fit has no use for, kept for the code that does."""
+"""MixedLM's names that the fit has no use for, kept for programs that use them."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class ModelNames:
         return {"groups": template, "formula": getattr(self, "formula", None)}
 
     def _profiled_loglike(self: Any, params: Any) -> float:
-        """Return the log-likelihood at a MixedLMParams, with σ² at its best value."""
+        """Return the log-likelihood at a MixedLMParams, maximised over sigma2."""
         definition, layout = self._definition, self._definition.layout
         ratios = np.r_[layout.effects.free(np.asarray(params.cov_re)), params.vcomp]
         plain = (
@@ -173,8 +173,8 @@ class ModelNames:
         return spec
 
     fit_regularized = _no_method("fit_regularized", "Choose terms with compare().")
-    get_fe_params = _no_method("get_fe_params", "β has no closed form: use fit().")
-    get_scale = _no_method("get_scale", "σ² has no closed form: use fit().")
+    get_fe_params = _no_method("get_fe_params", "They have no closed form: use fit().")
+    get_scale = _no_method("get_scale", "It has no closed form: use fit().")
     score_full = _no_method("score_full", "Use score().")
     score_sqrt = _no_method("score_sqrt", "Use score().")
 

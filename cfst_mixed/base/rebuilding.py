@@ -82,9 +82,9 @@ class Template:
 
 
 def admissible(definition: ModelDefinition, vector: Array, scale: float) -> Array:
-    """Move a draw from the estimates' normal law into the range of the parameters.
+    """Move a normal draw around the estimates into the range of the parameters.
 
-    β stays as it is, and with it the mean of the response.
+    The fixed effects stay as they are, and with them the mean of the response.
     """
     layout = definition.layout
     out = np.where(layout.signed, vector, np.abs(vector))

@@ -1,4 +1,4 @@
-"""Columns as people have them, turned into plain arrays."""
+"""Columns of any common type, turned into plain arrays."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
 
 
 def its_columns(frame: pd.DataFrame, wanted: Any) -> str:
-    """List a frame's columns for one who asked for another, and guess the cause."""
+    """List a frame's columns, and guess why the wanted one is not among them."""
     names = {str(name).strip().casefold(): name for name in frame.columns}
     said = f"Its columns are {few(frame.columns, 12)}."
     if any(len(re.findall(r"[;,\t|]", name)) > 1 for name in names):

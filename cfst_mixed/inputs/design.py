@@ -1,4 +1,4 @@
-"""The rows of a model, with all that names them or builds new ones."""
+"""A model's data as arrays, with their labels and what is needed to code new rows."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Formulas:
 
     text: str  # the caller's formula, with its bar terms
     fixed: patsy.DesignInfo  # of all columns, even those that are aliased
-    random: tuple[patsy.DesignInfo, ...]  # of re_formula, or of the unit's terms
+    random: tuple[patsy.DesignInfo, ...]  # of re_formula, or of the groups' bar terms
     scale: patsy.DesignInfo | None = None  # with an intercept, which W leaves out
     unit: Grouping | None = None  # if a bar term gave the groups
     response: Factor | None = None  # None in the files of earlier releases
@@ -51,7 +51,7 @@ class Formulas:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """The complete rows, and all that names them or builds new ones."""
+    """The complete rows, their labels, and what is needed to code new rows."""
 
     rows: Rows | None  # None once the data are removed
     index: pd.Index | None  # of the rows kept; None for plain arrays
@@ -141,7 +141,7 @@ class Design:
         return self.rows
 
     def timed_rows(self, structure: Correlation | None) -> Rows:
-        """Return the rows, with their places in the group if a time is wanting."""
+        """Return the rows; without a time, their order in the group stands for it."""
         rows = self.require_rows()
         if structure is None or self.visits is not None:
             return rows

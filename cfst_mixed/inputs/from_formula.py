@@ -169,7 +169,7 @@ def _response(name: str, coder: Coder) -> Array:
 
 
 def _scale(model: parser.ModelTerms, coder: Coder) -> tuple[patsy.DesignInfo, Array]:
-    """Code the scale model beside an intercept, which σ² stands for."""
+    """Code the scale model beside an intercept, which sigma2 stands for."""
     info, W = coder.design(model.scale, sizes.SCALE_COLUMNS, "scale_formula")
     if W.shape[1] == 1:
         raise ValueError(
@@ -182,7 +182,7 @@ def _scale(model: parser.ModelTerms, coder: Coder) -> tuple[patsy.DesignInfo, Ar
 def _levels(
     model: parser.ModelTerms, coder: Coder, roles: dict[str, pd.Series], keyword: Any
 ) -> list[placement.Level]:
-    """Return the factors that have random effects, with the unit first."""
+    """Return the factors that have random effects, with the groups first."""
     weights = (
         columns.numbers(roles["weights"], "weights") if "weights" in roles else None
     )

@@ -1,4 +1,4 @@
-"""The saved form of a model's rows, with all that names them or builds new ones."""
+"""The saved form of a model's data, labels and formulas."""
 
 from __future__ import annotations
 
@@ -100,7 +100,7 @@ def _dump_grouping(grouping: Grouping) -> State:
     return {
         "factors": {factor.code: dump_factor(factor) for factor in grouping.factors},
         "levels": list(map(dump_index, grouping.levels)),
-        "cells": grouping.cells,
+        "cells": grouping.combinations,
     }
 
 

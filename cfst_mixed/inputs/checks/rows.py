@@ -124,7 +124,7 @@ def _check_response(name: str, rows: Rows, upper: Array) -> None:
         # No refinement could remove so much, if the columns are far from collinear.
         if (np.diag(upper) > 0.01 * size).all() and left @ left > 1e-4 * (y @ y):
             return
-    # Rounding in the terms of Xβ, which may be far larger than their sum.
+    # Rounding in the fixed effects' terms, which may be far larger than their sum.
     noise = 1e-14 * (np.abs(y).max() + np.abs(total) @ size / np.sqrt(len(y)))
     if np.abs(left).max() <= noise + _stored_error(y):
         raise ValueError(

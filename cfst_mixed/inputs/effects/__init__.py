@@ -1,1 +1,1 @@
-"""The factors that carry random effects: the unit, and those around it."""
+"""The factors that carry random effects: the groups, and those around them."""

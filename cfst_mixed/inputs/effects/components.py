@@ -23,7 +23,7 @@ from ..formulas.values import Category, Value, places
 from ..reading.labels import check_labels
 from ..reading.table import Table
 
-_SLOT = re.compile("\0(\\d+):(\\d+)\0")  # factor number and level number, in a name
+_NUMBERED = re.compile("\0(\\d+):(\\d+)\0")  # factor number and level number, in a name
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +75,10 @@ class Component:
         levels = [nesting.of_group(group) for nesting in (self.nestings or {}).values()]
         found = {}
         for j, name in enumerate(np.array(self.info.column_names, object)[self.used]):
-            if all(int(k) < len(levels[int(f)]) for f, k in _SLOT.findall(name)):
-                found[j] = _SLOT.sub(lambda m: str(levels[int(m[1])][int(m[2])]), name)
+            if all(int(k) < len(levels[int(f)]) for f, k in _NUMBERED.findall(name)):
+                found[j] = _NUMBERED.sub(
+                    lambda m: str(levels[int(m[1])][int(m[2])]), name
+                )
         return found
 
     def new_columns(self, table: Table | None, group: Array) -> tuple[Array, Array]:
@@ -139,8 +141,8 @@ def from_terms(
         nesting = Nesting(levels, np.unique(group * len(levels) + level))
         within = nesting.within(group, level)
         _check_width(name, within.max() + 1, len(group))
-        slots = [f"\0{len(nestings)}:{k}\0" for k in range(within.max() + 2)]
-        coded[code] = Category(within, pd.Index(slots, dtype=object))
+        numbered = [f"\0{len(nestings)}:{k}\0" for k in range(within.max() + 2)]
+        coded[code] = Category(within, pd.Index(numbered, dtype=object))
         nestings[code] = nesting
     if len(terms) == 2 and patsy.INTERCEPT in terms and coded.keys() == nestings.keys():
         warn(
@@ -177,9 +179,9 @@ def from_matrices(
         )
     sizes.COMPONENTS.check(len(names), "exog_vc")
     order = np.argsort(group, kind="stable")[np.sum(group < 0) :]
-    members = np.split(order, np.cumsum(np.bincount(group[order]))[:-1])
+    group_rows = np.split(order, np.cumsum(np.bincount(group[order]))[:-1])
     return [
-        _from_list(*each, members, labels, len(group))
+        _from_list(*each, group_rows, labels, len(group))
         for each in zip(names, colnames, mats, strict=True)
     ]
 
@@ -188,18 +190,18 @@ def _from_list(
     name: str,
     colnames: Any,
     mats: Any,
-    members: list[Array],
+    group_rows: list[Array],
     labels: pd.Index,
     count: int,
 ) -> tuple[Component, Array]:
-    if len(mats) != len(members):
+    if len(mats) != len(group_rows):
         raise ValueError(
-            f"exog_vc {name!r} has {len(mats)} matrices for {len(members)} groups."
+            f"exog_vc {name!r} has {len(mats)} matrices for {len(group_rows)} groups."
         )
     width = max((np.shape(m)[-1] if np.ndim(m) == 2 else 1) for m in mats)
     _check_width(name, width, count)
     V, own = np.zeros((count, width)), []
-    for rows, label, mat, given in zip(members, labels, mats, colnames, strict=True):
+    for rows, label, mat, given in zip(group_rows, labels, mats, colnames, strict=True):
         mat = np.zeros((len(rows), 0)) if mat is None else mat
         mat = np.asarray(mat.toarray() if hasattr(mat, "toarray") else mat, float)
         if len(mat) != len(rows):

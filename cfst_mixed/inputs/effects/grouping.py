@@ -21,7 +21,7 @@ class Grouping:
 
     factors: tuple[Factor, ...]
     levels: tuple[pd.Index, ...]  # of each of the factors, sorted
-    cells: Array  # (levels, factors): the combinations that occur, sorted
+    combinations: Array  # (levels, factors): the combinations that occur, sorted
 
     @classmethod
     def of(
@@ -31,10 +31,10 @@ class Grouping:
         code = coded[0][0]
         for own, levels in coded[1:]:
             code = pd.factorize(code * len(levels) + own, sort=True)[0]
-        cells = np.empty((code.max() + 1, len(coded)), np.int64)
+        combinations = np.empty((code.max() + 1, len(coded)), np.int64)
         for j, (own, _) in enumerate(coded):
-            cells[code, j] = own
-        return cls(factors, tuple(levels for _, levels in coded), cells), code
+            combinations[code, j] = own
+        return cls(factors, tuple(levels for _, levels in coded), combinations), code
 
     @property
     def name(self) -> str:
@@ -48,7 +48,9 @@ class Grouping:
         """A label for each level, which for a combination is a tuple."""
         if len(self.levels) == 1:
             return self.levels[0]
-        parts = (own[at] for own, at in zip(self.levels, self.cells.T, strict=True))
+        parts = (
+            own[at] for own, at in zip(self.levels, self.combinations.T, strict=True)
+        )
         return pd.Index(list(zip(*parts, strict=True)), tupleize_cols=False)
 
     def new_codes(self, table: Table) -> tuple[Array, Array]:
@@ -62,8 +64,8 @@ class Grouping:
             gaps |= ~keep
         if len(found) == 1:
             return found[0], gaps
-        cells = pd.MultiIndex.from_arrays(list(self.cells.T))
-        return cells.get_indexer(pd.MultiIndex.from_arrays(found)), gaps
+        combinations = pd.MultiIndex.from_arrays(list(self.combinations.T))
+        return combinations.get_indexer(pd.MultiIndex.from_arrays(found)), gaps
 
 
 def owners(inner: Array, outer: Array) -> Array | None:

@@ -1,4 +1,4 @@
-"""Where each of lme4's terms goes: on the unit, inside it, or outside it."""
+"""Where each of lme4's terms goes: on the groups, inside them, or outside them."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ def unequal(weights: Array | None) -> bool:
 def levels_of(
     terms: list[BarTerm], coder: Coder, unit: Level | None, weights: Array | None
 ) -> list[Level]:
-    """Gather the terms by factor. The unit comes first, and then the formula's order.
+    """Gather the terms by factor. That of the groups, ``unit``, comes first.
 
     Factors that divide the rows alike are one, whatever they are called.
     """
@@ -81,13 +81,13 @@ def levels_of(
 def _check_count(
     term: BarTerm, grouping: Grouping, rows: int, weights: Array | None
 ) -> None:
-    if len(grouping.cells) == 1:
+    if len(grouping.combinations) == 1:
         raise ValueError(
             f"The factor {grouping.name} of {term.bar} has only one level "
             f"({columns.few(grouping.labels)}), so its effect cannot be told from the "
             "fixed ones. Drop the term."
         )
-    if len(grouping.cells) == rows and not unequal(weights):
+    if len(grouping.combinations) == rows and not unequal(weights):
         raise ValueError(
             f"The factor {grouping.name} of {term.bar} has a level for every row, so "
             "its effects cannot be told from the errors. Drop that factor. If each row "
@@ -153,7 +153,7 @@ def _twice(name: str, first: BarTerm, second: BarTerm) -> str:
 def around(
     unit: Level, others: list[Level], coder: Coder
 ) -> tuple[list[tuple[Component, Array]], list[tuple[OuterFactor, Outer]]]:
-    """Return the components of the factors nested in the unit, and the rest."""
+    """Return the components of the factors nested in the groups, and the rest."""
     inner, outer = list[tuple[Component, Array]](), []
     for level in others:
         assert level.grouping is not None

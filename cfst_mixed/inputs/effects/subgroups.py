@@ -1,4 +1,4 @@
-"""The component that a bar term gives to a factor nested in the unit."""
+"""The component that a bar term gives to a factor nested in the groups."""
 
 from __future__ import annotations
 
@@ -59,9 +59,9 @@ class Subgroups(Component):
     def spread(self, Z: Array, level: Array) -> Array:
         """Put the term's effects in the columns of each row's subgroup, if not -1."""
         (order, starts), k = self._by_group, len(self.picked)
-        slot = np.argsort(order) - starts[self.owner]
+        place = np.argsort(order) - starts[self.owner]
         V, seen = np.zeros((len(Z), self.width // k, k)), np.flatnonzero(level >= 0)
-        V[seen, slot[level[seen]]] = Z[seen][:, self.picked]
+        V[seen, place[level[seen]]] = Z[seen][:, self.picked]
         return V.reshape(len(Z), self.width)
 
     def columns(self, group: int) -> dict[int, str]:

@@ -1,4 +1,4 @@
-"""What to write here, for one whose formula fails in the way of another language."""
+"""Advice for a formula that fails because it is written as in R, SAS or Stata."""
 
 from __future__ import annotations
 

@@ -21,7 +21,7 @@ from .values import Category, places
 Coded = Mapping[str, Array | Category]  # by a factor's code; numbers are (rows, k)
 Recode = Callable[[str, pd.Series, Array], Array]
 
-_STEP = 1 << 20  # cells that are built at a time
+_STEP = 1 << 20  # entries that are built at a time
 
 
 def learn(

@@ -29,7 +29,7 @@ class BarTerm:
     bar: bars.Bar
     effects: Terms
     factor: tuple[Factor, ...]
-    leads: bool  # whether its factor is the unit, unless groups= gives one
+    leads: bool  # whether its factor gives the groups, unless groups= does
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ class Table:
 
     @classmethod
     def without_columns(cls, index: pd.Index | None, count: int) -> Table:
-        """Return the rows that arrays have."""
+        """Return a table with only an index, for a model that is made from arrays."""
         return cls(pd.DataFrame(index=range(count) if index is None else index))
 
     def __len__(self) -> int:
