@@ -30,6 +30,7 @@ from ..core.parts.tails import ErrorTails, Tails
 from .checks import check_covariances, check_times, redundant_effects
 from .checks.strata import check_strata
 from .columns import few
+from .cost import warn_of_cost
 from .design import Design
 from .tails import check_combination, check_error_skew, check_error_tails
 
@@ -215,6 +216,7 @@ def packed(design: Design, spec: Specification) -> PackedData:
     layout = _layout(design, spec, errors)
     check_combination(design, layout)
     _check_levels(design, rows, layout)
+    warn_of_cost(rows, layout)
     found = replace(PackedData.of(rows, layout), reml=spec.reml)
     # A group with more rows than effects shows σ², and all pairs of visits show Ω.
     by_visit = design.visits is not None and len(errors.stages) == 1
