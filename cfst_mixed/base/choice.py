@@ -19,6 +19,7 @@ class Choice(NamedTuple):
 
     target: str
     chosen: str  # the name of a model in ``tried``
+    keywords: str  # with which ``mixedlm`` gives that model
     reason: str
     widened: bool  # whether the covariance of the fixed effects allows for the choice
     tried: dict[str, dict[str, Any]]  # a row of the table for each model

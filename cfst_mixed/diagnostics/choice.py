@@ -8,35 +8,40 @@ import pandas as pd
 
 from ..base.choice import choice_of
 from ..base.estimates import Estimates
-from .frames import ReportFrame
+from ..reporting.frames import TextSafeFrame
 
 
-class ModelChoice(ReportFrame):
+class ModelChoice(TextSafeFrame):
     """The models that `auto_mixedlm` tried, as a data frame with a row for each.
 
     The columns are ``npar``, ``llf``, ``aic``, ``bic`` and ``converged``, all by
-    maximum likelihood; ``outcome``, in words; and ``keywords``, with which `mixedlm`
-    gives that model.
+    maximum likelihood; and ``outcome``, in words.
 
     Attributes
     ----------
     chosen : str
         The name of the model that was chosen.
+    keywords : str
+        The keywords to add to the call of `mixedlm` to get that model.
     reason : str
         Why it was chosen, in a sentence.
     target : str
         ``"effects"`` or ``"prediction"``.
     """
 
-    _metadata: ClassVar[list[str]] = ["chosen", "reason", "target"]
+    _metadata: ClassVar[list[str]] = ["chosen", "keywords", "reason", "target"]
     chosen: str
+    keywords: str
     reason: str
     target: str
 
     @property
     def table(self) -> pd.DataFrame:
         """The table without the reason, as `select` has it."""
-        return ReportFrame(pd.DataFrame(self))
+        return TextSafeFrame(pd.DataFrame(self))
+
+    def _rounded(self) -> pd.DataFrame:
+        return pd.DataFrame(self).round(1)
 
     def _notes(self) -> list[str]:
         return [self.reason]
@@ -50,5 +55,6 @@ def selection(self: Estimates) -> ModelChoice | None:
     if (choice := choice_of(self._fitted.fit)) is None:
         return None
     out = ModelChoice(list(choice.tried.values()), pd.Index(choice.tried, name="model"))
-    out.chosen, out.reason, out.target = choice.chosen, choice.reason, choice.target
+    for name in ModelChoice._metadata:
+        setattr(out, name, getattr(choice, name))
     return out

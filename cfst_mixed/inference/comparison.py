@@ -269,7 +269,7 @@ def compare_lr_test(
     """Test a restricted model against this one by the likelihood ratio.
 
     The statistic is not chi-squared when the restricted model has less skewness,
-    an infinite ν, or fewer variances. The p-value then comes from a parametric
+    normal tails, or fewer variances. The p-value then comes from a parametric
     bootstrap, and the result's ``method`` and printed form say so.
 
     Parameters

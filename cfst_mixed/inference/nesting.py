@@ -1,4 +1,4 @@
-"""Whether one model lies inside another, and whether it lies on the edge."""
+"""Whether one model lies inside another, and whether it lies on its boundary."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base.estimates import Estimates
+from ..core.data.rows import Rows
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array, triangle, upper_inverse
@@ -32,15 +33,26 @@ def warm_start(
         return ()
     if (columns := big.skewness.holds((on_z != 0) @ small.skewness.mask)) is None:
         return ()
-    Delta, root = np.zeros((1, big.q, big.r)), np.zeros((1, big.q, big.q))
-    Delta[..., columns], root[..., : small.q] = on_z @ params.Delta, on_z @ params.root
-    nu = params.nu if big.nu is None else np.array([big.nu])
-    more = dict(larger.to_user(big.starts()[0]).more)
-    for part in big.parts:
-        if any(part.key in more and part.names == own.names for own in small.parts):
-            more[part.key] = params.more.get(part.key, more[part.key])
-    beta = params.beta @ on_x.T
-    return (replace(params, beta=beta, root=root, Delta=Delta, nu=nu, more=more),)
+    if not _refines(larger.rows.stratum, smaller.rows.stratum):
+        return ()
+    start = larger.to_user(big.starts()[0])
+    same = [
+        part.key
+        for part in big.parts
+        if any(part.key == own.key and part.names == own.names for own in small.parts)
+    ]
+    for stratum, fresh in enumerate(start.by_stratum):
+        own = params
+        if small.stratified:
+            row = np.argmax(larger.rows.stratum == stratum)
+            own = params.in_stratum(np.asarray(smaller.rows.stratum)[row])
+        Delta, root = np.zeros((1, big.q, big.r)), np.zeros((1, big.q, big.q))
+        Delta[..., columns], root[..., : small.q] = on_z @ own.Delta, on_z @ own.root
+        nu = own.nu if big.nu is None else np.array([big.nu])
+        more = dict(fresh.more) | {k: a for k, a in own.more.items() if k in same}
+        own = replace(own, beta=own.beta @ on_x.T, root=root, Delta=Delta, nu=nu)
+        start = start.with_stratum(stratum, replace(own, more=more))
+    return (start,)
 
 
 def _coefficients(big: Array, small: Array) -> Array | None:
@@ -81,19 +93,35 @@ def irregularities(full: Estimates, null: Estimates) -> list[str]:
     _require(np.all(ours == theirs), "its weights differ")
     _require(_coefficients(a.X, b.X) is not None, "it has other fixed effects")
     same_groups = _refines(a.group, b.group) and _refines(b.group, a.group)
+    _require(_refines(a.stratum, b.stratum), "it has other strata")
     checks: tuple[Callable[[Estimates, Estimates], dict[str, bool]], ...]
     if _linear(full, null, same_groups):
         checks = (_scale, _gaussian)
     else:
         _require(same_groups, "its groups differ")
-        _require(_refines(a.level, b.level), "it has other var_groups")
+        _require(_refines(_error_levels(a), b.level), "it has other var_groups")
         checks = (_scale, _effects, _tails, _error_tails, _components, _correlation)
-    found = [check(full, null) for check in checks]
+    found = [check(full, null) for check in (*checks, _strata)]
     reasons = [reason for each in found for reason, holds in each.items() if holds]
     return list(dict.fromkeys(reasons))
 
 
 _ZERO_VARIANCE = "a variance of 0 is on the boundary"
+
+
+def _error_levels(rows: Rows) -> Array | None:
+    """Number the sets of rows that have an error variance of their own."""
+    if rows.stratum is None or rows.level is None:
+        return rows.stratum if rows.level is None else rows.level
+    return rows.stratum * (rows.level.max() + 1) + rows.level
+
+
+def _strata(full: Estimates, null: Estimates) -> dict[str, bool]:
+    """Equal parameters in the strata are an ordinary hypothesis, except at a limit."""
+    more = len(full._fitted.strata) > len(null._fitted.strata)
+    outer = {factor.name for factor in null._fitted.design.outer}
+    at_limit = bool(set(null.on_boundary) - outer)
+    return {"the strata share a value that is on the boundary": more and at_limit}
 
 
 def _effects(full: Estimates, null: Estimates) -> dict[str, bool]:
@@ -132,7 +160,7 @@ def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
 
 
 def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
-    """Normal errors are a limit of every kind of tails, and no other law is shared."""
+    """Normal errors are a limit of every kind of tails, and no other kind is nested."""
     layouts = full._fitted.layout, null._fitted.layout
     big, small = (a.error_tails.held if a.error_tails else a.nu for a in layouts)
     kinds = full._fitted.spec.error_tails, null._fitted.spec.error_tails
@@ -144,14 +172,25 @@ def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
         f"its error_tails={kinds[1]!r} is no special case of {kinds[0]!r}",
     )
     _require(big is None or big == small, "its nu_error is not this model's")
+    skewed, null_skewed = full._fitted.spec.error_skew, null._fitted.spec.error_skew
+    _require(skewed or not null_skewed, "it has skewed errors")
     free = big is None and kinds[0] != "shared"
-    return {"nu_error = inf is on the boundary": free and small == NORMAL_DF}
+    light = small == NORMAL_DF or "nu_error" in null.on_boundary
+    return {
+        "nu_error = inf is on the boundary": free and small == NORMAL_DF,
+        "the information about the skewness of normal errors is singular": light
+        and skewed
+        and not null_skewed,
+    }
 
 
 def _scale(full: Estimates, null: Estimates) -> dict[str, bool]:
     big, small = (fit._fitted.packed.rows.scale_design for fit in (full, null))
     if small is not None:
+        # Each stratum has a spread of its own, as a scale model could give it.
         ones = np.ones((len(small), 1))
+        if (stratum := full._fitted.packed.rows.stratum) is not None:
+            ones = np.eye(stratum.max() + 1)[stratum]
         wider = ones if big is None else np.hstack([ones, big])
         _require(_coefficients(wider, small) is not None, "it has another scale model")
     return {}
@@ -205,17 +244,18 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
         full._fitted.layout.errors.correlation,
         null._fitted.layout.errors.correlation,
     )
-    edge = "the restricted correlation is on the boundary"
+    reason = "the restricted correlation is on the boundary"
     if small is None:
         # With no gap of 1, an autoregression starts like φ², which is not negative.
         skips = big is not None and big.whole_times and big.shortest > 1
-        return {edge: big is not None and (skips or not big.signed)}
+        return {reason: big is not None and (skips or not big.signed)}
     _require(big is not None, "it has a correlation")
     if small.uses_time:
         _require(np.allclose(_lags(full), _lags(null), 1e-9, 0), "its times differ")
     # A positive AR(1) is CAR1 at whole times.
     first_order = isinstance(small, CAR1) or small == AR(1)
-    phi = null._fitted.fit.vector[null._fitted.layout.at["errors"]][0]
+    vector, at = null._fitted.fit.vector, null._fitted.layout.at["errors"]
+    phi = min(vector[stratum.places[at]][0] for stratum in null._fitted.strata)
     if isinstance(big, AR):
         inside = first_order or (isinstance(small, AR) and small.p < big.p)
     elif isinstance(big, Toeplitz):
@@ -229,7 +269,7 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
     _require(inside or big == small, f"its {small!r} is no special case of {big!r}")
     at_limit = isinstance(small, Exchangeable) and isinstance(big, DEC)
     at_limit |= "phi1" in null.on_boundary
-    return {edge: big != small and at_limit}
+    return {reason: big != small and at_limit}
 
 
 def _lags(fit: Estimates) -> Array:

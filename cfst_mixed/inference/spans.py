@@ -35,6 +35,14 @@ class Span(NamedTuple):
         )
 
 
+def _by_stratum(span: Span, packed: PackedData) -> Span:
+    """Give each stratum its own entries. The variances are counted once."""
+    if (stratum := packed.rows.stratum) is None:
+        return span
+    each = (c * (stratum == s) for s in range(stratum.max() + 1) for c in span.columns)
+    return Span([column for column in each if column.any()], span.variances)
+
+
 def _probe(packed: PackedData) -> Array:
     return np.random.default_rng(0).standard_normal(packed.n_rows)
 
@@ -64,7 +72,7 @@ def of_components(packed: PackedData) -> Span:
             _factor(rows.group, Z, mask, probe).columns for Z in sets.swapaxes(0, 1)
         ]
         out += Span(list(np.sum(each, axis=0)), len(terms))
-    return out
+    return _by_stratum(out, packed)
 
 
 def of_all(packed: PackedData) -> Span:
@@ -80,4 +88,5 @@ def of_all(packed: PackedData) -> Span:
     else:
         level = np.zeros(len(probe), int) if rows.level is None else rows.level
         errors = [probe * root**2 * (level == j) for j in range(level.max() + 1)]
-    return out + of_components(packed) + of_outer(packed) + Span(errors, 0)
+    own = _by_stratum(out + Span(errors, 0), packed)
+    return own + of_components(packed) + of_outer(packed)

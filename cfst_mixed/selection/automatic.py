@@ -142,13 +142,14 @@ def _finished(candidates: Candidates, decision: Decision, target: str) -> Fitted
         reml = target == "effects" or count < FEWEST_GROUPS[target]
         fitted = _gaussian(fitted, reml, decision.uneven)
     fit, p = fitted.fit, fitted.layout.p
-    if widened := chosen is not simplest and simplest.fitted.fit.converged:
+    if widened := chosen is not simplest and bool(simplest.fitted.fit.converged):
         gap, cov = fit.vector[:p] - simplest.fitted.fit.vector[:p], fit.cov.copy()
         cov[:p, :p] += WIDENING * np.outer(gap, gap)
         fit = replace(fit, cov=cov)
-    how = " by REML" * fitted.spec.reml
-    reason = f"The {chosen.name} model{how} was chosen, because {decision.reason}."
-    choice = Choice(target, chosen.name, reason, widened, candidates.table(chosen))
+    how = ", fitted by REML," * fitted.spec.reml
+    reason = f"The {chosen.phrase}{how} was chosen, because {decision.reason}."
+    tried = candidates.table(chosen)
+    choice = Choice(target, chosen.name, chosen.keywords, reason, widened, tried)
     return replace(fitted, fit=with_choice(fit, choice, count))
 
 

@@ -25,6 +25,12 @@ class Candidate:
     keywords: str  # those that were chosen for it, as a caller would write them
     flaw: str | None  # why it cannot be chosen, if so
 
+    @property
+    def phrase(self) -> str:
+        """The name as a sentence would have it."""
+        family, *more = self.name.split("; ")
+        return f"{family} model" + f" with {' and '.join(more)}" * bool(more)
+
     def criterion(self, penalty: float) -> float:
         """Return -2 log-likelihood plus a penalty for each parameter."""
         return penalty * self.fitted.layout.size - 2 * self.fitted.fit.llf
@@ -84,8 +90,6 @@ class Candidates:
         for earlier in self.tried:
             if earlier.keywords == keywords:
                 return earlier
-        if any(earlier.name == name for earlier in self.tried):
-            name = name.replace("scale model", "shorter scale model")
         self.announce(name)
         options = fitter.Options(integer=definition.spec.nu == "integer")
         fitted = FittedModel(definition, fitter.fit(definition.packed, options))
@@ -108,7 +112,9 @@ class Candidates:
         if self.is_open("skew") and 0 < definition.layout.r < min(len(spec.d_mask), 2):
             keywords.append(f"skew={definition.layout.r}")
         if design.w_names != self.base.design.w_names:
-            names.append("scale model")
+            terms = variants.scale_terms(design)
+            listed = " + ".join(terms) if len(terms) < 3 else f"{len(terms)} terms"
+            names.append(f"spread by {listed}")
             keywords.append(variants.scale_formula(design))
         if design.strata is not None and self.is_open("strata"):
             names.append(f"strata by {design.sources['strata']}")
@@ -120,7 +126,7 @@ class Candidates:
             keywords += ["error_skew=True"] * self.is_open("error_skew")
         elif spec.error_tails != "shared":
             names.append(f"t errors by {spec.error_tails[:-1]}")
-        return ", ".join(names), ", ".join(keywords)
+        return "; ".join(names), ", ".join(keywords)
 
     def table(self, chosen: Candidate) -> dict[str, dict[str, Any]]:
         """Return a row of plain values for each model that was tried."""
@@ -132,7 +138,6 @@ class Candidates:
                 "bic": float(own.bic),
                 "converged": bool(own.fitted.fit.converged),
                 "outcome": "chosen" if own is chosen else own.flaw or "passed over",
-                "keywords": own.keywords,
             }
             for own in self.tried
         }

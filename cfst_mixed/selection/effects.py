@@ -74,7 +74,7 @@ def for_effects(candidates: Candidates) -> Decision:
         return Decision(leader, reason)
     leader.flaw = leader.flaw or "may be biased"
     if safe:
-        reason = f"the {leader.name} fit may be biased: {doubt}"
+        reason = f"the {leader.phrase} may be biased: {doubt}"
         return Decision(fits[0], reason, uneven=True)
     return _mended(candidates, leader, doubt)
 

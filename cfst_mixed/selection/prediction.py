@@ -37,7 +37,7 @@ def for_prediction(candidates: Candidates) -> Decision:
                 own.flaw = "hardly has a mean"
         return best(candidates.tried, lambda c: c.bic - _MARGIN * (c is simplest))
 
-    for step in (_spreads, _strata, _error_tails, _error_skew):
+    for step in (_spreads, _strata, _errors):
         for definition in step(candidates, leader().fitted):
             if definition is not None:
                 candidates.fit(definition)
@@ -49,7 +49,7 @@ def for_prediction(candidates: Candidates) -> Decision:
     return Decision(
         chosen,
         f"it has the lowest BIC of the usable models, {simplest.bic - chosen.bic:.1f} "
-        f"below that of the {simplest.name} model",
+        f"below that of the {simplest.phrase}",
     )
 
 
@@ -99,25 +99,26 @@ def _residual_shape(fitted: FittedModel) -> tuple[float, float]:
     left = left if rows.weights is None else left * np.sqrt(rows.weights)
     left = left[rows.censored == 0]
     left = (left - left.mean()) / left.std()
-    count = len(left)
+    # A bounded odd function stands for the cube, which heavy tails would dominate.
+    bent = np.tanh(2 * left)
+    bent -= left * np.mean(bent * left)
     return (
-        np.mean(left**3) * np.sqrt(count / 6),
-        (np.mean(left**4) - 3) * np.sqrt(count / 24),
+        -bent.sum() / np.linalg.norm(bent),
+        (np.mean(left**4) - 3) * np.sqrt(len(left) / 24),
     )
 
 
-def _error_tails(
+def _errors(
     candidates: Candidates, fitted: FittedModel
 ) -> Iterator[ModelDefinition | None]:
-    if candidates.is_open("error_tails") and _residual_shape(fitted)[1] > _RESIDUAL_Z:
-        yield candidates.changed(fitted.definition, error_tails="rows")
+    """Yield errors with tails of their own, and skewed ones if the residuals are.
 
-
-def _error_skew(
-    candidates: Candidates, fitted: FittedModel
-) -> Iterator[ModelDefinition | None]:
-    allowed = candidates.given.get("error_tails", "rows") == "rows"
-    if not (allowed and candidates.is_open("error_skew")):
+    Skew-t errors include t errors, so one of these slow fits is enough.
+    """
+    if candidates.given.get("error_tails", "rows") != "rows":
         return
-    if abs(_residual_shape(fitted)[0]) > _RESIDUAL_Z:
+    skewness, kurtosis = _residual_shape(fitted)
+    if candidates.is_open("error_skew") and abs(skewness) > _RESIDUAL_Z:
         yield candidates.changed(fitted.definition, error_tails="rows", error_skew=True)
+    elif candidates.is_open("error_tails") and kurtosis > _RESIDUAL_Z:
+        yield candidates.changed(fitted.definition, error_tails="rows")

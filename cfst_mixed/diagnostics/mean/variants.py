@@ -147,11 +147,16 @@ def with_spread(
     return _defined(design, definition)
 
 
-def scale_formula(design: Design) -> str:
-    """Write the model's ``scale_formula`` keyword as a caller would."""
+def scale_terms(design: Design) -> list[str]:
+    """Return the terms of the model's ``scale_formula``."""
     assert design.formulas is not None
     assert design.formulas.scale is not None
-    text = "~ " + " + ".join(design.formulas.scale.term_names[1:])
+    return design.formulas.scale.term_names[1:]
+
+
+def scale_formula(design: Design) -> str:
+    """Write that keyword as a caller would."""
+    text = "~ " + " + ".join(scale_terms(design))
     return "scale_formula=" + (repr(text) if '"' in text else f'"{text}"')
 
 
