@@ -10,7 +10,7 @@ from .model import CFSTMixedLM
 from .reporting.model_table import model_table
 from .results import CFSTMixedLMResults
 from .saving import moved as _moved
-from .selection import select
+from .selection import auto_mixedlm, select
 
 _moved.register()
 mixedlm = CFSTMixedLM.from_formula
@@ -25,6 +25,7 @@ __all__ = [
     "Exchangeable",
     "Toeplitz",
     "Unstructured",
+    "auto_mixedlm",
     "cfusn",
     "cfust",
     "compare",

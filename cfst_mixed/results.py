@@ -17,9 +17,9 @@ from .base.compatibility import Unlabelled
 from .base.estimates import Estimates
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
-from .diagnostics import laplace, mean, sampling
+from .diagnostics import choice, laplace, mean, sampling
 from .diagnostics import tables as diagnostics
-from .inference import comparison, intervals, prediction, resampling, wald
+from .inference import comparison, heldout, intervals, prediction, resampling, wald
 from .reporting import anova, variances
 from .reporting.marginal import distribution, means
 from .reporting.summary import summary
@@ -72,6 +72,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     wald_test_terms = wald.wald_test_terms
     t_test_pairwise = wald.t_test_pairwise
     compare_lr_test = comparison.compare_lr_test
+    heldout_loglike = heldout.heldout_loglike
+    selection = property(choice.selection)
     predict = prediction.predict
     get_prediction = prediction.get_prediction
     simulate = resampling.simulate
@@ -79,6 +81,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     dropout_sensitivity = sensitivity.dropout_sensitivity
     power = power.power
     check_mean = mean.check_mean
+    compare_gaussian = mean.compare_gaussian
     mahalanobis = diagnostics.mahalanobis
     outliers = diagnostics.outliers
     residuals = diagnostics.residuals
