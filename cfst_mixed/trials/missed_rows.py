@@ -93,10 +93,9 @@ def _factors(design: Design) -> Iterator[Factor]:
 def _keywords(design: Design, uses_time: bool) -> dict[str, Any]:
     """Return the values, on the fit's rows, of the keywords that describe a row."""
     rows, found = design.require_rows(), dict[str, Any]()
-    if design.visits is not None and rows.time is not None:
-        found["time"] = design.visits[rows.time.astype(int)]
-    elif uses_time and rows.time is not None:
-        found["time"] = rows.time
+    labels = design.time_levels if design.visits is None else design.visits
+    if uses_time and rows.time is not None:
+        found["time"] = rows.time if labels is None else labels[rows.time.astype(int)]
     if rows.weights is not None:
         found["weights"] = rows.weights
     if design.levels is not None:

@@ -26,6 +26,8 @@ from .imputation import ASSUMPTIONS, Imputer
 from .missed_rows import all_rows
 from .schedule import Schedule
 
+_SECONDS_A_ROW = 1e-5  # of one refit with its imputation, as measured for an MMRM
+
 
 def dropout_sensitivity(
     self: Estimates,
@@ -189,6 +191,12 @@ def _leave_one_out(
     if "leave_one_out" not in results._cache:
         fitted = results._fitted
         units = range(fitted.definition.likelihood.unit_of_group.max() + 1)
+        if (hours := len(units) * fitted.packed.n_rows * _SECONDS_A_ROW / 3600) > 0.25:
+            warn(
+                f"The jackknife refits {fitted.packed.n_rows:,} rows {len(units):,} "
+                f"times, which may take {hours:.1f} hours on one core. n_jobs=-1 uses "
+                "every core."
+            )
         refitter = Refitter.from_fit(fitted)
         found = in_batches(
             refitter.without, units, n_jobs, progress, "Jackknife", refitter.batch
