@@ -6,9 +6,10 @@ Simulated designs get new data and a new fit every ten samples. Half of the samp
 parametric, and half are resamples of the groups.
 
 Each sample is refitted in both ways. "allowed" says whether the bootstrap takes the
-shortcut for that fit at all. Here it is forced, so that the other rows show what the
-rule guards against. "shortcut" counts the samples whose maximum was sharp enough to be
-kept, and "lower" those among them that fell short of the search by more than 1e-4.
+shortcut for that fit and that kind of sample. Here it is forced, so that the other rows
+show what the rule guards against. "shortcut" counts the samples whose maximum was sharp
+enough to be kept, and "lower" those among them that fell short of the search by more
+than 1e-4.
 """
 
 import warnings
@@ -28,11 +29,11 @@ from .trials import Trial
 
 
 def _trial(groups, effects, seed):
-    return Trial(groups, effects, dropout=0.1).draw(np.random.default_rng([8, seed]))
+    return Trial(groups, effects, dropout=0.1).draw(np.random.default_rng([9, seed]))
 
 
 def _first_study(groups, seed):
-    return cm.datasets.study1(groups, rng=200 + seed).assign(t=lambda d: d.x)
+    return cm.datasets.study1(groups, rng=300 + seed).assign(t=lambda d: d.x)
 
 
 def _sleepstudy(_):
@@ -68,7 +69,7 @@ class _NoSearch(Refitter):
 
 def one(name, sample):
     res, refitter = _fitted(name, sample // SAMPLES_OF_A_FIT)
-    rng = np.random.default_rng([2214, sample])
+    rng = np.random.default_rng([2215, sample])
     packed, forced = refitter.packed, _NoSearch(refitter.packed, refitter.params, False)
     forced = replace(forced, enough_groups=0)
     if sample % 2:
@@ -81,7 +82,8 @@ def one(name, sample):
     if near is not None and (best := refit(data, (refitter.params,), False)):
         value = likelihood_of(data).values(data.to_inner(near))[0]
         short = max(best.llf - value, 0.0)
-    allowed = not refitter.searches(packed.n_groups)
+    skewed_resample = sample % 2 and packed.layout.r
+    allowed = not (refitter.searches(packed.n_groups) or skewed_resample)
     return [{"allowed": allowed, "shortcut": near is not None, "short": short}]
 
 

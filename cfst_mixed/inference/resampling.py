@@ -168,8 +168,9 @@ def bootstrap(
     """Refit the model to resampled data.
 
     A refit starts from the estimates if there are at least 100 groups, the likelihood
-    has one clear maximum, and every column of Δ is clearly needed. Otherwise, and for
-    any sample whose maximum is not sharp, it runs the default search.
+    has one clear maximum, and every column of Δ is clearly needed. Otherwise it runs
+    the default search, as it does for any sample whose maximum is not sharp, and for
+    resampled groups in a skewed family.
 
     Parameters
     ----------
@@ -197,7 +198,10 @@ def bootstrap(
         options.check_units(units, "kind='groups'", "kind='parametric'")
         n_units = int(units.max()) + 1
     refitter = Refitter.from_fit(fitted)
-    if fitted.packed.n_groups >= SETTINGS.few_groups:
+    # Real groups may be skewed in ways that the model is not. A resample of them then
+    # sometimes favours another direction of Δ, which only the search finds.
+    skewed_resample = kind == "groups" and fitted.layout.r > 0
+    if fitted.packed.n_groups >= SETTINGS.few_groups and not skewed_resample:
         refitter = refitter.with_shortcut(fitted.fit)
     task = partial(_refits, refitter, n_units)
     size = None if refitter.searches(fitted.packed.n_groups) else refitter.batch

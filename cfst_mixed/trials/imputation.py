@@ -70,7 +70,8 @@ class Imputer:
     def spread_depends_on_arm(self) -> bool:
         """Whether any subject would have another covariance in the reference arm."""
         arrays = (getattr(self.rows, name) for name in _SPREAD)
-        return not all(np.array_equal(*np.split(a, 2)) for a in arrays if a is not None)
+        halves = (np.split(values, 2) for values in arrays if values is not None)
+        return any((own != in_reference).any() for own, in_reference in halves)
 
     def _on_visits(self, values: Array, otherwise: float) -> Array:
         """Lay out values of the fit's rows by subject and visit, flat."""

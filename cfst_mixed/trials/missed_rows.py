@@ -37,7 +37,7 @@ class CompletedColumn:
         """Fill in the missed visits, or say which one cannot be known."""
         code = np.append(columns.factorize(values)[0], -1)
         row = np.where(code[schedule.row] < 0, -1, schedule.row)
-        subject, visit = np.indices(row.shape)
+        subject, visit = np.divmod(np.arange(row.size).reshape(row.shape), row.shape[1])
         arm = schedule.arm[subject]
         designed = [visit, arm, arm * row.shape[1] + visit]
         by_design = [_shared_row(row, code, key) for key in designed]

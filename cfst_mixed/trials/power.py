@@ -128,10 +128,8 @@ def power(
     fe_params : dict or Series, optional
         True values for some fixed effects, by name, such as the smallest effect that
         would matter. The others keep their estimates.
-    n_jobs : int, optional
-        The number of joblib workers; -1 is all. It does not change the results.
-    progress : bool, optional
-        Whether to show a bar. The default shows one in a terminal or notebook.
+    n_jobs, progress : optional
+        The number of joblib workers and whether to show a bar, as for `bootstrap`.
 
     Returns
     -------

@@ -102,7 +102,7 @@ class Schedule:
             marks["never seen"] = self.last < 0
         for j, label in enumerate(self.visits[:-1]):
             marks[f"left after {label}"] = self.last == j
-        marks["with a gap"] = gaps.any(axis=1)
+        marks["with a gap"] = gaps.sum(axis=1) > 0
         counts = {
             name: np.bincount(self.arm[mark], minlength=len(self.arms))
             for name, mark in marks.items()

@@ -101,8 +101,9 @@ def dropout_sensitivity(
     fitted, design = self._fitted, self._fitted.design
     options.choice(assume, ASSUMPTIONS, "assume")
     delta = read_delta(delta)
-    names = list(covariates) if pd.api.types.is_list_like(covariates) else [covariates]
-    names = [] if covariates is None else names
+    names: list[Any] = [] if covariates is None else [covariates]
+    if pd.api.types.is_list_like(covariates):
+        names = list(covariates)
     design.require_rows()
     if design.formulas is None:
         raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cfst_mixed as cm
 from cfst_mixed.inference import refitting
@@ -101,4 +102,13 @@ def test_a_flat_maximum_gets_the_search(monkeypatch):
     gaussian = cm.mixedlm("y ~ x", data, "~x", groups="id", family="normal").fit()
     monkeypatch.setattr(refitting, "refit", lambda *own: searched.append(own))
     assert quick.to_responses([gaussian.simulate(rng=0).to_numpy()]) == [None]
+    assert len(searched) == 1
+
+
+def test_the_bootstrap_searches_resampled_groups_of_a_skewed_fit(monkeypatch):
+    res, searched = study(400), []
+    monkeypatch.setattr(Refitter, "_searched", lambda self, own: searched.append(own))
+    assert res.bootstrap(1, rng=0).n_failed == 0
+    with pytest.warns(ConvergenceWarning, match="1 of 1"):
+        res.bootstrap(1, "groups", rng=0)
     assert len(searched) == 1

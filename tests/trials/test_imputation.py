@@ -169,10 +169,19 @@ def test_centres_are_left_out_whole():
     assert_allclose(found.pvalue, 2 * stats.t(5).sf(abs(found.estimate) / found.se))
 
 
-def test_censored_values_get_their_conditional_means():
-    whole = whole_trial(16)
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"limits": (-3.0, None)},
+        {"error_tails": "rows", "nu_error": 4},
+        {"re_formula": "1", "vc_formula": {"half": "0 + C(week > 2)"}},
+    ],
+    ids=["limits", "error_tails", "vc_formula"],
+)
+def test_at_random_the_values_are_the_fits_predictions(keywords):
+    whole = whole_trial(12)
     data = whole.dropna()
-    res = fit(data, limits=(data.y.quantile(0.1), None))
+    res = fit(data, **keywords)
     y = res.predict(whole, random_effects=True)
     y[data.index] = res.fittedvalues + res.resid
     wanted = by_hand.ancova(whole, y.to_numpy().reshape(-1, 4))
