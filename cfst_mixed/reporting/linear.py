@@ -11,6 +11,7 @@ from ..base.fitted_model import FittedModel
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import Uncertainty
 from ..inputs.aliased.estimability import Aliasing
+from .notes import under_tables
 
 _ROWS_AT_ONCE = 256
 _METHODS = {
@@ -42,13 +43,12 @@ class Coefficients:
     def of(cls, fitted: FittedModel) -> Coefficients:
         """Take them from a fit, for rows that have all the formula's columns."""
         found = fitted.table_uncertainty
-        own = fitted.fit.cov_type if found is fitted.uncertainty else "satterthwaite"
-        method = found.cov_type or own
+        method = found.cov_type
         rule = _METHODS.get(
             str(method),
             f"Standard errors and degrees of freedom: the fit's ({method}).",
         )
-        notes = (rule, *cautions(fitted))
+        notes = (rule, *under_tables(fitted))
         return cls(fitted.fit.params.beta[0], found, notes, fitted.design.aliasing)
 
     def estimable(self, rows: Array) -> Array:

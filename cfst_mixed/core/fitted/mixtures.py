@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..data.rows import Rows
 from ..numerics.linalg import Array
@@ -120,3 +120,30 @@ class Mixtures:
         ]
         on_beta, moved = (np.reshape(a, (-1, self.size)).T for a in (on_beta, moved))
         return found, self._mean(slopes), on_beta, moved
+
+    def misfit(self, y: Array, mean: Array, cov: Array, stratum: Array | None) -> Array:
+        """Estimate the bias in each normal score, if the effects have another shape.
+
+        ``mean`` and ``cov`` are the moments of each group's effects given its data. If
+        the model is right, these distributions average to the fitted one, even with
+        dropout at random. So the probability below y is found both ways, with the same
+        normal error added, and the difference is returned on the scale of the scores.
+        """
+        smooth = [(at, own.with_normal_errors()) for at, own in self._fitted]
+        of_groups = np.empty(len(self.mixture))
+        for (code, at, rows), (_, own) in zip(self._strata, smooth, strict=True):
+            params = self.params.in_stratum(code)
+            Z = rows.Z * np.reshape(self.layout.spread(params, rows), (-1, 1))
+            # The centre holds the shift that gives the fitted effects a mean of 0.
+            gap = y[self.mixture[at]] - own.centre
+            gap += params.centring[0] * own.loading.sum(axis=0)
+            groups = slice(None) if stratum is None else stratum == code
+            m, C = mean[groups], cov[groups]
+            for row, z, own_gap, noise in zip(at, Z, gap, own.outer, strict=True):
+                of_groups[row] = ndtr(
+                    (own_gap - m @ z) / np.sqrt(C @ z @ z + noise)
+                ).mean()
+        both = self._mean(of_groups), self._tails(smooth, y, np.ones(self.size))[0]
+        # The larger density keeps the result small where no group reaches so far.
+        density = normal_density(ndtri(np.clip(both, _LEAST, 1 - _LEAST))).max(axis=0)
+        return (both[1] - both[0]) / density

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri, owens_t
 
 from ..data.rows import Rows
-from ..numerics.families import NORMAL_DF, centring
+from ..numerics.families import HALF_NORMAL_VARIANCE, NORMAL_DF, centring
 from ..numerics.linalg import Array
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
@@ -90,6 +90,20 @@ class NewResponse:
             self.effects + self.error + self.outer + (self.loading**2).sum(axis=0)
         )
         return self.centre + self.loading.sum(axis=0), np.sqrt(variance)
+
+    def with_normal_errors(self) -> NewResponse:
+        """Return the distributions with a normal error of about the same spread."""
+        count, own = len(self.loading) - self.skewed_error, self.loading[-1:]
+        own = own.sum(axis=0) * self.skewed_error
+        return replace(
+            self,
+            centre=self.centre + np.sqrt(2 / np.pi) * own,
+            loading=self.loading[:count],
+            error=np.zeros(len(own)),
+            outer=self.outer + self.error + HALF_NORMAL_VARIANCE * own**2,
+            nu_error=None,
+            skewed_error=False,
+        )
 
     @property
     def _mixing(self) -> list[float]:

@@ -34,15 +34,16 @@ class ShapeUncertainty:
     points: Parameters  # in the caller's units
     from_beta: Array  # (p, columns): the weights of derivatives in the caller's β
     from_changes: Array  # (points, columns): and of the changes at the points
+    influence: Array  # (groups, columns): each group's share of the errors, if known
 
     @classmethod
     def of(
-        cls, packed: PackedData, params: Parameters, sandwich: float
+        cls, packed: PackedData, params: Parameters, sandwich: bool
     ) -> ShapeUncertainty:
         """Measure the likelihood around estimates in inner units.
 
-        The shape's covariance moves the share ``sandwich`` of the way to the sandwich
-        estimate, in the directions where that is the larger.
+        With ``sandwich``, the covariance is raised to the sandwich estimate in the
+        directions where that is the larger.
         """
         quadratic = quadratic_at(packed, params)
         reparam, x, p = quadratic.reparam, quadratic.x, packed.layout.p
@@ -51,6 +52,13 @@ class ShapeUncertainty:
         slopes = (ahead - behind) / (2 * STEP)  # of the inner β, (coordinates, p)
         least = np.maximum(np.abs(quadratic.curvatures), 10 * quadratic.flat)
         root = quadratic.axes / np.sqrt(least)
+        influence = np.zeros((0, len(x)))
+        if sandwich:
+            scores = reparam.likelihood.unit_scores(at := reparam.parameters(x[None]))
+            scores = np.nan_to_num(reparam.pull(x[None], at, scores)[0]) @ root
+            influence = scores @ root.T
+            ratios, axes = np.linalg.eigh(scores.T @ scores)
+            root = root @ axes * np.sqrt(np.maximum(ratios, 1))
         # Turn the root of the covariance so that only its first p columns move β.
         turn, upper = np.linalg.qr(root.T @ slopes, mode="complete")
         with_beta, rest = np.hsplit(root @ turn, [p])
@@ -58,13 +66,17 @@ class ShapeUncertainty:
         with_beta = np.linalg.solve(
             to_user.T, np.linalg.solve(upper[:p], with_beta.T)
         ).T
-        if sandwich:
-            scores = reparam.likelihood.unit_scores(at := reparam.parameters(x[None]))
-            scores = np.nan_to_num(reparam.pull(x[None], at, scores)[0]) @ rest
-            ratios, axes = np.linalg.eigh(scores.T @ scores)
-            rest = rest @ axes * np.sqrt(1 + sandwich * np.maximum(ratios - 1, 0))
         off, shares = _off_limits(quadratic)
-        weights = np.pad(np.hstack([with_beta, rest]), [(0, 0), (0, len(off))])
+        weights = np.hstack([with_beta, rest])
+        influence = np.hstack(
+            [
+                influence @ slopes @ to_user.T,
+                influence @ np.linalg.pinv(root @ turn).T[:, p:],
+            ]
+        )
+        weights, influence = (
+            np.pad(a, [(0, 0), (0, len(off))]) for a in (weights, influence)
+        )
         central = weights[p:] / (2 * STEP)
         one_sided = np.pad(np.diag(shares), [(0, 0), (len(x), 0)])
         points = reparam.parameters(np.vstack([x + moves[p:], x - moves[p:], off]))
@@ -72,6 +84,7 @@ class ShapeUncertainty:
             packed.to_user(points),
             to_user @ slopes[:p].T @ weights[:p],
             np.vstack([central, -central, one_sided]),
+            influence,
         )
 
     def rows(self, on_beta: Array, changes: Array) -> Array:
@@ -82,6 +95,15 @@ class ShapeUncertainty:
         multiply the error of β, and the others independent errors of variance 1.
         """
         return on_beta @ self.from_beta + changes @ self.from_changes
+
+    def skewness(self, rows: Array) -> Array:
+        """Return the skewness of those errors, or 0 without the groups' influences."""
+        out = np.zeros(len(rows))
+        for j, row in enumerate(rows):
+            shares = self.influence @ row
+            if (size := np.linalg.norm(shares)) > 0:
+                out[j] = ((shares / size) ** 3).sum()
+        return out
 
 
 def _away_from_limits(quadratic: LocalQuadratic) -> Array:

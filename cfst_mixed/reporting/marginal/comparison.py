@@ -58,9 +58,7 @@ class Comparison:
         self, of: Coefficients, values: Array, slopes: Array, noise: float
     ) -> Array:
         weights = self.contrasts.weights
-        rows, estimate = weights @ slopes, weights @ values
-        # Else the rounding left of a difference of 0 would get a t statistic.
-        rows[np.abs(rows) <= noise * (abs(weights) @ np.abs(slopes))] = 0
+        rows, estimate = self.contrasts.rows(slopes, noise), weights @ values
         rounding = np.abs(estimate) <= noise * (abs(weights) @ np.abs(values))
         estimate[rounding & ~rows.any(axis=1)] = 0
         estimate[~of.estimable(rows)] = np.nan

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ...core.numerics.linalg import Array
 from ...inputs import options
 from ...inputs.columns import few
 from ..frames import number
@@ -82,6 +83,13 @@ class Contrasts:
         pairs = zip(first, second, strict=True)
         names = [f"{labels[i]} {sign} {labels[j]}" for i, j in pairs]
         return cls(names, unit[first] - unit[second], adjust, pairs=True)
+
+    def rows(self, of_levels: Array, noise: float) -> Array:
+        """Combine the levels' rows, which have the relative error ``noise``."""
+        rows = self.weights @ of_levels
+        # Else the rounding left of a difference of 0 would get a t statistic.
+        rows[np.abs(rows) <= noise * (abs(self.weights) @ np.abs(of_levels))] = 0
+        return rows
 
 
 def _find(label: Any, levels: pd.Index) -> int | None:

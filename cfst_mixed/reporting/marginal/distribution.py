@@ -28,6 +28,9 @@ _WORK = Limit(
     "Hold some of the factors at one level with at=, or ask for fewer values.",
 )
 _NOISE = 1e-9  # the relative error of a numerical derivative
+# The predicted effects are shrunk toward the fitted distribution, so in simulated trials
+# they showed only about 70% of the bias.
+_HIDDEN_MISFIT = 1.4
 _SANDWICHES = ("sandwich", "cr2", "jackknife")
 _SHAPES: WeakKeyDictionary[FittedModel, ShapeUncertainty] = WeakKeyDictionary()
 _Table = TypeVar("_Table", bound=MarginalEstimates)
@@ -91,13 +94,12 @@ def marginal_quantiles(
         raise ValueError(f"q must lie between 0 and 1, as in q=0.9, but it is {q!r}.")
     population = Population.of(fitted.design, use, factors, by, at, weights)
     found = undone(fitted.design, scale, use)
-    mixtures, shape = _mixtures(fitted, population, len(levels)), _shape(fitted)
-    values, rows = [], []
+    mixtures, values, rows = _mixtures(fitted, population, len(levels)), [], []
     for level in levels:
         values.append(y := mixtures.quantile(level))
-        _, slope, on_beta, changes = mixtures.normal_scores(y, shape.points)
+        _, slope, errors = _normal_scores(fitted, mixtures, y)
         # The quantile moves so as to keep the probability below it.
-        rows.append(shape.rows(on_beta, changes) / -slope[:, None])
+        rows.append(errors / -slope[:, None])
     name = "Median" if levels[0] == 0.5 else f"{number(levels[0])} quantile"
     subject = f"{'Quantiles' if front else name} of {found.response}"
     return _table(
@@ -157,13 +159,12 @@ def marginal_probabilities(
             f"{fitted.design.y_name} is not defined. To give a value of "
             f"{fitted.design.y_name} itself, use scale='link'."
         )
-    mixtures, shape = _mixtures(fitted, population, len(limits)), _shape(fitted)
-    values, rows = [], []
+    mixtures, values, rows = _mixtures(fitted, population, len(limits)), [], []
     for limit in found.apply(limits):
         y = np.full(population.size, limit)
-        score, _, on_beta, changes = mixtures.normal_scores(y, shape.points)
+        score, _, errors = _normal_scores(fitted, mixtures, y)
         values.append(side * score)
-        rows.append(side * shape.rows(on_beta, changes))
+        rows.append(side * errors)
     value = "each value" if front else number(limits[0])
     subject = f"Probability that {found.response} is {word} {value}"
     return _table(
@@ -207,13 +208,31 @@ def _mixtures(fitted: FittedModel, population: Population, repeats: int) -> Mixt
 def _shape(fitted: FittedModel) -> ShapeUncertainty:
     """Return the uncertainty of the fit's shape, which is measured only once."""
     if fitted not in _SHAPES:
-        # As the default errors of a robust fit's fixed effects do, go halfway.
-        sandwich = 0.0 if fitted.layout.normal else 0.5
-        sandwich = 1.0 if fitted.fit.cov_type in _SANDWICHES else sandwich
-        sandwich *= not fitted.layout.outer  # which leave few independent units, or one
+        wanted = not fitted.layout.normal or fitted.fit.cov_type in _SANDWICHES
+        # Outer factors leave few independent units, or only one.
+        sandwich = wanted and not fitted.layout.outer
         with np.errstate(all="ignore"):
             _SHAPES[fitted] = ShapeUncertainty.of(fitted.packed, fitted.inner, sandwich)
     return _SHAPES[fitted]
+
+
+def _normal_scores(
+    fitted: FittedModel, mixtures: Mixtures, y: Array
+) -> tuple[Array, Array, Array]:
+    """Return the probits of the probabilities below y, their slopes and their errors.
+
+    The errors are rows for `Coefficients`. Their last column is the bias to expect if
+    the effects are not of the fitted family. Like the errors of its fixed effects, the
+    intervals of a Gaussian fit take its family for granted.
+    """
+    shape, bias = _shape(fitted), np.zeros(len(y))
+    score, slope, on_beta, changes = mixtures.normal_scores(y, shape.points)
+    if (q := fitted.layout.q) and not fitted.layout.normal:
+        mean, cov = fitted.per_group("mean")[:, :q], fitted.per_group("cov")[:, :q, :q]
+        bias = _HIDDEN_MISFIT * mixtures.misfit(
+            y, mean, cov, fitted.design.group_strata
+        )
+    return score, slope, np.column_stack([shape.rows(on_beta, changes), bias])
 
 
 def _table(
@@ -244,4 +263,5 @@ def _table(
         np.concatenate(values),
         np.tile(counts, len(values)),
         counted,
+        _shape(fitted).skewness(np.vstack(rows)[:, :-1]),
     )

@@ -9,6 +9,7 @@ from ...base.transformation import Transformation, require_transformation
 from ...inputs import options
 from ...inputs.design import Design
 from ..linear import Coefficients
+from ..notes import GaussianEstimates
 from ..predictors import Predictors
 from .effects import is_plain_log
 from .grid import Grid
@@ -122,4 +123,5 @@ def marginal_means(
         found,
         None,
         *grid.counts(),
+        _gaussian=GaussianEstimates.of(self._fitted),
     )

@@ -15,6 +15,7 @@ from ...inputs import options
 from ...plots.means import plot_forest, plot_means
 from ..frames import ReportFrame
 from ..linear import Coefficients
+from ..notes import GaussianEstimates
 from . import effects, multiplicity
 from .alternatives import Alternative, percent
 from .comparison import Comparison
@@ -50,6 +51,8 @@ class MarginalEstimates:
     _values: Array | None = None  # unless they are the rows times the fixed effects
     _counts: Array | None = None  # the groups and rows behind each, (2, estimates)
     _count_note: str = ""
+    _skewness: Array | float = 0.0  # of each estimate's sampling distribution
+    _gaussian: GaussianEstimates | None = None  # to check contrasts of means against
 
     def _working_values(self) -> Array:
         if self._values is None:
@@ -74,14 +77,17 @@ class MarginalEstimates:
         of = self._coefficients
         z = np.where(of.estimable(self._rows), self._working_values(), np.nan)
         se, df = of.errors(self._rows)
-        half, scale = multiplicity.quantile(options.level(alpha), df) * se, self._scale
-        half[se == 0] = 0
+        t, scale = multiplicity.quantile(options.level(alpha), df), self._scale
+        t[se == 0] = 0
+        # A skewed estimate that is too low also has too small an error. So the interval
+        # is lengthened on that side, by the first term of its Edgeworth expansion.
+        lean = self._skewness * (2 * t**2 + 1) / 6
         columns = {
             self._column: scale.inverse(z),
             "se": se * scale.inverse_derivative(z),
             "df": df,
-            "lower": scale.inverse(z - half),
-            "upper": scale.inverse(z + half),
+            "lower": scale.inverse(z - (t - lean.clip(max=0)) * se),
+            "upper": scale.inverse(z + (t + lean.clip(0)) * se),
         }
         notes = [f"{self._subject}, with {percent(alpha)} intervals.", *self._about(se)]
         if self._counts is not None:
@@ -150,7 +156,19 @@ class MarginalEstimates:
             *[_EQUAL] * (0 in columns["se"]),
         ]
         names = pd.Index(asked.contrasts.names, name="contrast", tupleize_cols=False)
-        return ReportFrame.of(columns, _product([*self._by, names]), notes)
+        index = _product([*self._by, names])
+        return ReportFrame.of(
+            columns, index, notes + self._gaussian_notes(asked, index)
+        )
+
+    def _gaussian_notes(self, asked: Comparison, index: pd.Index) -> list[str]:
+        """Quote a contrast that clearly differs from the Gaussian fit's, if any does."""
+        if self._gaussian is None or np.isnan(self._gaussian.gaussian).all():
+            return []
+        of, blocks = self._coefficients, np.split(self._rows, asked.families)
+        rows = np.vstack([asked.contrasts.rows(own, self._noise) for own in blocks])
+        se, labels = of.errors(rows)[0], list(map(text, index))
+        return self._gaussian.notes(of.fitted_part(rows), se, labels)
 
     def _comparison(
         self,
