@@ -49,7 +49,7 @@ def main() -> None:
     print(compare(fits).assign(seconds=seconds).to_string(float_format="%.2f"))
 
     _say(
-        "cm.auto_mixedlm chooses the family for you. It aims at unbiased fixed effects, "
+        "cm.auto_mixedlm chooses the family for you. It aims at unbiased estimates, "
         "so it takes a model that fits better only if that model's assumptions hold."
     )
     fits["cm.auto_mixedlm"] = chosen = auto_mixedlm(_FORMULA, data, **keywords)

@@ -62,7 +62,7 @@ class _Groups(NamedTuple):
         params, sensitivity = packed.to_inner(fit.params), fit.sensitivity
         if packed.layout.outer:
             offset = packed.rows.outer_part(conditional_of(packed, params).outer)
-            packed = packed.one_level().with_rows(packed.rows.shifted(-offset))
+            packed = packed.one_level().with_rows(packed.rows.shifted(offset))
             params, sensitivity = packed.layout.adopt(params), None
         if sensitivity is None:
             quadratic = quadratic_at(packed, params)
