@@ -126,6 +126,8 @@ USES = {
     "prediction": lambda r: r.get_prediction(NEW, random_effects=True).summary_frame(),
     "population": lambda r: r.get_prediction(NEW).summary_frame(),
     "simulation": lambda r: r.simulate(2, rng=0),
+    "new design": lambda r: r.simulate(rng=0, data=NEW.drop(columns="y")),
+    "power": lambda r: r.power("t = 0", nsim=1, rng=0, progress=False),
     "bootstrap": lambda r: r.bootstrap(1, rng=0, progress=False).draws.iloc[0, :3],
     "distances": lambda r: r.mahalanobis()[["distance", "pvalue"]],
     "residuals": lambda r: [r.resid, r.residuals("standardised")],
