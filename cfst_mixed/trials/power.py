@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc, stdtr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..base.choice import choice_of
 from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..base.progress import replicate
@@ -182,6 +183,11 @@ def power(
         f"level {alpha:g} is significant, with its Monte Carlo error. The trials come "
         f"from the {fitted.spec.family} fit, which is taken as the truth."
     )
+    if choice_of(fitted.fit) is not None:
+        note += (
+            " Each is analysed with the model that auto_mixedlm chose, as if the "
+            "protocol named it: the choice is not repeated, and no error is widened."
+        )
     return ReportFrame.of(table, pd.Index(sizes, name="n_groups"), [note, *doubts])
 
 

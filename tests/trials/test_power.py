@@ -116,3 +116,8 @@ def test_trials_that_cannot_be_fitted_are_counted():
 def test_bad_keywords_are_named(res, keywords, message):
     with pytest.raises(ValueError, match=message):
         res.power(**{"hypothesis": EFFECT} | keywords)
+
+
+def test_an_automatic_choice_is_not_repeated():
+    res = cm.auto_mixedlm("y ~ t * arm", trial(12), groups="id")
+    assert "choice is not repeated" in res.power(EFFECT, 12, 1, rng=0).attrs["notes"][0]
