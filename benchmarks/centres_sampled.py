@@ -3,9 +3,10 @@
     python -m benchmarks.centres_sampled
 
 Eight centres, whose effects have standard deviation 1, each have eight subjects with
-four visits. The subjects' intercepts are skew-t with 5 degrees of freedom. In one
-design the errors share their tails, and a lower limit censors a quarter of the rows. In
-the other, each error is an independent t with 3 degrees of freedom.
+four visits. The subjects' intercepts are t or skew-t with 5 degrees of freedom, and the
+fit has the same family. In one design the errors share their tails, and a lower limit
+censors a quarter of the rows. In the other, each error is an independent t with 3
+degrees of freedom.
 
 The second table gives the time and memory of larger trials, with and without centres.
 """
@@ -27,14 +28,17 @@ ONE_LEVEL = "y ~ t * arm + (1 | id)"
 CENTRES = ONE_LEVEL + " + (1 | centre)"
 TRUTH = pd.Series({"Intercept": 2.0, "t": -0.5, "arm": 0.3, "t:arm": -0.3})
 DESIGNS = {"limits": {"limits": (-0.1, None)}, "rows": {"error_tails": "rows"}}
+SAMPLES = {"t": 300, "skew-t": 60}  # a skewed fit takes three times as long
 
 
-def draw(design, rng, subjects=64, centres=8):
+def draw(design, family, rng, subjects=64, centres=8):
     subject, t = np.divmod(np.arange(4 * subjects), 4)
     centre, arm = subject % centres, subject // centres % 2
     stretch = rng.gamma(2.5, 1 / 2.5, subjects) ** -0.5
     skewing, symmetric = rng.standard_normal((2, subjects))
-    b = 1.5 * (np.abs(skewing) * stretch + centring(5.0)) + 0.6 * symmetric * stretch
+    b = symmetric * stretch
+    if family == "skew-t":
+        b = 0.6 * b + 1.5 * (np.abs(skewing) * stretch + centring(5.0))
     errors = rng.standard_normal(len(t)) * stretch[subject]
     if design == "rows":
         errors = rng.standard_t(3, len(t))
@@ -43,15 +47,15 @@ def draw(design, rng, subjects=64, centres=8):
     return pd.DataFrame({"centre": centre, "id": subject, "arm": arm, "t": t, "y": y})
 
 
-def _fit(formula, data, design):
+def _fit(formula, data, design, family="skew-t"):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the table counts the failures
-        return cm.mixedlm(formula, data, **DESIGNS[design]).fit()
+        return cm.mixedlm(formula, data, family=family, **DESIGNS[design]).fit()
 
 
-def one(design, sample):
-    rng = np.random.default_rng([7412, list(DESIGNS).index(design), sample])
-    res = _fit(CENTRES, draw(design, rng), design)
+def one(design, family, sample):
+    rng = np.random.default_rng([7412, len(design), len(family), sample])
+    res = _fit(CENTRES, draw(design, family, rng), design, family)
     ends = res.conf_int()
     return [
         {
@@ -66,7 +70,8 @@ def one(design, sample):
 
 def cost(design, subjects, centres):
     """Return the CPU seconds with and without centres, and the peak memory with."""
-    data, out = draw(design, np.random.default_rng(subjects), subjects, centres), {}
+    data = draw(design, "skew-t", np.random.default_rng(subjects), subjects, centres)
+    out = {}
     for name, formula in [("one_level", ONE_LEVEL), ("centres", CENTRES)]:
         start = time.process_time()
         _fit(formula, data, design)
@@ -80,10 +85,13 @@ def cost(design, subjects, centres):
 
 def coverage(runner):
     found = pd.concat(
-        runner.collect(f"centres_{name}", partial(one, name), 300).assign(design=name)
-        for name in DESIGNS
+        runner.collect(
+            f"centres_{design}_{family}", partial(one, design, family), samples
+        ).assign(design=design, family=family)
+        for family, samples in SAMPLES.items()
+        for design in DESIGNS
     )
-    table = found.groupby(["design", "effect"], sort=False).agg(
+    table = found.groupby(["family", "design", "effect"], sort=False).agg(
         samples=("sample", "size"),
         converged=("converged", "sum"),
         bias=("error", "mean"),
