@@ -1,6 +1,7 @@
 """Factors above and across the groups, against dense algebra, quadrature and lme4."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -242,6 +243,91 @@ def test_too_many_linked_effects_are_refused():
     with pytest.raises(ValueError, match=r"limit is 8,000.*its term first"):
         cm.mixedlm("y ~ (1 | a) + (1 | b)", data)
     assert cm.mixedlm("y ~ (1 | b) + (1 | a)", data).n_groups > 8000
+
+
+def _crossed(levels, rows, seed=0):
+    rng = np.random.default_rng(seed)
+    s, i = rng.integers(levels + 20, size=rows), rng.integers(levels, size=rows)
+    y = rng.normal(size=levels + 20)[s] + 2 * rng.normal(size=levels)[i]
+    return pd.DataFrame({"s": s, "i": i, "y": y + rng.normal(size=rows)})
+
+
+def test_a_long_wait_is_announced_before_the_work():
+    formula = "y ~ 1 + (1 | s) + (1 | i)"
+    with pytest.warns(UserWarning, match=r"7,9\d\d effects.*about 9 minutes.*2\.0 GB"):
+        cm.mixedlm(formula, _crossed(7990, 60_000), family="normal")
+    data = _crossed(100, 6000)
+    with pytest.warns(UserWarning, match=r"meets up to \d+ of them.*about \d minutes"):
+        cm.mixedlm(formula, data, error_tails="rows")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cm.mixedlm(formula, data)
+
+
+def test_prediction_errors_in_a_large_unit_are_exact():
+    data, x = _crossed(70, 500), [0.1, 1.0, 1.5, 4.0]
+    model = cm.mixedlm("y ~ 1 + (1 | s) + (1 | i)", data, family="normal")
+    res = model.fit(x, maxiter=0, cov_type="satterthwaite")
+    G = shared(data, "s", [], x[2]) + shared(data, "i", [], x[3])
+    back = np.linalg.inv(G + np.eye(len(G)))
+    variance = np.diag(G - G @ back @ G) + back.sum(axis=1) ** 2 / back.sum()
+    found = res.get_prediction(data, random_effects=True)
+    assert_allclose(found.se_mean**2, variance, rtol=1e-6)
+    Z = pd.get_dummies(data.s).to_numpy(float)
+    cov = [own.iloc[0, 0] for _, own in sorted(res.random_effects_cov.items())]
+    assert_allclose(cov, x[2] - x[2] ** 2 * np.diag(Z.T @ back @ Z), rtol=1e-6)
+
+
+def test_a_new_row_may_join_the_levels_of_two_units():
+    data = DATA.assign(rater=2 * DATA.centre + DATA.rater % 2)
+    x = [1, 0.4, 1.5, 0.7]
+    model = cm.mixedlm("y ~ 1 + (1 | id) + (1 | rater)", data, family="normal")
+    res = model.fit(x, maxiter=0, cov_type="satterthwaite")
+    V = shared(data, "id", [], x[2]) + shared(data, "rater", [], x[3])
+    back = np.linalg.inv(V + x[1] * np.eye(len(V)))
+    cross = x[2] * (data.id == 0).values + x[3] * (data.rater == 4).values
+    variance = x[2] + x[3] - cross @ back @ cross
+    variance += (1 - (back @ cross).sum()) ** 2 / back.sum()
+    found = res.get_prediction({"id": [0], "rater": [4]}, random_effects=True)
+    assert_allclose(found.se_mean**2, variance, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rows", [200, 700], ids=["dense", "sparse"])
+def test_robust_prediction_errors_do_not_depend_on_labels(rows):
+    def errors(data):
+        model = cm.mixedlm("y ~ 1 + (1 | s) + (1 | i)", data, nu=5)
+        res = model.fit([0, 1, 0.5, 1, 4], maxiter=0, cov_type="observed")
+        return res.get_prediction(data, random_effects=True).se_mean
+
+    data = _crossed(70, rows)
+    found = errors(data)
+    assert np.isfinite(found).all()
+    assert_allclose(errors(data.assign(i=99 - data.i, s=-data.s)), found, rtol=1e-5)
+
+
+def test_strata_are_exact_in_the_normal_family():
+    model = cm.mixedlm(CROSSED, DATA, family="normal", weights="wt", strata="arm")
+    x = np.r_[START[CROSSED], 0.9, 0.5]
+
+    def dense(v):
+        second = np.r_[v[:3], v[9:], v[5:9]]
+        within = (DATA.arm.values == 1) & (DATA.id.values[:, None] == DATA.id.values)
+        V = np.where(within, _covariance(CROSSED, second), _covariance(CROSSED, v))
+        return gaussian(DATA.y, model.exog, v[:3], V)
+
+    assert_allclose(model.loglike(x), dense(x), rtol=1e-10)
+    assert_allclose(model.score(x), differences(dense, x), rtol=1e-5, atol=1e-6)
+
+
+def test_a_gross_error_does_not_pass_for_a_centre():
+    formula, spoilt = "y ~ t + (1 | id) + (1 | centre)", DATA.copy()
+    spoilt.loc[spoilt.index[0], "y"] = 1e6
+    found, expected = (
+        cm.mixedlm(formula, data, family="t", nu=4).fit(cov_type="observed")
+        for data in (spoilt, DATA[DATA.id > 0])
+    )
+    assert found.converged
+    assert_allclose(found.params["centre Var"], expected.params["centre Var"], rtol=0.2)
 
 
 def families(seed, count, size):

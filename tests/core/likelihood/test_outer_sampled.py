@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 import cfst_mixed as cm
 from cfst_mixed.core.likelihood.choice import likelihood_of
@@ -48,7 +49,7 @@ def test_crossed_raters_agree_with_quadrature(raters):
     data = centres(count=2, subjects=4, seed=3, raters=raters)
     model = cm.mixedlm(CROSSED, data, family="normal", error_tails="rows")
     at = _at(model)
-    expected = over_levels(given_offsets(data, at), data.rater.values, 0.8**0.5, 5)
+    expected = over_levels(given_offsets(data, at), data.rater.values, 0.8**0.5, 4)
     res = model.fit(list(at.values()), maxiter=0, cov_type="observed")
     assert 0 < res.integration_error < 0.1
     assert res.llf == pytest.approx(expected, abs=0.02 + 2 * res.integration_error)
@@ -74,3 +75,27 @@ def test_the_score_is_the_slope_while_the_proposals_are_held(formula, keywords):
     score = likelihood.evaluate(inner(x)).score[:, None]
     expected = differences(lambda v: likelihood.values(inner(v))[0], x, 1e-4)
     assert_allclose(packed.user_scores(inner(x), score)[0, 0], expected, 1e-3, 1e-3)
+
+
+def test_a_fit_with_limits_predicts_as_quadrature_does():
+    model = cm.mixedlm(NESTED, DATA, family="normal", limits=(LIMIT, None))
+    res = model.fit()
+    assert res.converged
+    assert res.llf == model.fit().llf
+    assert res.llf == pytest.approx(model.loglike(res.params), abs=1e-6)
+    assert "corrected by numerical" in " ".join(res.summary().extra_txt)
+    hidden = (DATA.y <= LIMIT).to_numpy()
+    imputed = res.resid + res.fittedvalues
+    assert (imputed[hidden] < LIMIT).all()
+    assert_allclose(imputed[~hidden], DATA.y[~hidden])
+    # A new subject of a known centre has that centre's effect, and its uncertainty.
+    sd, own = np.sqrt(res.params["centre Var"]), DATA[DATA.centre == 1]
+    u, loglike = np.linspace(-4, 4, 41) * sd, given_offsets(own, res.params, LIMIT)
+    mass = softmax([loglike(a) - (a / sd) ** 2 / 2 for a in u])
+    mean, variance = mass @ u, mass @ u**2 - (mass @ u) ** 2
+    assert res.outer_effects["centre"].iloc[1, 0] == pytest.approx(mean, abs=0.03)
+    fitted = res._fitted
+    new = fitted.packed.rows.take(np.flatnonzero(DATA.centre == 1)[:1], np.array([-1]))
+    assert_allclose(
+        fitted.conditional.outer_variance(new, np.zeros(1))[0], variance, 0.05
+    )

@@ -37,7 +37,8 @@ def shares(mode: DensityAt) -> Shares:
     # If the log density is quadratic, any step is exact, and the curvature does not
     # depend on v.
     second = 1.0 if density.quadratic else second
-    symmetric = not (density.quadratic or density.rough)
+    # Symmetric moves have no bias of the first order, but take twice the passes.
+    symmetric = not (density.quadratic or density.rough or density.packed.sampled)
     traces = [
         (design.mean_scores(G, at, curvature.inverse, second, symmetric) - at.scores)
         / second**2

@@ -5,17 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from ...data.rows import Rows
+from ...numerics.families import NORMAL_DF
 from ...parts.layout import Layout
 from .links import Links
 
 MAX_LINKED = 8000  # effects in one unit, whose curvature is a dense matrix of 512 MB
 MAX_MET = 20_000_000  # rows times the effects that a group meets, in a dense design
 FEW_MET = 8  # if a group meets more outer effects, the sparse design is faster
-_LONG_WAIT = 60.0  # seconds
-# A Gaussian fit factorises and inverts the curvature about 25 times. On one core that
-# takes these seconds for each cube, and for each square, of the effects in a unit.
+_LONG_WAIT = 100.0  # seconds
+# The seconds that a fit takes on one core, measured on simulated crossed factors. A
+# Gaussian fit factorises and inverts the curvature about 25 times, at this cost for
+# each cube, and for each square, of the effects in a unit.
 _PER_CUBE, _PER_SQUARE = 9e-10, 1e-6
-_MATRICES = 4  # of that size, which it holds at once. Other fits double all of these.
+# A dense design also makes passes over the rows for each effect that a group meets.
+_PER_PASS, _PER_SAMPLED_PASS = 2e-5, 6e-4
+_MATRICES = 4  # of the curvature's size, which a Gaussian fit holds at once
+_ROBUST = 2  # what another family multiplies the time and the memory by
 
 
 def most_met(rows: Rows) -> int:
@@ -28,21 +33,27 @@ def most_met(rows: Rows) -> int:
     return int(met.max())
 
 
+def _is_sampled(rows: Rows, layout: Layout) -> bool:
+    return layout.error_tails is not None or bool(rows.censored.any())
+
+
 def is_sparse(rows: Rows, layout: Layout) -> bool:
     """Whether the model admits the sparse design, and gains from it."""
-    sampled = layout.error_tails is not None or rows.censored.any()
-    if sampled or layout.errors.size or most_met(rows) <= FEW_MET:
+    if _is_sampled(rows, layout) or layout.errors.size or most_met(rows) <= FEW_MET:
         return False
     return Links(rows).size <= MAX_LINKED
 
 
 def expected_cost(rows: Rows, layout: Layout) -> tuple[float, float]:
     """Return about the seconds and the bytes that the outer factors cost a fit."""
-    links = Links(rows)
-    sizes = (links.joined() if is_sparse(rows, layout) else links).sizes.astype(float)
-    fits = 1 if layout.normal and not rows.censored.any() else 2
-    seconds = fits * (_PER_CUBE * sizes**3 + _PER_SQUARE * sizes**2).sum()
-    return seconds, fits * _MATRICES * 8 * (sizes**2).sum()
+    links, sparse, met = Links(rows), is_sparse(rows, layout), most_met(rows)
+    sizes = (links.joined() if sparse else links).sizes.astype(float)
+    seconds = (_PER_CUBE * sizes**3 + _PER_SQUARE * sizes**2).sum()
+    if not sparse and met > FEW_MET:
+        each = _PER_SAMPLED_PASS if _is_sampled(rows, layout) else _PER_PASS
+        seconds += each * len(rows.y) * min(met, rows.sizes.max())
+    factor = _ROBUST if layout.r or layout.nu != NORMAL_DF else 1
+    return factor * seconds, factor * _MATRICES * 8 * (sizes**2).sum()
 
 
 def check_size(rows: Rows, layout: Layout) -> str | None:
@@ -63,9 +74,10 @@ def check_size(rows: Rows, layout: Layout) -> str | None:
     seconds, memory = expected_cost(rows, layout)
     if seconds < _LONG_WAIT:
         return None
+    space = f", and {memory / 1e9:.1f} GB of memory" * bool(memory > 1e8)
     return (
         f"The factors above or across the groups link {size:,} effects, and a group "
         f"meets up to {met:,} of them. Expect a fit to take about {seconds / 60:.0f} "
-        f"minute(s) on one core, and {max(memory / 1e9, 0.1):.1f} GB of memory for "
-        f"them. It may be quicker to make {advice}."
+        f"minutes on one core{space}. It is quickest to make {advice}, and to leave "
+        "out any cov_struct, limits and error_tails."
     )
