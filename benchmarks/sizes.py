@@ -5,7 +5,6 @@ The table benchmarks/results/sizes.csv holds such lines, and the forecast in
 ``cfst_mixed.inputs.cost`` is checked against it.
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -72,6 +71,8 @@ def main(kind, family, groups, size):
 
 
 def _peak():
+    import resource  # which Windows lacks
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1000
 
 

@@ -33,7 +33,7 @@ class _Rates:
 
 
 _NORMAL = _Rates(1e-7, 30, 4e-10, 3e-9, 140, 5e-9, 4.5e-7, 1.3e-6, 0)
-_OTHERS = _Rates(4e-7, 40, 1e-9, 4e-9, 370, 3e-7, 2.9e-6, 8e-6, 210)
+_OTHERS = _Rates(4e-7, 40, 1e-9, 4e-9, 370, 1.9e-7, 2.9e-6, 8e-6, 210)
 # The other families try many starts on small data and few on large, so rows past this
 # many cost only a tenth as much.
 _ROWS_OF_A_RACE = 3000

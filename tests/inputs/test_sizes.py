@@ -2,15 +2,20 @@
 
 import time
 import tracemalloc
+import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy import sparse
 
-from cfst_mixed.inputs import sizes
+from benchmarks.sizes import build
+from cfst_mixed.core.parts.mean import Mean
+from cfst_mixed.inputs import cost, sizes
 
 from .built import design, of_arrays
 
@@ -91,3 +96,44 @@ def test_the_manual_states_each_limit():
     table = page.partition("## Size limits")[2]
     limits = [v for v in vars(sizes).values() if isinstance(v, sizes.Limit)]
     assert [limit for limit in limits if f"| {limit.most:,} |" not in table] == []
+
+
+MEASURED = pd.read_csv(Path(__file__).parents[2] / "benchmarks/results/sizes.csv")
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"),
+    [("effects", 14), ("effects", 20), ("visits", 20), ("components", 25)],
+)
+@pytest.mark.filterwarnings("ignore:This model is large")
+def test_the_forecast_agrees_with_the_measured_fits(kind, size):
+    runs = MEASURED[(MEASURED.kind == kind) & (MEASURED["size"] == size)]
+    assert len(runs)
+    for run in runs.itertuples():
+        definition = build(kind, run.family, run.groups, size)._definition
+        found = cost.costs(definition.design.rows, definition.layout)
+        assert 1 / 3 < sum(c.seconds for c in found) / run.seconds < 3
+
+
+def test_the_forecast_for_many_columns():
+    """Rows that repeat one row take no memory, so the limit itself can be tried."""
+    small = build("columns", "skew-t", 20, 2)._definition
+
+    def of_size(n, p):
+        rows = replace(small.design.rows, y=np.broadcast_to(0.0, n))
+        return rows, small.layout.swapped(Mean(tuple(map(str, range(p)))))
+
+    runs = MEASURED.query("kind == 'columns' and family == 'skew-t' and seconds > 10")
+    for run in runs.itertuples():
+        found = cost.costs(*of_size(run.rows, run.size))[0]
+        assert_allclose(found[2:], [run.seconds, 1e6 * run.megabytes], 0.5)
+    with pytest.warns(UserWarning, match=r"1,000 columns.* 6 minute.* 10 GB"):
+        cost.warn_of_cost(*of_size(248_000, 1000))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cost.warn_of_cost(*of_size(5_000_000, 10))
+
+
+def test_a_long_wait_is_announced_before_the_fit():
+    with pytest.warns(UserWarning, match=r"20 random effects.* minute\(s\) on one"):
+        build("effects", "skew-t", 100, 20)
