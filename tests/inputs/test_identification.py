@@ -23,6 +23,11 @@ def model(formula, data, **keywords):
     [
         ("Block + (1 | Block)", {}, "'Block' is both fixed and random.*own intercept"),
         ("0 + Block", {"groups": "id"}, "'id' is both"),
+        (
+            "Block",
+            {"groups": "id", "re_formula": "0", "cov_struct": cm.Exchangeable()},
+            "'id' is both.*correlation of Exchangeable",
+        ),
         ("Block + (1 | Block/Variety)", {}, "'Block' is both"),
         ("Variety + (1 | Block) + (1 | Variety)", {}, "'Variety' is both"),
         ("Block:nitro + (nitro | Block)", {}, "own effect of nitro[.]"),

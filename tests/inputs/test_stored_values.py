@@ -82,6 +82,13 @@ def test_a_covariate_in_single_precision(term):
             assert_array_equal(NewRows(found, new, True, {}).X, fits[0].rows.X)
 
 
+def test_categories_in_single_precision():
+    double = SLEEP.assign(x=SLEEP.x / 10)
+    found = design(double, "y ~ C(x)")
+    new = double.astype({"x": "float32"}).astype({"x": "category"})
+    assert_array_equal(NewRows(found, new, True, {}).X, found.rows.X)
+
+
 def brackets(lower, upper):
     return design(SLEEP.assign(lo=lower, hi=upper), limits=("lo", "hi"))
 

@@ -10,17 +10,20 @@ import numpy as np
 
 from ...caller import warn
 from ...core.numerics.linalg import Array, upper_inverse
+from ...core.parts.errors.correlation import Correlation
 from ..aliased.dependence import dependencies, factorise, first_dependent
 from ..columns import few
 from ..design import Design, term_names
 from .rank import check_rank
-from .repeats import repeated_scale
+from .repeats import repeated_scale, warn_of_fixed_groups
 
 # An eigenvalue below this is 0, in information that was scaled to a diagonal of 1.
 _NO_INFORMATION = 1e-12
 
 
-def check_covariances(design: Design, d_mask: Array, skewed: bool) -> None:
+def check_covariances(
+    design: Design, d_mask: Array, skewed: bool, structure: Correlation | None = None
+) -> None:
     """Check each factor's effects, and the scale model; ``d_mask`` is the groups'."""
     rows = design.require_rows()
     names = ["Intercept" if name == design.unit else name for name in design.z_names]
@@ -41,6 +44,7 @@ def check_covariances(design: Design, d_mask: Array, skewed: bool) -> None:
         what = f"random effects of {factor.name}"
         _check_effects(outer.Z, outer.code, factor.mask, labels, what)
     _check_visits(design, skewed)
+    warn_of_fixed_groups(design, structure)
 
 
 def redundant_effects(design: Design, d_mask: Array) -> tuple[int, ...]:

@@ -9,6 +9,9 @@ import numpy as np
 from ...caller import warn
 from ...core.data.rows import Rows
 from ...core.numerics.linalg import Array, upper_inverse
+from ...core.parts.errors.correlation import Correlation, Exchangeable
+from ...core.parts.errors.toeplitz import Toeplitz
+from ...core.parts.errors.unstructured import Unstructured
 from ..aliased.dependence import dependencies, factorise, tied_columns
 from ..columns import few
 from ..design import Design
@@ -39,6 +42,28 @@ def warn_of_fixed_and_random(design: Design, rows: Rows) -> None:
         )
 
 
+def warn_of_fixed_groups(design: Design, structure: Correlation | None) -> None:
+    """Warn of a correlation that holds a random intercept, if the groups are fixed."""
+    if not isinstance(structure, Exchangeable | Toeplitz | Unstructured):
+        return
+    rows, name = design.require_rows(), _groups_name(design)
+    # A random intercept has had its own warning.
+    if len(rows.sizes) > rows.X.shape[1] or (rows.Z == 1).all(axis=0).any():
+        return
+    values = np.random.default_rng(0).normal(size=(len(rows.sizes), 1))[rows.group]
+    if _absorbed(rows.X, design.fixed_triangle, values, [name]):
+        warn(
+            f"{name!r} is both fixed and random: the fixed effects give each of its "
+            f"levels its own intercept, so the correlation of {structure!r} cannot be "
+            "determined, and the reported one means nothing. Drop the factor from the "
+            "fixed effects, or leave out the cov_struct."
+        )
+
+
+def _groups_name(design: Design) -> str:
+    return design.unit or str(design.sources.get("groups", "Group"))
+
+
 def _random_parts(design: Design, rows: Rows) -> Iterator[tuple[str, list[str], Array]]:
     """Yield what arbitrary effects of each factor add to the rows, effect by effect.
 
@@ -46,7 +71,7 @@ def _random_parts(design: Design, rows: Rows) -> Iterator[tuple[str, list[str], 
     levels than they have columns is passed over.
     """
     rng, p = np.random.default_rng(0), rows.X.shape[1]
-    unit = design.unit or str(design.sources.get("groups", "Group"))
+    unit = _groups_name(design)
     z_names = [unit if name == "Group Var" else name for name in design.z_names]
     factors = [(unit, z_names, rows.Z, rows.group)]
     pairs = zip(design.outer, rows.outer, strict=True)
@@ -58,7 +83,7 @@ def _random_parts(design: Design, rows: Rows) -> Iterator[tuple[str, list[str], 
     for part in design.components:
         names = list(part.slopes) or [part.name]
         V, start = rows.V[:, start : start + part.width], start + part.width
-        if _fewest_levels(V.any(axis=1)[:, None], rows.group) <= p:
+        if _fewest_levels(np.abs(V).sum(axis=1, keepdims=True), rows.group) <= p:
             V = V.reshape(len(V), -1, len(names))
             drawn = rng.normal(size=(len(rows.sizes), V.shape[1]))[rows.group]
             yield part.name, names, np.einsum("nsk,ns->nk", V, drawn)
@@ -66,7 +91,7 @@ def _random_parts(design: Design, rows: Rows) -> Iterator[tuple[str, list[str], 
 
 def _fewest_levels(Z: Array, code: Array) -> int:
     """Count the levels in which an effect is not zero, for the effect with fewest."""
-    return min(np.count_nonzero(np.bincount(code, z != 0)) for z in Z.T)
+    return min(int(np.count_nonzero(np.bincount(code, z != 0))) for z in Z.T)
 
 
 def _absorbed(X: Array, upper: Array, values: Array, names: list[str]) -> list[str]:

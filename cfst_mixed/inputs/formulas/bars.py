@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from .errors import FormulaError
 
@@ -72,6 +73,7 @@ def has_bar(text: str) -> bool:
     return False
 
 
+@lru_cache(256)
 def take_bars(formula: str) -> tuple[str, list[list[Bar]]]:
     """Return the formula without its bar terms, and those terms.
 

@@ -110,7 +110,7 @@ def places(values: pd.Series, levels: Any, code: str | None = None) -> Array:
     found, labels = columns.factorize(values)
     table = {level: place for place, level in enumerate(levels)}
     own = np.array([*(table.get(label, -1) for label in labels), -1])
-    if (own[:-1] < 0).any() and labels.dtype.kind == "f":
+    if (own[:-1] < 0).any() and np.asarray(labels).dtype.kind == "f":
         _match_in_single(own[:-1], labels.to_numpy(float), list(table))
     if code is not None and (own[:-1] < 0).any():
         raise FormulaError(
