@@ -5,8 +5,9 @@ Each pair works, or is refused with a ValueError that names it.
 
 import copy
 import pickle
+import re
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,12 +17,15 @@ from numpy.testing import assert_allclose
 import cfst_mixed as cm
 
 from .levels import centres
+from .test_docs import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 DATA = centres(subjects=4, seed=1).assign(half=lambda d: d.visit // 2)
+DATA["side"] = DATA.id % 2
 FIXED = "y ~ t + C(arm)"
 NORMAL, REML = {"family": "normal"}, ("reml", "kenward-roger", "cr2")
+SAMPLED = ("rows", "groups", "error_skew", "limits")
 # The model's keywords, further terms of the formula, and the keywords of ``fit``.
 OPTIONS = {
     "scale_formula": ({"scale_formula": "~ arm"}, "", {}),
@@ -39,6 +43,9 @@ OPTIONS = {
     "Unstructured": ({"cov_struct": cm.Unstructured(), "time": "visit"}, "", {}),
     "AR": ({"cov_struct": cm.AR(1), "time": "visit"}, "", {}),
     "var_groups": ({"var_groups": "arm", "weights": "wt"}, "", {}),
+    "strata": ({"strata": "side"}, "", {}),
+    "ecme": ({}, "", {"method": "ecme", "starts": "normal", "tol": 1e-4}),
+    "integer": ({"nu": "integer"}, "", {}),
 }
 # What is refused, with the words that the error must have.
 CLASHES = {
@@ -47,20 +54,20 @@ CLASHES = {
         for tails in ("rows", "error_skew")
         for serial in ("Unstructured", "AR")
     },
+    **{(method, o): "cov_type.*limits or error_t" for method in REML for o in SAMPLED},
     **{
-        (option, level): f"{word}.*above or across"
-        for option, word in [
-            ("rows", "error_t"),
-            ("groups", "error_t"),
-            ("limits", "lim"),
-        ]
-        for level in ("above", "across")
+        (option, "ecme"): "method='ecme' is for the paper's model"
+        for option in (
+            *REML,
+            *SAMPLED,
+            "scale_formula",
+            "strata",
+            "above",
+            "across",
+            "Unstructured",
+        )
     },
-    **{
-        (method, o): "cov_type.*limits or error_t"
-        for method in REML
-        for o in ("rows", "groups", "error_skew", "limits")
-    },
+    ("strata", "integer"): "nu='integer' cannot go with strata",
     ("nested", "Unstructured"): "cannot be identified",
     ("cr2", "across"): "cr2.*independent units",
     ("jackknife", "across"): "jackknife.*independent units",
@@ -70,10 +77,25 @@ RIVALS = [  # values of one keyword
     *map(set, combinations(REML, 2)),
     *({method, "jackknife"} for method in REML[1:]),
     {"Unstructured", "AR"},
+    *({method, "integer"} for method in REML),
 ]
+# How the guide's table of refusals names each option that is in it.
+IN_GUIDE = {
+    **{name: f'`"{name}"`' for name in ("kenward-roger", "cr2", "jackknife")},
+    **{name: f'`error_tails="{name}"`' for name in ("rows", "groups")},
+    **{name: f"`{name}`" for name in ("scale_formula", "error_skew", "limits")},
+    **{name: f"`{name}`" for name in ("strata", "AR", "Unstructured")},
+    "reml": '`"satterthwaite"`',
+    "ecme": '`method="ecme"`',
+    "integer": '`nu="integer"`',
+    "above": "centres",
+    "across": "crossed factors",
+    "nested": "nested factors",
+}
 
 
-def _fit(*names, fixed=FIXED):
+def _model(*names, fixed=FIXED):
+    """Return the model with these options, and the keywords of its fit."""
     keywords, terms, how = {"family": "skew-t", "nu": 5}, " + (1 | id)", {}
     for name in names:
         keywords, how = keywords | OPTIONS[name][0], how | OPTIONS[name][2]
@@ -82,7 +104,12 @@ def _fit(*names, fixed=FIXED):
         keywords["family"] = "t"  # so few subjects give the skewed MMRM no maximum
     if keywords["family"] == "normal":
         del keywords["nu"]
-    return cm.mixedlm(fixed + terms, DATA, **keywords).fit(**how)
+    return cm.mixedlm(fixed + terms, DATA, **keywords), how
+
+
+def _fit(*names, fixed=FIXED):
+    model, how = _model(*names, fixed=fixed)
+    return model.fit(**how)
 
 
 fitted = cache(_fit)
@@ -99,8 +126,7 @@ def _saved(res):
     return again.params[:3]
 
 
-def _figure(res):
-    figure = res.plot_diagnostics()
+def _figure(figure):
     plt.close(figure)
     return [len(figure.axes)]
 
@@ -111,6 +137,11 @@ def _tested(res, name):
     test = res.compare_lr_test(_fit(name, fixed="y ~ C(arm)"))
     assert test.df_diff == 1
     return test
+
+
+def _by_arm(res, method, **keywords):
+    at = {"side": [0]} if res.strata else None
+    return method("arm", at=at, **keywords).summary_frame()
 
 
 NEW = DATA.iloc[[0, 30]].assign(id=[0, 99])
@@ -135,12 +166,20 @@ USES = {
     "mean": lambda r: [r.check_mean().ok],
     "report": lambda r: [r.anova().pvalue.sum(), r.rsquared_marginal],
     "means": lambda r: r.marginal_means("arm").summary_frame()[["mean", "se"]],
-    "plots": _figure,
+    "medians": lambda r: _by_arm(r, r.marginal_quantiles)[["quantile", "se"]],
+    "shares": lambda r: _by_arm(r, r.marginal_probabilities, below=1.0)[["se"]],
+    "gaussian": lambda r: r.compare_gaussian()[["gaussian", "difference"]],
+    "held out": lambda r: r.heldout_loglike(DATA),
+    "model table": lambda r: [len(cm.model_table({"fit": r}).to_html())],
+    "plots": lambda r: _figure(r.plot_diagnostics()),
+    "Q-Q plots": lambda r: _figure(r.plot_qq()),
     "saving": _saved,
 }
 
 
-@pytest.mark.parametrize("name", [n for n in OPTIONS if n not in ("AR", "var_groups")])
+@pytest.mark.parametrize(
+    "name", [n for n in OPTIONS if n not in ("AR", "var_groups", "ecme", "integer")]
+)
 def test_every_use_of_a_fit(name):
     res = fitted(name)
     assert res.converged
@@ -159,9 +198,22 @@ def test_every_pair_of_options(pair):
         with pytest.raises(ValueError, match=CLASHES[pair]):
             _fit(*pair)
         return
+    if "integer" in pair:  # it only repeats the fit at two values of nu
+        assert "nu" in _model(*pair)[0].param_names
+        return
     res = _fit(*pair)
     assert res.converged
     assert np.isfinite(
         res.get_prediction(NEW, random_effects=True).conf_int(True)
     ).all()
     assert abs(res.params["t"] - fitted().params["t"]) < 2 * res.bse["t"]
+
+
+def test_the_guide_lists_exactly_the_pairs_that_are_refused():
+    text = (ROOT / "docs" / "guide.md").read_text("utf-8").split("do not combine")[1]
+    listed = set()
+    for cells in re.findall(r"^\| (.*) \| (.*) \| .* \|$", text, re.M)[1:]:
+        sides = [[n for n, word in IN_GUIDE.items() if word in cell] for cell in cells]
+        assert [len(side) for side in sides] == [c.count(",") + 1 for c in cells]
+        listed |= set(map(frozenset, product(*sides)))
+    assert listed == set(map(frozenset, CLASHES))

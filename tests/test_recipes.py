@@ -15,6 +15,8 @@ from cfst_mixed.core.parts.part import Part
 from .cases import differences
 from .test_docs import ROOT, blocks
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
 
 @pytest.fixture(scope="module")
 def recipes():
@@ -58,7 +60,9 @@ def test_the_new_parameter_is_a_scale_model_of_one_column(recipes, fit, family):
     assert_allclose(res.params, built_in.params, rtol=1e-3, atol=1e-5)
     assert_allclose(res.bse, built_in.bse, rtol=1e-2)
     ours, theirs = (f.get_prediction().conf_int(obs=True) for f in (res, built_in))
-    assert_allclose(ours, theirs, rtol=1e-3)
+    # The allowance for an estimated Δ is that of a reference row, and the built-in part
+    # centres its design. The intervals are over 10 wide.
+    assert_allclose(ours, theirs, atol=0.01)
     assert_allclose(res.simulate(rng=0), built_in.simulate(rng=0), atol=1e-2)
 
 
