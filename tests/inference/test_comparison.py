@@ -11,6 +11,8 @@ from scipy import stats
 from statsmodels.regression.mixed_linear_model import MixedLMParams
 
 import cfst_mixed as cm
+from benchmarks.trials import Trial
+from cfst_mixed.inference.nesting import warm_start
 from tests.cases import Case
 
 DATA = Case(skew=1, corr="AR2", sizes=(4, 5, 6, 7), repeats=12, seed=2).data
@@ -217,3 +219,66 @@ def test_a_fit_short_of_its_maximum_is_flagged():
     short = fit().model.fit(fit().params * 1.1, maxiter=0)
     with pytest.warns(UserWarning, match="not at its maximum"):
         short.compare_lr_test(fit("y ~ x1"))
+
+
+ARMS = DATA.assign(arm=DATA["id"].rank(method="dense") % 2)
+
+
+@cache
+def by_arm(formula="y ~ x1 + C(arm)", **keywords):
+    return cm.mixedlm(
+        formula, ARMS, groups="id", **{"family": "normal"} | keywords
+    ).fit()
+
+
+@pytest.mark.parametrize(
+    "smaller", [{}, {"var_groups": "arm"}, {"scale_formula": "~ arm"}]
+)
+def test_strata_contain_one_shape_and_a_spread_for_each_arm(smaller):
+    large, small = by_arm(strata="arm"), by_arm(**smaller)
+    test = large.compare_lr_test(small)
+    assert (test.method, test.df_diff) == ("chi2", 2 - len(smaller))
+    assert test.p_value == pytest.approx(stats.chi2.sf(test.lr_stat, test.df_diff))
+    with pytest.raises(ValueError, match="other strata"):
+        by_arm("y ~ x1 + x3 + z + t + C(arm)").compare_lr_test(large)
+
+
+def test_the_bootstrap_starts_each_stratum_from_the_restricted_fit():
+    large = by_arm(strata="arm", family="t")
+    for small in (by_arm(), by_arm(strata="arm")):
+        (start,) = warm_start(
+            large._fitted.packed, small._fitted.packed, small._fitted.fit.params
+        )
+        vector = large._fitted.layout.pack(start)[0]
+        assert large.model.loglike(vector) == pytest.approx(small.llf)
+    test = large.compare_lr_test(by_arm(), nrep=3, rng=0)
+    assert (test.method, test.n_failed) == ("bootstrap", 0)
+
+
+def test_a_covariance_over_visits_for_each_arm():
+    data = Trial(40).draw(np.random.default_rng(0))
+    visits = {"cov_struct": cm.Unstructured(), "time": "t"}
+    pooled, apart, slopes = (
+        fit("y ~ arm * t", data, **keywords)
+        for keywords in (visits, visits | {"strata": "arm"}, {"strata": "arm"})
+    )
+    assert apart.compare_lr_test(pooled).df_diff == 15
+    assert apart.compare_lr_test(slopes).df_diff == 26
+    assert apart.compare_lr_test(pooled).method == "chi2"
+    with pytest.raises(ValueError, match="other strata"):
+        pooled.compare_lr_test(slopes)
+
+
+def test_skewed_errors_contain_symmetric_ones():
+    rows = {"error_tails": "rows", "nu_error": 4}
+    skewed, symmetric = by_arm(error_skew=True, **rows), by_arm(**rows)
+    test = skewed.compare_lr_test(symmetric)
+    assert (test.method, test.df_diff) == ("chi2", 1)
+    with pytest.raises(ValueError, match="skewed errors"):
+        by_arm("y ~ x1 + x3 + z + C(arm)", **rows).compare_lr_test(skewed)
+
+
+def test_an_aliased_column_is_no_degree_of_freedom():
+    with pytest.warns(UserWarning, match="arm"):
+        large = by_arm("y ~ x1 + C(arm) + C(arm):I(z * arm)")
+    assert large.compare_lr_test(by_arm()).df_diff == 1
