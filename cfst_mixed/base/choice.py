@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ..caller import warn
 from ..core.fitter import Fit
 
 _STAGE = "choice of model"
@@ -37,3 +38,13 @@ def choice_of(fit: Fit) -> Choice | None:
     if not fit.history or (entry := fit.history[-1]).get("stage") != _STAGE:
         return None
     return Choice(*(entry[name] for name in Choice._fields))  # type: ignore[arg-type]
+
+
+def warn_of_choice(fit: Fit, what: str) -> None:
+    """Warn that a method which refits the model cannot allow for its choice."""
+    if (choice := choice_of(fit)) is not None and choice.widened:
+        warn(
+            f"{what} takes the model as given, but auto_mixedlm chose it from these "
+            "data. For the fixed effects use the Wald intervals and tests, such as "
+            "conf_int() and f_test(), which allow for that choice."
+        )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from ..base.choice import warn_of_choice
 from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..base.progress import replicate
@@ -305,6 +306,8 @@ def compare_lr_test(
             "starts=100."
         )
     statistic = max(statistic, 0.0)
+    if null.k_fe < self.k_fe:
+        warn_of_choice(self._fitted.fit, "A likelihood-ratio test")
     if method == "auto" and not reasons:
         if null.k_fe < self.k_fe:
             advice = "Use f_test, or method='bootstrap'."
