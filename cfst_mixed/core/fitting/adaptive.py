@@ -201,7 +201,14 @@ def confirmed(
     tol, count = max(tol, reparam.likelihood.tolerance), packed.n_groups
     value, error = reported(packed, end.params)
     allowed = SETTINGS.misled_gap * np.sqrt(max(count / 100, 1)) + 1e-3 * count
-    gap = abs(value - end.value) if end.converged else 0.0
+
+    def gap_at(end: Reached, value: float) -> float:
+        gap = value - end.value
+        if abs(gap) > allowed:
+            gap -= likelihood_of(packed).correction(end.params)
+        return abs(gap)
+
+    gap = gap_at(end, value) if end.converged else 0.0
     affordable = SETTINGS.sampled_subsample, SETTINGS.rival_tails_groups
     for effort, most_groups in zip((JUDGE, LAST), affordable, strict=True):
         if not gap > allowed or count > most_groups:
@@ -211,7 +218,7 @@ def confirmed(
         found = _finished(*_renewed(reparam, state, effort), log, maxiter, tol)
         if (other := _reached(found, tol, end.rivals)).converged:
             own = reported(packed, other.params)
-            gap = abs(own[0] - other.value)
+            gap = gap_at(other, own[0])
             if own[0] > value:
                 end, (value, error) = other, own
     return end, value, max(error, gap * (gap > allowed))
