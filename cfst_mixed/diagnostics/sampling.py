@@ -91,8 +91,8 @@ def notes(fitted: FittedModel) -> list[str]:
         )
     if fitted.fit.converged and has_stray_rows(fitted):
         found.append(
-            "Some single rows lie far from the rest of their group, and each lowers the "
-            "weight of its whole group. With error_tails='rows', only those rows lose "
-            "weight."
+            "Some single rows lie far from the rest of their group, and each lowers "
+            "the weight of its whole group. With error_tails='rows', only those rows "
+            "lose weight."
         )
     return found

@@ -13,8 +13,9 @@ import numpy as np
 
 from ..likelihood.choice import likelihood_of
 from ..likelihood.packed import PackedData
-from ..likelihood.sampled.likelihood import JUDGE, LAST, POLISH, Effort
+from ..likelihood.sampled.likelihood import AVERAGED, JUDGE, LAST, POLISH, Effort
 from ..numerics.climb import Climbers, climb
+from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from .boundary import snap
 from .finish import Reached, finish
@@ -105,41 +106,47 @@ def _polished(
     return reparam, state
 
 
-def _from_curvature(
-    reparam: Reparameterisation, state: Climbers, log: Log, maxiter: int, tol: float
-) -> tuple[Reparameterisation, LocalQuadratic | None]:
-    """Measure the Hessian once, and take Newton's steps with as many points as matter.
+def _enough_points(
+    reparam: Reparameterisation, state: Climbers
+) -> tuple[Reparameterisation, Climbers]:
+    """Take four times the points, if that would move the maximum noticeably."""
+    finer = _with_effort(reparam, JUDGE)
+    there = resumed(finer, state)
+    if expected_gain(there)[0] > SETTINGS.noticeable_gain:
+        return finer, there
+    return reparam, state
 
-    The Hessian is the dearest part of a fit, and these short steps change it by less
-    than its own sampling error. A nearly flat one, or a long way, gives no result.
+
+def _curvature(reparam: Reparameterisation, x: Array) -> LocalQuadratic:
+    """Measure the Hessian. In large data, the errors of few points average out."""
+    large = reparam.packed.n_groups > 2 * SETTINGS.sampled_subsample
+    return LocalQuadratic.at(_with_effort(reparam, AVERAGED) if large else reparam, x)
+
+
+def _newton(
+    reparam: Reparameterisation, state: Climbers, log: Log, maxiter: int, tol: float
+) -> LocalQuadratic:
+    """Take the last steps, from one measurement of the Hessian if that will do.
+
+    The Hessian is the dearest part of a fit, and short steps change it by less than its
+    own sampling error. A nearly flat one, or a long way, needs the general finish.
     """
-    found = LocalQuadratic.at(reparam, state.x[0])
-    state = Climbers(
-        state.x.copy(),
-        np.array([found.value]),
-        found.gradient[None],
-        found.inverse[None],
-    )
+    if not np.allclose(x := reparam.folded(state.x), state.x, rtol=0, atol=1e-10):
+        state = resumed(reparam, replace(state, x=x))
+    found = _curvature(reparam, x[0])
     if clear := found.curvatures[0] > 10 * found.flat:
-        finer = resumed(_with_effort(reparam, JUDGE), state)
-        if expected_gain(finer)[0] > SETTINGS.noticeable_gain:
-            reparam, state = _with_effort(reparam, JUDGE), finer
-    if not clear or expected_gain(state)[0] > 2 * _NEAR:
-        return reparam, None
-    before, function = state.value[0], objective(reparam, False, log, "Newton")
-    steps = climb(
-        function, state, tol / 4, min(maxiter, SETTINGS.steps_between_adaptations)
-    )
-    moved = {
-        "x": state.x[0],
-        "value": float(state.value[0]),
-        "gradient": state.gradient[0],
-    }
-    found = replace(found, reparam=reparam, **moved)
-    log.record("Newton", reparam.packed, state.value, steps, gain=found.gain)
-    return reparam, found if found.is_maximum(
-        tol
-    ) and found.value < before + 2 * _NEAR else None
+        state.inverse[0] = found.inverse
+    reparam, state = _enough_points(reparam, state)
+    if clear and expected_gain(state)[0] < 2 * _NEAR:
+        before, function = state.value[0], objective(reparam, False, log, "Newton")
+        most = min(maxiter, SETTINGS.steps_between_adaptations)
+        steps = climb(function, state, tol / 4, most)
+        at = state.x[0], float(state.value[0]), state.gradient[0]
+        found = LocalQuadratic(reparam, *at, found.curvatures, found.axes)
+        log.record("Newton", reparam.packed, state.value, steps, gain=found.gain)
+        if found.is_maximum(tol) and found.value < before + 2 * _NEAR:
+            return found
+    return _finished(reparam, state, log, maxiter, tol)
 
 
 def _finished(
@@ -175,12 +182,8 @@ def maximum(
     if collapsed(reparam, leaders.x)[0]:
         found = LocalQuadratic.at(adapted(reparam, leaders.x[:1], POLISH), leaders.x[0])
         return Reached(found, params[0], found.value, False, params[1:4])
-    reparam, state = _polished(reparam, leaders, log, maxiter)
-    state.x[...] = reparam.folded(state.x)
-    reparam, quick = _from_curvature(reparam, state, log, maxiter, tol)
-    return _reached(
-        quick or _finished(reparam, state, log, maxiter, tol), tol, params[1:4]
-    )
+    found = _newton(*_polished(reparam, leaders, log, maxiter), log, maxiter, tol)
+    return _reached(found, tol, params[1:4])
 
 
 def reported(packed: PackedData, params: Parameters) -> tuple[float, float]:

@@ -147,7 +147,9 @@ def race(
     stage, lap, slack, done = "quasi-Newton", maxiter, SETTINGS.hopeless_margin, 0
     if packed.sampled:
         stage, lap = "quasi-Newton, sampled", SETTINGS.steps_between_adaptations
-        tol, slack = max(tol, effort.tol), slack + SETTINGS.sampling_margin
+        # The bias that few points leave grows with the number of groups.
+        tol = max(tol, effort.tol * max(packed.n_groups / 500, 1))
+        slack += SETTINGS.sampling_margin
         x, ahead = reparam.lifted(x if ahead is None else np.vstack([ahead.x, x])), None
     own = adapted(reparam, x, effort)
     state = set_out(own, x, True) if ahead is None else ahead + set_out(own, x, True)

@@ -50,6 +50,7 @@ SEARCH = Effort(32, 512, 2, 1, 5e-3)
 POLISH = Effort(64, 4096, 16, 3)
 JUDGE = Effort(256, 16_384, 16, 3)
 LAST = Effort(1024, 65_536, 16, 4)
+AVERAGED = Effort(32, 65_536, 8, 0)  # for the Hessian of thousands of groups
 _USUAL_ROWS = 12  # A longer group costs as much as several, and counts so in the total.
 
 

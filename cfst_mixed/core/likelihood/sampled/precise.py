@@ -25,7 +25,7 @@ def _goal(n_groups: int) -> tuple[float, int]:
     """
     if n_groups <= 100:
         return 0.001, 128
-    return (0.003, 64) if n_groups <= 1000 else (0.006, 32)
+    return (0.003, 64) if n_groups <= 1000 else (0.008, 32)
 
 
 def _replicates(
