@@ -64,7 +64,7 @@ def check_combination(design: Design, layout: Layout) -> None:
             "error_tails='rows' makes the errors independent, so it cannot go with a "
             "cov_struct. Use error_tails='groups', or drop the cov_struct."
         )
-    smaller = "Make the nested factor the groups, with the present groups above it"
+    smaller = "Make the nested factor the groups, as in (1 | id) + (1 | centre)"
     if by_row and rows.V.shape[1] > MOST_COMPONENTS:
         raise ValueError(
             f"With error_tails='rows', a group can have at most {MOST_COMPONENTS} "

@@ -183,6 +183,20 @@ def test_the_longest_censored_series_is_accurate_and_a_longer_one_refused():
         model(MOST_DISTANCES + 1)
 
 
+def test_the_most_components_are_accurate_under_row_tails():
+    rng, count = np.random.default_rng(0), MOST_COMPONENTS
+    y = rng.normal(size=(2, count, 1)) + 0.5 * rng.standard_t(3, (2, count, 3))
+    site, subject, _ = np.indices(y.shape).reshape(3, -1)
+    data = pd.DataFrame({"y": y.ravel(), "site": site, "id": subject})
+    keywords = {"vc_formula": {"id": "0 + C(id)"}, "error_tails": "rows"}
+    model = cm.mixedlm("y ~ 1", data, "1", groups="site", family="normal", **keywords)
+    level, step = np.linspace(-6, 6, 241, retstep=True)
+    rows = stats.t.pdf(y[..., None], 3, level, 0.5).prod(axis=2)
+    subjects = rows @ stats.norm.pdf(level[:, None], level) * step
+    exact = np.log(subjects.prod(axis=1) @ stats.norm.pdf(level, 0, 0.7) * step)
+    assert_allclose(model.loglikeobs([0, 0.25, 0.49, 1, 3]), exact, atol=0.05)
+
+
 def test_too_many_components_under_row_tails_are_refused():
     count = 2 * (MOST_COMPONENTS + 1)
     site, place = np.divmod(np.arange(4 * count), count)

@@ -274,3 +274,36 @@ def test_a_climb_that_a_lucky_draw_misled_is_taken_again(monkeypatch, data):
 
     monkeypatch.setattr(adaptive, "maximum", misled)
     assert model.fit(cov_type="observed").llf == pytest.approx(right.llf, abs=0.05)
+
+
+def test_labels_and_the_order_of_rows_change_no_estimate_or_imputed_row():
+    data = trial(np.random.default_rng(5), 30)
+    keywords = {"family": "t", "nu": 5, "limits": (2.5, None), "time": "t"}
+    first, other = (
+        model_of(own, cov_struct=cm.CAR1(), **keywords).fit(cov_type="observed")
+        for own in (
+            data,
+            data.assign(id=29 - data["id"]).sample(frac=1, random_state=0),
+        )
+    )
+    assert other.params.to_numpy() == pytest.approx(first.params.to_numpy(), abs=1e-6)
+    distances = [res.mahalanobis()["distance"].to_numpy() for res in (first, other)]
+    assert distances[1][::-1] == pytest.approx(distances[0], rel=1e-4)
+
+
+def test_each_stratum_has_its_own_skewed_errors():
+    data = trial(np.random.default_rng(6), 16)
+    keywords = {"groups": "id", "family": "normal", "limits": (LIMIT, None)}
+    keywords |= {"error_tails": "rows", "error_skew": True}
+    shapes = [1.0, 0.8, 9.0, 1.5], [0.4, 1.2, 2.5, -1.0]
+
+    def at(rows, vector, **more):
+        model = cm.mixedlm("y ~ t", rows, **keywords, **more)
+        return model.fit([3, -0.5, *vector], maxiter=0, cov_type="empirical")
+
+    whole = at(data, [*shapes[0], *shapes[1]], strata="arm")
+    each = [at(data[data["arm"] == arm], shapes[arm]) for arm in (0, 1)]
+    assert whole.llf == pytest.approx(each[0].llf + each[1].llf, abs=0.01)
+    for use in (lambda r: r.mahalanobis()["cutoff"], lambda r: r.resid):
+        apart = pd.concat(map(use, each)).sort_index().to_numpy()
+        assert use(whole).to_numpy() == pytest.approx(apart, abs=0.02)
