@@ -137,7 +137,15 @@ def test_a_component_is_a_random_slope_in_the_normal_family(keywords, sizes):
         lambda r: r.mahalanobis()["cutoff"] / want.mahalanobis()["cutoff"],
     ):
         assert_allclose(use(found), use(want), atol=0.05)
-    assert_allclose(*(r.simulate(400, rng=0).std() for r in (found, want)), rtol=0.05)
+
+
+def test_simulated_components_are_gaussian_under_row_tails():
+    case = Case("normal", q=0, sizes=(2,), repeats=500, fixed=("one",))
+    model = case.build(vc_formula={"slope": "0 + x1"}, error_tails="rows", nu_error=1)
+    y = model.get_distribution([0.0, 1e-12, 4.0]).rvs(rng=0)
+    slopes = (y / case.data["x1"]).groupby(case.data["id"])
+    assert slopes.std().median() < 1e-3
+    assert stats.kstest(slopes.median(), stats.norm(0, 2).cdf).pvalue > 0.01
 
 
 def test_imputed_rows_and_forecasts_use_the_serial_correlation():
