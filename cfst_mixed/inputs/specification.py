@@ -94,7 +94,7 @@ class Specification:
             d_mask = np.zeros((q, q), bool)
         redundant = redundant_effects(design, d_mask)
         mask = _skew_mask(family, skew, q, redundant)
-        check_covariances(design, d_mask, mask.size > 0)
+        check_covariances(design, d_mask, mask.size > 0, cov_struct)
         return cls(
             *(family, mask, d_mask, _nu(family, nu), cov_struct),
             *check_error_tails(error_tails, nu_error),
