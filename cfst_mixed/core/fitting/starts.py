@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from ..likelihood.choice import likelihood_of
+from ..likelihood.packed import PackedData
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, matrix_power, symmetric_root
 from ..parts.layout import Layout
@@ -46,14 +47,12 @@ def with_skew(
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
     D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.effects.mask
     skewed = replace(base.repeat(len(directions)), root=symmetric_root(D), Delta=Delta)
-    return same_bulk(reparam, skewed, base)
+    return same_bulk(reparam.packed, skewed, base)
 
 
-def same_bulk(
-    reparam: Reparameterisation, new: Parameters, old: Parameters
-) -> Parameters:
+def same_bulk(packed: PackedData, new: Parameters, old: Parameters) -> Parameters:
     """Move β so that most rows stay in place, where heavy tails would drag the mean."""
-    move = tail_shift(reparam.packed, old) - tail_shift(reparam.packed, new)
+    move = tail_shift(packed, old) - tail_shift(packed, new)
     return replace(new, beta=new.beta + move)
 
 
@@ -77,7 +76,7 @@ def neighbours(reparam: Reparameterisation, best: Parameters) -> Parameters:
         for angle in (_TURN, -_TURN):
             Delta = np.cos(angle) * best.Delta + np.sin(angle) * across
             found.append(replace(best, Delta=Delta))
-    return same_bulk(reparam, Parameters.join(found), best)
+    return same_bulk(reparam.packed, Parameters.join(found), best)
 
 
 def _unit(directions: Array) -> Array:
@@ -130,7 +129,7 @@ def random_starts(
         for stratum, own in enumerate(base.by_stratum):
             inside = Reparameterisation.around(likelihood_of(packed.pooled()), own)
             out = out.with_stratum(stratum, random_starts(inside, own, count, rng))
-        return same_bulk(reparam, out.set(beta=base.beta.repeat(count, 0)), base)
+        return same_bulk(reparam.packed, out.set(beta=base.beta.repeat(count, 0)), base)
     if layout.r:
         directions = rng.standard_normal((count, layout.q, layout.r))
         starts = with_skew(reparam, base, directions, rng.uniform(0.3, 0.98, count))
