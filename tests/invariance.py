@@ -4,7 +4,7 @@ Each reader undoes the rewriting, so its numbers should be the same for all of t
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -186,6 +186,20 @@ def _dropout(own):
     return found.summary_frame().sort_values("estimate").select_dtypes(float)
 
 
+def _beside_gaussian(own):
+    table = own.res.compare_gaussian()
+    return own.slopes(table, [name for name in table if name != "pvalue"])
+
+
+def _automatic(own):
+    found = []
+    for target in ("effects", "prediction"):
+        res = own.model(maker=partial(cm.auto_mixedlm, target=target))
+        slope = np.array([res.params["t"], res.bse["t"]]) * own.unit["t"]
+        found += [res.selection["llf"], res.df_modelwc, slope]
+    return found
+
+
 USES = {
     "criteria": _criteria,
     "coefficients": _coefficients,
@@ -208,9 +222,13 @@ USES = {
         own.res.wald_test_terms().table["statistic"][1:],
     ],
     "joint df": lambda own: own.res.anova()[["df_denom", "pvalue"]],
-    "check_mean": lambda own: [own.res.check_mean()[["F", "df", "pvalue"]]],
+    # Its last test is of single coefficients, which change with the reference level.
+    "check_mean": lambda own: own.res.check_mean()[["F", "df", "pvalue"]][:2],
     "profile": lambda own: [own.res.conf_int(0.05, "t", "profile") * own.unit["t"]],
     "dropout": _dropout,
+    "beside gaussian": _beside_gaussian,
+    "held out": lambda own: [own.by("id", own.res.heldout_loglike(own.data))],
+    "automatic": _automatic,
 }
 
 
@@ -222,11 +240,13 @@ def uses_of(option):
     else:  # the spread depends on the visit, so they would need one
         skipped |= {"quantiles", "probabilities"}
     if keywords.get("family") == "normal" and "error_tails" not in keywords:
-        skipped.add("check_mean")  # which has nothing to test
+        skipped |= {"check_mean", "beside gaussian"}  # which have nothing to test
     if option not in ("default", "scale model", "limits"):
         skipped.add("profile")  # to save time
-    if option == "strata":
-        skipped.add("check_mean")
+    if option != "default":
+        skipped.add("automatic")
+    if option in ("above", "across"):
+        skipped.add("held out")  # which is not by group
     return [use for use in USES if use not in skipped]
 
 

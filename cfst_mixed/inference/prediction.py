@@ -217,19 +217,19 @@ def get_prediction(
         for each in (cov, fitted.fit.cov[: self.k_fe, : self.k_fe])
     )
     with np.errstate(all="ignore"):
-        law = given.law(rows)
+        predicted = given.law(rows)
         if (seen := rows.seen).any() and np.isfinite(cov).all():
             own = rows.take(seen, rows.group[seen])
-            variance[seen] = given.estimation_variance(own, law.mean[seen], cov)
-        of_known, of_unseen = given.outer_variance(rows, law.mean)
+            variance[seen] = given.estimation_variance(own, predicted.mean[seen], cov)
+        of_known, of_unseen = given.outer_variance(rows, predicted.mean)
     of_subgroups = _subgroup_scale(fitted, rows, unseen)
     if fitted.spec.error_tails == "rows":  # under which the subgroups are Gaussian
         left_out += of_subgroups
     else:
-        law = law.noisier(of_subgroups)
+        predicted = predicted.noisier(of_subgroups)
     return PredictionResults(
         new.index,
-        law,
+        predicted,
         variance,
         np.where(seen, variance + of_known, of_mean),
         rows.group >= 0,

@@ -31,8 +31,8 @@ def plot_mahalanobis(
     """Draw each group's distance with its cut-off, and name the worst `outliers`.
 
     The cut-off grows with a group's size, so groups of unequal size stand by size.
-    Where it also differs with their designs, a band spans it and the line is its
-    median.
+    Where it also differs with their designs or strata, a band spans it and the line
+    is its median.
 
     Parameters
     ----------

@@ -108,7 +108,7 @@ def _draw(ax: Axes, found: Envelope, name: str, alpha: float) -> None:
         x, found.lower, found.upper, color=canvas.BAND, label=band, zorder=1
     )
     reach = 0.25 * (high - low)
-    ax.set_ylim(np.clip(ax.get_ylim(), low - reach, high + reach))
+    ax.set_ylim(*np.clip(ax.get_ylim(), low - reach, high + reach))
     if np.ptp(x) == 0:
         canvas.note(ax, "This effect has no variance in the fit.")
     canvas.label(ax, "Expected under the fitted model", name)

@@ -141,8 +141,8 @@ def profile(x: Array, *values: Array, regular: bool = False) -> list[Array]:
             found.append(ordered[start + size - 1])
             start = int(np.searchsorted(ordered, found[-1], "right"))
         ends = np.array(found)
-    cell = np.searchsorted(ends, x)
-    return [np.bincount(cell, each) / np.bincount(cell) for each in (x, *values)]
+    place = np.searchsorted(ends, x)
+    return [np.bincount(place, each) / np.bincount(place) for each in (x, *values)]
 
 
 def _lines(ax: Axes, t: Array, y: Array, group: Array, title: str) -> None:

@@ -90,7 +90,7 @@ class _Column:
             "Response": fitted.design.y_name,
             "Family": fitted.spec.label,
             "Method": fit.method,
-            "Standard errors": fit.cov_type,
+            "Standard errors": str(fit.cov_type),
             "Rows": str(fit.nobs),
             "Groups": str(len(fitted.design.sizes)),
             "Parameters": str(fit.df_modelwc),

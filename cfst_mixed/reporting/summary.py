@@ -15,6 +15,7 @@ from statsmodels.iolib import summary2
 from ..base.estimates import Estimates
 from ..core.parts.layout import Layout
 from ..inference.intervals import conf_int
+from ..inference.strata import groups_of_strata
 from ..inputs.columns import few
 from . import escaping
 from .frames import TextSafeFrame, escaped_copy
@@ -177,8 +178,9 @@ def _own_notes(self: Estimates) -> list[str]:
             f"were dropped: {few(aliased, 10)}."
         )
     if fitted.layout.stratified:
-        codes = fitted.design.group_strata
-        counts = zip(fitted.layout.strata, np.bincount(codes), strict=True)
+        counts = zip(
+            fitted.layout.strata, map(np.sum, groups_of_strata(fitted)), strict=True
+        )
         found.append(
             f"Groups in each stratum: {'; '.join(f'{s}: {n}' for s, n in counts)}. "
             "Scale is the average of the strata's sigma2."

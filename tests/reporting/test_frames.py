@@ -133,7 +133,7 @@ def test_every_table_of_a_fit_keeps_its_labels_as_text():
     data.index = mark + data.index.astype(str)
     res = cm.mixedlm("y ~ arm + (1 | id) + (1 | centre)", data, family="normal").fit()
     means, draws = res.marginal_means("arm"), res.bootstrap(2, rng=0, progress=False)
-    levels = fit(data, var_groups="arm")
+    levels = fit(data, "y ~ arm", var_groups="arm", family="t", nu=5)
     for table in (
         means.summary_frame(),
         means.contrast(),
@@ -148,6 +148,10 @@ def test_every_table_of_a_fit_keeps_its_labels_as_text():
         res.get_prediction(data[:2]).summary_frame(),
         res.t_test_pairwise("arm").result_frame,
         res.simulate(2, rng=0),
+        levels.compare_gaussian(),
+        levels.marginal_quantiles("arm").summary_frame(),
+        levels.marginal_probabilities("arm", below=1).contrast(),
+        cm.model_table(levels),
         draws.draws,
         draws.conf_int(),
         draws.summary_frame(),
