@@ -35,11 +35,14 @@ def _bar_class() -> Any:
     return type("Bar", (tqdm,), own)
 
 
-def _bar(show: bool | None, **settings: Any) -> Any:
+def progress_bar(show: bool | None, **settings: Any) -> Any:
     """Return a bar; ``show=None`` shows it in a terminal or a notebook."""
     hide = None if show is None else not show
     # A windowed program has no stream to draw on.
     return _bar_class()(disable=sys.stderr is None or hide, **settings)
+
+
+_bar = progress_bar
 
 
 @contextmanager
@@ -48,7 +51,7 @@ def fit_log(show: bool) -> Iterator[Log]:
     if not show:
         yield Log()
         return
-    with _bar(True, unit=" steps", desc="Fitting") as bar:
+    with progress_bar(True, unit=" steps", desc="Fitting") as bar:
 
         def watch(stage: str, value: float) -> None:
             bar.set_postfix_str(f"{stage}, log-likelihood {value:.3f}", refresh=False)
@@ -97,7 +100,10 @@ def in_batches(
     """
     n_jobs, show = options.jobs(n_jobs), options.optional_flag(show, "progress")
     out, total = list[Any](), len(items)
-    with _bar(show, total=total, desc=label) as bar, _workers(n_jobs) as (count, run):
+    with (
+        progress_bar(show, total=total, desc=label) as bar,
+        _workers(n_jobs) as (count, run),
+    ):
         size = size or min(_ITEMS_A_TASK, -(-total // count))
         batches = [items[i : i + size] for i in range(0, total, size)]
         # In waves, since Dask's back end cannot hand results over as they come.
