@@ -147,6 +147,8 @@ def small_sample(
     normal_start = normal.layout.adopt(start.with_nu())
     # With censored rows taken at their limits, this fit still describes the design.
     by_ml = refit(normal.uncensored(), normal_start)
+    # A gross outlier puts the censored normal fit near this one, and far from ours.
+    at_limits = _estimates(by_ml)
     censored = packed.rows.censored.any()
     plausible = not censored and by_ml.value > log_weight - _HOPELESS
     if not plausible and (tamer := _winsorised(packed, params)) is not packed:
@@ -158,7 +160,7 @@ def small_sample(
     if plausible:
         own = by_ml.value - normal.layout.size
         families.append(_Candidate(own, reference.freedom.whole, reference.beta))
-    simpler = [(normal, normal_start)] if censored and not layout.normal else []
+    simpler = [(normal, at_limits)] if censored and not layout.normal else []
     if layout.r and not packed.symmetric().layout.normal:
         simpler.append((packed.symmetric(), start))
     for other, begin in simpler:
