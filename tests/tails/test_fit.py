@@ -225,10 +225,14 @@ def test_a_subsample_leads_to_the_same_fit(monkeypatch):
     data = trial(np.random.default_rng(4), 160)
     model = model_of(data, family="skew-normal", limits=(LIMIT, None))
     whole = model.fit(cov_type="observed")
-    monkeypatch.setattr(search, "SETTINGS", Settings(sampled_subsample=50))
+    for module in (search, adaptive):
+        monkeypatch.setattr(module, "SETTINGS", Settings(sampled_subsample=50))
     res = model.fit(cov_type="observed")
     assert res.fit_history[0]["groups"] == 50
     assert res.llf == pytest.approx(whole.llf, abs=0.02)
+    # The points leave an error of a few percent in the curvature in D and Δ.
+    assert res.bse.to_numpy() == pytest.approx(whole.bse.to_numpy(), rel=0.06)
+    assert res.bse_fe.to_numpy() == pytest.approx(whole.bse_fe.to_numpy(), rel=0.01)
 
 
 def test_the_symmetric_fit_is_among_the_starts():

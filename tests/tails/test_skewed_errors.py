@@ -125,6 +125,20 @@ def test_with_no_random_effects_it_is_a_skew_t_regression():
     assert again.model.loglike(again.params) == pytest.approx(res.llf)
 
 
+def test_errors_with_no_short_tail_end_at_the_largest_slant():
+    y = np.abs(stats.norm.ppf((np.arange(60) + 0.5) / 60))
+    data = pd.DataFrame({"y": y, "id": np.arange(60) % 20})
+    keywords = {"error_tails": "rows", "error_skew": True, "nu_error": np.inf}
+    res = cm.mixedlm("y ~ 1", data, "0", groups="id", **keywords).fit(
+        cov_type="observed"
+    )
+    assert res.converged
+    assert res.on_boundary == ("delta_error",)
+    # Little is lost against the limit itself, which is the half-normal distribution.
+    assert res.llf > stats.halfnorm.logpdf(y, *stats.halfnorm.fit(y)).sum() - 3
+    assert res.params["Intercept"] == pytest.approx(y.mean(), abs=0.02)
+
+
 @pytest.mark.parametrize(
     ("keywords", "cause"),
     [
