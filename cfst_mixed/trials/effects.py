@@ -80,6 +80,10 @@ class DropoutSensitivity:
         """The number of subjects in `failed`."""
         return len(self.failed)
 
+    def _named(self, arm: Any) -> str:
+        """Write an arm's label, with the column's name if the label is a number."""
+        return arm if isinstance(arm, str) else f"{self._arms.name} {arm}"
+
     def _columns(self, delta: Array, alpha: float) -> dict[str, Array]:
         """Return the columns of the table, each (deltas, arms, visits)."""
         powers = np.vander(np.atleast_1d(delta), 2, increasing=True)
@@ -115,7 +119,8 @@ class DropoutSensitivity:
         """
         delta = self.delta if delta is None else read_delta(delta)
         levels = [self._arms, self._visits]
-        said = f"Each arm minus {self.reference}. Assumed: {_IN_WORDS[self.assume]}"
+        said = f"Each arm minus {self._named(self.reference)}. "
+        said += f"Assumed: {_IN_WORDS[self.assume]}"
         if delta.ndim:
             levels.insert(0, pd.Index(delta, name="delta"))
         if delta.any():
@@ -163,9 +168,9 @@ class DropoutSensitivity:
         found = self._tipping_points(alpha)
         if np.isnan(found).any():
             warn(
-                f"The effect of {few(self._arms[np.isnan(found)])} at the last visit "
-                f"is not significant at the level {alpha:g} even with a delta of 0, so "
-                "it has no tipping point."
+                f"For {self._arms.name} {few(self._arms[np.isnan(found)])}, the last "
+                f"visit's effect is not significant at the level {alpha:g} even with a "
+                "delta of 0, so it has no tipping point."
             )
         if len(found) == 1:
             return float(found[0])
@@ -198,13 +203,13 @@ class DropoutSensitivity:
         last = f"{self._visits.name} {self._visits[-1]}"
         labels = (
             f"Delta: added to {self._response} after dropout in the treated arms",
-            f"Difference from {self.reference} at {last}",
+            f"Difference from {self._named(self.reference)} at {last}",
         )
         note = (
             f"Assumed: {_IN_WORDS[self.assume]}. Bands are {100 * (1 - alpha):g}% "
             "confidence intervals."
         )
-        names = list(map(str, self._arms))
+        names = list(map(self._named, self._arms))
         return plot_against_delta(grid, curves, tipping, names, labels, note, ax)
 
     def _default_span(self, tipping: Array) -> Array:
@@ -212,8 +217,9 @@ class DropoutSensitivity:
         slope, se = self._estimate[1, :, -1], np.sqrt(self._cov[0, 0, :, -1])
         if np.isfinite(tipping).all():
             return 1.6 * tipping
-        reach = 2 * np.nan_to_num(se / np.where(slope == 0, 1.0, slope), nan=1.0)
-        return np.r_[1.6 * tipping[np.isfinite(tipping)], reach.min(), -reach.min()]
+        steepest = np.abs(slope).argmax()
+        reach = 2 * np.nan_to_num(se[steepest] / (slope[steepest] or 1.0)) or 1.0
+        return np.r_[1.6 * tipping[np.isfinite(tipping)], reach, -reach]
 
     def __repr__(self) -> str:
         return f"{self.summary_frame()!r}\n\n{self.dropouts!r}"

@@ -73,6 +73,9 @@ def test_the_tipping_point_follows_the_direction_of_the_effect(found, data):
 def test_an_effect_may_have_no_tipping_point(found, data):
     with pytest.warns(UserWarning, match="not significant .* no tipping point"):
         assert np.isnan(found.tipping_point(1e-30))
+    low, high = found.plot(alpha=1e-30).axes[0].get_xlim()
+    assert low == -high < 0
+    plt.close("all")
     stayed = data[data.groupby("id").week.transform("max") == 6]
     assert fit(stayed).dropout_sensitivity(*COLUMNS).tipping_point() == np.inf
 
