@@ -160,7 +160,7 @@ def _draw_intervals(
         ax.plot(shown[open_ended], y[open_ended], marker, gid="open", **style)
     if ratio:  # powers of ten would leave most such axes with one tick
         if reach[1] / reach[0] < 5:
-            ax.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+            ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 2.5, 5, 10]))
         elif reach[1] / reach[0] < 300:
             ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))  # type: ignore[call-arg]
         ax.xaxis.set_minor_locator(NullLocator())

@@ -53,7 +53,7 @@ class Coefficients:
 
     def estimable(self, rows: Array) -> Array:
         """Mark the combinations that the data determine."""
-        known = ~np.isnan(rows).any(axis=1)
+        known = np.asarray(~np.isnan(rows).any(axis=1))
         return known if self.aliasing is None else known & self.aliasing.estimable(rows)
 
     def fitted_part(self, rows: Array) -> Array:
@@ -98,5 +98,5 @@ class Coefficients:
 
 
 def cautions(fitted: FittedModel) -> list[str]:
-    """Say why a fit's tables cannot be taken as they are."""
+    """Say that the fit did not converge, if it did not."""
     return ["The fit did not converge."] * (not fitted.fit.converged)

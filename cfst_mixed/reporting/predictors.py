@@ -98,8 +98,8 @@ class Predictors:
         there = isinstance(name, str) and name in self.table
         raise ValueError(
             f"{role} names {name!r}, which "
-            f"{unused if there else 'is no column of the data'}. The columns in {where} "
-            f"are: {columns.few(list(self.readers), 20) or 'none'}."
+            f"{unused if there else 'is no column of the data'}. The columns in "
+            f"{where} are: {columns.few(list(self.readers), 20) or 'none'}."
         )
 
     def all_known(self, given: Any, role: str) -> list[Any]:
@@ -113,7 +113,7 @@ class Predictors:
         return self._about[factor].type == "categorical"
 
     def coded(self, info: patsy.DesignInfo, table: Table, count: int) -> Array:
-        """Return the design matrix of new rows, with NaN where a factor has no value."""
+        """Return the design matrix of new rows; NaN where a factor has no value."""
         coded, unseen = dict[str, Array | Category](), np.zeros(count, bool)
         for factor in info.factor_infos:
             coded[factor.code] = values = self._rules[factor](table)
@@ -162,7 +162,7 @@ class Predictors:
         return True
 
     def _polynomial(self, factor: Factor, coded: Array) -> Any:
-        """Recover the formula of a column centred or scaled by hand, or of its power."""
+        """Recover the formula of a column centred, scaled or squared by hand."""
         values = self.table[factor.columns[0]]
         simple = len(factor.columns) == 1 and values.dtype.kind in "iuf"
         if not coded.shape[1] or not simple or self.is_categorical(factor):
@@ -258,7 +258,7 @@ def _as_typed(value: float) -> float:
 
 
 def same_level(level: Any, label: Any, exact: bool) -> bool:
-    """Whether a label names a level; unless ``exact``, floats may differ by rounding."""
+    """Whether a label names a level. Unless ``exact``, rounding is allowed for."""
     if isinstance(level, tuple):
         alike = isinstance(label, tuple) and len(label) == len(level)
         return alike and all(map(partial(same_level, exact=exact), level, label))

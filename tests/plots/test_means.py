@@ -73,3 +73,12 @@ def test_one_sided_ratios_have_a_log_axis_and_arrows():
     left, right = part(ax, "open")
     assert_allclose(left.get_xdata(), [ax.get_xlim()[0]] * 3)
     assert len(right.get_xdata()) == 0
+
+
+def test_quantiles_and_probabilities_share_the_figure(res):
+    shares = res.marginal_probabilities("arm", above=1, by="visit")
+    (ax,) = shares.plot().axes
+    table = shares.summary_frame().xs("c", level="arm")
+    assert_allclose(ax.lines[-1].get_ydata(), table.probability)
+    assert ax.get_ylabel() == "Probability that y is above 1"
+    assert res.marginal_quantiles("arm", [0.1, 0.9]).plot().axes[0].get_xlabel() == "q"

@@ -123,9 +123,12 @@ def test_a_few_chosen_contrasts_are_tested_as_a_covariate_is():
     assert_allclose(found, fit(data, "y ~ score * side").anova(), rtol=1e-4)
 
 
-def test_the_normal_family_ignores_cov_type():
-    model = cm.mixedlm("y ~ arm * x + (x | id)", uneven(), family="normal")
-    assert_allclose(model.fit(cov_type="sandwich").anova(), model.fit().anova(), 1e-4)
+def test_a_cov_type_that_the_caller_named_is_used():
+    model = cm.mixedlm("y ~ arm + x + (x | id)", uneven(), family="normal")
+    res = model.fit(cov_type="sandwich")
+    assert_allclose(res.anova().F["x"], res.tvalues["x"] ** 2)
+    table = res.marginal_means("arm").contrast("control", "none")
+    assert_allclose(table.se, res.bse_fe[1:3])
 
 
 @pytest.mark.parametrize("cov_type", ["auto", "observed"])

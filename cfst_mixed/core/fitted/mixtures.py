@@ -118,8 +118,8 @@ class Mixtures:
             score(self._tails(self._under(others[j]), y, side)[0]) - found
             for j in range(len(others))
         ]
-        on_beta, moved = (np.reshape(a, (-1, self.size)).T for a in (on_beta, moved))
-        return found, self._mean(slopes), on_beta, moved
+        by_beta, changes = (np.reshape(a, (-1, self.size)).T for a in (on_beta, moved))
+        return found, self._mean(slopes), by_beta, changes
 
     def misfit(self, y: Array, mean: Array, cov: Array, stratum: Array | None) -> Array:
         """Estimate the bias in each normal score, if the effects have another shape.

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri, owens_t
@@ -78,7 +79,7 @@ class NewResponse:
 
     def __getitem__(self, rows: slice) -> NewResponse:
         arrays = {f.name: getattr(self, f.name) for f in fields(self)}
-        taken = {
+        taken: dict[str, Any] = {
             n: a[..., rows] for n, a in arrays.items() if isinstance(a, np.ndarray)
         }
         return replace(self, **taken)

@@ -32,7 +32,7 @@ _NEWTON_STEPS = 100  # each may treble a value, which reaches even the heaviest 
 
 @dataclass(frozen=True, eq=False)
 class Law:
-    """The distributions of new rows, in the caller's units; the last axis counts them."""
+    """The distributions of new rows, in the caller's units. Rows are the last axis."""
 
     mean: Array
     centre: Array
@@ -228,7 +228,7 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
 def _pieces(
     packed: PackedData, params: Parameters, new: Rows
 ) -> Iterator[tuple[Array, Law]]:
-    """Yield some rows, and the distributions of their deviations from the fixed part."""
+    """Yield some rows, and the distributions of what they add to the fixed part."""
     ids = np.flatnonzero(new.group < 0)
     yield (
         ids,

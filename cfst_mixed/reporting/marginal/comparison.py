@@ -51,7 +51,7 @@ class Comparison:
             z = np.where(of.estimable(rows), z, np.nan)
         values, slopes = effects.to_compare(self.effect, self.scale, z)
         blocks = (np.split(a, self.families) for a in (values, slopes[:, None] * rows))
-        table = [self._family(of, *own, noise) for own in zip(*blocks, strict=True)]
+        table = [self._family(of, a, b, noise) for a, b in zip(*blocks, strict=True)]
         return dict(zip(_COLUMNS, np.hstack(table), strict=True))
 
     def _family(

@@ -151,8 +151,8 @@ def _given(method: Any, levels: pd.Index) -> tuple[list[Any], Any]:
     if weights.shape[1:] != (len(levels),) or not np.isfinite(weights).all():
         raise ValueError(
             "method must be 'pairwise', 'control', a dict of levels and their weights, "
-            f"or a matrix of finite numbers with a column for each of the {len(levels)} "
-            f"means: {few(levels, 12)}."
+            "or a matrix of finite numbers with a column for each of the "
+            f"{len(levels)} means: {few(levels, 12)}."
         )
     if not (len(weights) and weights.any(axis=1).all()):
         raise ValueError("Each contrast needs a weight that is not 0.")

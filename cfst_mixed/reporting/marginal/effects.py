@@ -67,7 +67,7 @@ def to_compare(effect: str, scale: Scale, z: Array) -> tuple[Array, Array]:
         return values, slopes
     if (values <= 0).any():
         raise ValueError(
-            f"effect='ratio' needs positive estimates, and one is {np.nanmin(values):.4g}"
-            ". Use effect='difference'."
+            "effect='ratio' needs positive estimates, and one is "
+            f"{np.nanmin(values):.4g}. Use effect='difference'."
         )
     return np.log(values), slopes / values

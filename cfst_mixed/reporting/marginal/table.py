@@ -162,7 +162,7 @@ class MarginalEstimates:
         )
 
     def _gaussian_notes(self, asked: Comparison, index: pd.Index) -> list[str]:
-        """Quote a contrast that clearly differs from the Gaussian fit's, if any does."""
+        """Quote a contrast that clearly differs from the Gaussian fit's, if any."""
         if self._gaussian is None or np.isnan(self._gaussian.gaussian).all():
             return []
         of, blocks = self._coefficients, np.split(self._rows, asked.families)

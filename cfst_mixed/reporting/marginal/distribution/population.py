@@ -17,15 +17,15 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ...core.data.rows import Outer, Rows
-from ...core.numerics.linalg import Array
-from ...inputs.design import Design, distinct
-from ...inputs.effects.subgroups import Subgroups
-from ...inputs.formulas.values import places
-from ...inputs.reading.table import Table
-from ...inputs.sizes import Limit
-from ..predictors import Predictors, table_of
-from .grid import Grid
+from ....core.data.rows import Outer, Rows
+from ....core.numerics.linalg import Array
+from ....inputs.design import Design, distinct
+from ....inputs.effects.subgroups import Subgroups
+from ....inputs.formulas.values import places
+from ....inputs.reading.table import Table
+from ....inputs.sizes import Limit
+from ...predictors import Predictors, table_of
+from ..grid import Grid
 from .ties import Tie, find_ties
 
 _GRID = Limit(
@@ -158,8 +158,8 @@ def _without_tied(grid: Grid, ties: dict[Any, Tie]) -> Grid:
     for name, tie in ties.items():
         if name in grid.shown or name in grid.named:
             raise ValueError(
-                f"In the data {name} goes with {tie.source}, so it cannot be set on its "
-                f"own. Name {tie.source} instead, and {name} will follow."
+                f"In the data {name} goes with {tie.source}, so it cannot be set on "
+                f"its own. Name {tie.source} instead, and {name} will follow."
             )
     return grid.without(ties)
 

@@ -9,18 +9,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from ...base.estimates import Estimates
-from ...base.fitted_model import FittedModel
-from ...core.fitted.mixtures import Mixtures
-from ...core.numerics.linalg import Array
-from ...core.uncertainty.shape import ShapeUncertainty
-from ...inputs.sizes import Limit
-from ..frames import number
-from ..linear import Coefficients
-from .effects import Probit, Scale
-from .means import limit_notes, undone
+from ....base.estimates import Estimates
+from ....base.fitted_model import FittedModel
+from ....core.fitted.mixtures import Mixtures
+from ....core.numerics.linalg import Array
+from ....core.uncertainty.shape import ShapeUncertainty
+from ....inputs.sizes import Limit
+from ...frames import number
+from ...linear import Coefficients
+from ..effects import Probit, Scale
+from ..means import limit_notes, undone
+from ..table import MarginalEstimates
 from .population import Population
-from .table import MarginalEstimates
 
 _WORK = Limit(
     20_000_000,
@@ -28,8 +28,8 @@ _WORK = Limit(
     "Hold some of the factors at one level with at=, or ask for fewer values.",
 )
 _NOISE = 1e-9  # the relative error of a numerical derivative
-# The predicted effects are shrunk toward the fitted distribution, so in simulated trials
-# they showed only about 70% of the bias.
+# The predicted effects are shrunk toward the fitted distribution, so they understate
+# the bias. In simulated trials of 120 subjects they showed 60% to 90% of it.
 _HIDDEN_MISFIT = 1.4
 _SANDWICHES = ("sandwich", "cr2", "jackknife")
 _SHAPES: WeakKeyDictionary[FittedModel, ShapeUncertainty] = WeakKeyDictionary()
@@ -180,12 +180,12 @@ def marginal_probabilities(
 
 
 def _numbers(given: Any, what: str) -> tuple[Array, list[pd.Index]]:
-    """Return a number or a list of them, and the level that a list adds to the index."""
+    """Return one or more numbers, and the level that a list adds to the index."""
     values = np.atleast_1d(list(given) if isinstance(given, range | set) else given)
     usable = values.dtype.kind in "iuf" and values.ndim == 1 and len(values)
     if not (usable and np.isfinite(values).all() and len(set(values)) == len(values)):
         raise ValueError(
-            f"{what} must be a finite number, or a list of distinct ones, not {given!r}."
+            f"{what} must be a finite number or a list of distinct ones, not {given!r}."
         )
     listed = pd.api.types.is_list_like(given)
     return values.astype(float), [pd.Index(values, name=what)] * listed

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import make_interp_spline
 
-from ...inputs.columns import few
-from ...inputs.formulas.values import places
-from ..predictors import Predictors
+from ....inputs.columns import few
+from ....inputs.formulas.values import places
+from ...predictors import Predictors
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ class Tie:
             lacking = [grid[name].iloc[found.argmin()] for name in parents]
             raise ValueError(
                 f"The spread of the response depends on {self.name}, which goes with "
-                f"{self.source}, and the data have no row at {few(lacking)}. Give values "
-                f"of {self.source} that occur, with at=."
+                f"{self.source}, and the data have no row at {few(lacking)}. Give "
+                f"values of {self.source} that occur, with at=."
             )
         return own.iloc[found]
 
