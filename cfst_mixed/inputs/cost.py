@@ -52,7 +52,8 @@ def costs(rows: Rows, layout: Layout) -> list[Cost]:
     """Return the forecast for each feature whose size matters."""
     rates, own = _NORMAL if layout.normal else _OTHERS, layout.within
     n, p, q, nested = len(rows.y), own.p, own.q, rows.V.shape[1]
-    q = max([q, *(factor.Z.shape[1] for factor in rows.outer)])
+    # Outer factors lack the normal family's quick method, so they take the slower rate.
+    outer = max((factor.Z.shape[1] for factor in rows.outer), default=0)
     scale = 0 if rows.scale_design is None else rows.scale_design.shape[1]
     components = own.errors.components
     variances = 0 if components is None else len(components.names)
@@ -69,10 +70,10 @@ def costs(rows: Rows, layout: Layout) -> list[Cost]:
             n * (p + scale) * rates.entry_bytes + p**2 * rates.square_bytes,
         ),
         Cost(
-            f"{q} random effects of one factor, in {n:,} rows",
+            f"{max(q, outer)} random effects of one factor, in {n:,} rows",
             "Drop some of them, or let a factor's levels share one variance, as in "
             "(1 | id:f).",
-            raced * q**4 * rates.effects,
+            raced * (q**4 * rates.effects + outer**4 * _OTHERS.effects),
         ),
         Cost(
             f"{nested:,} nested effects in a group, with {variances} variance(s)",
