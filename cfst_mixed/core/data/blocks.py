@@ -78,8 +78,10 @@ class Block:
         out[self.index[self.present]] = values[self.present]
 
 
-def _partition(groups: Array, sizes: Array, cells: Any, longer: int) -> Iterator[Array]:
+def _partition(groups: Array, rows: Rows, cells: Any, longer: int) -> Iterator[Array]:
     """Split the groups, longest first, so that padding stays a small cost."""
+    # Variance components make a row dear, so that more and tighter blocks pay.
+    sizes, (ratio, spare) = rows.sizes, (1.25, 2000) if rows.V.size else (2, 8000)
     order = groups[np.argsort(-sizes[groups], kind="stable")]
     start = 0
     while start < len(order):
@@ -87,7 +89,7 @@ def _partition(groups: Array, sizes: Array, cells: Any, longer: int) -> Iterator
         room = longer * min(GROUPS_AT_ONCE // 2, max(CELLS_AT_ONCE // each, 1))
         chosen = order[start : start + room]
         used = np.cumsum(cells(sizes[chosen]))
-        count = np.sum(each * np.arange(1, len(chosen) + 1) <= 2 * used + 8000)
+        count = np.sum(each * np.arange(1, len(chosen) + 1) <= ratio * used + spare)
         yield chosen[:count]
         start += count
 
@@ -101,7 +103,7 @@ def pack(rows: Rows, units: Units, cells: Any) -> list[Block]:
     return [
         replace(_block(rows, y, units, groups), stratum=stratum)
         for stratum, own in enumerate(rows.groups_by_stratum)
-        for groups in _partition(own, rows.sizes, cells, longer)
+        for groups in _partition(own, rows, cells, longer)
     ]
 
 

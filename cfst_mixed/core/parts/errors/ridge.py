@@ -141,29 +141,21 @@ class Subgroups:
         self.V[place[own], row, group] = block.V[column, row, group]
         self.of_row[row, group] = subgroup[own]
         self.of_row = self.of_row * count + np.arange(count)
-        self.order = np.argsort(self.of_row, axis=None, kind="stable")
-        self.filled, self.first = np.unique(
-            self.of_row.flat[self.order], return_index=True
-        )
+        entries = np.ones(n * count), (self.of_row.ravel(), np.arange(n * count))
+        self.sums = sparse.csr_matrix(entries, (math.prod(self.shape), n * count))
         self.chosen = tables.entry[self.pairs] == np.arange(tables.entries).reshape(
             -1, 1, 1, 1, 1
         )
 
     def _products(self, a: Array, b: Array) -> Array:
-        """Return each subgroup's inner products of two sets of sorted columns."""
-        out = np.zeros((len(a), len(b), a.shape[1], self.shape[0] * self.shape[1]))
-        for i, own in enumerate(a):
-            out[i][..., self.filled] = np.add.reduceat(own * b, self.first, axis=2)
-        return out.reshape(*out.shape[:3], *self.shape)
-
-    def _sorted(self, columns: Array) -> Array:
-        return columns.reshape(*columns.shape[:2], len(self.order)).take(
-            self.order, axis=2
-        )
+        """Return each subgroup's inner products of two sets of columns."""
+        each = a[:, None] * b
+        sums = self.sums @ each.reshape(-1, self.of_row.size).T
+        return np.ascontiguousarray(sums.T).reshape(*each.shape[:3], *self.shape)
 
     def _by_row(self, values: Array) -> Array:
         return values.reshape(*values.shape[:3], math.prod(self.shape)).take(
-            self.of_row, axis=3
+            self.of_row, axis=3, mode="clip"
         )
 
     def _times(self, V: Array, effects: Array) -> Array:
@@ -172,8 +164,8 @@ class Subgroups:
     def whiten(self, roots: Array, columns: Array) -> Whitened:
         """Regress on each subgroup's own columns."""
         k, n = len(self.V), columns.shape[2]
-        x, V, ordered = columns[:-k], columns[-k:], self._sorted(columns)
-        products = self._products(ordered[-k:], ordered)
+        x, V = columns[:-k], columns[-k:]
+        products = self._products(V, columns)
         L = np.moveaxis(roots[:, self.tables.root_entry[self.pairs]], 0, 2)
         on_a = mm(tr(L), products)
         square = mm(on_a[:, -k:], L)
@@ -182,7 +174,7 @@ class Subgroups:
         solved = mm(inverse, on_a)  # the effects of x, and then those of V
         if square.max() > _STIFF:
             rest = columns - self._times(V, mm(L, solved))
-            miss = mm(tr(L), self._products(ordered[-k:], self._sorted(rest))) - solved
+            miss = mm(tr(L), self._products(V, rest)) - solved
             solved += mm(inverse, miss)
         moved = mm(L, solved)
         rest = x - self._times(V, moved[:, :-k])
@@ -198,7 +190,7 @@ class Subgroups:
             # Through the whitened V, which is V N above -M, so that nothing cancels.
             N, M = -moved[:, -k:], solved[:, -k:]
             diagonal(N)[...] += 1
-            on_bar = mm(tr(N), self._products(ordered[-k:], self._sorted(top)))
+            on_bar = mm(tr(N), self._products(V, top))
             on_bar -= mm(tr(M), bottom)
             on_white = mm(tr(N), products[:, :-k] - mm(products[:, -k:], moved[:, :-k]))
             on_white += mm(tr(M), solved[:, :-k])
