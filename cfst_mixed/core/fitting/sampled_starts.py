@@ -23,7 +23,7 @@ from ..parts.parameters import Parameters
 from ..parts.tails import Tails
 from . import starts
 from .race import Log, race
-from .reparameterisation import Reparameterisation, tail_shift
+from .reparameterisation import Reparameterisation
 from .settings import SETTINGS
 
 _USUAL_NU = (3.0, 30.0)  # Outside this range, the likelihood is too steep or too flat.
@@ -40,10 +40,6 @@ def sampled_starts(
     if packed.layout.error_tails and packed.n_groups < SETTINGS.rival_tails_groups:
         return Parameters.join([begin, *_other_tails(packed, begin[0])])
     return begin
-
-
-def _same_bulk(packed: PackedData, new: Parameters, old: Parameters) -> Parameters:
-    return new.set(beta=new.beta + tail_shift(packed, old) - tail_shift(packed, new))
 
 
 def _noise(packed: PackedData) -> Array:
@@ -108,7 +104,7 @@ def _with_skewness(packed: PackedData, base: Parameters, rough: Rough) -> Parame
         nu = np.maximum(np.sqrt(np.minimum(nu, most) * min(base.nu[0], most)), 2)
     begin = base.repeat(len(leaders))
     begin = begin.set(beta=leaders.beta, root=leaders.root, Delta=leaders.Delta, nu=nu)
-    own = [_same_bulk(packed, begin, leaders)]
+    own = [starts.same_bulk(packed, begin, leaders)]
     if not layout.effects.size and layout.error_tails:
         own.append(_from_shared_tails(packed, rough))
     # With the symmetric fit in the race, the end is never below it.
@@ -121,7 +117,7 @@ def _from_shared_tails(packed: PackedData, rough: Rough) -> Parameters:
     tails = dict.fromkeys(_free_tails(layout), np.clip(leaders.nu, *_USUAL_NU))
     begin = layout.adopt(leaders).set(**tails)
     begin = begin if layout.nu is None else begin.with_nu(layout.nu)
-    return _same_bulk(packed, begin, leaders)
+    return starts.same_bulk(packed, begin, leaders)
 
 
 def _free_tails(layout: Layout) -> list[str]:
@@ -134,4 +130,4 @@ def _other_tails(packed: PackedData, first: Parameters) -> list[Parameters]:
         first.set(**{key: np.where(first.get(key) < 8, _LIGHT, _HEAVY)})
         for key in _free_tails(packed.layout)
     )
-    return [_same_bulk(packed, other, first) for other in turned]
+    return [starts.same_bulk(packed, other, first) for other in turned]
