@@ -186,7 +186,11 @@ class Evidence:
         table[: len(stored["mean_tests"])] = stored["mean_tests"]
         beta, se = fitted.fit.vector[:p], np.sqrt(np.diag(fitted.fit.cov)[:p])
         other, z = np.full((2, p), np.nan), np.full(p, np.nan)
-        if "gaussian" in stored and not (is_censored(fitted) or is_gaussian(fitted)):
+        if (
+            p
+            and "gaussian" in stored
+            and not (is_censored(fitted) or is_gaussian(fitted))
+        ):
             other = stored["gaussian"]
             with np.errstate(all="ignore"):
                 sizes = np.abs(beta - other[0])
