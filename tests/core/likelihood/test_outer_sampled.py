@@ -99,3 +99,16 @@ def test_a_fit_with_limits_predicts_as_quadrature_does():
     assert_allclose(
         fitted.conditional.outer_variance(new, np.zeros(1))[0], variance, 0.05
     )
+
+
+def test_nearly_normal_errors_give_the_exact_gaussian_intervals():
+    sampled = {"error_tails": "rows", "nu_error": 1e4}
+    found, expected = (
+        cm.mixedlm(NESTED, DATA, family="normal", **keywords).fit(cov_type="observed")
+        for keywords in (sampled, {})
+    )
+    assert_allclose(found.bse, expected.bse, rtol=0.02)
+    assert_allclose(found.random_effects_cov[0], expected.random_effects_cov[0], 0.03)
+    each = [r.get_prediction(DATA[:9], random_effects=True) for r in (found, expected)]
+    assert_allclose(each[0].se_mean, each[1].se_mean, rtol=0.05)
+    assert_allclose(each[0].conf_int(obs=True), each[1].conf_int(obs=True), atol=0.05)
