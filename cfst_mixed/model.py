@@ -18,9 +18,9 @@ from .base.rebuilding import Template, admissible
 from .caller import environment
 from .core import fitter
 from .core.fitted.simulate import simulate
-from .core.fitting import information
 from .core.numerics import threads
 from .core.numerics.linalg import Array
+from .core.optimiser import information
 from .core.parts.parameters import Parameters
 from .inputs import checks, design, options
 from .inputs.from_arrays import from_arrays

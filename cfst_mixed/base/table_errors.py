@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..core.fitter import Fit
-from ..core.fitting.information import quadratic_at
 from ..core.numerics.linalg import Array
+from ..core.optimiser.information import quadratic_at
 from ..core.uncertainty.freedom import Freedom, Uncertainty, satterthwaite
 from .definition import ModelDefinition
 

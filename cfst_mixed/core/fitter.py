@@ -6,23 +6,24 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .fitting import adaptive, paper, starts
-from .fitting.boundary import Boundary, snap
-from .fitting.finish import Reached, finish
-from .fitting.information import LocalQuadratic, quadratic_at
-from .fitting.race import Log, race
-from .fitting.reparameterisation import Reparameterisation
+from .fitting import paper, starts
 from .fitting.search import search
-from .fitting.settings import SETTINGS
 from .fitting.strata import stratified_starts
 from .fitting.unbounded import exact_groups
 from .likelihood.choice import likelihood_of
 from .likelihood.packed import PackedData
 from .numerics.families import NORMAL_DF
 from .numerics.linalg import Array
+from .optimiser import sampled_finish
+from .optimiser.boundary import Boundary, snap
+from .optimiser.finish import Reached, finish
+from .optimiser.information import LocalQuadratic, quadratic_at
+from .optimiser.race import Log, race
+from .optimiser.reparameterisation import Reparameterisation
+from .optimiser.settings import SETTINGS
 from .parts.parameters import Parameters
+from .uncertainty.covariance import Information
 from .uncertainty.freedom import Freedom
-from .uncertainty.information import Information
 from .uncertainty.rules import errors
 
 PAPER_STARTS = paper.PAPER_STARTS
@@ -90,9 +91,11 @@ def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
                 end = _round_nu(packed, end, options, log)
         llf, error = end.value, 0.0
         if packed.sampled and (options.maxiter == 0 or options.integer):
-            llf, error = adaptive.reported(packed, end.params)
+            llf, error = sampled_finish.reported(packed, end.params)
         elif packed.sampled:
-            end, llf, error = adaptive.confirmed(end, log, options.maxiter, options.tol)
+            end, llf, error = sampled_finish.confirmed(
+                end, log, options.maxiter, options.tol
+            )
         return _report(packed, end, llf, error, options, log)
 
 
@@ -220,7 +223,9 @@ def _by_search(
         )
         leaders = race(reparam, more, log, limit, ahead=leaders, prune=False)
     if packed.sampled:
-        return adaptive.maximum(reparam, leaders, log, options.maxiter, options.tol)
+        return sampled_finish.maximum(
+            reparam, leaders, log, options.maxiter, options.tol
+        )
     quadratic = finish(reparam, leaders, log, options.maxiter, options.tol)
     found = quadratic.reparam.parameters(quadratic.x[None])
     params, value = snap(quadratic.reparam, found, quadratic.value)

@@ -12,8 +12,8 @@ from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core import fitter
-from ..core.fitting.reparameterisation import Reparameterisation
 from ..core.numerics.linalg import Array
+from ..core.optimiser.reparameterisation import Reparameterisation
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from ..core.uncertainty.freedom import critical
@@ -83,7 +83,7 @@ def _maxima(
     likelihood = fitted.definition.likelihood.adapted(maxima)
     reparam = Reparameterisation.around(likelihood, maxima)
     # The columns of Δ must mean the same at every maximum.
-    align, metric = packed.layout.skewness.align, reparam.geometry.whitener
+    align, metric = packed.layout.skewness.align, reparam.scaling.whitener
     maxima = maxima.each_stratum(lambda own: align(own, own.Delta[0], metric))
     values = reparam.evaluate(reparam.coordinates(maxima)).value
     # A sampled profile is compared with its own estimate of the maximum.

@@ -82,7 +82,7 @@ def predict(
         out[complete] = fixed[complete] + fitted.random_part(rows)
     else:
         with np.errstate(all="ignore"):
-            out[complete] = fitted.conditional.law(rows).mean
+            out[complete] = fitted.conditional.predictive(rows).mean
     return _labelled(out, new)
 
 
@@ -102,7 +102,7 @@ class PredictionResults:
     """
 
     row_labels: pd.Index | None
-    _law: predictive.Law
+    _distribution: predictive.Predictive
     _variance: Array  # that the error of the fixed effects adds to each row
     _of_mean: Array  # the variance of the population's estimated mean
     _known: Array
@@ -112,6 +112,10 @@ class PredictionResults:
     _left_out: Array | float = 0.0  # and that other Gaussian effects add to y alone
     _error_df: Array | None = None  # with separate tails; see `_added_df`
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases hold the distribution under another name.
+        vars(self).update({"_distribution": state.pop("_law", None)} | state)
+
     def _all_rows(self, values: Array) -> Array:
         out = np.full((len(self._complete), *values.shape[1:]), np.nan)
         out[self._complete] = values
@@ -120,7 +124,7 @@ class PredictionResults:
     @property
     def predicted_mean(self) -> Array:
         """The predictions."""
-        return self._all_rows(self._law.mean)
+        return self._all_rows(self._distribution.mean)
 
     @property
     def se_mean(self) -> Array:
@@ -128,13 +132,13 @@ class PredictionResults:
         variance = np.where(self._known, self._variance + self._outer, self._of_mean)
         if self._known.any():
             with np.errstate(all="ignore"):
-                variance[self._known] += self._law[self._known].variance()
+                variance[self._known] += self._distribution[self._known].variance()
         return self._all_rows(np.sqrt(variance))
 
     def _added_df(self, obs: bool) -> Array | float:
         """Return the degrees of freedom of the t that `quantile` adds a variance to."""
         if self._error_df is None:
-            return self._law.m
+            return self._distribution.m
         return self._error_df if obs else np.inf
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
@@ -146,7 +150,7 @@ class PredictionResults:
         levels = np.array([options.level(alpha) / 2, 1 - alpha / 2])
         wider = (critical(alpha, self._df) / ndtri(levels[1])) ** 2
         sd = np.sqrt(np.where(self._known | obs, np.nan, wider * self._of_mean))
-        ends = self._law.mean[:, None] + np.outer(sd, ndtri(levels))
+        ends = self._distribution.mean[:, None] + np.outer(sd, ndtri(levels))
         exact = (self._known | obs) & np.isfinite(self._variance)
         # `quantile` gives an added variance the tails of a t, but these are Gaussian.
         narrower = (ndtri(levels[1]) / critical(alpha, self._added_df(obs))) ** 2
@@ -154,7 +158,8 @@ class PredictionResults:
         if exact.any():
             with np.errstate(all="ignore"):
                 found = [
-                    self._law[exact].quantile(p, added[exact], obs) for p in levels
+                    self._distribution[exact].quantile(p, added[exact], obs)
+                    for p in levels
                 ]
             ends[exact] = np.column_stack(found)
         return self._all_rows(ends)
@@ -217,7 +222,7 @@ def get_prediction(
         for each in (cov, fitted.fit.cov[: self.k_fe, : self.k_fe])
     )
     with np.errstate(all="ignore"):
-        predicted = given.law(rows)
+        predicted = given.predictive(rows)
         if (seen := rows.seen).any() and np.isfinite(cov).all():
             own = rows.take(seen, rows.group[seen])
             variance[seen] = given.estimation_variance(own, predicted.mean[seen], cov)

@@ -15,12 +15,12 @@ import numpy as np
 
 from ..base.fitted_model import FittedModel
 from ..core import fitter
-from ..core.fitting.information import quadratic_at
-from ..core.fitting.reparameterisation import Reparameterisation
-from ..core.fitting.settings import SETTINGS
 from ..core.likelihood.choice import likelihood_of
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array, triangle
+from ..core.optimiser.information import quadratic_at
+from ..core.optimiser.reparameterisation import Reparameterisation
+from ..core.optimiser.settings import SETTINGS
 from ..core.parts.parameters import Parameters
 from ..core.refitting import batches
 from ..core.refitting.nearby import Nearby

@@ -15,8 +15,8 @@ from ..base.new_data import pack_groups
 from ..base.progress import in_batches, seeds
 from ..caller import warn
 from ..core.fitted.simulate import simulate as draw_response
-from ..core.fitting.settings import SETTINGS
 from ..core.numerics.linalg import Array
+from ..core.optimiser.settings import SETTINGS
 from ..core.parts.parameters import Parameters
 from ..inputs import options
 from ..inputs.columns import few

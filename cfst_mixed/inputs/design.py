@@ -44,7 +44,7 @@ class Formulas:
     text: str  # the caller's formula, with its bar terms
     fixed: patsy.DesignInfo  # of all columns, even those that are aliased
     random: tuple[patsy.DesignInfo, ...]  # of re_formula, or of the groups' bar terms
-    scale: patsy.DesignInfo | None = None  # with an intercept, which W leaves out
+    scale: patsy.DesignInfo | None = None  # with an intercept, which the matrix omits
     unit: Grouping | None = None  # if a bar term gave the groups
     response: Factor | None = None  # None in the files of earlier releases
 

@@ -45,8 +45,8 @@ def from_arrays(
         Z, z_names = as_matrix(exog_re, "exog_re", sizes.EFFECTS)
     if "scale_formula" in given:
         raise ValueError("scale_formula needs a formula's data. Give exog_scale.")
-    W, w_names = scale_matrix(given.get("exog_scale", np.zeros((count, 0))))
-    for what, matrix in (("exog", X), ("exog_re", Z), ("exog_scale", W)):
+    for_scale, w_names = scale_matrix(given.get("exog_scale", np.zeros((count, 0))))
+    for what, matrix in (("exog", X), ("exog_re", Z), ("exog_scale", for_scale)):
         if len(matrix) != count:
             raise ValueError(
                 f"{what} has length {len(matrix)}, but endog has length {count}."
@@ -61,7 +61,7 @@ def from_arrays(
         ("endog", y, y_names),
         ("exog", X, x_names),
         ("exog_re", Z, z_names),
-        ("exog_scale", W, w_names),
+        ("exog_scale", for_scale, w_names),
     )
     gaps = {
         f"{what} column {name!r}": np.isnan(values)
@@ -69,12 +69,12 @@ def from_arrays(
         for name, values in zip(names, matrix.T, strict=True)
     }
     keep = keywords.complete(gaps, roles, missing, count)
-    y, X, Z, W = (a if keep.all() else a[keep] for a in (y, X, Z, W))
+    y, X, Z, for_scale = (a if keep.all() else a[keep] for a in (y, X, Z, for_scale))
     for name, values in zip([*y_names, *x_names], [*y.T, *X.T], strict=True):
         warn_of_logged_zero(name, values)
     kept = {role: columns.take(values, keep) for role, values in roles.items()}
     design = assemble(
-        (y[:, 0], X, Z, W),
+        (y[:, 0], X, Z, for_scale),
         keywords.group_codes(kept["groups"]),
         kept,
         by_visit=given.get("visits", False),

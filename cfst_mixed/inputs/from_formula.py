@@ -82,15 +82,16 @@ class _Subset:
         return keywords.look_up(self.table, values, role)
 
     def scale(self, values: Any) -> tuple[Array, list[str]]:
-        W, names = scale_matrix(values)
-        own = self.whole if len(W) == len(self.whole) else self.table
-        if len(W) != len(own):
+        for_scale, names = scale_matrix(values)
+        own = self.whole if len(for_scale) == len(self.whole) else self.table
+        if len(for_scale) != len(own):
             raise ValueError(
-                f"exog_scale has length {len(W)}, but the data have {len(own)} rows."
+                f"exog_scale has length {len(for_scale)}, but the data have "
+                f"{len(own)} rows."
             )
         if columns.reordered(values, own.index):
             raise ValueError(columns.ambiguous_order("exog_scale"))
-        return (W if own is self.table else W[self.chosen]), names
+        return (for_scale if own is self.table else for_scale[self.chosen]), names
 
 
 def _design(
@@ -106,10 +107,10 @@ def _design(
     names = {role: table.name_of(roles[role]) for role in ROLES if role in roles}
     sources = {role: name for role, name in names.items() if isinstance(name, str)}
     limits = keywords.limit_sources(wanted, roles, table)
-    W, w_names, gaps = np.zeros((len(table), 0)), list[str](), dict[str, Any]()
+    for_scale, w_names, gaps = np.zeros((len(table), 0)), list[str](), dict[str, Any]()
     if "exog_scale" in given:
-        W, w_names = rows.scale(given["exog_scale"])
-        gaps["exog_scale"] = np.isnan(W).any(axis=1)
+        for_scale, w_names = rows.scale(given["exog_scale"])
+        gaps["exog_scale"] = np.isnan(for_scale).any(axis=1)
 
     values, keep = evaluate(
         model.factors,
@@ -119,11 +120,11 @@ def _design(
     roles = {role: columns.take(own, keep) for role, own in roles.items()}
     frame = table.frame.copy(not _COPIES_ON_WRITE) if keep.all() else table.frame[keep]
 
-    coder, W, w_info = Coder(values, len(frame)), W[keep], None
+    coder, for_scale, w_info = Coder(values, len(frame)), for_scale[keep], None
     y = _response(model.response.code, coder)
     x_info, X = coder.design(model.fixed, sizes.COLUMNS, "the formula", full_rank=False)
     if model.scale:
-        w_info, W = _scale(model, coder)
+        w_info, for_scale = _scale(model, coder)
         w_names = w_info.column_names[1:]
     unit, *others = _levels(model, coder, roles, given.get("groups"))
     effects = _unit_effects(model, unit, coder)
@@ -137,7 +138,7 @@ def _design(
         sources = {"groups": unit.name} | sources
 
     design = assemble(
-        (y, X, effects.Z, W),
+        (y, X, effects.Z, for_scale),
         (unit.code, unit.labels),
         roles,
         by_visit=given.get("visits", False),
@@ -170,13 +171,13 @@ def _response(name: str, coder: Coder) -> Array:
 
 def _scale(model: parser.ModelTerms, coder: Coder) -> tuple[patsy.DesignInfo, Array]:
     """Code the scale model beside an intercept, which sigma2 stands for."""
-    info, W = coder.design(model.scale, sizes.SCALE_COLUMNS, "scale_formula")
-    if W.shape[1] == 1:
+    info, for_scale = coder.design(model.scale, sizes.SCALE_COLUMNS, "scale_formula")
+    if for_scale.shape[1] == 1:
         raise ValueError(
             "scale_formula is constant in these rows, and sigma2 is the common scale "
             "already. Leave it out."
         )
-    return info, W[:, 1:]
+    return info, for_scale[:, 1:]
 
 
 def _levels(

@@ -1,4 +1,4 @@
-"""The modules that pickles of earlier releases name, and where they stand today."""
+"""The modules and classes that pickles of earlier releases name, as they are today."""
 
 from __future__ import annotations
 
@@ -10,9 +10,14 @@ _MOVED = {
     "core.predictive": "core.fitted.predictive",
     "summary": "reporting.summary",
 }
+_RENAMED = {"core.fitted.predictive": {"Law": "Predictive"}}
 
 
 def register() -> None:
     """Let the old names be imported."""
     for old, new in _MOVED.items():
         sys.modules[f"cfst_mixed.{old}"] = import_module(f"cfst_mixed.{new}")
+    for place, names in _RENAMED.items():
+        module = import_module(f"cfst_mixed.{place}")
+        for old, new in names.items():
+            setattr(module, old, getattr(module, new))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..core.fitter import Fit
 from ..diagnostics.mean import advice, check, variants
 from ..diagnostics.mean.evidence import CONTRAST, SHAPE, Evidence, is_censored
 from .candidates import Candidate, Candidates, Decision, best
@@ -27,10 +28,10 @@ def _significant(found: Evidence, groups: int) -> np.ndarray:
     return found.pvalues < _LEVELS * (2 if groups < _FEW_GROUPS else 1)
 
 
-def _doubt(candidate: Candidate, gaussian: Candidate | None) -> str | None:
+def _doubt(candidate: Candidate, gaussian: Fit | None) -> str | None:
     """Say why a fit's fixed effects may not be means, or return None."""
     fitted = candidate.fitted
-    found = Evidence.of(fitted, gaussian and gaussian.fitted.fit)
+    found = Evidence.of(fitted, gaussian)
     if (nu := advice.no_mean(fitted)) is not None:
         return (
             f"the tails are so heavy (nu = {nu:.2f}) that the data hardly show a mean"
@@ -58,15 +59,16 @@ def for_effects(candidates: Candidates) -> Decision:
     penalty = 2 * np.log(np.log(len(base.sizes)))
     leader = best(fits, lambda own: own.criterion(penalty))
     plain = simplest.layout.normal and not base.w_names and base.strata is None
-    gaussian = fits[0] if plain else None
+    gaussian = simplest.fit if plain else None
     safe = simplest.layout.normal and not (is_censored(simplest) or fits[0].flaw)
     if leader is fits[0] and safe:
         # The normal family has no tests of its own, so those of the widest one serve.
-        widest = Evidence.of(fits[-1].fitted, gaussian and gaussian.fitted.fit)
+        widest = Evidence.of(fits[-1].fitted, gaussian)
         reason = "no skewed or heavy-tailed model fits these data clearly better"
         if len(fits) == 1:
             reason = "the options that were given leave no other"
-        return Decision(leader, reason, _significant(widest, len(base.sizes)).any())
+        uneven = bool(_significant(widest, len(base.sizes)).any())
+        return Decision(leader, reason, uneven)
     if (doubt := _doubt(leader, gaussian)) is None:
         reason = "it fits best" if len(fits) > 1 else "its family was given"
         if not leader.fitted.layout.normal:

@@ -53,7 +53,7 @@ class Imputer:
         with np.errstate(all="ignore"):
             conditional = conditional_of(packed, inner)
             if len(wanted):
-                y[wanted] = conditional.law(new).mean
+                y[wanted] = conditional.predictive(new).mean
             if self.assume != "mar":
                 self._after_leaving(y, params, conditional.outer)
             if packed.rows.censored.any():
@@ -161,4 +161,4 @@ class Imputer:
         rows = replace(packed.rows, y=y[given]).shifted(offset[given])
         packed = replace(packed, rows=rows).with_response(rows.y)
         conditional = conditional_of(packed, self.packed.to_inner(params))
-        y[wanted] = conditional.law(new).mean + offset[wanted]
+        y[wanted] = conditional.predictive(new).mean + offset[wanted]

@@ -170,7 +170,7 @@ def test_imputed_rows_and_forecasts_use_the_serial_correlation():
         [case.data.index.get_loc(new.index[0])], np.array([3])
     )
     ahead.time[...] += 0.5
-    law = fitted.conditional.law(ahead)
+    law = fitted.conditional.predictive(ahead)
     assert law.mean == pytest.approx(y[:, -1].mean(), abs=0.02)
     upper = law.quantile(0.9, np.zeros(1), True)
     assert (y[:, -1] < upper).mean() == pytest.approx(0.9, abs=0.01)

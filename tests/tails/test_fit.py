@@ -14,8 +14,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 import cfst_mixed as cm
 from benchmarks.tails import BETA, FORMULA, trial
 from cfst_mixed.core.fitted.sampled.stray import stray_evidence
-from cfst_mixed.core.fitting import adaptive, search
-from cfst_mixed.core.fitting.settings import Settings
+from cfst_mixed.core.fitting import search
+from cfst_mixed.core.optimiser import sampled_finish
+from cfst_mixed.core.optimiser.settings import Settings
 from cfst_mixed.inference.nesting import irregularities
 from tests.cases import Case
 from tests.plots.drawn import drawn, words
@@ -225,7 +226,7 @@ def test_a_subsample_leads_to_the_same_fit(monkeypatch):
     data = trial(np.random.default_rng(4), 160)
     model = model_of(data, family="skew-normal", limits=(LIMIT, None))
     whole = model.fit(cov_type="observed")
-    for module in (search, adaptive):
+    for module in (search, sampled_finish):
         monkeypatch.setattr(module, "SETTINGS", Settings(sampled_subsample=50))
     res = model.fit(cov_type="observed")
     assert res.fit_history[0]["groups"] == 50
@@ -270,13 +271,13 @@ def test_no_effects_have_no_nu():
 
 def test_a_climb_that_a_lucky_draw_misled_is_taken_again(monkeypatch, data):
     model = model_of(data, family="t", error_tails="rows")
-    right, honest = model.fit(cov_type="observed"), adaptive.maximum
+    right, honest = model.fit(cov_type="observed"), sampled_finish.maximum
 
     def misled(*arguments):
         end = honest(*arguments)
         return end._replace(params=end.params.set(sigma2=2 * end.params.sigma2))
 
-    monkeypatch.setattr(adaptive, "maximum", misled)
+    monkeypatch.setattr(sampled_finish, "maximum", misled)
     assert model.fit(cov_type="observed").llf == pytest.approx(right.llf, abs=0.05)
 
 

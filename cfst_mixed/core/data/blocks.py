@@ -13,7 +13,7 @@ from .rows import Rows
 from .units import Units
 
 GROUPS_AT_ONCE = 4096  # parameter sets x groups in one pass, to stay in cache
-CELLS_AT_ONCE = 200_000  # and the same for their rows
+VALUES_AT_ONCE = 200_000  # and the same for their rows
 # From this many groups on, passes are longer, so that threads seldom wait for the
 # interpreter. They are the same on one thread, and so are the numbers.
 LARGE, LONGER = 50_000, 8
@@ -66,8 +66,12 @@ class Block:
 
     def take(self, places: Array) -> Block:
         """Return the groups at these places; they may repeat."""
-        arrays = {n: a for n, a in vars(self).items() if isinstance(a, np.ndarray)}
-        return replace(self, cache={}, **{n: a[..., places] for n, a in arrays.items()})
+        arrays: dict[str, Any] = {
+            name: own[..., places]
+            for name, own in vars(self).items()
+            if isinstance(own, np.ndarray)
+        }
+        return replace(self, cache={}, **arrays)
 
     def gather(self, values: Array) -> Array:
         """Pack a value for each row, weighted like the data."""
@@ -78,32 +82,32 @@ class Block:
         out[self.index[self.present]] = values[self.present]
 
 
-def _partition(groups: Array, rows: Rows, cells: Any, longer: int) -> Iterator[Array]:
+def _partition(groups: Array, rows: Rows, memory: Any, longer: int) -> Iterator[Array]:
     """Split the groups, longest first, so that padding stays a small cost."""
-    # Variance components make a row dear, so that more and tighter blocks pay.
+    # Variance components make each row costly, so that more and tighter blocks pay.
     sizes, (ratio, spare) = rows.sizes, (1.25, 2000) if rows.V.size else (2, 8000)
     order = groups[np.argsort(-sizes[groups], kind="stable")]
     start = 0
     while start < len(order):
-        each = cells(int(sizes[order[start]]))
-        room = longer * min(GROUPS_AT_ONCE // 2, max(CELLS_AT_ONCE // each, 1))
+        each = memory(int(sizes[order[start]]))
+        room = longer * min(GROUPS_AT_ONCE // 2, max(VALUES_AT_ONCE // each, 1))
         chosen = order[start : start + room]
-        used = np.cumsum(cells(sizes[chosen]))
+        used = np.cumsum(memory(sizes[chosen]))
         count = np.sum(each * np.arange(1, len(chosen) + 1) <= ratio * used + spare)
         yield chosen[:count]
         start += count
 
 
-def pack(rows: Rows, units: Units, cells: Any) -> list[Block]:
+def pack(rows: Rows, units: Units, memory: Any) -> list[Block]:
     """Pack the rows, in inner units. No block mixes strata.
 
-    ``cells`` gives the working memory of a group from its number of rows.
+    ``memory`` gives the working memory of a group from its number of rows.
     """
     y, longer = units.response(rows), LONGER if len(rows.sizes) >= LARGE else 1
     return [
         replace(_block(rows, y, units, groups), stratum=stratum)
         for stratum, own in enumerate(rows.groups_by_stratum)
-        for groups in _partition(own, rows, cells, longer)
+        for groups in _partition(own, rows, memory, longer)
     ]
 
 

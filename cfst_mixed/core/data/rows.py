@@ -95,10 +95,6 @@ class Rows:
         """Which rows have a group or an outer level that the fit knows."""
         return np.any([self.group >= 0, *(f.code >= 0 for f in self.outer)], axis=0)
 
-    def spread(self, gamma: Array | None) -> Array | float:
-        """Return each row's s under one member's γ (1, k); 1 with no scale model."""
-        return 1.0 if gamma is None else np.exp(self.scale_design @ gamma[0])
-
     def outer_part(self, effects: list[Array]) -> Array | float:
         """Return what the outer factors' effects, each (levels, k), add to each row."""
         pairs = zip(self.outer, effects, strict=True)

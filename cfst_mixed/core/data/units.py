@@ -60,7 +60,7 @@ class Units:
             *(origin, scale, to_x, to_z, from_x, from_z, z_size @ to_z, z_on_x),
             *(w_centre, to_w, from_w),
             tuple(_axes(factor.Z, own)[:2] for factor, own in outer),
-            tuple(on_x(codes == stratum) for stratum in strata),
+            tuple(on_x(np.asarray(codes == stratum)) for stratum in strata),
         )
 
     def z_on_x_in(self, stratum: int) -> Array:

@@ -10,7 +10,8 @@ from ..data.rows import Rows
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
-from . import effects, predictive
+from . import effects
+from .predictive import Predictive, of_new_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +53,9 @@ class Conditional:
         """Return the conditional residuals, without the errors' scale and structure."""
         return effects.standardised_residuals(self.packed, self.params)
 
-    def law(self, new: Rows) -> predictive.Law:
+    def predictive(self, new: Rows) -> Predictive:
         """Return each new row's distribution. A new group or level has code -1."""
-        return predictive.law(self.packed, self.params, new)
+        return of_new_rows(self.packed, self.params, new)
 
     def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
         """Return what known and unseen outer levels add to each new row's variance."""
@@ -67,5 +68,5 @@ class Conditional:
         out = np.zeros(len(mean))
         for step in 0.1 * (axes * np.sqrt(np.maximum(values, 0))).T:
             moved = replace(self, params=self.params.set(beta=self.params.beta + step))
-            out += ((moved.law(new).mean - mean) / 0.1) ** 2
+            out += ((moved.predictive(new).mean - mean) / 0.1) ** 2
         return out

@@ -77,19 +77,21 @@ def group_scores(packed: PackedData, params: Parameters) -> tuple[Array, Array]:
     """
     rows, layout = packed.rows, packed.layout
     predicted = rows.X @ packed.to_user(params).beta[0]
-    W = _scaled(np.column_stack([rows.X[:, _listed(rows.X)], predicted]))[0]
-    W *= np.sqrt(len(W))
+    columns = _scaled(np.column_stack([rows.X[:, _listed(rows.X)], predicted]))[0]
+    columns *= np.sqrt(len(columns))
     blocks = []
     for block in packed.blocks:
         own = [] if block.scale_design is None else [block.scale_design]
-        both = np.concatenate([*own, np.moveaxis(W[block.index], 2, 0) * block.present])
+        both = np.concatenate(
+            [*own, np.moveaxis(columns[block.index], 2, 0) * block.present]
+        )
         blocks.append(replace(block, scale_design=np.ascontiguousarray(both)))
     gamma = params.more.get(LogScale.key, np.zeros((1, 0)))
-    wider = LogScale(("",) * (gamma.size + W.shape[1]))
+    wider = LogScale(("",) * (gamma.size + columns.shape[1]))
     wide = layout.swapped(wider)
     if not gamma.size:
         wide = replace(layout, parts=(*layout.parts, wider))
-    params = params.set(**{wider.key: np.pad(gamma, [(0, 0), (0, W.shape[1])])})
+    params = params.set(**{wider.key: np.pad(gamma, [(0, 0), (0, columns.shape[1])])})
     likelihood = likelihood_of(replace(packed, blocks=blocks, layout=wide))
     scores = likelihood.adapted(params).unit_scores(params)[0]
     added = np.arange(wide.size)[wide.at[wider.key]][gamma.size :]

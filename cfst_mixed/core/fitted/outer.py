@@ -21,8 +21,9 @@ from ..likelihood.outer.mode import DensityAt
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, flip
 from ..parts.parameters import Parameters
-from . import effects, predictive
+from . import effects
 from .conditional import Conditional
+from .predictive import Predictive
 
 # The step of a difference, in standard deviations. Sampled moments have an error of
 # their own, and need a step that is long beside it.
@@ -73,8 +74,10 @@ class GivenOuter(Conditional):
     def standardised_residuals(self) -> Array:
         return self._groups.standardised_residuals()
 
-    def law(self, new: Rows) -> predictive.Law:
-        return self._groups.law(new).mapped(np.asarray(new.outer_part(self.outer)), 1.0)
+    def predictive(self, new: Rows) -> Predictive:
+        return self._groups.predictive(new).mapped(
+            np.asarray(new.outer_part(self.outer)), 1.0
+        )
 
     @property
     def _step(self) -> float:
@@ -145,7 +148,7 @@ class GivenOuter(Conditional):
             unseen += ((factor.Z @ root) ** 2).sum(axis=1) * (factor.code < 0)
             units.append(links.of_effect[links.effects_of(j)[factor.code, 0]])
         if in_groups := (new.group >= 0).any():
-            through = self._through_groups(lambda a: a.law(new).mean, new.group)
+            through = self._through_groups(lambda a: a.predictive(new).mean, new.group)
             units.append(links.of_group[new.group])
         # A new row may join levels of different units, which are independent.
         together = np.array(units)[:, None] == np.array(units)

@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ..data.blocks import CELLS_AT_ONCE, Block
+from ..data.blocks import VALUES_AT_ONCE, Block
 from ..data.rows import Rows
-from ..fitting.reparameterisation import tail_shift_scores
 from ..likelihood.kernel import plain_moments
 from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, posteriors
 from ..numerics.linalg import Array, dot, mv, over_rows, tr
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import rule_for
+from ..optimiser.reparameterisation import tail_shift_scores
 from ..parts.errors.model import ErrorModel
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
@@ -31,7 +31,7 @@ _NEWTON_STEPS = 100  # each may treble a value, which reaches even the heaviest 
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class Predictive:
     """The distributions of new rows, in the caller's units. Rows are the last axis."""
 
     mean: Array
@@ -44,10 +44,10 @@ class Law:
     m: Array  # ν plus the number of the group's rows
     k: Array  # ν plus the group's Mahalanobis distance
 
-    def __getitem__(self, rows: Array) -> Law:
-        return Law(*(getattr(self, f.name)[..., rows] for f in fields(self)))
+    def __getitem__(self, rows: Array) -> Predictive:
+        return Predictive(*(getattr(self, f.name)[..., rows] for f in fields(self)))
 
-    def mapped(self, shift: Array, factor: Array | float) -> Law:
+    def mapped(self, shift: Array, factor: Array | float) -> Predictive:
         """Return the distributions of ``shift + factor * y``."""
         return replace(
             self,
@@ -58,20 +58,20 @@ class Law:
             noise=factor * self.noise * factor,
         )
 
-    def noisier(self, more: Array) -> Law:
+    def noisier(self, more: Array) -> Predictive:
         """Return the distributions with more added to the new error's squared scale."""
         return replace(self, noise=self.noise + more)
 
-    def shifted(self, shift: Array | float) -> Law:
+    def shifted(self, shift: Array | float) -> Predictive:
         """Return the distributions of ``y + shift``."""
         return replace(self, mean=self.mean + shift, centre=self.centre + shift)
 
     def variance(self) -> Array:
         """Return the variance of the mean given the data; it needs m > 2."""
         s = plain_moments(self.q, self.Lambda, self.m, self.k)
-        shift = dot(self.loading, s.us) / s.u
+        shift = dot(self.loading, s.us_centred) / s.u
         return (
-            self.unknown + dot(self.loading, mv(s.uss, self.loading))
+            self.unknown + dot(self.loading, mv(s.uss_centred, self.loading))
         ) / s.u - shift**2
 
     def quantile(self, level: float, variance: Array, noisy: bool) -> Array:
@@ -157,10 +157,10 @@ def new_group_parts(layout: Layout, user: Parameters, new: Rows) -> NewGroupPart
     )
 
 
-def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Law:
+def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Predictive:
     count, r = len(new.X), packed.layout.r
     parts = new_group_parts(packed.layout, user, new)
-    return Law(
+    return Predictive(
         mean=np.zeros(count),
         centre=parts.centre,
         loading=parts.loading,
@@ -180,7 +180,7 @@ def white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Arra
     ]
 
 
-def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
+def _known_groups(post: Posterior, places: Array, new: Rows) -> Predictive:
     """Condition each new row on the group at its place in the block."""
     packed, params = post.packed, post.params
     errors, units = packed.layout.errors, packed.units
@@ -212,8 +212,8 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
     base = sigma * (offset + dot(z, centre))
     loading = sigma * mv(tr(loading), z)
     left = np.maximum(shared + serial - explained, 0)
-    return Law(
-        mean=base + dot(loading, pick(plain.us / plain.u)),
+    return Predictive(
+        mean=base + dot(loading, pick(plain.us_centred / plain.u)),
         centre=base,
         loading=loading,
         unknown=sigma**2 * (dot(z, mv(spread, z)) + left),
@@ -227,7 +227,7 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Law:
 
 def _pieces(
     packed: PackedData, params: Parameters, new: Rows
-) -> Iterator[tuple[Array, Law]]:
+) -> Iterator[tuple[Array, Predictive]]:
     """Yield some rows, and the distributions of what they add to the fixed part."""
     ids = np.flatnonzero(new.group < 0)
     yield (
@@ -243,7 +243,7 @@ def _pieces(
         place[post.block.groups] = np.arange(len(post.block.groups))
         here = np.flatnonzero(place[codes] >= 0)
         rows = len(post.block.y) if packed.layout.errors.size else 1
-        step = max(CELLS_AT_ONCE // int(packed.layout.errors.cells(rows)), 1)
+        step = max(VALUES_AT_ONCE // int(packed.layout.errors.memory(rows)), 1)
         for chunk in np.split(here, range(step, len(here), step)):
             ids = known[chunk]
             yield (
@@ -252,14 +252,17 @@ def _pieces(
             )
 
 
-def law(packed: PackedData, params: Parameters, new: Rows) -> Law:
+def of_new_rows(packed: PackedData, params: Parameters, new: Rows) -> Predictive:
     """Return each new row's distribution. A group code of -1 marks a new group."""
     ids, pieces = zip(*_pieces(packed, params, new), strict=True)
     joined = (
         np.concatenate([getattr(a, f.name) for a in pieces], axis=-1)
-        for f in fields(Law)
+        for f in fields(Predictive)
     )
-    found, user = Law(*joined)[np.argsort(np.concatenate(ids))], packed.to_user(params)
+    found, user = (
+        Predictive(*joined)[np.argsort(np.concatenate(ids))],
+        packed.to_user(params),
+    )
     # The fixed part comes last. The scale model's origin may lie so far from the data
     # that, until they are stretched, the deviations would be lost beside it.
     return found.mapped(new.X @ user.beta[0], packed.layout.spread(user, new))

@@ -115,7 +115,7 @@ class ByStratum(Conditional):
     def standardised_residuals(self) -> Array:
         return self._by_row("standardised_residuals")
 
-    def law(self, new: Rows) -> Any:
+    def predictive(self, new: Rows) -> Any:
         places, pieces = [], []
         for stratum, (groups, _, own) in enumerate(self._strata):
             at = np.flatnonzero(new.stratum == stratum)
@@ -123,5 +123,7 @@ class ByStratum(Conditional):
                 known = new.group[at]
                 codes = np.where(known < 0, -1, np.searchsorted(groups, known))
                 places.append(at)
-                pieces.append(own.law(replace(new.take(at, codes), stratum=None)))
+                pieces.append(
+                    own.predictive(replace(new.take(at, codes), stratum=None))
+                )
         return RowsByStratum(places, pieces)

@@ -1,1 +1,1 @@
-"""Starts, ECME, climbs and the finish."""
+"""Where the optimiser starts: ECME, and the search among local maxima."""

@@ -11,9 +11,9 @@ import numpy as np
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..numerics.quadrature import COARSE
+from ..optimiser.settings import SETTINGS
 from ..parts.parameters import Parameters
 from .ecme import cm_steps, e_step
-from .settings import SETTINGS
 
 _LONGEST_JUMP = 4  # in ECME steps; longer extrapolations mostly overshoot
 

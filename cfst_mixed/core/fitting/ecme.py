@@ -2,8 +2,8 @@
 
 An iteration has an E-step (`e_step`), conditional maximisation (CM) steps for β, φ, D
 and Δ (`update_beta`, `update_phi`, `update_D` and `update_Delta`), and a step that
-maximises the likelihood itself over ν (`update_nu`). `kernel.skew_moments` computes the
-expectations of a single group.
+maximises the likelihood itself over ν (`update_nu`). `kernel.conditional_moments`
+computes the expectations of a single group.
 
 The updates are the paper's, but are written in another form. The paper gives each as
 a function of the expectations u, ub, ub², us, us² and ubs. The score of Section 3.3 is
@@ -68,7 +68,8 @@ def e_step(
         of_beta = np.tensordot(score.rows, post.block.X, ((1, 2), (1, 2)))
         of_rest = layout.stacked(score.by_key(), post.block.stratum)
         # This is E[U (b1 + S)(b1 + S)'], from the moments of S about q.
-        ss = outer(s.u * centre + s.us, centre) + outer(centre, s.us) + s.uss
+        ss = outer(s.u * centre + s.us_centred, centre)
+        ss += outer(centre, s.us_centred) + s.uss_centred
         return points, Expectations(
             loglike=post.loglike.sum(axis=1),
             u=s.u.sum(axis=1),

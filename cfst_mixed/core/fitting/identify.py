@@ -39,7 +39,9 @@ def confounded(packed: PackedData) -> Array:
         ]
         if not (marked[layout.at["errors"]].any() or marked[layout.p]):
             return out
-    for kind in {"sigma2", "D", "errors", "log_scale"} & set(layout.at):
+    for kind in {"sigma2", "D", "errors", *(p.key for p in layout.spreads)} & set(
+        layout.at
+    ):
         out[packed.layout.at[kind]] = marked[layout.at[kind]]
     return out
 

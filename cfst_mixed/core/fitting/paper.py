@@ -9,12 +9,12 @@ import numpy as np
 from ..likelihood.packed import PackedData
 from ..likelihood.posterior import loglike
 from ..numerics.families import NORMAL_DF
+from ..optimiser.finish import Reached
+from ..optimiser.information import quadratic_at
+from ..optimiser.race import Log
+from ..optimiser.settings import SETTINGS
 from ..parts.parameters import Parameters
 from . import ecme, starts
-from .finish import Reached
-from .information import quadratic_at
-from .race import Log
-from .settings import SETTINGS
 
 # The paper's starts (b), (c) and (d), and (e), which is the best of the three.
 PAPER_STARTS = ("normal", "skew-normal", "mixed", "paper")

@@ -17,14 +17,14 @@ from ..likelihood.sampled.blocks import row_ranks
 from ..likelihood.sampled.likelihood import SEARCH, Sampled
 from ..likelihood.sampled.moments import by_row
 from ..numerics.linalg import Array
+from ..optimiser.race import Log, race
+from ..optimiser.reparameterisation import Reparameterisation
+from ..optimiser.settings import SETTINGS
 from ..parts.errors.distribution import ErrorDistribution
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.tails import Tails
 from . import starts
-from .race import Log, race
-from .reparameterisation import Reparameterisation
-from .settings import SETTINGS
 
 _USUAL_NU = (3.0, 30.0)  # Outside this range, the likelihood is too steep or too flat.
 _HEAVY, _LIGHT = 2.5, 50.0  # the degrees of freedom to which `_other_tails` turns

@@ -14,20 +14,20 @@ import numpy as np
 from ..likelihood.base import Likelihood
 from ..likelihood.choice import likelihood_of
 from ..likelihood.packed import PackedData
-from ..numerics.climb import Climbers
+from ..optimiser.quasi_newton import Runs
+from ..optimiser.race import Log, race
+from ..optimiser.reparameterisation import Reparameterisation
+from ..optimiser.settings import SETTINGS
 from ..parts.parameters import Parameters
 from . import acceleration, starts
-from .race import Log, race
-from .reparameterisation import Reparameterisation
 from .sampled_starts import sampled_starts
-from .settings import SETTINGS
 
 
 class Found(NamedTuple):
     """What a search leaves for the finish."""
 
     reparam: Reparameterisation
-    leaders: Climbers  # the distinct maxima, best first
+    leaders: Runs  # the distinct maxima, best first
     symmetric: Parameters  # the maxima of the model with no Δ
     weak: bool  # whether chance alone may explain the skewness
 
@@ -58,7 +58,7 @@ def search(
     if likelihood.solved and not given:
         x = reparam.coordinates(begin)
         guess = np.eye(x.shape[1])[None] / likelihood.packed.n_groups
-        leader = Climbers(x, np.zeros(len(x)), np.zeros(x.shape), guess)
+        leader = Runs(x, np.zeros(len(x)), np.zeros(x.shape), guess)
         return Found(reparam, leader, begin, False)
     return Found(reparam, race(reparam, begin, log, maxiter), begin[:0], False)
 

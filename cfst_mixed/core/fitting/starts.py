@@ -12,10 +12,10 @@ from ..likelihood.choice import likelihood_of
 from ..likelihood.packed import PackedData
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, matrix_power, symmetric_root
+from ..optimiser.reparameterisation import Reparameterisation, tail_shift
+from ..optimiser.settings import SETTINGS
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
-from .reparameterisation import Reparameterisation, tail_shift
-from .settings import SETTINGS
 
 _TURN = 0.3  # radians: enough to leave a maximum, but not to pass its neighbour
 
@@ -36,12 +36,12 @@ def with_skew(
     """Point Δ along each direction (starts, q, r), at about the spread of ``base``."""
     layout = reparam.packed.layout
     borrowed = 0.05 if layout.effects.size else 0.5  # with no D, the errors hold it all
-    total = base.total_scale[0] + borrowed * reparam.geometry.noise
+    total = base.total_scale[0] + borrowed * reparam.scaling.noise
     if layout.skewness.mask.all():
         Delta = symmetric_root(total) @ directions
     else:
         Delta = layout.skewness.full(
-            layout.skewness.free(directions) @ layout.skewness.axes(reparam.geometry)
+            layout.skewness.free(directions) @ layout.skewness.axes(reparam.scaling)
         )
     size = np.linalg.norm(matrix_power(total, -0.5) @ Delta, 2, axis=(1, 2))
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
@@ -63,11 +63,11 @@ def neighbours(reparam: Reparameterisation, best: Parameters) -> Parameters:
     turned round, or two columns rotated a little, which keeps ΔΔ'.
     """
     layout = reparam.packed.layout
-    values, axes = layout.effects.spectrum(reparam.geometry, best)
+    values, axes = layout.effects.spectrum(reparam.scaling, best)
     found = []
     for j in np.flatnonzero(values > 1e-4):
         kept = np.where(values > values[j], np.sqrt(np.abs(values)), 0.0)
-        lower = layout.effects.along(reparam.geometry, best, kept, axes)
+        lower = layout.effects.along(reparam.scaling, best, kept, axes)
         found.append(replace(lower, Delta=1.1 * best.Delta))
     for signs in 1 - 2 * np.eye(layout.r):
         found.append(replace(best, Delta=best.Delta * signs))

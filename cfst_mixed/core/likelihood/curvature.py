@@ -13,7 +13,7 @@ import numpy as np
 
 from ..numerics.linalg import Array, flip, mm, outer, over_rows, tr
 from ..numerics.threads import unlocked_property
-from .kernel import skew_moments
+from .kernel import conditional_moments
 from .posterior import Posterior
 
 
@@ -43,11 +43,11 @@ class Curvature:
         """
         post, s = self.post, self.post.moments
         # Weighting by U adds 2 to the degrees of freedom.
-        twice = skew_moments(post.q, post.Lambda, post.m + 2, post.k, post.rule)
-        first = np.concatenate([s.u[None], -s.us])
+        twice = conditional_moments(post.q, post.Lambda, post.m + 2, post.k, post.rule)
+        first = np.concatenate([s.u[None], -s.us_centred])
         out = np.empty((len(first), *first.shape))
-        out[0, 0], out[1:, 1:] = twice.u, twice.uss
-        out[0, 1:] = out[1:, 0] = -twice.us
+        out[0, 0], out[1:, 1:] = twice.u, twice.uss_centred
+        out[0, 1:] = out[1:, 0] = -twice.us_centred
         return s.u * out - outer(first, first)
 
     def _split(self, columns: Array) -> Split:
@@ -59,7 +59,7 @@ class Curvature:
 
         The first also has a piece orthogonal to Z, the remainder of the residuals.
         """
-        return np.concatenate([self.post.rho[:, None], self.post.W], axis=1)
+        return np.concatenate([self.post.rho[:, None], self.post.A], axis=1)
 
     def _products(self, split: Split) -> Array:
         """Return the columns' products with the `directions`."""

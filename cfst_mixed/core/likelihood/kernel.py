@@ -41,25 +41,25 @@ from ..numerics.threads import unlocked_property
 
 
 @dataclass(frozen=True)
-class SkewMoments:
+class ConditionalMoments:
     """The E-step's expectations of U and S given y (Section 3.2 of the paper).
 
     U is the mixing variable that makes the tails heavy, and S is the half-normal
     vector that makes the effects skewed. The moments of S are taken about q, where
-    they are small and lose no digits.
+    they are small and lose no digits. So the paper's us is ``u q + us_centred``.
     """
 
     logp: Array  # the log of the t probability T_r in the density
     d_df: Array  # its derivative in m, at fixed limits
     tilt: Array  # q' ∂logp/∂q
     u: Array  # E[U]
-    us: Array  # E[U (S - q)], (r, ...)
-    uss: Array  # E[U (S - q)(S - q)'], (r, r, ...)
+    us_centred: Array  # E[U (S - q)], (r, ...)
+    uss_centred: Array  # E[U (S - q)(S - q)'], (r, r, ...)
 
 
-def skew_moments(
+def conditional_moments(
     q: Array, Lambda: Array, m: Array, k: Array, rule: Rule
-) -> SkewMoments:
+) -> ConditionalMoments:
     """Return the E-step's moments, with m = ν + n and k = ν + d.
 
     The paper takes them from the moments of a truncated t distribution, which need
@@ -68,7 +68,7 @@ def skew_moments(
     """
     if len(q) == 0:
         zero = np.zeros(k.shape)
-        return SkewMoments(zero, zero, zero, m / k, q, Lambda)
+        return ConditionalMoments(zero, zero, zero, m / k, q, Lambda)
     stretch = np.sqrt(m / k)
     found, sd = scaled_orthant(q * stretch, Lambda, m, rule)
     g = found.d_limits * (stretch / sd)
@@ -76,17 +76,19 @@ def skew_moments(
     diagonal(F)[...] = -(q * g + (Lambda * F).sum(axis=1)) / (sd * sd)
     tilt = dot(q, g)
     uss = Lambda + mm(mm(Lambda, F), Lambda)
-    return SkewMoments(found.logp, found.d_df, tilt, (m + tilt) / k, mv(Lambda, g), uss)
+    return ConditionalMoments(
+        found.logp, found.d_df, tilt, (m + tilt) / k, mv(Lambda, g), uss
+    )
 
 
-def plain_moments(q: Array, Lambda: Array, m: Array, k: Array) -> SkewMoments:
+def plain_moments(q: Array, Lambda: Array, m: Array, k: Array) -> ConditionalMoments:
     """Return moments that, divided by their ``u``, are not weighted by U.
 
     They give the empirical Bayes estimates of Section 3.3. Weighting by U adds 2 to
     the degrees of freedom, so these are the E-step's moments at 2 fewer, and their
     ``1 / u`` is E[1 / U].
     """
-    return skew_moments(q, Lambda, m - 2, k, rule_for(m - 2))
+    return conditional_moments(q, Lambda, m - 2, k, rule_for(m - 2))
 
 
 class Kernel:
@@ -136,20 +138,20 @@ class Kernel:
             self.squares += extra
         self.unmix, _, logdet = ridge_factor(mm(R, root), sign)  # C⁻¹
         self.J = mm(self.unmix, R)  # Z, whitened by Ψ
-        self.W = mm(self.J, Delta)  # Z Δ, whitened by Ψ
-        z = mv(self.unmix, self.along) - b * self.W.sum(axis=1)  # y - μ, likewise
-        inverse, solved, logdet_skew = ridge_factor(tr(self.W))
+        self.A = mm(self.J, Delta)  # Z Δ, whitened by Ψ
+        z = mv(self.unmix, self.along) - b * self.A.sum(axis=1)  # y - μ, likewise
+        inverse, solved, logdet_skew = ridge_factor(tr(self.A))
         self.Lambda = mm(tr(inverse), inverse)
         self.q = mv(tr(inverse), mv(solved, z))
-        self.rho = z - mv(self.W, self.q)  # what S = q leaves of z
+        self.rho = z - mv(self.A, self.q)  # what S = q leaves of z
         self.d = self.squares + dot(self.rho, self.rho) + dot(self.q, self.q)
         self.logdet = 2 * (logdet + logdet_skew)  # log|Σ|
         self.m, self.k = nu + self.n, nu + self.d
 
     @unlocked_property
-    def moments(self) -> SkewMoments:
+    def moments(self) -> ConditionalMoments:
         """The E-step's expectations of U and S."""
-        return skew_moments(self.q, self.Lambda, self.m, self.k, self.rule)
+        return conditional_moments(self.q, self.Lambda, self.m, self.k, self.rule)
 
     @unlocked_property
     def t_terms(self) -> tuple[Array, Array, Array]:
@@ -173,15 +175,15 @@ class Kernel:
         gain = mm(self.root, tr(mm(self.J, self.root)))
         centre = mv(self.Delta, self.b + self.q) + mv(gain, self.rho)
         factor = mm(ridge_factor(tr(mm(self.R, self.root)))[0], tr(self.root))
-        return centre, self.Delta - mm(gain, self.W), mm(tr(factor), factor)
+        return centre, self.Delta - mm(gain, self.A), mm(tr(factor), factor)
 
-    def effects(self, moments: SkewMoments) -> tuple[Array, Array]:
+    def effects(self, moments: ConditionalMoments) -> tuple[Array, Array]:
         """Return the paper's ub / u, and its ub² - ub ub' / u (Section 3.2).
 
         These are the mean of the effects b, weighted by U, and the scatter about it.
         """
-        shift = moments.us / moments.u
-        scatter = moments.uss - outer(shift, moments.us)
+        shift = moments.us_centred / moments.u
+        scatter = moments.uss_centred - outer(shift, moments.us_centred)
         centre, loading, spread = self.regression()
         mean = centre + mv(loading, shift)
         return mean, spread + mm(mm(loading, scatter), tr(loading))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..data.blocks import CELLS_AT_ONCE, GROUPS_AT_ONCE, Block, pack
+from ..data.blocks import GROUPS_AT_ONCE, VALUES_AT_ONCE, Block, pack
 from ..data.rows import Rows
 from ..data.units import Units
 from ..numerics.families import NORMAL_DF
@@ -38,7 +38,7 @@ class PackedData:
                 units and replace(units, strata=()),
             )
         units = units or Units.of(rows, layout.masked)
-        return cls(rows, layout, units, pack(rows, units, layout.errors.cells))
+        return cls(rows, layout, units, pack(rows, units, layout.errors.memory))
 
     @property
     def n_groups(self) -> int:
@@ -147,8 +147,8 @@ class PackedData:
         """Pair each block with slices of a batch, in pieces that fit the cache."""
         for block in self.blocks:
             rows, groups = block.y.shape
-            cells = int(self.layout.errors.cells(rows)) * groups
-            room = max(min(GROUPS_AT_ONCE // groups, CELLS_AT_ONCE // cells), 1)
+            memory = int(self.layout.errors.memory(rows)) * groups
+            room = max(min(GROUPS_AT_ONCE // groups, VALUES_AT_ONCE // memory), 1)
             step = -(-batch // -(-batch // room))
             for start in range(0, batch, step):
                 yield block, slice(start, start + step)

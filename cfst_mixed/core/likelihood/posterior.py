@@ -12,7 +12,7 @@ from ..numerics.linalg import Array, group_qr
 from ..numerics.quadrature import FINE, Rule
 from ..numerics.threads import mapped, unlocked_property
 from ..parts.parameters import Parameters
-from .kernel import Kernel, plain_moments, skew_moments  # noqa: F401
+from .kernel import Kernel
 from .packed import PackedData
 from .standardise import Standardised
 
@@ -60,13 +60,6 @@ class Posterior(Kernel):
         """Divide columns (columns, batch or 1, rows, groups) by σ, and standardise."""
         columns = columns * (1 / self.sigma[..., None])
         return Standardised(self.packed.layout, self.block, self.params, columns, Z)
-
-    @property
-    def gain(self) -> Array | None:
-        layout = self.packed.layout
-        if not layout.spreads:
-            return None
-        return np.exp(-layout.log_spread(self.params, self.block))
 
     @unlocked_property
     def loglike(self) -> Array:

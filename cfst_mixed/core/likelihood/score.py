@@ -31,10 +31,10 @@ class Score:
 
     def __init__(self, post: Posterior) -> None:
         self.post = post
-        s, J, W, sigma = post.moments, post.J, post.W, post.sigma
-        first = s.u * post.rho - mv(W, s.us)  # E[U α]
-        with_s = outer(post.rho, s.us) - mm(W, s.uss)  # E[U α (S - q)']
-        excess = outer(first, post.rho) - mm(with_s, tr(W))
+        s, J, A, sigma = post.moments, post.J, post.A, post.sigma
+        first = s.u * post.rho - mv(A, s.us_centred)  # E[U α]
+        with_s = outer(post.rho, s.us_centred) - mm(A, s.uss_centred)  # E[U α (S - q)']
+        excess = outer(first, post.rho) - mm(with_s, tr(A))
         diagonal(excess)[...] -= 1  # E[U α α'] - I
         with_s += outer(first, post.b + post.q)  # E[U α (b1 + S)']
         excess_j = mm(excess, J)
@@ -42,7 +42,7 @@ class Score:
         self.Delta = mm(tr(J), with_s) / sigma
         within = np.einsum("ij...,ij...->...", mm(excess, post.unmix), post.unmix)
         self.log_sigma2 = (s.u * post.squares - (post.n - len(J)) + within) / 2
-        self._d_centre = np.einsum("ij...,i...->...", W, first)
+        self._d_centre = np.einsum("ij...,i...->...", A, first)
         # E[U ε], in the standardised rows
         rows = s.u[:, None] * post.remainder + post.to_rows(mv(tr(post.unmix), first))
         on_Z = None
@@ -55,7 +55,7 @@ class Score:
         """Return the derivative in the standardised Z, which is E[U ε b']."""
         post, s = self.post, self.post.moments
         D = post.params.D.transpose(1, 2, 0)[..., None] / post.sigma**2
-        ub = mv(post.Delta, s.u * (post.b + post.q) + s.us)
+        ub = mv(post.Delta, s.u * (post.b + post.q) + s.us_centred)
         ub += mv(D, mv(tr(post.J), first))
         along = mm(tr(post.unmix), mm(with_s, tr(post.Delta)) + mm(excess_j, D))
         return ub[:, :, None] * post.remainder + post.to_rows(along)

@@ -40,7 +40,6 @@ class Standardised:
             self.logdet = self.logdet + logdet
             self._pullbacks.append((part.key, pullback))
         self.e, self.Z, self.changes_Z = e, Z, Z is not given
-        self.columns = e
 
     def pullback(
         self, on_e: Array, on_Z: Array | None = None

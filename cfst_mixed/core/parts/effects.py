@@ -12,7 +12,7 @@ import numpy as np
 from ..data.units import Units
 from ..numerics.linalg import Array, flip, symmetric_root
 from .parameters import Parameters
-from .part import Geometry, Limit, Part, Values, masked_power, smallest_first
+from .part import CoordinateScaling, Limit, Part, Values, masked_power, smallest_first
 
 
 class Axes(NamedTuple):
@@ -118,11 +118,11 @@ class Effects(Part):
             self._congruence(from_z / units.scale).T,
         )
 
-    def _precision(self, geometry: Geometry) -> Array:
-        return geometry.whitener @ geometry.whitener
+    def _precision(self, scaling: CoordinateScaling) -> Array:
+        return scaling.whitener @ scaling.whitener
 
-    def _axes(self, geometry: Geometry) -> Axes:
-        precision, count = self._precision(geometry), self.size
+    def _axes(self, scaling: CoordinateScaling) -> Axes:
+        precision, count = self._precision(scaling), self.size
         to_root = masked_power(precision, self.mask, -0.5)
         roots = to_root @ self.full(np.eye(count))
         products = roots[:, None] @ flip(roots)
@@ -134,28 +134,28 @@ class Effects(Part):
             slopes.reshape(count, count * count),
         )
 
-    def axes(self, geometry: Geometry) -> Axes:
+    def axes(self, scaling: CoordinateScaling) -> Axes:
         """Return the map from its free coordinates."""
-        return geometry.once(self.key, self._axes)
+        return scaling.once(self.key, self._axes)
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
-        roots = x @ self.axes(geometry).roots
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+        roots = x @ self.axes(scaling).roots
         return {self.array: roots.reshape(len(x), *self.mask.shape)}
 
-    def _squared(self, geometry: Geometry, params: Parameters) -> Array:
-        root = self.axes(geometry).from_root @ params.get(self.array)
+    def _squared(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        root = self.axes(scaling).from_root @ params.get(self.array)
         return root @ flip(root) * self.mask
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
-        return self.free(symmetric_root(self._squared(geometry, params)))
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return self.free(symmetric_root(self._squared(scaling, params)))
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
-        slopes = x @ self.axes(geometry).slopes
+        slopes = x @ self.axes(scaling).slopes
         return scores @ slopes.reshape(len(x), self.size, self.size)
 
-    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+    def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         # Opposite eigenvalues of equal size would make the map singular.
         values, axes = np.linalg.eigh(self.full(np.nan_to_num(x)))
         return self.free(axes * np.maximum(np.abs(values), least)[:, None] @ flip(axes))
@@ -164,8 +164,8 @@ class Effects(Part):
         root = self.full(x)
         return self.free(root @ root)
 
-    def directions(self, geometry: Geometry, params: Parameters) -> Array:
-        return self._congruence(self.axes(geometry).to_root)
+    def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return self._congruence(self.axes(scaling).to_root)
 
     def moved(self, params: Parameters, steps: Array) -> Values:
         return self.unpack(self.pack(params) + steps, {})
@@ -177,35 +177,39 @@ class Effects(Part):
     def scored(self, params: Parameters, step: Array) -> Values:
         return {}
 
-    def spectrum(self, geometry: Geometry, params: Parameters) -> tuple[Array, Array]:
+    def spectrum(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> tuple[Array, Array]:
         """Return the eigenvalues and eigenvectors of the first point's S²."""
-        return np.linalg.eigh(self._squared(geometry, params)[0])
+        return np.linalg.eigh(self._squared(scaling, params)[0])
 
     def along(
-        self, geometry: Geometry, params: Parameters, sizes: Array, axes: Array
+        self, scaling: CoordinateScaling, params: Parameters, sizes: Array, axes: Array
     ) -> Parameters:
         """Return one point with an S of these eigenvalues and eigenvectors."""
-        root = self.axes(geometry).to_root @ (axes * sizes @ axes.T * self.mask)
+        root = self.axes(scaling).to_root @ (axes * sizes @ axes.T * self.mask)
         return params.set(**{self.array: root[None]})
 
-    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
+    def limits(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> Iterator[Parameters]:
         if self.size:
-            values, axes = self.spectrum(geometry, params)
+            values, axes = self.spectrum(scaling, params)
             sizes = np.sqrt(np.maximum(values, 0))
             for gone in smallest_first(sizes):
-                yield self.along(geometry, params, sizes * ~gone, axes)
+                yield self.along(scaling, params, sizes * ~gone, axes)
 
     def at_limit(
         self,
-        geometry: Geometry,
+        scaling: CoordinateScaling,
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:
         if not self.size:
             return Limit((), np.zeros(0, bool))
         root = params.get(self.array)[0]
-        sizes = np.linalg.svd(self.axes(geometry).from_root @ root, compute_uv=False)
-        zero = ~(self._columns(geometry.units)[0] @ root != 0).any(axis=1)
+        sizes = np.linalg.svd(self.axes(scaling).from_root @ root, compute_uv=False)
+        zero = ~(self._columns(scaling.units)[0] @ root != 0).any(axis=1)
         singular = bool(sizes[-1] < 1e-7 * max(sizes[0], 1.0))
         return Limit((self._label,) * singular, self.free(zero | zero[:, None]))
 
@@ -266,11 +270,11 @@ class OuterEffects(Effects):
     def _columns(self, units: Units) -> tuple[Array, Array]:
         return units.outer[self.number]
 
-    def _precision(self, geometry: Geometry) -> Array:
-        root, centre = geometry.centre.get(self.key)[0], geometry.centre
+    def _precision(self, scaling: CoordinateScaling) -> Array:
+        root, centre = scaling.centre.get(self.key)[0], scaling.centre
         # About the noise in a level's own estimate.
-        noise = centre.sigma2[0] * self.levels / geometry.n_rows
-        noise += np.trace(centre.D[0]) * min(self.levels / geometry.n_groups, 1)
+        noise = centre.sigma2[0] * self.levels / scaling.n_rows
+        noise += np.trace(centre.D[0]) * min(self.levels / scaling.n_groups, 1)
         return np.linalg.inv(root @ root.T + noise * np.eye(len(root)))
 
     def starts(self) -> Values:

@@ -10,7 +10,7 @@ import numpy as np
 from ..data.units import Units
 from ..numerics.linalg import Array
 from .parameters import Parameters
-from .part import NEAR, Geometry, Limit, Part, Values
+from .part import NEAR, CoordinateScaling, Limit, Part, Values
 
 # Estimates of |delta_error| / σ stop here. The errors are then all but half-t, with a
 # normal part of under 1% of their variance, and a sharper limit cannot be sampled well.
@@ -56,27 +56,27 @@ class ErrorSkewness(Part):
         out[:, own, scale] = vectors[:, own] / (2 * vectors[:, scale])
         return out
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
         return {"slant": np.sinh(_REACH * np.sin(x[:, 0] / _REACH))}
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         share = np.clip(np.arcsinh(params.get("slant")) / _REACH, -1, 1)
         return _REACH * np.arcsin(share)[:, None]
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         slope = np.hypot(1, params.get("slant")) * np.cos(x[:, 0] / _REACH)
         return scores * slope[:, None, None]
 
-    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+    def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         most = np.pi / 2 - least
         return _REACH * np.clip(np.arcsin(self.shape(x)), -most, most)
 
     def shape(self, x: Array) -> Array:
         return np.sin(x / _REACH)
 
-    def directions(self, geometry: Geometry, params: Parameters) -> Array:
+    def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return np.hypot(1, params.get("slant"))[None]
 
     def moved(self, params: Parameters, steps: Array) -> Values:
@@ -88,14 +88,16 @@ class ErrorSkewness(Part):
     def scored(self, params: Parameters, step: Array) -> Values:
         return {}
 
-    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
+    def limits(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> Iterator[Parameters]:
         slant = params.get("slant")
         if abs(slant[0]) > MOST_SLANT * (1 - NEAR):
             yield params.set(slant=np.copysign(MOST_SLANT, slant))
 
     def at_limit(
         self,
-        geometry: Geometry,
+        scaling: CoordinateScaling,
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:

@@ -9,7 +9,7 @@ import numpy as np
 from ..data.units import Units
 from ..numerics.linalg import Array
 from .parameters import Parameters
-from .part import Geometry, Part, Values
+from .part import CoordinateScaling, Part, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,23 +34,23 @@ class Mean(Part):
     def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         return units.scale * units.to_x, units.from_x / units.scale
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
-        return {"beta": geometry.centre.beta + x @ geometry.to_beta}
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+        return {"beta": scaling.centre.beta + x @ scaling.to_beta}
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
-        back = geometry.once("from_beta", lambda g: np.linalg.inv(g.to_beta))
-        return (params.beta - geometry.centre.beta) @ back
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        back = scaling.once("from_beta", lambda g: np.linalg.inv(g.to_beta))
+        return (params.beta - scaling.centre.beta) @ back
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
-        return scores @ geometry.to_beta
+        return scores @ scaling.to_beta
 
     def shape(self, x: Array) -> Array:
         return x[:, :0]  # given the rest, β has one maximum
 
-    def directions(self, geometry: Geometry, params: Parameters) -> Array:
-        return geometry.to_beta
+    def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return scaling.to_beta
 
     def scored(self, params: Parameters, step: Array) -> Values:
         return {}

@@ -37,7 +37,7 @@ Values = dict[str, Any]  # arrays of `Parameters`, by name
 
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
+class CoordinateScaling:
     """How much the data say about each part near one point, to scale coordinates."""
 
     units: Units
@@ -48,7 +48,9 @@ class Geometry:
     spread: Array  # (q, q): the scale of b, plus the noise in a group's own estimate
     noise: Array  # (q, q): that noise
     d_mask: Array
-    others: tuple[Geometry, ...] = ()  # the same for the strata after the first
+    others: tuple[
+        CoordinateScaling, ...
+    ] = ()  # the same for the strata after the first
     cache: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
@@ -61,7 +63,7 @@ class Geometry:
         """The step for parameters that every row informs."""
         return float(np.sqrt(self.n_groups / self.n_rows))
 
-    def once(self, name: str, compute: Callable[[Geometry], Any]) -> Any:
+    def once(self, name: str, compute: Callable[[CoordinateScaling], Any]) -> Any:
         """Return ``compute(self)``, which is computed only the first time."""
         if name not in self.cache:
             self.cache[name] = compute(self)
@@ -181,21 +183,21 @@ class Part(ABC):
 
     # Free coordinates
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
         """Return its arrays at the free coordinates (batch, size)."""
-        return {self.key: geometry.row_step * x}
+        return {self.key: scaling.row_step * x}
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         """Invert ``place``."""
-        return params.get(self.key) / geometry.row_step
+        return params.get(self.key) / scaling.row_step
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         """Turn scores (batch, rows, size) into gradients in the free coordinates."""
-        return scores * geometry.row_step
+        return scores * scaling.row_step
 
-    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+    def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         """Choose among the points that give the same model, ``least`` off a limit."""
         return x
 
@@ -205,7 +207,7 @@ class Part(ABC):
 
     # The score's coordinates
 
-    def directions(self, geometry: Geometry, params: Parameters) -> Array:
+    def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         """Return steps of a natural size for finite differences, one in each row."""
         return np.eye(self.size)
 
@@ -225,13 +227,15 @@ class Part(ABC):
 
     # The boundary
 
-    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
+    def limits(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> Iterator[Parameters]:
         """Yield one point moved onto the limits that it is near, the most first."""
         return iter(())
 
     def at_limit(
         self,
-        geometry: Geometry,
+        scaling: CoordinateScaling,
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:

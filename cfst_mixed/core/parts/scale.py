@@ -12,7 +12,7 @@ from ..data.blocks import Block
 from ..data.units import Units
 from ..numerics.linalg import Array
 from .parameters import Parameters
-from .part import Geometry, Part, Step, Values
+from .part import CoordinateScaling, Part, Step, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +53,16 @@ class Scale(Part):
         slope = units.scale**2 * inner.sigma2[:, None, None]
         return slope, 1 / slope
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
-        return {"sigma2": np.exp(2 * geometry.row_step * x[:, 0])}
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+        return {"sigma2": np.exp(2 * scaling.row_step * x[:, 0])}
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
-        return np.log(params.sigma2)[:, None] / (2 * geometry.row_step)
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return np.log(params.sigma2)[:, None] / (2 * scaling.row_step)
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
-        return scores * (2 * geometry.row_step)
+        return scores * (2 * scaling.row_step)
 
     def shape(self, x: Array) -> Array:
         return x[:, :0]

@@ -13,7 +13,7 @@ from ..data.units import Units
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, symmetric_root
 from .parameters import Parameters
-from .part import Geometry, Limit, Part, Values, masked_power, smallest_first
+from .part import CoordinateScaling, Limit, Part, Values, masked_power, smallest_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,35 +68,35 @@ class Skewness(Part):
             self.free(units.from_z / units.scale @ each).T,
         )
 
-    def _axes(self, geometry: Geometry) -> Array:
-        precision, out = geometry.whitener @ geometry.whitener, np.eye(self.size)
+    def _axes(self, scaling: CoordinateScaling) -> Array:
+        precision, out = scaling.whitener @ scaling.whitener, np.eye(self.size)
         for j, rows in enumerate(self.mask.T):
             own = np.ix_(*[self.index[1] == j] * 2)
             root = masked_power(precision, np.outer(rows, rows), -0.5)
             out[own] = root[np.ix_(rows, rows)]
         return out
 
-    def axes(self, geometry: Geometry) -> Array:
+    def axes(self, scaling: CoordinateScaling) -> Array:
         """Return the map from the free coordinates to the free entries."""
-        return geometry.once(self.key, self._axes)
+        return scaling.once(self.key, self._axes)
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
-        return {"Delta": self.full(x @ self.axes(geometry))}
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+        return {"Delta": self.full(x @ self.axes(scaling))}
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
-        return np.linalg.solve(self.axes(geometry), self.free(params.Delta).T).T
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return np.linalg.solve(self.axes(scaling), self.free(params.Delta).T).T
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
-        return scores @ self.axes(geometry)
+        return scores @ self.axes(scaling)
 
-    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+    def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         gone = np.linalg.norm(self.full(x), axis=1) < least
         return x + least * gone[:, self.index[1]]
 
-    def directions(self, geometry: Geometry, params: Parameters) -> Array:
-        return self.axes(geometry)
+    def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return self.axes(scaling)
 
     def moved(self, params: Parameters, steps: Array) -> Values:
         return {"Delta": params.Delta + self.full(steps)}
@@ -107,18 +107,20 @@ class Skewness(Part):
     def scored(self, params: Parameters, step: Array) -> Values:
         return {}
 
-    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
-        sizes = np.linalg.norm(geometry.whitener @ params.Delta[0], axis=0)
+    def limits(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> Iterator[Parameters]:
+        sizes = np.linalg.norm(scaling.whitener @ params.Delta[0], axis=0)
         for gone in smallest_first(sizes):
             lost = params.Delta * gone
             D = params.D + HALF_NORMAL_VARIANCE * lost @ flip(lost)
             trial = replace(params, Delta=params.Delta - lost)
             yield trial
-            yield replace(trial, root=symmetric_root(D * geometry.d_mask))
+            yield replace(trial, root=symmetric_root(D * scaling.d_mask))
 
     def at_limit(
         self,
-        geometry: Geometry,
+        scaling: CoordinateScaling,
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from ..numerics.linalg import Array
 from .parameters import Parameters, in_stratum
-from .part import Geometry, Limit, Part, Values
+from .part import CoordinateScaling, Limit, Part, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +37,9 @@ class Repeated(Part):
         return self.part.signed
 
     def _own(
-        self, geometry: Geometry, params: Parameters
-    ) -> tuple[Geometry, Parameters]:
-        return geometry.others[self.stratum - 1], params.in_stratum(self.stratum)
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> tuple[CoordinateScaling, Parameters]:
+        return scaling.others[self.stratum - 1], params.in_stratum(self.stratum)
 
     def _renamed(self, values: Values) -> Values:
         return {
@@ -58,26 +58,26 @@ class Repeated(Part):
     def out_of_range(self, values: Array) -> Array:
         return self.part.out_of_range(values)
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
-        return self._renamed(self.part.place(geometry.others[self.stratum - 1], x))
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+        return self._renamed(self.part.place(scaling.others[self.stratum - 1], x))
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
-        return self.part.coordinates(*self._own(geometry, params))
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return self.part.coordinates(*self._own(scaling, params))
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
-        geometry, params = self._own(geometry, params)
-        return self.part.pull(geometry, x, params, scores)
+        scaling, params = self._own(scaling, params)
+        return self.part.pull(scaling, x, params, scores)
 
-    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
-        return self.part.folded(geometry.others[self.stratum - 1], x, least)
+    def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
+        return self.part.folded(scaling.others[self.stratum - 1], x, least)
 
     def shape(self, x: Array) -> Array:
         return self.part.shape(x)
 
-    def directions(self, geometry: Geometry, params: Parameters) -> Array:
-        return self.part.directions(*self._own(geometry, params))
+    def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return self.part.directions(*self._own(scaling, params))
 
     def moved(self, params: Parameters, steps: Array) -> Values:
         return self._renamed(self.part.moved(params.in_stratum(self.stratum), steps))
@@ -85,17 +85,19 @@ class Repeated(Part):
     def starts(self) -> Values:
         return self._renamed(self.part.starts())
 
-    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
-        for trial in self.part.limits(*self._own(geometry, params)):
+    def limits(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> Iterator[Parameters]:
+        for trial in self.part.limits(*self._own(scaling, params)):
             yield params.with_stratum(self.stratum, trial)
 
     def at_limit(
         self,
-        geometry: Geometry,
+        scaling: CoordinateScaling,
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:
         def with_others(own: Parameters) -> Array:
             return loglike(params.repeat(len(own)).with_stratum(self.stratum, own))
 
-        return self.part.at_limit(*self._own(geometry, params), with_others)
+        return self.part.at_limit(*self._own(scaling, params), with_others)

@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.families import MAX_DF, MIN_DF, NORMAL_DF
 from ..numerics.linalg import Array
 from .parameters import Parameters
-from .part import NEAR, Geometry, Limit, Part, Values
+from .part import NEAR, CoordinateScaling, Limit, Part, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,28 +49,28 @@ class Tails(Part):
     def out_of_range(self, values: Array) -> Array:
         return ~(values > self.above)
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
         if self.held is not None:
             return self._values(x)
         return self._values(1 / (1 / MAX_DF + self._span * np.sin(x) ** 2))
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         share = np.clip((1 / params.get(self.key) - 1 / MAX_DF) / self._span, 0, 1)
         return np.arcsin(np.sqrt(share))[:, None][:, : self.size]
 
     def pull(
-        self, geometry: Geometry, x: Array, params: Parameters, scores: Array
+        self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         slope = params.get(self.key) ** 2 * np.sin(2 * x[:, 0]) * -self._span
         return scores * slope[:, None, None]
 
-    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+    def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         return np.maximum(np.arcsin(self.shape(x)), least)
 
     def shape(self, x: Array) -> Array:
         return np.abs(np.sin(x))
 
-    def directions(self, geometry: Geometry, params: Parameters) -> Array:
+    def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         nu = params.get(self.key)[0]
         return np.eye(self.size) * (nu - self.above) * (nu < NORMAL_DF)
 
@@ -87,13 +87,15 @@ class Tails(Part):
         room = room * np.exp(np.clip(step[:, 0] / room, -0.7, 0.7))
         return {self.key: np.clip(self.above + room, 1.2, 60.0)}
 
-    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
+    def limits(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> Iterator[Parameters]:
         if self.held is None and params.get(self.key)[0] > 1 / NEAR**2:
             yield params.set(**{self.key: np.array([NORMAL_DF])})
 
     def at_limit(
         self,
-        geometry: Geometry,
+        scaling: CoordinateScaling,
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:

@@ -14,7 +14,6 @@ from scipy.linalg import qr
 
 from ..data.blocks import Block
 from ..data.rows import Outer, Rows
-from ..fitting.reparameterisation import Reparameterisation
 from ..likelihood.base import Terms
 from ..likelihood.choice import likelihood_of
 from ..likelihood.closed import ClosedForm, ClosedTerms
@@ -22,6 +21,7 @@ from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior
 from ..numerics.linalg import Array
 from ..numerics.quadrature import COARSE, FINE
+from ..optimiser.reparameterisation import Reparameterisation
 from ..parts.parameters import Parameters
 
 # Takes points, the data set of each, and whether rough values will do. Returns the

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..fitting.boundary import snap
-from ..fitting.information import LocalQuadratic
-from ..fitting.settings import SETTINGS
 from ..fitting.unbounded import exact_groups
 from ..likelihood.packed import PackedData
-from ..numerics.climb import Climbers, climb
 from ..numerics.linalg import Array, flip
+from ..optimiser.boundary import snap
+from ..optimiser.information import LocalQuadratic
+from ..optimiser.quasi_newton import Runs, climb
+from ..optimiser.settings import SETTINGS
 from ..parts.parameters import Parameters
 from .batches import Evaluate, on_sample, without_units
 
@@ -95,11 +95,11 @@ class Nearby:
 
     def _begin(
         self, evaluate: Evaluate, steps: Array, size: Array, rough: bool
-    ) -> Climbers:
+    ) -> Runs:
         """Start beside the fit, in samples that are ``size`` times as large."""
         x = self.quadratic.reparam.lifted(self.quadratic.x[None]) + steps
         inverse = self._inverse / size[:, None, None]
-        return Climbers(x, *evaluate(x, np.arange(len(x)), rough), inverse)
+        return Runs(x, *evaluate(x, np.arange(len(x)), rough), inverse)
 
     def _reported(
         self, sample: PackedData, x: Array, value: float
@@ -120,14 +120,14 @@ def _only(evaluate: Evaluate, ids: Array) -> Evaluate:
     return lambda x, at, rough: evaluate(x, ids[at], rough)
 
 
-def _ascend(evaluate: Evaluate, state: Climbers, tol: float, rough: bool) -> Array:
+def _ascend(evaluate: Evaluate, state: Runs, tol: float, rough: bool) -> Array:
     """Optimise each point, and return what it still expects to gain."""
     climb(lambda x, ids: evaluate(x, ids, rough), state, tol, _MOST_STEPS)
     gain = (state.direction * state.gradient).sum(axis=1) / 2
     return np.where(np.isfinite(state.value), gain, np.inf)
 
 
-def _curvature(evaluate: Evaluate, state: Climbers) -> Array:
+def _curvature(evaluate: Evaluate, state: Runs) -> Array:
     """Return minus each point's Hessian, roughly; it is 0 where that fails."""
     count, width = state.x.shape
     points = (state.x[:, None] + _DIFFERENCE * np.eye(width)).reshape(-1, width)

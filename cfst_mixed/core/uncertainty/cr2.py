@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..fitting.information import LocalQuadratic
 from ..numerics.block_diagonal import BlockPattern
 from ..numerics.linalg import Array, flip
+from ..optimiser.information import LocalQuadratic
 from .freedom import Freedom, JointTest
 from .marginal import MarginalCovariance, UnitBatches
 

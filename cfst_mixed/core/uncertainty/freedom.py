@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from ..fitting.information import STEP, LocalQuadratic
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, each
+from ..optimiser.information import STEP, LocalQuadratic
 from ..parts.layout import Layout
 
 _RANK = 1e-14  # an eigenvalue below this share of the largest counts as 0

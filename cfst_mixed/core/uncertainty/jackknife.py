@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..fitting.information import LocalQuadratic
 from ..likelihood.choice import likelihood_of
 from ..numerics.linalg import Array
+from ..optimiser.information import LocalQuadratic
 from ..refitting.nearby import Nearby
 from .freedom import Freedom, between
 

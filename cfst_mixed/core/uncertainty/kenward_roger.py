@@ -20,8 +20,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..fitting.information import STEP, LocalQuadratic
 from ..numerics.linalg import Array
+from ..optimiser.information import STEP, LocalQuadratic
 from .freedom import Freedom, JointTest, has_random_effects, spread_of_estimates
 from .marginal import MarginalCovariance, Slope, UnitBatches
 

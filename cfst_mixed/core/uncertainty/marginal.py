@@ -275,14 +275,16 @@ class UnitBatches:
         self.root = matrix_power(likelihood.beta_information(params)[0], -0.5)
         self.unit = likelihood.unit_of_group[rows.group]
         self.by_group = largest_block(likelihood)[1]
-        X, W = rows.X @ units.to_x, rows.scale_design
+        X, of_scale = rows.X @ units.to_x, rows.scale_design
         outer = zip(rows.outer, units.outer, strict=True)
         self.rows = replace(
             rows,
             y=units.response(rows) - X @ params.beta[0],
             X=X @ self.root,
             Z=rows.Z @ units.to_z,
-            scale_design=None if W is None else (W - units.w_centre) @ units.to_w,
+            scale_design=None
+            if of_scale is None
+            else (of_scale - units.w_centre) @ units.to_w,
             outer=tuple(Outer(f.Z @ to_z, f.code) for f, (to_z, _) in outer),
         )
 

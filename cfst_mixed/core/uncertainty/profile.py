@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.information import LocalQuadratic
-from ..fitting.reparameterisation import Reparameterisation
-from ..numerics.climb import Climbers, climb
 from ..numerics.linalg import Array, flip
+from ..optimiser.information import LocalQuadratic
+from ..optimiser.quasi_newton import Runs, climb
+from ..optimiser.reparameterisation import Reparameterisation
 from ..parts.parameters import Parameters
 
 # A function of the caller's vectors and of the quantity that is wanted of each. It
@@ -113,7 +113,7 @@ class Profiles:
         ratio = np.clip(scale**2 / (1 + _STIFFNESS) / variance, 1e-8, 10.0)
         spread /= np.sqrt(variance)[:, None, None]
         inverse = inverse + (ratio - 1)[:, None, None] * spread * flip(spread)
-        state = Climbers(x, *penalised(x, np.arange(len(ids))), inverse)
+        state = Runs(x, *penalised(x, np.arange(len(ids))), inverse)
         climb(penalised, state, 2e-6, 150)
         self.x[ids], self.inverse[ids] = state.x, state.inverse
         self.u[ids] = self._measure(state.x, ids)[0]

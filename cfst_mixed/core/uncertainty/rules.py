@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..fitting.information import LocalQuadratic
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
+from ..optimiser.information import LocalQuadratic
 from ..parts.parameters import Parameters
+from .covariance import Information
 from .cr2 import cr2
 from .freedom import Freedom, has_random_effects, satterthwaite
-from .information import Information
 from .jackknife import jackknife
 from .kenward_roger import kenward_roger
 from .small_sample import Refit, at_least, small_sample

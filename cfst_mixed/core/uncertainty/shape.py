@@ -15,11 +15,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..fitting.boundary import Boundary
-from ..fitting.information import STEP, LocalQuadratic, quadratic_at
 from ..likelihood.packed import PackedData
-from ..numerics.climb import Climbers, climb
 from ..numerics.linalg import Array
+from ..optimiser.boundary import Boundary
+from ..optimiser.information import STEP, LocalQuadratic, quadratic_at
+from ..optimiser.quasi_newton import Runs, climb
 from ..parts.parameters import Parameters
 
 _FALL = 1.92  # of the log-likelihood, at the end of a 95% profile interval
@@ -137,7 +137,7 @@ def _off_limits(quadratic: LocalQuadratic) -> tuple[Array, Array]:
     distance, wanted = 0.0, np.minimum(np.sqrt(2 * _FALL * variance), _FARTHEST / 3)
     for _ in range(_ROUNDS):
         x, distance = x + away * (wanted - distance)[:, None], wanted
-        state = Climbers(x, *reparam.evaluate(x)[:2], across.copy())
+        state = Runs(x, *reparam.evaluate(x)[:2], across.copy())
         climb(lambda at, _: reparam.evaluate(at)[:2], state, 0.01, 8)
         x, fall = state.x, np.maximum(quadratic.value - state.value, 1e-6)
         # The fall grows as the second to the fourth power of the distance.

@@ -19,14 +19,14 @@ import numpy as np
 from scipy.special import softmax
 
 from ..fitted.choice import conditional_of
-from ..fitting.boundary import Boundary
-from ..fitting.information import LocalQuadratic
-from ..fitting.reparameterisation import tail_shift
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, matrix_power
+from ..optimiser.boundary import Boundary
+from ..optimiser.information import LocalQuadratic
+from ..optimiser.reparameterisation import tail_shift
 from ..parts.parameters import Parameters
+from .covariance import Information
 from .freedom import Freedom, RobustFreedom, between, satterthwaite
-from .information import Information
 
 # A function that fits a simpler model from a start, in inner units.
 Refit = Callable[[PackedData, Parameters], LocalQuadratic]

@@ -13,13 +13,13 @@ from ...core import fitter
 from ...core.fitted import moments
 from ...core.fitted.choice import conditional_of
 from ...core.fitter import Fit
-from ...core.fitting.boundary import Boundary
-from ...core.fitting.information import quadratic_at
 from ...core.likelihood.choice import likelihood_of
 from ...core.likelihood.packed import PackedData
 from ...core.numerics.linalg import Array
+from ...core.optimiser.boundary import Boundary
+from ...core.optimiser.information import quadratic_at
 from ...core.parts.parameters import Parameters
-from ...core.uncertainty.information import Information
+from ...core.uncertainty.covariance import Information
 from . import variants
 
 TESTS = (
@@ -37,8 +37,9 @@ MATTERS, _USUAL_Z = 1.0, 1.25
 # The test of all covariates at once finds something in most large real data sets, often
 # in a column that has no bearing on that coefficient. So it needs a larger difference.
 _MATTERS_BY_COVARIATE = 1.6
-# With censored rows the Gaussian fit is no yardstick. A scale model must then be
-# expected to move a coefficient by this many standard errors, which it overstates.
+# With censored rows the Gaussian fit is no standard of comparison. A scale model must
+# then be expected to move a coefficient by this many standard errors, which the score
+# test overstates.
 _SHIFT = 1.5
 # Even a difference that is not significant must be shown when it is this large, in the
 # errors of both fits: the two then lead to different conclusions.
@@ -202,7 +203,7 @@ class Evidence:
                 table[CONTRAST] = z.max() ** 2, 1, adjusted(z.max(), p), shift
                 table[SHAPE, 3] = shift + 0 * table[SHAPE, 2]
         arm = str(stored.get("arm", [""])[0])
-        return cls(table, stored["by_column"], arm, beta, se, *other, z)
+        return cls(table, stored["by_column"], arm, beta, se, other[0], other[1], z)
 
     @property
     def pvalues(self) -> Array:

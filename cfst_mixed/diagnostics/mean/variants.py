@@ -119,28 +119,28 @@ def with_spread(
     design, rows = definition.design, definition.design.require_rows()
     if (formulas := design.formulas) is None:
         return None
-    W, names = np.ones((len(rows.y), 1)), ["Intercept", *design.w_names]
+    for_scale, names = np.ones((len(rows.y), 1)), ["Intercept", *design.w_names]
     codings = OrderedDict({patsy.INTERCEPT: [patsy.SubtermInfo((), {}, 1)]})
     factors = {}
     if rows.scale_design is not None:
         if formulas.scale is None:  # it was given as an array
             return None
-        W = np.hstack([W, rows.scale_design])
+        for_scale = np.hstack([for_scale, rows.scale_design])
         codings = OrderedDict(formulas.scale.term_codings)
         factors = dict(formulas.scale.factor_infos)
     for term in terms:
         at = design.term_slices[term]
-        wider = np.hstack([W, rows.X[:, at]])
+        wider = np.hstack([for_scale, rows.X[:, at]])
         fits = wider.shape[1] <= _MOST_SPREAD_COLUMNS + 1
         if fits and first_dependent(triangle(wider)) is None:
-            W, names = wider, names + design.x_names[at]
+            for_scale, names = wider, names + design.x_names[at]
             codings[term] = formulas.fixed.term_codings[term]
             factors |= {f: formulas.fixed.factor_infos[f] for f in term.factors}
     if len(names) == len(design.w_names) + 1:
         return None
     design = replace(
         design,
-        rows=replace(rows, scale_design=W[:, 1:]),
+        rows=replace(rows, scale_design=for_scale[:, 1:]),
         w_names=tuple(names[1:]),
         formulas=replace(formulas, scale=patsy.DesignInfo(names, factors, codings)),
     )

@@ -26,11 +26,11 @@ def assemble(
     from_single: bool = False,
     **names: Any,
 ) -> Design:
-    """Return the design of y, X, Z and W; ``names`` are more of its fields.
+    """Gather y, X, Z and the scale model's matrix; ``names`` are more fields.
 
     ``from_single`` says that y was computed from a column in single precision.
     """
-    (y, X, Z, W), (group, labels) = matrices, groups
+    (y, X, Z, for_scale), (group, labels) = matrices, groups
     # These are copies, so that the caller's later changes do not reach the model.
     more, levels = dict[str, Any](), None
     if by_visit:
@@ -49,8 +49,8 @@ def assemble(
     if limited := roles.keys() & censoring.SIDES:
         more["lower"], more["upper"] = censoring.bounds(roles, len(y))
         y = precision.at_limits(y, more["lower"], more["upper"], from_single)
-    if W.shape[1]:
-        more["scale_design"] = np.array(W)
+    if for_scale.shape[1]:
+        more["scale_design"] = np.array(for_scale)
     rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
     if limited:
         names["censored"] = tuple(int((rows.censored == s).sum()) for s in (-1, 1))

@@ -52,8 +52,8 @@ def scale_matrix(values: Any) -> tuple[Array, list[str]]:
             f"exog_scale must be a matrix, not {values!r}. Columns of a data frame "
             "are named in scale_formula."
         )
-    W, names = as_matrix(values, "exog_scale", sizes.SCALE_COLUMNS)
-    return W, names or [f"x_scale{j + 1}" for j in range(W.shape[1])]
+    for_scale, names = as_matrix(values, "exog_scale", sizes.SCALE_COLUMNS)
+    return for_scale, names or [f"x_scale{j + 1}" for j in range(for_scale.shape[1])]
 
 
 def _two_dimensional(values: Any, what: str) -> Array:

@@ -13,6 +13,7 @@ from benchmarks.designs import FIRST
 from benchmarks.varied import packed
 from cfst_mixed.core.fitting import search
 from cfst_mixed.core.numerics import threads
+from cfst_mixed.core.optimiser import race
 from cfst_mixed.inputs import options
 
 
@@ -92,7 +93,7 @@ def test_progress_is_shown_and_an_interrupt_leaves_the_model_sound(capsys, monke
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(search, "climb", interrupt)
+        patch.setattr(race, "climb", interrupt)
         with pytest.raises(KeyboardInterrupt):
             study.fit(disp=True)
     assert capsys.readouterr().err.endswith("\n")

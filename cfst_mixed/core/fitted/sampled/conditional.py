@@ -12,10 +12,11 @@ from ...likelihood.packed import PackedData
 from ...likelihood.sampled.likelihood import Sampled
 from ...likelihood.sampled.moments import GivenData, Moments, by_row
 from ...numerics.linalg import Array, flip
-from .. import effects, predictive
+from .. import effects
 from ..conditional import Conditional
+from ..predictive import Predictive
 from .imputation import completed
-from .law import sampled_law
+from .predictive import sampled_predictive
 from .residuals import effects_on_draws, standardised
 
 # With 4 to 32 runs of so many points, a mean is good to about 1% of its standard
@@ -82,8 +83,8 @@ class SampledConditional(Conditional):
         mean, weights = whole.effects().mean, whole.row_weights()
         return standardised(packed, self.params, mean, weights)
 
-    def law(self, new: Rows) -> predictive.Law:
-        return sampled_law(self.packed, self.params, new, self._moments)
+    def predictive(self, new: Rows) -> Predictive:
+        return sampled_predictive(self.packed, self.params, new, self._moments)
 
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
         wanted, codes = np.unique(new.group, return_inverse=True)
@@ -94,7 +95,7 @@ class SampledConditional(Conditional):
             # The points and the proposals stay the same, so that their error cancels.
             params = self.params.set(beta=self.params.beta + 0.1 * step)
             found = [(g, g.moments(64)) for g in likelihood.given(params)]
-            return sampled_law(packed, params, new, found).mean
+            return sampled_predictive(packed, params, new, found).mean
 
         to_inner = packed.units.from_x / packed.units.scale
         values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)

@@ -19,7 +19,7 @@ from ...likelihood.sampled.likelihood import Sampled
 from ...numerics.linalg import Array, flip
 from ...parts.errors.distribution import ErrorDistribution
 from ...parts.parameters import Parameters
-from .law import stretch_at
+from .predictive import stretch_at
 
 SMALLEST = 1e-6  # of the probabilities that have that error
 _DRAWS = 16_384  # They give that error.

@@ -127,7 +127,7 @@ class DenseDesign(OuterDesign):
         if root.shape[2] > root.shape[3]:  # P has no higher rank than there are rows
             root = np.linalg.qr(np.nan_to_num(root), "r")
         moves = _moves(root.transpose(2, 0, 3, 1), step, symmetric)
-        return sum(map(at.scores_at, moves)) / len(moves)
+        return np.asarray(sum(map(at.scores_at, moves))) / len(moves)
 
     def factorised(
         self, G: Array, at: BlockAtOffset, inverse: Array

@@ -128,7 +128,7 @@ class BlockAtOffset:
     def scores_at(self, move: Array) -> Array:
         """Return `scores` with the offset moved a little.
 
-        Sampling is dear, so along a line two more integrals serve for all moves.
+        Sampling is slow, so along a line two more integrals serve for all moves.
         """
         if self._line is None:
             return self._scores_at(move)

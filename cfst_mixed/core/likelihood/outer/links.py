@@ -172,7 +172,7 @@ class BlockCholesky:
 
 
 def _cholesky(blocks: Array) -> tuple[Array, Array]:
-    size, valid = blocks.shape[-1], np.isfinite(blocks).all(axis=(2, 3))
+    size, valid = blocks.shape[-1], np.asarray(np.isfinite(blocks).all(axis=(2, 3)))
     np.einsum("...ii->...i", blocks)[...] += 1
     if size >= _LARGE_BLOCK:
         for at in np.ndindex(valid.shape):

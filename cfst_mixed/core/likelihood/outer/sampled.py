@@ -68,9 +68,9 @@ class SampledLaplace(Laplace):
     def adapted(self, params: Parameters) -> SampledLaplace:
         return self.planned(params[0], POLISH)
 
-    def for_members(self, points: Array) -> SampledLaplace:
+    def for_points(self, points: Array) -> SampledLaplace:
         """Keep the proposals of these points."""
-        sampler = self.integrator.for_members(points)
+        sampler = self.integrator.for_points(points)
         return replace(self, sampler=sampler, points=len(points))
 
     def with_effort(self, effort: Effort) -> SampledLaplace:
@@ -85,7 +85,7 @@ class SampledLaplace(Laplace):
         return super().mode(params, rough)
 
     def _shares(self, params: Parameters, points: slice, rough: bool) -> Shares:
-        own = self.for_members(np.r_[points]) if self.points > 1 else self
+        own = self.for_points(np.r_[points]) if self.points > 1 else self
         return shares(own.mode(params[points]))
 
     def beta_information(self, params: Parameters) -> Array:

@@ -94,11 +94,11 @@ class Integrand:
         e = block.y - np.tensordot(self.params.beta, block.X, 1)
         self._e = (e if offset is None else e - offset) / self._sigma
         self._seen = block.present & (self.sampled.side == 0)
-        log_scale = np.log(self._sigma[:, 0] * self.packed.units.scale)
+        log_unit = np.log(self._sigma[:, 0] * self.packed.units.scale)
         self.log_jacobian = np.log(np.where(self._seen, block.root_weight, 1)).sum(
             axis=0
         )
-        self.log_jacobian = self.log_jacobian - self._seen.sum(axis=0) * log_scale
+        self.log_jacobian = self.log_jacobian - self._seen.sum(axis=0) * log_unit
         # An independent censored row has a probability, and so no Jacobian. A column of
         # ones shows the factor by which it is standardised, so that this can be undone.
         self._alone = (self.sampled.side != 0) & (not self.sampled.correlated)

@@ -202,7 +202,7 @@ class Sampled(GroupSum):
     def adapted(self, params: Parameters) -> Sampled:
         return self.planned(params[0], POLISH)
 
-    def for_members(self, points: Array) -> Sampled:
+    def for_points(self, points: Array) -> Sampled:
         """Keep the proposals of these points."""
         if self.plans is None:
             return self

@@ -144,7 +144,7 @@ class Components(Stage):
             )
         return out
 
-    def edges(self, psi: Array) -> Array:
+    def range_ends(self, psi: Array) -> Array:
         alone = [
             len(index) == 1
             for at, index in self._places
@@ -173,7 +173,7 @@ class Components(Stage):
         """Return a root (c, c) of the whole Γ, for one ψ."""
         return self._flat_roots(psi)[0, self._tables.root_entry[:-1, :-1]]
 
-    def cells(self, rows: Array | int) -> Array | int:
+    def memory(self, rows: Array | int) -> Array | int:
         c = len(self.owner)
         return (rows + c) * (1 + (self.width or c) // 4)
 

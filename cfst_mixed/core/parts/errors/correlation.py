@@ -172,7 +172,7 @@ class CAR1(_Decaying):
     def working(self, values: Array) -> Array:
         return self._from_log(np.log(values) * self.shortest)
 
-    def edges(self, psi: Array) -> Array:
+    def range_ends(self, psi: Array) -> Array:
         return np.full(psi.shape, NEAR_ZERO)
 
     def correlation(self, psi: Array, lags: Array) -> Array:
@@ -205,7 +205,7 @@ class DEC(_Decaying):
         log = np.log(first) * self.shortest**power
         return np.hstack([self._from_log(log), np.arcsin(power - 1)])
 
-    def edges(self, psi: Array) -> Array:
+    def range_ends(self, psi: Array) -> Array:
         turn = np.pi * (np.floor(psi[:, 1:] / np.pi) + 0.5)
         return np.hstack([np.full_like(turn, NEAR_ZERO), turn])
 

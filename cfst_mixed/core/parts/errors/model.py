@@ -19,7 +19,15 @@ from ...data.rows import Rows
 from ...data.units import Units
 from ...numerics.linalg import Array, each
 from ..parameters import Parameters
-from ..part import SAFE_STEP, Geometry, Limit, Part, Step, Values, smallest_first
+from ..part import (
+    SAFE_STEP,
+    CoordinateScaling,
+    Limit,
+    Part,
+    Step,
+    Values,
+    smallest_first,
+)
 from .components import Components
 from .correlation import Correlation
 from .scales import Scales
@@ -88,9 +96,9 @@ class ErrorModel(Part):
         with np.errstate(all="ignore"):
             return self._each("working", values / sigma2[:, None] ** self.relative)
 
-    def edges(self, psi: Array) -> Array:
+    def range_ends(self, psi: Array) -> Array:
         """Return the nearest working values at an end of the range, or NaN."""
-        return self._each("edges", psi)
+        return self._each("range_ends", psi)
 
     def pack(self, params: Parameters) -> Array:
         return self.natural(params.psi, params.sigma2)
@@ -118,16 +126,16 @@ class ErrorModel(Part):
         out[:, at[self.key], at["sigma2"]] = ratios[:, :, None]
         return out
 
-    def place(self, geometry: Geometry, x: Array) -> Values:
-        return {"psi": geometry.row_step * x}
+    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+        return {"psi": scaling.row_step * x}
 
-    def coordinates(self, geometry: Geometry, params: Parameters) -> Array:
-        return params.psi / geometry.row_step
+    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
+        return params.psi / scaling.row_step
 
-    def folded(self, geometry: Geometry, x: Array, least: float = 0.0) -> Array:
+    def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         x = self._each("folded", x)
-        edges = self.edges(geometry.row_step * x) / geometry.row_step
-        return np.where(np.abs(x - edges) < least, edges + least, x)
+        range_ends = self.range_ends(scaling.row_step * x) / scaling.row_step
+        return np.where(np.abs(x - range_ends) < least, range_ends + least, x)
 
     def moved(self, params: Parameters, steps: Array) -> Values:
         return {"psi": params.psi + steps}
@@ -141,18 +149,20 @@ class ErrorModel(Part):
     def scored(self, params: Parameters, step: Array) -> Values:
         return {"psi": params.psi + np.clip(step, -SAFE_STEP, SAFE_STEP)}
 
-    def limits(self, geometry: Geometry, params: Parameters) -> Iterator[Parameters]:
-        edges = self.edges(params.psi)
-        for reached in smallest_first(np.abs(params.psi - edges)[0]):
-            yield replace(params, psi=np.where(reached, edges, params.psi))
+    def limits(
+        self, scaling: CoordinateScaling, params: Parameters
+    ) -> Iterator[Parameters]:
+        range_ends = self.range_ends(params.psi)
+        for reached in smallest_first(np.abs(params.psi - range_ends)[0]):
+            yield replace(params, psi=np.where(reached, range_ends, params.psi))
 
     def at_limit(
         self,
-        geometry: Geometry,
+        scaling: CoordinateScaling,
         params: Parameters,
         loglike: Callable[[Parameters], Array],
     ) -> Limit:
-        ended = np.abs(params.psi - self.edges(params.psi))[0] < 1e-7
+        ended = np.abs(params.psi - self.range_ends(params.psi))[0] < 1e-7
         vanished = self._vanished_levels(params, loglike)
         # If the first level has vanished, σ² is 0 and every ratio to it infinite.
         self.of("scales", ended[None])[0] = vanished[1:] | vanished[0]
@@ -200,9 +210,9 @@ class ErrorModel(Part):
         }
         return cls(**{name: kinds[name].load(own) for name, own in state.items()})
 
-    def cells(self, rows: Array | int) -> Array | int:
+    def memory(self, rows: Array | int) -> Array | int:
         """Return the working memory for a group with this many rows."""
-        return rows + sum(stage.cells(rows) for stage, _ in self.stages.values())
+        return rows + sum(stage.memory(rows) for stage, _ in self.stages.values())
 
     def whiten(self, psi: Array, block: Block, *columns: Array) -> Whitened:
         """Stack and whiten columns, each (columns, batch or 1, rows, groups)."""

@@ -61,7 +61,7 @@ class Stage(ABC):
     def whiten(self, psi: Array, block: Block, columns: Array) -> Whitened:
         """Whiten columns (columns, batch, rows, groups)."""
 
-    def edges(self, psi: Array) -> Array:
+    def range_ends(self, psi: Array) -> Array:
         """Return the nearest working values at an end of the range, or NaN."""
         return np.full(psi.shape, np.nan)
 
@@ -73,7 +73,7 @@ class Stage(ABC):
         """Mark the points whose scale is running off to a singular one."""
         return np.zeros(len(psi), bool)
 
-    def cells(self, rows: Array | int) -> Array | int:
+    def memory(self, rows: Array | int) -> Array | int:
         """Return the working memory for a group with this many rows."""
         return rows
 

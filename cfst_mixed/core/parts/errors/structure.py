@@ -132,7 +132,7 @@ class Correlation(Stage):
         vars(structure).update({n: state[n] for n in kind.bound if n in state})
         return structure
 
-    def cells(self, rows: Array | int) -> Array | int:
+    def memory(self, rows: Array | int) -> Array | int:
         return rows * (1 + rows // 4) if self.dense else rows
 
     def whiten(self, psi: Array, block: Block, columns: Array) -> Whitened:

@@ -22,7 +22,7 @@ from ...numerics.linalg import Array
 from ...parts.errors.distribution import ErrorDistribution
 from ...parts.parameters import Parameters
 from .. import predictive
-from ..predictive import Law
+from ..predictive import Predictive
 
 # The points in each run of a group with data, and in all for a new group. They give
 # the probability below a quantile to about 0.002.
@@ -82,10 +82,11 @@ def _in_chunks(ids: Array, size: int = _AT_ONCE) -> list[Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class SampledLaw(Law):
-    """`Law`, except that a row of a sampled group is ``centre + slopes @ x̃`` and noise.
+class SampledPredictive(Predictive):
+    """The distributions of new rows, some of which belong to sampled groups.
 
-    The ``unknown`` of such a row holds only what the variance components keep given x̃.
+    Such a row is ``centre + slopes @ x̃`` plus noise, and its ``unknown`` holds only
+    what the variance components keep given x̃.
     """
 
     block: Array  # the number of the row's sampled block
@@ -95,12 +96,14 @@ class SampledLaw(Law):
     mean_variance: Array  # the variance of the mean given the data
     source: tuple[PackedData, Parameters, list[GivenData]]
 
-    def __getitem__(self, rows: Array) -> SampledLaw:
+    def __getitem__(self, rows: Array) -> SampledPredictive:
         names = [f.name for f in fields(self) if f.name != "source"]
         return replace(self, **{name: getattr(self, name)[..., rows] for name in names})
 
-    def _closed(self) -> Law:
-        return Law(*(getattr(self, f.name) for f in fields(Law)))[self.block == _CLOSED]
+    def _closed(self) -> Predictive:
+        return Predictive(*(getattr(self, f.name) for f in fields(Predictive)))[
+            self.block == _CLOSED
+        ]
 
     def variance(self) -> Array:
         out = self.mean_variance.copy()
@@ -170,7 +173,7 @@ def _on_draws(given: GivenData, place: Array, new: Rows) -> tuple[Array, Array]:
     slopes = np.hstack([new.V[:, :c], new.Z @ own.packed.units.to_z]) @ own.loading[0]
     explained = ((new.V[:, :c] @ own.loading[0, :c]) ** 2).sum(axis=1)
     if not c and (errors.correlation is not None or errors.components is not None):
-        step = max(200_000 // int(errors.cells(design.shape[1]) * design.shape[2]), 1)
+        step = max(200_000 // int(errors.memory(design.shape[1]) * design.shape[2]), 1)
         for at in _in_chunks(np.arange(len(place)), step):
             block, rows = own.block.take(place[at]), new.take(at, place[at])
             cross = predictive.white_cross(errors, own.params.psi, block, rows)[0]
@@ -179,15 +182,15 @@ def _on_draws(given: GivenData, place: Array, new: Rows) -> tuple[Array, Array]:
     return slopes, explained
 
 
-def sampled_law(
+def sampled_predictive(
     packed: PackedData,
     params: Parameters,
     new: Rows,
     found: list[tuple[GivenData, Moments]],
-) -> Law:
+) -> Predictive:
     """Return the distribution of each new row. A group code of -1 marks a new group."""
     layout, user, count = packed.layout, packed.to_user(params), len(new.X)
-    closed = predictive.law(packed.shared(), params, new)
+    closed = predictive.of_new_rows(packed.shared(), params, new)
     # The last entry answers to the code -1.
     block, place = np.full((2, packed.n_groups + 1), _CLOSED)
     block[-1] = _CLOSED if layout.error_tails is None else _UNSEEN
@@ -216,7 +219,7 @@ def sampled_law(
         cov, on_x = moments.cov[at, :-1, :-1], on_x[:, :-1]
         mean_variance[ids] = np.einsum("li,lij,lj->l", on_x, cov, on_x)
         mean_variance[ids] += unknown[ids] * moments.stretch[at]
-    return SampledLaw(
+    return SampledPredictive(
         **vars(closed) | {"mean": mean, "centre": centre, "unknown": unknown},
         block=block,
         place=place,

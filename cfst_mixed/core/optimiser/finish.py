@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.climb import Climbers, climb, rounding
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
-from .information import STEEP, STEP, LocalQuadratic, quadratic_at  # noqa: F401
+from .information import STEEP, LocalQuadratic
+from .quasi_newton import Runs, climb, rounding
 from .race import Log, objective
 from .reparameterisation import Reparameterisation
 from .settings import SETTINGS
@@ -42,12 +42,12 @@ def _escape(quadratic: LocalQuadratic) -> Array | None:
     return trial[values.argmax()] if higher else None
 
 
-def _restart(reparam: Reparameterisation, x: Array, inverse: Array) -> Climbers:
+def _restart(reparam: Reparameterisation, x: Array, inverse: Array) -> Runs:
     value, gradient, _ = reparam.evaluate(x)
-    return Climbers(x.copy(), value, gradient, inverse.copy())
+    return Runs(x.copy(), value, gradient, inverse.copy())
 
 
-def _first_inverses(reparam: Reparameterisation, leaders: Climbers) -> Array:
+def _first_inverses(reparam: Reparameterisation, leaders: Runs) -> Array:
     """Return the runs' inverse curvatures. That of a lone run is measured, roughly.
 
     This costs about two passes at full accuracy, and saves five.
@@ -87,7 +87,7 @@ def _without_maximum(reparam: Reparameterisation, x: Array, stalled: Array) -> A
 
 
 def _maximise(
-    reparam: Reparameterisation, leaders: Climbers, log: Log, maxiter: int, tol: float
+    reparam: Reparameterisation, leaders: Runs, log: Log, maxiter: int, tol: float
 ) -> tuple[LocalQuadratic, int]:
     """Alternate quasi-Newton steps with measurements of the Hessian."""
     function = objective(reparam, False, log, "Newton")
@@ -95,7 +95,7 @@ def _maximise(
     leaders = leaders[close[: SETTINGS.finalists]]
     state, steps = _restart(reparam, leaders.x, _first_inverses(reparam, leaders)), 0
 
-    def give_up(state: Climbers, gain: Array, _: int) -> Array:
+    def give_up(state: Runs, gain: Array, _: int) -> Array:
         return _without_maximum(reparam, state.x, gain < tol / 2)
 
     for _ in range(SETTINGS.hessians):
@@ -118,7 +118,7 @@ def _maximise(
 
 
 def finish(
-    reparam: Reparameterisation, leaders: Climbers, log: Log, maxiter: int, tol: float
+    reparam: Reparameterisation, leaders: Runs, log: Log, maxiter: int, tol: float
 ) -> LocalQuadratic:
     """Take the best of the leading runs to its maximum, and measure the Hessian."""
     quadratic, steps = None, 0

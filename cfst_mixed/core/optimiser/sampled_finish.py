@@ -14,12 +14,12 @@ import numpy as np
 from ..likelihood.choice import likelihood_of
 from ..likelihood.packed import PackedData
 from ..likelihood.sampled.likelihood import AVERAGED, JUDGE, LAST, POLISH, Effort
-from ..numerics.climb import Climbers, climb
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from .boundary import snap
 from .finish import Reached, finish
 from .information import LocalQuadratic
+from .quasi_newton import Runs, climb
 from .race import (
     Log,
     adapted,
@@ -43,7 +43,7 @@ def _with_effort(reparam: Reparameterisation, effort: Effort) -> Reparameterisat
     return replace(reparam, likelihood=sampled(reparam).with_effort(effort))
 
 
-def _sorted(reparam: Reparameterisation, state: Climbers) -> Climbers:
+def _sorted(reparam: Reparameterisation, state: Runs) -> Runs:
     """Put Δ's columns in the order that is reported, since the draws follow it."""
     layout, params = reparam.layout, reparam.parameters(state.x)
     skewness, order = layout.skewness, np.tile(np.arange(layout.size), (len(params), 1))
@@ -59,14 +59,12 @@ def _sorted(reparam: Reparameterisation, state: Climbers) -> Climbers:
                     break
     each = np.arange(len(order))[:, None]
     inverse = state.inverse[each[..., None], order[..., None], order[:, None]]
-    return Climbers(
-        state.x[each, order], state.value, state.gradient[each, order], inverse
-    )
+    return Runs(state.x[each, order], state.value, state.gradient[each, order], inverse)
 
 
 def _renewed(
-    reparam: Reparameterisation, state: Climbers, effort: Effort
-) -> tuple[Reparameterisation, Climbers]:
+    reparam: Reparameterisation, state: Runs, effort: Effort
+) -> tuple[Reparameterisation, Runs]:
     """Adapt the proposals to where the runs stand, and evaluate them there."""
     state = _sorted(reparam, state)
     reparam = adapted(reparam, state.x, effort)
@@ -74,8 +72,8 @@ def _renewed(
 
 
 def _best(
-    reparam: Reparameterisation, state: Climbers, margin: float, most: int
-) -> tuple[Reparameterisation, Climbers]:
+    reparam: Reparameterisation, state: Runs, margin: float, most: int
+) -> tuple[Reparameterisation, Runs]:
     """Rank the runs with more points than they climbed with, and keep the close ones.
 
     Each has made the most of its own error, which may exceed their differences.
@@ -89,8 +87,8 @@ def _best(
 
 
 def _polished(
-    reparam: Reparameterisation, leaders: Climbers, log: Log, maxiter: int
-) -> tuple[Reparameterisation, Climbers]:
+    reparam: Reparameterisation, leaders: Runs, log: Log, maxiter: int
+) -> tuple[Reparameterisation, Runs]:
     """Climb with more points, until the best run stands near where it was adapted."""
     margin = SETTINGS.hopeless_margin + SETTINGS.sampling_margin
     close = np.flatnonzero(~(leaders.value < leaders.value[0] - margin))[:4]
@@ -107,8 +105,8 @@ def _polished(
 
 
 def _enough_points(
-    reparam: Reparameterisation, state: Climbers
-) -> tuple[Reparameterisation, Climbers]:
+    reparam: Reparameterisation, state: Runs
+) -> tuple[Reparameterisation, Runs]:
     """Take four times the points, if that would move the maximum noticeably."""
     finer = _with_effort(reparam, JUDGE)
     there = resumed(finer, state)
@@ -124,7 +122,7 @@ def _curvature(reparam: Reparameterisation, x: Array) -> LocalQuadratic:
 
 
 def _newton(
-    reparam: Reparameterisation, state: Climbers, log: Log, maxiter: int, tol: float
+    reparam: Reparameterisation, state: Runs, log: Log, maxiter: int, tol: float
 ) -> LocalQuadratic:
     """Take the last steps, from one measurement of the Hessian if that will do.
 
@@ -150,7 +148,7 @@ def _newton(
 
 
 def _finished(
-    reparam: Reparameterisation, state: Climbers, log: Log, maxiter: int, tol: float
+    reparam: Reparameterisation, state: Runs, log: Log, maxiter: int, tol: float
 ) -> LocalQuadratic:
     """Finish as for any likelihood, and again if that reaches a limit unforeseen."""
     maxiter = min(maxiter, _MOST_STEPS)
@@ -175,7 +173,7 @@ def _reached(found: LocalQuadratic, tol: float, rivals: Parameters) -> Reached:
 
 
 def maximum(
-    reparam: Reparameterisation, leaders: Climbers, log: Log, maxiter: int, tol: float
+    reparam: Reparameterisation, leaders: Runs, log: Log, maxiter: int, tol: float
 ) -> Reached:
     """Take the leaders of a race to the highest of their maxima."""
     tol, params = max(tol, reparam.likelihood.tolerance), reparam.parameters(leaders.x)

@@ -16,7 +16,7 @@ from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, flip, matrix_power
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
-from ..parts.part import Geometry, Values
+from ..parts.part import CoordinateScaling, Values
 
 _ROOT_2_OVER_PI = np.sqrt(2 / np.pi)  # -b(∞)
 
@@ -54,7 +54,7 @@ class Reparameterisation:
     """A likelihood, with a map from coordinates (batch, size) to inner parameters."""
 
     likelihood: Likelihood
-    geometry: Geometry
+    scaling: CoordinateScaling
 
     @classmethod
     def around(cls, likelihood: Likelihood, params: Parameters) -> Reparameterisation:
@@ -67,7 +67,7 @@ class Reparameterisation:
                 _on_effects(packed, own, stratum), -1.0
             )
             each.append(
-                Geometry(
+                CoordinateScaling(
                     units=packed.units,
                     n_groups=packed.n_groups,
                     n_rows=packed.n_rows,
@@ -90,14 +90,11 @@ class Reparameterisation:
         """The model's parts."""
         return self.likelihood.packed.layout
 
-    def drift(self, params: Parameters) -> tuple[float, Array]:
-        return 1.0, tail_shift(self.packed, params)
-
     def parameters(self, x: Array) -> Parameters:
         """Return the parameters at these coordinates."""
         values: Values = {}
         for part, at in self.layout.placed:
-            values |= part.place(self.geometry, x[:, at])
+            values |= part.place(self.scaling, x[:, at])
         params = Parameters.of(values)
         if self.layout.r:
             params.beta[...] -= tail_shift(self.packed, params)
@@ -107,19 +104,17 @@ class Reparameterisation:
         """Invert ``parameters``."""
         if self.layout.r:
             params = params.set(beta=params.beta + tail_shift(self.packed, params))
-        pieces = [p.coordinates(self.geometry, params) for p, _ in self.layout.free]
+        pieces = [p.coordinates(self.scaling, params) for p, _ in self.layout.free]
         return np.concatenate(pieces, axis=1)
 
     def folded(self, x: Array, least: float = 0.0) -> Array:
         """Choose one of the points that give the same model."""
-        pieces = [
-            p.folded(self.geometry, x[:, at], least) for p, at in self.layout.free
-        ]
+        pieces = [p.folded(self.scaling, x[:, at], least) for p, at in self.layout.free]
         return np.concatenate(pieces, axis=1)
 
     def lifted(self, x: Array) -> Array:
         """Move points a little off any limit, where the gradient is always zero."""
-        return self.folded(x, min(0.02, 0.3 / np.sqrt(self.geometry.n_groups)))
+        return self.folded(x, min(0.02, 0.3 / np.sqrt(self.scaling.n_groups)))
 
     def pull(self, x: Array, params: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into gradients in the coordinates."""
@@ -127,7 +122,7 @@ class Reparameterisation:
             on_beta = scores[..., : self.layout.p]
             scores = scores - tail_shift_scores(self.packed, params, on_beta)
         pieces = [
-            part.pull(self.geometry, x[:, at], params, scores[..., at])
+            part.pull(self.scaling, x[:, at], params, scores[..., at])
             for part, at in self.layout.free
         ]
         return np.concatenate(pieces, axis=2)

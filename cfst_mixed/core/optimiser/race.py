@@ -14,9 +14,9 @@ import numpy as np
 
 from ..likelihood.packed import PackedData
 from ..likelihood.sampled.likelihood import SEARCH, Effort, Sampled
-from ..numerics.climb import Climbers, Objective, climb
 from ..numerics.linalg import Array, each, flip
 from ..parts.parameters import Parameters
+from .quasi_newton import Objective, Runs, climb
 from .reparameterisation import Reparameterisation
 from .settings import SETTINGS
 
@@ -47,17 +47,17 @@ class Log:
         )
 
 
-def set_out(reparam: Reparameterisation, x: Array, rough: bool) -> Climbers:
+def set_out(reparam: Reparameterisation, x: Array, rough: bool) -> Runs:
     """Evaluate points, and guess their curvature from the groups' scores."""
     value, gradient, products = reparam.evaluate(x, rough, products=True)
     count, size = reparam.packed.n_groups, x.shape[1]
     # The ridge stands for what the products miss: few groups, and the boundary.
     ridge = size * count / (size + count) + 0.5 * np.sqrt(count)
     curvature = products * count / (size + count) + ridge * np.eye(size)
-    return Climbers(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
+    return Runs(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
 
 
-def expected_gain(state: Climbers) -> Array:
+def expected_gain(state: Runs) -> Array:
     """Return what each run expects to gain by its next step."""
     return (state.direction * state.gradient).sum(axis=1) / 2
 
@@ -81,13 +81,13 @@ def for_runs(reparam: Reparameterisation, runs: Array) -> Reparameterisation:
     """Keep a sampled likelihood's proposals for these runs."""
     if not reparam.packed.sampled:
         return reparam
-    return replace(reparam, likelihood=sampled(reparam).for_members(runs))
+    return replace(reparam, likelihood=sampled(reparam).for_points(runs))
 
 
-def resumed(reparam: Reparameterisation, state: Climbers) -> Climbers:
+def resumed(reparam: Reparameterisation, state: Runs) -> Runs:
     """Evaluate the runs afresh, and keep what they have learned of the curvature."""
     value, gradient, _ = reparam.evaluate(state.x)
-    return Climbers(state.x.copy(), value, gradient, state.inverse.copy())
+    return Runs(state.x.copy(), value, gradient, state.inverse.copy())
 
 
 def objective(
@@ -111,7 +111,7 @@ def collapsed(reparam: Reparameterisation, x: Array) -> Array:
     return out
 
 
-def shadowed(reparam: Reparameterisation, state: Climbers, radius: float) -> Array:
+def shadowed(reparam: Reparameterisation, state: Runs, radius: float) -> Array:
     """Mark points near a higher one, up to the order of Δ's columns."""
     layout, x = reparam.packed.layout, state.x
     others = [(part, at) for part, at in layout.free if part is not layout.skewness]
@@ -131,13 +131,13 @@ def race(
     params: Parameters,
     log: Log,
     maxiter: int,
-    ahead: Climbers | None = None,
+    ahead: Runs | None = None,
     *,
     prune: bool = True,
     merge: bool = True,
     tol: float = SETTINGS.race_tol,
     effort: Effort = SEARCH,
-) -> Climbers:
+) -> Runs:
     """Run from each start, dropping the runs that are hopeless or redundant.
 
     The runs ``ahead`` join the race. Without ``merge`` only the hopeless are dropped,
@@ -156,7 +156,7 @@ def race(
     radius = SETTINGS.same_maximum * min(1, (200 / packed.n_groups) ** 0.25)
     starts = len(state.x)
 
-    def give_up(state: Climbers, gain: Array, steps: int) -> Array:
+    def give_up(state: Runs, gain: Array, steps: int) -> Array:
         out = collapsed(reparam, state.x)
         if prune and len(state.x) > 1:
             # The first steps say little of how far a run will get.

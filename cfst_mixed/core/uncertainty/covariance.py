@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..fitting.information import (
+from ..numerics.linalg import Array
+from ..optimiser.information import (
     InformationAlong,
     LocalQuadratic,
     empirical_information,
     in_free_coordinates,
     in_natural_parameters,
 )
-from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 
 # A parameter has no standard error if this share of its variance comes from directions
@@ -56,10 +56,10 @@ class Information:
     ) -> None:
         self.quadratic, self.params, self.fixed = quadratic, params, fixed
         if empirical:
-            self.frame = empirical_information(quadratic.reparam, params, fixed)
+            self.along = empirical_information(quadratic.reparam, params, fixed)
         else:
-            self.frame = _observed(quadratic, params, fixed)
-        known = np.nan_to_num(self.frame.information, posinf=0, neginf=0)
+            self.along = _observed(quadratic, params, fixed)
+        known = np.nan_to_num(self.along.information, posinf=0, neginf=0)
         values, axes = np.linalg.eigh(known)
         self.loose = values < quadratic.flat  # the flat directions
         self.half = axes / np.sqrt(np.maximum(values, quadratic.flat))
@@ -67,13 +67,13 @@ class Information:
     @cached_property
     def _whitener(self) -> Array:
         """The map from a score to the directions that are not flat, at variance 1."""
-        return self.frame.inner.T @ (self.half * ~self.loose)
+        return self.along.inner.T @ (self.half * ~self.loose)
 
     @property
     def sensitivity(self) -> Array:
         """The map (size, p) from a unit's score to its influence on the caller's β."""
         p = self.quadratic.reparam.layout.p
-        return self._whitener @ (self.frame.user[:, :p].T @ self.half).T
+        return self._whitener @ (self.along.user[:, :p].T @ self.half).T
 
     @cached_property
     def _meat(self) -> Array:
@@ -88,7 +88,7 @@ class Information:
     def of_beta(self, sandwich: bool = False) -> Array:
         """Return the covariance of the inner β."""
         p = self.quadratic.reparam.layout.p
-        return self._squared(self.frame.inner[:, :p].T @ self.half, sandwich)
+        return self._squared(self.along.inner[:, :p].T @ self.half, sandwich)
 
     def covariance(self, sandwich: bool = False) -> Array:
         """Return the covariance of the caller's vector.
@@ -96,7 +96,7 @@ class Information:
         A parameter gets NaN if it is fixed at a limit, if it moves along a direction
         in which the likelihood is flat, or if its variance is beyond a float's range.
         """
-        half, p = self.frame.user.T @ self.half, self.quadratic.reparam.layout.p
+        half, p = self.along.user.T @ self.half, self.quadratic.reparam.layout.p
         variance, loose = (half**2).sum(axis=1), (half[:, self.loose] ** 2).sum(axis=1)
         share = np.where(np.arange(len(half)) < p, _FLAT_SHARE_OF_BETA, _FLAT_SHARE)
         in_range = (np.finfo(float).tiny < variance) & (variance < np.inf)

@@ -81,7 +81,7 @@ class Settings:
 
     # Sampled likelihoods, whose numbers of points stand in `Effort`
 
-    # Their passes are dear, so the search begins on a smaller sample of the groups.
+    # Their passes are slow, so the search begins on a smaller sample of the groups.
     sampled_subsample: int = 1000
     # In fewer groups, heavy-tailed effects and heavy-tailed errors are rival maxima.
     rival_tails_groups: int = 150

@@ -61,7 +61,7 @@ def _along_coordinates(reparam: Reparameterisation, x: Array) -> Measured | None
         of_beta = reparam.likelihood.beta_curvature(reparam.parameters(x[None]))
     p, matrix = 0 if of_beta is None else p, np.empty((len(x), len(x)))
     if of_beta is not None:
-        matrix[:p, :p] = reparam.geometry.to_beta @ of_beta @ reparam.geometry.to_beta
+        matrix[:p, :p] = reparam.scaling.to_beta @ of_beta @ reparam.scaling.to_beta
     forward = reparam.likelihood.forward if count * len(x) > _CHEAP else None
     for step in [STEP] if forward is None else [forward, STEP]:
         central, moves = step != forward, step * np.eye(len(x))[p:]
@@ -191,7 +191,7 @@ def in_free_coordinates(quadratic: LocalQuadratic, at: Parameters) -> Informatio
 def _directions(reparam: Reparameterisation, params: Parameters) -> Array:
     """Return steps of a natural size in the score's coordinates."""
     free = reparam.layout.free
-    return block_diag(*(part.directions(reparam.geometry, params) for part, _ in free))
+    return block_diag(*(part.directions(reparam.scaling, params) for part, _ in free))
 
 
 def in_natural_parameters(
@@ -202,7 +202,7 @@ def in_natural_parameters(
 
     def inside(own: Parameters) -> Parameters:
         # An error parameter turns round at the end of its range, so stay on one side.
-        ends = layout.errors.edges(own.psi)
+        ends = layout.errors.range_ends(own.psi)
         near = np.abs(own.psi - ends) < 3 * STEP
         return replace(own, psi=np.where(near, ends + 3 * STEP, own.psi))
 

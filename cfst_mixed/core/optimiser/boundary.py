@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.climb import rounding
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters, in_stratum
+from .quasi_newton import rounding
 from .reparameterisation import Reparameterisation
 
 
@@ -25,7 +25,7 @@ class Boundary:
         kinds, fixed = list[str](), np.zeros(reparam.layout.size, bool)
         for part, at in reparam.layout.free:
             own, fixed[at] = part.at_limit(
-                reparam.geometry, params, reparam.likelihood.values
+                reparam.scaling, params, reparam.likelihood.values
             )
             kinds += [kind for kind in own if kind not in kinds]
             if "sigma2" in own:
@@ -43,7 +43,7 @@ def snap(
     floor = value - 1e-7 - rounding(value) - reparam.likelihood.tolerance
     # From the end, since Δ may hand its spread to D.
     for part, _ in reversed(reparam.layout.free):
-        for trial in part.limits(reparam.geometry, params):
+        for trial in part.limits(reparam.scaling, params):
             if (reached := float(reparam.likelihood.values(trial)[0])) >= floor:
                 params, value = trial, reached
                 break

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .linalg import Array, flip
+from ..numerics.linalg import Array, flip
 
 # Takes points and the runs that they belong to, and returns values and gradients.
 Objective = Callable[[Array, Array], tuple[Array, Array]]
@@ -15,7 +15,7 @@ _MAX_MOVE = 1.0  # in any coordinate; the curvature says little of points furthe
 
 
 @dataclass
-class Climbers:
+class Runs:
     """The state of several optimisation runs, with a row of each array for each."""
 
     x: Array  # (batch, size)
@@ -23,12 +23,12 @@ class Climbers:
     gradient: Array
     inverse: Array  # (batch, size, size)
 
-    def __getitem__(self, runs: Array | list[int]) -> Climbers:
-        return Climbers(*(a[runs] for a in vars(self).values()))
+    def __getitem__(self, runs: Array | list[int]) -> Runs:
+        return Runs(*(a[runs] for a in vars(self).values()))
 
-    def __add__(self, other: Climbers) -> Climbers:
+    def __add__(self, other: Runs) -> Runs:
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Climbers(*map(np.concatenate, pairs))
+        return Runs(*map(np.concatenate, pairs))
 
     @property
     def direction(self) -> Array:
@@ -43,10 +43,10 @@ def rounding(value: Array | float) -> Array:
 
 def climb(
     objective: Objective,
-    state: Climbers,
+    state: Runs,
     tol: float,
     maxiter: int,
-    give_up: Callable[[Climbers, Array, int], Array] | None = None,
+    give_up: Callable[[Runs, Array, int], Array] | None = None,
 ) -> int:
     """Move each point by BFGS until it expects to gain less than ``tol``.
 
@@ -80,9 +80,7 @@ def climb(
     return maxiter
 
 
-def _update(
-    state: Climbers, ids: Array, move: Array, t: Array, gradient: Array
-) -> None:
+def _update(state: Runs, ids: Array, move: Array, t: Array, gradient: Array) -> None:
     """Apply Powell's damped BFGS update, which also lengthens steps on a ramp."""
     expected, change = t * state.gradient[ids], state.gradient[ids] - gradient
     planned, seen = (move * expected).sum(axis=1), (move * change).sum(axis=1)

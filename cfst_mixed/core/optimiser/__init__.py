@@ -1,0 +1,1 @@
+"""One optimiser for every likelihood: its coordinates, its steps and its settings."""
