@@ -56,7 +56,7 @@ def one(number, sample):
 def run(runner):
     rows = []
     for number, (effects, model) in enumerate(DESIGNS):
-        found = runner.collect(f"dropout_{number}", partial(one, number), 1000)
+        found = runner.collect(f"dropout_{number}", partial(one, number), 500)
         for assume, own in found.groupby("assume", sort=False):
             rejects = (~(own.pvalue >= 0.05)).mean()
             rows.append(

@@ -14,14 +14,14 @@ import pandas as pd
 import cfst_mixed as cm
 
 from .runner import Runner
-from .varied import packed
+from .varied import problem
 
 PLAIN = {"cov_type": "observed"}
 NESTED = [{"family": "t"}, {"family": "skew-normal"}, {"skew": 1}]
 
 
 def one(sample):
-    data, keywords, about = packed(5000 + sample)
+    data, keywords, about = problem(5000 + sample)
     model = cm.mixedlm(data=data, **keywords)
     others = NESTED + [{"skew": "diag"}] * (about["q"] == 2)
     with warnings.catch_warnings():

@@ -25,12 +25,12 @@ def near_truth(sample):
     return start.to_numpy()
 
 
-def _rows(start, res, quadratic):
+def _rows(start, res, maximum):
     return SECOND.rows(
         res.params,
         start=start,
         llf=res.llf,
-        quadratic=quadratic,
+        maximum=maximum,
         converged=res.converged,
     )
 
@@ -63,11 +63,11 @@ def with_best_of_three(estimates):
 def maxima_table(estimates, chosen):
     """Count how often each start ends at, or below, the best maximum of a sample."""
     fits = estimates.drop_duplicates(["sample", "start"])
-    best = fits.groupby("sample")["summit"].transform("max")
+    best = fits.groupby("sample")["maximum"].transform("max")
     by_start = fits.assign(
         short=best - fits["llf"],
         at_best=best - fits["llf"] <= NEAR,
-        below_best=best - fits["summit"] <= NEAR,
+        below_best=best - fits["maximum"] <= NEAR,
     ).groupby("start", sort=False)
     table = by_start.agg(
         samples=("sample", "size"),

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 
-def packed(seed):
+def problem(seed):
     """Return (data, keywords for mixedlm, a description) for one seed."""
     rng = np.random.default_rng([20211, seed])
     q = int(rng.integers(1, 4))

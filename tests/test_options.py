@@ -140,7 +140,7 @@ def _tested(res, name):
 
 
 def _by_arm(res, method, **keywords):
-    at = {"side": [0]} if res.strata else None
+    at = {"t": [DATA.t.max()]} | ({"side": [0]} if res.strata else {})
     return method("arm", at=at, **keywords).summary_frame()
 
 

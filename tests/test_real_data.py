@@ -1,5 +1,6 @@
 """Data that strain the arithmetic give the right fit, in every family."""
 
+import re
 import warnings
 from contextlib import nullcontext
 from functools import cache
@@ -156,7 +157,13 @@ def test_skewed_effects_with_no_mean_are_reported():
     rng = np.random.default_rng(0)
     size = rng.gamma(0.3, size=60)[DATA.id - 1] ** -0.5  # ν = 0.6
     y = size * (5 * abs(rng.normal(size=60))[DATA.id - 1] + rng.normal(size=len(DATA)))
-    with pytest.warns(EstimationWarning, match="no mean.*family=.t."):
+    with pytest.warns(EstimationWarning, match="far tail.*auto_mixedlm"):
         found = fit(DATA.assign(y=y), "y ~ x", family="skew-t")
     assert "ordinary" not in str(found.summary())
     assert fit(DATA.assign(y=y), "y ~ x", family="t").converged
+
+
+def test_a_symmetric_family_notes_that_its_intercept_is_a_centre():
+    far = slopes(DATA.assign(y=DATA.y + 1e6), "t")  # with no warning
+    said = " ".join(str(far.summary()).split())
+    assert re.search(r"Intercept is 1000000\.\d+ .* and 1000000\.\d+ .*symmetric", said)

@@ -85,7 +85,7 @@ def test_shared_coefficients_reach_the_best_of_many_starts():
     assert res.converged
     assert res.llf > pooled.llf + 10
     assert res.llf > model.fit(starts=20, rng=0, cov_type="observed").llf - 1e-6
-    assert res.compare_lr_test(pooled).df_diff == len(pooled.params) - 2
+    assert res.compare_lr_test(pooled, nrep=1, rng=0).df_diff == len(pooled.params) - 2
 
 
 def test_the_covariance_by_arm_is_that_of_mmrm(shared):

@@ -178,6 +178,7 @@ SCALE = [
     Case(f"{n:,} simulated", partial(study1, n), "y ~ x", "x", repeats=k)
     for n, k in ((10_000, 3), (100_000, 2), (1_000_000, 1))
 ]
+STUDY_5000 = Case("5,000 simulated", partial(study1, 5000), "y ~ x", "x", repeats=1)
 WIDE = Case(
     "100,000 simulated, 50 fixed effects",
     partial(wide, 100_000, 48),

@@ -1,10 +1,11 @@
-"""The jobs that fit one model many times."""
+"""The long waits: jobs that fit many times, and sampled likelihoods."""
 
 import os
 import shutil
 import subprocess
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 import cfst_mixed as cm
 
 from . import cases
-from .measure import apart, bootstrap_seconds, measure, mixedlm
+from .measure import WARM_UP, apart, bootstrap_seconds, measure, mixedlm, ours
 
 _ANTIDEPRESSANT = Path(
     os.environ.get("CFST_SHARED", "/nonexistent"), "data", "antidepressant.csv"
@@ -50,12 +51,26 @@ def dropout_seconds():
     return time.process_time() - start, found.n_failed
 
 
+def automatic_seconds(target):
+    """Return the CPU time of auto_mixedlm on pbcseq, and whether it failed."""
+    case, data = cases.PBCSEQ, cases.pbcseq()
+    ours(WARM_UP, WARM_UP.load())
+    start = time.process_time()
+    fit = cm.auto_mixedlm(case.formula, data, case.slopes, groups="id", target=target)
+    return time.process_time() - start, int(not fit.converged)
+
+
 def refits():
     """Yield each job's time, also as a multiple of one MixedLM fit of pbcseq."""
     unit = measure(mixedlm, cases.PBCSEQ)["seconds"]
     jobs = {"bootstrap(100), pbcseq": apart(bootstrap_seconds, cases.PBCSEQ, 100)}
     if _ANTIDEPRESSANT.exists():
         jobs["dropout_sensitivity, antidepressant"] = apart(dropout_seconds)
+    for target in ("effects", "prediction"):
+        jobs[f"auto_mixedlm for {target}, pbcseq"] = apart(automatic_seconds, target)
+    for case in (replace(cases.PBCSEQ, repeats=3), cases.STUDY_5000):
+        own = measure(ours, case, error_tails="rows")
+        jobs[f"row tails, {case.name}"] = own["seconds"], int(not own["converged"])
     for name, (seconds, failed) in jobs.items():
         peer = boot_mer_seconds() if name.startswith("bootstrap") else np.nan
         yield {

@@ -44,9 +44,10 @@ def _doubt(candidate: Candidate, gaussian: Fit | None) -> str | None:
     if not apart.any():
         return None
     j = check.furthest(fitted, found, apart)
+    own, other = check.told_apart(found.estimate[j], found.gaussian[j])
     return (
         f"the estimates of {fitted.design.x_names[j]} differ by more than chance "
-        f"({found.estimate[j]:.4g}, against the Gaussian {found.gaussian[j]:.4g})"
+        f"({own}, against the Gaussian {other})"
     )
 
 

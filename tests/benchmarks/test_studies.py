@@ -57,13 +57,13 @@ def test_the_root_diagonal_is_that_of_the_matrix_square_root():
     np.testing.assert_allclose(first_study.root_diagonal(cov), [*expected, np.nan])
 
 
-def test_maxima_are_counted_against_the_best_summit():
+def test_maxima_are_counted_against_the_best_maximum():
     fits = pd.DataFrame(
         {
             "sample": [0, 0, 0, 1, 1, 1],
             "start": list("bcdbcd"),
             "llf": [-3.0, -1.0, -2.0, -5.005, -7.0, -6.0],
-            "summit": [0.0, -0.5, 0.0, -5.0, -5.0, -5.5],
+            "maximum": [0.0, -0.5, 0.0, -5.0, -5.0, -5.5],
             "converged": True,
         }
     )

@@ -318,3 +318,13 @@ def test_a_scale_model_far_from_the_gaussian_fit_does_not_pass():
     )
     with pytest.warns(EstimationWarning, match="rm is .*with no scale_formula"):
         model.fit()
+
+
+def test_a_spread_that_grows_with_time_gets_a_scale_model_and_no_strata():
+    data = Trial(1100, "skewed").draw(np.random.default_rng(5))
+    data["y"] = (data.y - data.groupby("t").y.transform("mean")) * 1.3**data.t
+    with pytest.warns(UserWarning, match="auto_mixedlm") as caught:
+        res = cm.mixedlm("y ~ t * arm", data, groups="id", skew=1).fit()
+    assert "strata=" not in str(caught[0].message)
+    assert "scale_formula" not in str(caught[0].message)  # it would take another fit
+    assert 'scale_formula="~ t"' in res.check_mean().verdict

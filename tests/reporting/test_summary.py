@@ -69,7 +69,9 @@ def test_the_blocks_and_their_rows(res):
 def test_a_boundary_is_said_in_a_line():
     data = DATA.assign(y=np.tile([1, 2, 4, 3, 6, 5], 30) + 0.01 * DATA.id % 0.07)
     found = fit(data, family="skew-t")
-    assert "D is singular; a column of Delta is 0; nu is infinite" in notes(found)
+    assert re.search(
+        "D, .* is singular; a column of Delta, .* is 0; nu is inf", notes(found)
+    )
     assert "No standard error can be given for D[id,id], Delta[id,1], nu." in notes(
         found
     )

@@ -19,7 +19,11 @@ from .evidence import SHAPE, Evidence, is_censored
 
 _CLEAR_Z = 2.5  # a column with a larger z is taken to change the spread
 _MOST_TERMS = 4
+_OUTWEIGHS = 2.0  # a column with this many times the arm's z is the main cause
 _SUGGESTIVE = 0.1  # a test of shape with a smaller p-value points to its variable
+# With more groups than this, the trial fit of a scale model would be a noticeable wait
+# in every call of fit, so it is left to check_mean.
+_MOST_GROUPS_TO_TRY = 1000
 _LOGGED = re.compile(r"(?<![A-Za-z])([Ll]og|LOG|[Ll]n|LN)|(?<=[a-z])Log")
 
 
@@ -123,6 +127,38 @@ def suspect(fitted: FittedModel, found: Evidence) -> Any:
     return None
 
 
+def _strata_advice(fitted: FittedModel, found: Evidence) -> str | None:
+    """Offer strata, unless the spread changes mainly with something else."""
+    if (name := suspect(fitted, found)) is None:
+        return None
+    sizes = np.nan_to_num(np.abs(found.by_column))
+    of_arm = np.zeros(len(sizes), bool)
+    for term, at in fitted.design.term_slices.items():
+        of_arm[at] = any(name in factor.columns for factor in term.factors)
+    elsewhere = sizes[~of_arm].max(initial=0) > _OUTWEIGHS * sizes[of_arm].max(
+        initial=1
+    )
+    if found.failed[0] and elsewhere and found.pvalues[0] < found.pvalues[SHAPE]:
+        return None
+    return f'add strata="{name}", which gives each level its own shape'
+
+
+def _left_for_later(fitted: FittedModel, found: Evidence) -> bool:
+    many = len(fitted.design.sizes) > _MOST_GROUPS_TO_TRY
+    return many and found.failed[:2].any() and choice_of(fitted.fit) is None
+
+
+def slow_advice(fitted: FittedModel, found: Evidence) -> str:
+    """Try the scale model that `ways_out` leaves out on large data."""
+    if fitted.design.rows is None or not _left_for_later(fitted, found):
+        return ""
+    with np.errstate(all="ignore"):
+        way = _scale_advice(fitted, found)
+    return (
+        f" Or {way}." if way else " No scale_formula that was tried passes this check."
+    )
+
+
 def ways_out(fitted: FittedModel, found: Evidence) -> str:
     """Say what to do about a failed check, beginning with what always ends it."""
     if "advice" not in fitted.stored:
@@ -151,8 +187,8 @@ def _ways_out(fitted: FittedModel, found: Evidence) -> str:
     first = "Call cfst_mixed.auto_mixedlm in place of mixedlm"
     first += f", with no {' or '.join(held)}," * bool(held)
     with np.errstate(all="ignore"):
-        name = suspect(fitted, found)
-        others = [name and f'add strata="{name}", which gives each level its own shape']
-        others.append(_log_advice(fitted) or _scale_advice(fitted, found))
+        others = [_strata_advice(fitted, found), _log_advice(fitted)]
+        if not (others[-1] or _left_for_later(fitted, found)):
+            others.append(_scale_advice(fitted, found))
     text = f"{first} to get a model that suits these data."
     return text + "".join(f" Or {way}." for way in others if way)

@@ -22,6 +22,10 @@ _ASSUMES = (
     "Unlike the Gaussian fit, this one assumes that the spread and shape of the "
     "response are the same in all arms and at all values of the covariates."
 )
+_SYMMETRIC = (
+    "This family is symmetric, so on skewed data its intercept estimates the centre of "
+    "the response and not its mean."
+)
 
 
 class MeanCheck(TextSafeFrame):
@@ -94,13 +98,21 @@ def furthest(fitted: FittedModel, found: Evidence, among: Array) -> int:
     return int(np.where(among, np.nan_to_num(found.distance), -1).argmax())
 
 
+def told_apart(first: float, second: float) -> tuple[str, str]:
+    """Write two numbers with four digits, or with enough to show their difference."""
+    with np.errstate(all="ignore"):
+        needed = np.log10(max(abs(first), abs(second)) / np.abs(first - second)) + 3
+    digits = int(np.clip(np.nan_to_num(needed), 4, 15))
+    return f"{first:.{digits}g}", f"{second:.{digits}g}"
+
+
 def both_estimates(fitted: FittedModel, found: Evidence, among: Array) -> str:
     """Quote that coefficient from both fits."""
     names, j = fitted.design.x_names, furthest(fitted, found, among)
+    own, other = told_apart(found.estimate[j], found.gaussian[j])
     return (
-        f"{names[j]} is {found.estimate[j]:.4g} (standard error {found.se[j]:.2g}) in "
-        f"this fit, and {found.gaussian[j]:.4g} ({found.gaussian_se[j]:.2g}) in the "
-        "Gaussian one"
+        f"{names[j]} is {own} (standard error {found.se[j]:.2g}) in this fit, and "
+        f"{other} ({found.gaussian_se[j]:.2g}) in the Gaussian one"
     )
 
 
@@ -164,6 +176,8 @@ def fault(fitted: FittedModel) -> str | None:
             "A scale model gives most weight to the rows with the least spread, which "
             "magnifies any mistake in the formula, such as a missing curve."
         )
+    elif seen is None and not (found.apart & ~found.centre).any():
+        why = _SYMMETRIC
     elif seen is not None:
         why = f"{_ASSUMES} But here {seen}."
     else:
@@ -193,6 +207,11 @@ def remark(fitted: FittedModel) -> str | None:
         return said
     if not found.seen.any():
         return None
+    if (
+        found.seen[CONTRAST]
+        and (shifted := found.centre & (found.distance > evidence.MATTERS)).any()
+    ):
+        return f"{both_estimates(fitted, found, shifted)}. {_SYMMETRIC}"
     seen = finding(found, found.seen) or "this fit differs from the Gaussian one"
     said = f"There is evidence that {seen}"
     if not (noticeable := found.distance > evidence.MATTERS / 2).any():
@@ -222,7 +241,9 @@ def check_mean(self: Estimates) -> MeanCheck:
 
         The columns are ``F``, ``df``, ``pvalue``, ``shift`` (the most that a
         coefficient would move, in standard errors) and ``verdict``. The attribute
-        ``verdict`` gives the outcome in words, and ``ok`` gives it as a bool.
+        ``verdict`` gives the outcome in words, and ``ok`` gives it as a bool. With over
+        1,000 groups the verdict also tries a ``scale_formula``, which the warning of
+        ``fit`` skips to save time.
     """
     fitted = self._fitted
     found, said = Evidence.of(fitted), fault(fitted)
@@ -245,6 +266,7 @@ def check_mean(self: Estimates) -> MeanCheck:
     else:
         usual = "Nothing suggests that the fixed effects are not means."
     # Past pandas, which would take the first name for the column's.
-    object.__setattr__(out, "verdict", said or remark(fitted) or usual)
+    verdict = said + advice.slow_advice(fitted, found) if said else remark(fitted)
+    object.__setattr__(out, "verdict", verdict or usual)
     out.ok = said is None
     return out

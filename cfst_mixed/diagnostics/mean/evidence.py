@@ -31,6 +31,9 @@ TESTS = (
 CONTRAST, SHAPE = 2, 3
 # Together these warn in about 5% of trials whose arms do share a shape.
 LEVELS = np.array([0.01, 0.02, 0.05, 0.02])
+# The level of the contrast once a scale model or strata allow for unequal arms. A false
+# alarm would then send the reader away from the remedy that was just advised.
+_LEVEL_AFTER_REMEDY = 0.01
 # A coefficient matters if it lies this many standard errors from the Gaussian one, and
 # the z statistic of that difference is above the second number.
 MATTERS, _USUAL_Z = 1.0, 1.25
@@ -174,6 +177,10 @@ class Evidence:
     gaussian: Array
     gaussian_se: Array
     z: Array  # the size of each difference, over its own standard error
+    # Marks the intercept of a symmetric family. On skewed data it estimates the centre
+    # and not the mean, which is what that family is for, and spares the other effects.
+    centre: Array
+    remedied: bool  # whether it is a robust fit with a scale model or strata
 
     @classmethod
     def of(cls, fitted: FittedModel, gaussian: Fit | None = None) -> Evidence:
@@ -203,7 +210,20 @@ class Evidence:
                 table[CONTRAST] = z.max() ** 2, 1, adjusted(z.max(), p), shift
                 table[SHAPE, 3] = shift + 0 * table[SHAPE, 2]
         arm = str(stored.get("arm", [""])[0])
-        return cls(table, stored["by_column"], arm, beta, se, other[0], other[1], z)
+        layout = fitted.layout
+        symmetric = not (layout.r or layout.normal or fitted.spec.error_skew)
+        return cls(
+            table=table,
+            by_column=stored["by_column"],
+            arm=arm,
+            estimate=beta,
+            se=se,
+            gaussian=other[0],
+            gaussian_se=other[1],
+            z=z,
+            centre=symmetric & (np.array(fitted.design.x_names, str) == "Intercept"),
+            remedied=not layout.normal and bool(layout.spreads or layout.stratified),
+        )
 
     @property
     def pvalues(self) -> Array:
@@ -230,7 +250,8 @@ class Evidence:
     @property
     def apart(self) -> Array:
         """Which coefficients differ enough to matter, and by more than is usual."""
-        return self.gross | ((self.distance > MATTERS) & (self.z > _USUAL_Z))
+        unusual = (self.distance > MATTERS) & (self.z > _USUAL_Z)
+        return self.gross | (unusual & ~self.centre)
 
     @property
     def failed(self) -> Array:
@@ -240,7 +261,8 @@ class Evidence:
         failed = self.seen & self.apart.any()
         failed[0] &= (self.distance[self.apart] > _MATTERS_BY_COVARIATE).any()
         pvalue = adjusted(self.z[self.apart].max(initial=0), len(self.z))
-        clear = pvalue < LEVELS[CONTRAST] or self.gross.any()
+        level = _LEVEL_AFTER_REMEDY if self.remedied else LEVELS[CONTRAST]
+        clear = pvalue < level or self.gross.any()
         failed[CONTRAST] = clear and np.isfinite(self.pvalues[CONTRAST])
         return failed
 

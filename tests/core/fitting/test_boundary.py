@@ -54,7 +54,7 @@ def test_a_singular_scale_matrix_keeps_its_standard_errors():
     assert res.converged
     assert res.on_boundary == ("D",)
     assert lacking(res) == []
-    assert "D is singular" in str(res.summary())
+    assert "random effects, is singular" in " ".join(str(res.summary()).split())
 
     # They are those of the model D = l l', by the delta method.
     def natural(z):
@@ -224,5 +224,5 @@ def test_a_variance_ratio_of_1e8_raises_no_alarm(signal, keywords):
 
 def test_stopping_early_with_tiny_errors_is_not_called_unbounded():
     tiny = model("b + 1e-6 * e", family="normal")
-    with pytest.warns(ConvergenceWarning, match="ECME stopped"):
+    with pytest.warns(ConvergenceWarning, match="ECME ran out"):
         tiny.fit([0, 0, 1e-12, 5], method="ecme", maxiter=1)

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cfst_mixed as cm
 from benchmarks.designs import FIRST
-from benchmarks.varied import packed
+from benchmarks.varied import problem
 from cfst_mixed.core.fitting import search
 from cfst_mixed.core.numerics import threads
 from cfst_mixed.core.optimiser import race
@@ -25,7 +25,7 @@ def model(data, formula="y ~ x", **keywords):
 # maximum with a small D.
 @pytest.mark.parametrize("seed", [1005, 1418, 1321, 1493, 1884])
 def test_hard_problems_reach_the_best_of_many_random_starts(seed):
-    data, keywords, _ = packed(seed)
+    data, keywords, _ = problem(seed)
     hard = cm.mixedlm(data=data, **keywords)
     fit = hard.fit()
     assert fit.converged
@@ -33,7 +33,7 @@ def test_hard_problems_reach_the_best_of_many_random_starts(seed):
 
 
 def test_random_starts_find_what_one_start_misses():
-    data, keywords, _ = packed(1418)
+    data, keywords, _ = problem(1418)
     hard = cm.mixedlm(data=data, **keywords)
     assert hard.fit(starts="normal").llf < hard.fit(starts=40).llf - 1
 
@@ -56,8 +56,8 @@ def test_a_subsample_leads_to_the_same_fit_despite_rare_levels(keywords, monkeyp
 
 
 def test_nu_at_its_lower_limit_converges_and_warns():
-    data, keywords, _ = packed(1267)
-    with pytest.warns(UserWarning, match="nu is 1.00.*no mean"):
+    data, keywords, _ = problem(1267)
+    with pytest.warns(UserWarning, match="nu is 1.00.*far tail"):
         fit = cm.mixedlm(data=data, **keywords).fit()
     assert fit.converged
     assert "nu" in fit.on_boundary
@@ -141,7 +141,7 @@ def test_long_groups_with_mild_tails_end_above_the_nested_models(seed):
 
 
 def test_a_maximum_along_a_rotation_of_delta():
-    data, keywords, _ = packed(7)
+    data, keywords, _ = problem(7)
     full, nested = (
         cm.mixedlm(data=data, family=family, **keywords).fit(cov_type="observed").llf
         for family in ("skew-t", "skew-normal")
