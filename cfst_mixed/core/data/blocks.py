@@ -14,8 +14,8 @@ from .units import Units
 
 GROUPS_AT_ONCE = 4096  # parameter sets x groups in one pass, to stay in cache
 VALUES_AT_ONCE = 200_000  # and the same for their rows
-# From this many groups on, passes are longer, so that threads seldom wait for the
-# interpreter. They are the same on one thread, and so are the numbers.
+# From LARGE groups on, blocks are LONGER times as large, so that threads seldom wait
+# for the interpreter. One thread uses the same blocks, and so gets the same results.
 LARGE, LONGER = 50_000, 8
 
 
@@ -34,7 +34,7 @@ class Block:
     y: Array  # (rows, groups)
     X: Array  # (p, rows, groups)
     Z: Array  # (q, rows, groups)
-    V: Array  # (c, rows, groups)
+    V: Array  # (c, rows, groups): the design of the variance components
     time: Array | None
     level: Array | None
     scale_design: Array | None = None  # (k, rows, groups): not weighted

@@ -1,7 +1,7 @@
 """The change to inner units, in which the data are well conditioned.
 
-Inside, y is a robust regression's residual over its spread, X has orthogonal
-columns, and so has Z unless fixed zeros tie the model to its columns.
+The inner y is the residual of a robust regression, divided by a robust scale. X has
+orthogonal columns. So has Z, unless D or Δ has fixed zeros, which rotation would lose.
 """
 
 from __future__ import annotations
@@ -73,7 +73,7 @@ class Units:
 
 
 def _axes(matrix: Array, masked: bool = False) -> tuple[Array, Array, Array]:
-    """Return the map to inner columns, its inverse, and the columns' triangle."""
+    """Return the map to inner columns, its inverse, and the QR factor R over √n."""
     upper = triangle(matrix) / np.sqrt(len(matrix))
     back = np.diag(np.linalg.norm(upper, axis=0)) if masked else upper
     return upper_inverse(back), back, upper
@@ -87,7 +87,8 @@ def _robust_fit(y: Array, X: Array, to_x: Array) -> tuple[Array, float]:
         beta = beta + to_x @ (to_x.T @ step)
         left, before = y - X @ beta, spread
         size = np.abs(left)
-        # Not a median: over half of the rows may be fitted exactly.
+        # The 80% quantile of |residual| is 1.28 σ for normal errors. A median would be
+        # 0 if over half of the rows were fitted exactly.
         place = int(0.8 * (len(y) - 1))
         spread = float(np.partition(size, place)[place])
         if spread < 1e-12 * size.max():

@@ -1,4 +1,4 @@
-"""ECME made quick, for a batch of starts that only have to get near a maximum."""
+"""Accelerated ECME, for a batch of starts that only have to get near a maximum."""
 
 from __future__ import annotations
 
@@ -23,8 +23,8 @@ def quick_step(packed: PackedData, params: Parameters) -> tuple[Array, Parameter
 
     It departs from the paper's iteration in three ways. β takes its generalised
     least-squares step, which does not stall when D dwarfs σ². The parts that have no
-    CM step in closed form, such as ν, take one scoring step on the likelihood. And σ²
-    and D are rescaled so that E[U] averages 1, which is parameter expansion.
+    CM step in closed form, such as ν, take one scoring step on the likelihood. And in a
+    model with no Δ, σ² and D are divided by the mean of E[U] (parameter expansion).
     """
     layout = packed.layout
     sums = e_step(packed, params, COARSE, marginal=True)

@@ -7,13 +7,14 @@ computes the expectations of a single group.
 
 The updates are the paper's, but are written in another form. The paper gives each as
 a function of the expectations u, ub, ub², us, us² and ubs. The score of Section 3.3 is
-a function of the same expectations, and each CM step is the current value plus the
-inverse of the complete-data information times the score. That form needs no inverse of
-D, which is often singular at the maximum, and it shares its code with the optimiser.
+a function of the same expectations, and each closed-form CM step is the current value
+plus the inverse of the complete-data information times the score. That form needs no
+inverse of D, which is often singular at the maximum, and it shares its code with the
+optimiser. In this module Σ is a sum over the groups, and b is the paper's b(ν).
 
 ``fit(method="ecme")`` runs this algorithm as it stands. The default fit takes
-accelerated steps (see `acceleration`) and then Newton's, since ECME only crawls toward
-a singular D.
+accelerated steps (see `acceleration`) and then quasi-Newton ones, since ECME converges
+very slowly toward a singular D.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ from ..numerics.linalg import Array, each, outer, over_rows, symmetric_root
 from ..numerics.quadrature import FINE, Rule
 from ..parts.parameters import Parameters
 
-MAX_INTEGER_DF = 10_000  # a whole ν that gets here stands for the normal limit
+MAX_INTEGER_DF = 10_000  # an integer ν this large stands for the normal limit
 _NU_STEP = 0.02  # the shortest step in log(ν - 1); a parabola then places the maximum
 
 
@@ -47,7 +48,7 @@ class Expectations:
     loglike: Array
     u: Array  # Σ u
     xx: Array  # (p, p): Σ u X'Ω⁻¹X
-    ss: Array  # (r, r): Σ us² + u b² 1 1' + b (1 us' + us 1')
+    ss: Array  # (r, r): Σ [us² + u b² 1 1' + b (1 us' + us 1')]
     score: Array  # (size,)
     score_squares: Array  # (size - p,): the sums of squares of the groups' scores
     D_score: Array  # (q, q): the score of every entry of D, whether free or not
@@ -57,7 +58,11 @@ class Expectations:
 def e_step(
     packed: PackedData, params: Parameters, rule: Rule = FINE, marginal: bool = False
 ) -> Expectations:
-    """Take the E-step. If ``marginal``, ``xx`` has Ψ in place of Ω."""
+    """Take the E-step. If ``marginal``, ``xx`` has Ψ in place of Ω.
+
+    The paper's ub, ub² and ubs are not formed, since the CM steps need them only
+    through the score. `Kernel.effects` gives ub and ub².
+    """
     layout = packed.layout
     p, q, r, size = layout.p, layout.q, layout.r, layout.size
     shapes = [(), (), (p, p), (r, r), (size,), (size - p,), (q, q), (q, r)]
@@ -110,7 +115,7 @@ def update_D(packed: PackedData, params: Parameters, sums: Expectations) -> Arra
 def update_Delta(
     packed: PackedData, params: Parameters, sums: Expectations, new_D: Array
 ) -> Array:
-    """Return C ss⁻¹, where C = Σ b ub 1' + ubs. The score of Δ is D⁻¹ (C - Δ ss).
+    """Return C ss⁻¹, where C = Σ (b ub 1' + ubs). The score of Δ is D⁻¹ (C - Δ ss).
 
     The paper gives no update for a Δ with fixed zeros. Setting those entries of the
     free update to 0 would not maximise Q₂, so Lagrange multipliers move the others too.
@@ -126,7 +131,7 @@ def update_Delta(
 
 
 def cm_steps(packed: PackedData, params: Parameters, sums: Expectations) -> Parameters:
-    """Update β, D and Δ. σ² gets the paper's update, but at the old β."""
+    """Update β, D and Δ, and σ² at the old β. `update_phi` then corrects σ²."""
     layout, D = packed.layout, update_D(packed, params, sums)
     return replace(
         params,
@@ -145,7 +150,7 @@ def update_phi(
     if not errors.size:  # the new β has lowered the expected sum of squares by this
         saved = (new.beta - old.beta)[0] @ sums.score[0, : packed.layout.p]
         return replace(new, sigma2=new.sigma2 - old.sigma2 * saved / n)
-    factors = []  # of E[U ε ε'] in each group
+    factors = []  # square roots of each group's E[U ε ε' | y]
     for _, post in posteriors(packed, old):
         block = post.block
         mean, scatter = post.effects(post.moments)
@@ -174,9 +179,9 @@ def update_phi(
 def update_nu(
     packed: PackedData, params: Parameters, integer: bool
 ) -> tuple[Parameters, float]:
-    """Maximise the likelihood itself over ν, walking from its current value.
+    """Maximise the likelihood itself over ν, by a search from its current value.
 
-    The paper keeps ν whole to save time. Here that is only done if ``integer``.
+    The paper restricts ν to integers to save time. Here only ``integer`` does that.
     """
     shortest = 1.0 if integer else _NU_STEP
     nu, width = float(params.nu[0]), shortest

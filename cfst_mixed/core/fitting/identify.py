@@ -15,8 +15,8 @@ def confounded(packed: PackedData) -> Array:
     """Mark the parameters that can change together while no covariance does.
 
     Along such a direction the score is zero for every response, so the scores of
-    arbitrary ones reveal it. Directions within the random effects' covariance alone
-    are let through, since the fit can still be had. They get a warning elsewhere.
+    random responses reveal it. Directions within the random effects' covariance alone
+    are not marked, since the model can still be fitted. They get a warning elsewhere.
     """
     normal = packed.one_level().gaussian().shared()
     layout, rng = normal.layout, np.random.default_rng(0)

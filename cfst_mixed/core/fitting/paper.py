@@ -63,7 +63,7 @@ def paper_starts(packed: PackedData, which: str, normal: Parameters, log: Log) -
 def best_of_ecme(
     packed: PackedData, begin: Named, integer: bool, maxiter: int, tol: float, log: Log
 ) -> Reached:
-    """Run plain ECME from each start, and return the highest end."""
+    """Run plain ECME from each start, and return the fit of highest likelihood."""
     runs = []
     for name, start in begin:
         nu = np.clip(np.rint(start.nu), 2, ecme.MAX_INTEGER_DF) if integer else start.nu

@@ -1,8 +1,9 @@
 """The search among local maxima: starts from ECME, and then a race between them.
 
-The likelihood has local maxima, and Δ = 0 is always a stationary point, so one start
-is not enough. The search fits the symmetric model first. It then points Δ in many
-directions, gives each start one ECME step, and races the most promising.
+The likelihood has local maxima, and in the skew-normal family Δ = 0 is a stationary
+point, so one start is not enough. The search fits the symmetric model first. It then
+points Δ in many directions, gives each start one ECME step, and races the most
+promising.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Where the search begins."""
+"""Starting values for the search among local maxima."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def with_skew(
 ) -> Parameters:
     """Point Δ along each direction (starts, q, r), at about the spread of ``base``."""
     layout = reparam.packed.layout
-    borrowed = 0.05 if layout.effects.size else 0.5  # with no D, the errors hold it all
+    borrowed = 0.05 if layout.effects.size else 0.5  # with no D, σ² has all the spread
     total = base.total_scale[0] + borrowed * reparam.scaling.noise
     if layout.skewness.mask.all():
         Delta = symmetric_root(total) @ directions
@@ -60,7 +60,7 @@ def neighbours(reparam: Reparameterisation, best: Parameters) -> Parameters:
     """Return starts for the maxima that tend to lie close to this one.
 
     They have a D of lower rank, with Δ taking up the spread, or one column of Δ
-    turned round, or two columns rotated a little, which keeps ΔΔ'.
+    negated, or two columns rotated a little, which keeps ΔΔ'.
     """
     layout = reparam.packed.layout
     values, axes = layout.effects.spectrum(reparam.scaling, best)

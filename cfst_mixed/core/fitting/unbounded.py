@@ -19,9 +19,10 @@ def exact_groups(packed: PackedData, params: Parameters, converged: bool) -> int
     any other loses (ν + rank) / 2. Several values of β are tried, since the search
     may have stopped at a finite local maximum.
 
-    With separate tails a group loses half the errors' ν, and under "rows" each row
-    does that is not fitted. That ν is taken at its estimate: it may be so small that
-    a few ties would condemn any fit. A censored row never gains.
+    If the errors have their own ν, any other group loses half of it, or under "rows"
+    each row that is not fitted exactly does. That ν is taken at its estimate, since at
+    its lower limit a few ties would make any likelihood unbounded. A censored row never
+    gains.
     """
     beta = np.vstack([params.beta, _flat_profiles(packed)])
     # A search that is running off to σ² = 0 has β right only to about σ.

@@ -17,7 +17,8 @@ from .packed import PackedData
 from .posterior import over_posteriors
 
 T = TypeVar("T")
-# Finds the leading maxima of a simpler model roughly, best first, given more starts.
+# A function that takes a simpler model and further starts, and returns that model's
+# highest local maxima at low accuracy, best first.
 Rough = Callable[[PackedData, list[Parameters]], Parameters]
 
 
@@ -33,8 +34,8 @@ class Evaluation(NamedTuple):
 class Likelihood(ABC):
     """The log-likelihood of some data, as a smooth function of inner parameters.
 
-    Its *units* are the independent pieces of the data: the groups, or the centres
-    that hold them.
+    Its *units* are the independent pieces of the data: the groups, or the clusters
+    (such as trial centres) in which they are nested.
     """
 
     packed: PackedData
@@ -116,7 +117,7 @@ class Likelihood(ABC):
         return False
 
     def correction(self, params: Parameters) -> float:
-        """Return what the reported value at one point adds to the one that is climbed.
+        """Return the reported log-likelihood at one point, less the maximised one.
 
         That is the known error of an approximation. Sampling error does not count.
         """
@@ -155,7 +156,7 @@ class GroupSum(Likelihood):
     def terms(
         self, params: Parameters, rough: bool = False
     ) -> Iterator[tuple[slice, Terms]]:
-        """Yield each block under each slice of the batch."""
+        """Yield each block's `Terms`, with the slice of the batch that they cover."""
         for points, block, own in self.packed.pieces(params):
             yield points, self.integrate(block, own, rough)
 

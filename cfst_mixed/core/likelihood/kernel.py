@@ -7,9 +7,11 @@ Section 3.1 of the paper gives the density, by Propositions 4 and 5:
 with Ψ = Z D Z' + Ω, Σ = Ψ + Z Δ Δ' Z', μ = X β + b Z Δ 1, q = Δ' Z' Σ⁻¹ (y - μ),
 Λ = I - Δ' Z' Σ⁻¹ Z Δ and the squared Mahalanobis distance d = (y - μ)' Σ⁻¹ (y - μ).
 
-The code departs from those formulas in how it gets there. The arrays arrive with
+As in the paper, q is also the number of random effects, and b is also their vector.
+
+The code reaches the same values by other formulas. The arrays arrive with
 Ω = I, in units of σ. The factorisation Z = Q R then splits a group into q coordinates
-that the random effects reach, and a remainder that they do not. In those coordinates
+in the column space of Z, and a remainder orthogonal to it. In those coordinates
 Ψ is I + R D R' = C C'. All the work is q x q, and every quadratic form is a sum of
 squares. So nothing cancels when σ² is tiny beside D, and D is never inverted, which
 matters because it is often singular at the maximum.
@@ -63,8 +65,10 @@ def conditional_moments(
     """Return the E-step's moments, with m = ν + n and k = ν + d.
 
     The paper takes them from the moments of a truncated t distribution, which need
-    several t probabilities. They also follow from the derivatives g in q, and F in Λ,
-    of the log of the one probability that the density needs anyway.
+    several t probabilities. They also follow from the one probability that the density
+    needs anyway. With its logarithm logp, g = ∂logp/∂q and F = 2 ∂logp/∂Λ,
+
+        E[U] = (m + q'g) / k,  E[U (S - q)] = Λ g,  E[U (S - q)(S - q)'] = Λ + Λ F Λ.
     """
     if len(q) == 0:
         zero = np.zeros(k.shape)
@@ -101,7 +105,7 @@ class Kernel:
     Q, R : (q, batch or 1, rows, groups) and (q, q, batch or 1, groups)
         The factors of Z.
     sizes : two arrays
-        The distinct numbers of rows, and each group's place among them.
+        The distinct group sizes, and the index of each group's size among them.
     root, Delta, sign : (q, q, batch, 1), (q, r, batch, 1) and (q, batch, 1) or None
         L and Δ in units of σ, where D = L diag(sign) L'.
     nu, b : (batch, 1)
@@ -143,7 +147,7 @@ class Kernel:
         inverse, solved, logdet_skew = ridge_factor(tr(self.A))
         self.Lambda = mm(tr(inverse), inverse)
         self.q = mv(tr(inverse), mv(solved, z))
-        self.rho = z - mv(self.A, self.q)  # what S = q leaves of z
+        self.rho = z - mv(self.A, self.q)  # the whitened residual at S = q
         self.d = self.squares + dot(self.rho, self.rho) + dot(self.q, self.q)
         self.logdet = 2 * (logdet + logdet_skew)  # log|Σ|
         self.m, self.k = nu + self.n, nu + self.d
@@ -195,7 +199,7 @@ class Kernel:
         return np.einsum("ibng,i...bg->...bng", self.Q, along)
 
     def split(self, columns: Array) -> tuple[Array, Array]:
-        """Return what Z leaves of the columns, and C⁻¹ Q' times them."""
+        """Return the columns' residuals from regression on Z, and C⁻¹ Q' columns."""
         along = over_rows(self.Q[:, None], columns)
         return columns - self.to_rows(along), mm(self.unmix, along)
 

@@ -57,7 +57,7 @@ class PackedData:
 
     @property
     def sampled(self) -> bool:
-        """Whether separate tails or censored rows leave no closed form."""
+        """Whether importance sampling is needed, for separate tails or censoring."""
         hidden = self.rows.lower is not None and bool(self.rows.censored.any())
         return hidden or self.layout.error_tails is not None
 
@@ -137,7 +137,7 @@ class PackedData:
         return own.with_rows(self.rows.in_stratum(stratum)[2])
 
     def pieces(self, params: Parameters) -> Iterator[tuple[slice, Block, Parameters]]:
-        """Yield each of `passes`: some points, a block, and its stratum's values."""
+        """Yield a slice of the batch, a block, and the parameters for that pair."""
         for block, points in self.passes(len(params)):
             own = params.in_stratum(block.stratum)
             whole = points.stop - points.start >= len(params)

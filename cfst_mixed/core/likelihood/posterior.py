@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 
 class Posterior(Kernel):
-    """What the rows of one block say of their groups' effects, for a batch of points.
+    """The density of a block's groups, and the distribution of their effects given y.
 
     ``offset`` is added to the rows' means, and ``extra`` to each group's sum of
     squares. Laplace's approximation for outer effects uses both.
@@ -82,7 +82,7 @@ def over_posteriors(
     params: Parameters,
     rule: Rule = FINE,
 ) -> Iterator[T]:
-    """Apply a function to each block under each slice of the batch, on any threads."""
+    """Apply a function to each result of `posteriors`, possibly on several threads."""
     return mapped(
         lambda piece: function(piece[0], Posterior(packed, *piece[1:], rule)),
         packed.pieces(params),
@@ -92,7 +92,7 @@ def over_posteriors(
 def posteriors(
     packed: PackedData, params: Parameters, rule: Rule = FINE
 ) -> Iterator[tuple[slice, Posterior]]:
-    """Yield each block under each slice of the batch."""
+    """Yield each block's `Posterior`, with the slice of the batch that it covers."""
     for points, block, own in packed.pieces(params):
         yield points, Posterior(packed, block, own, rule)
 

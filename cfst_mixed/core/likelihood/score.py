@@ -4,7 +4,7 @@ By Louis' identity a group's score is the expectation, given y, of its complete-
 score. The paper counts the effects b among the missing data, which puts D⁻¹ into its
 formulas. Here b is integrated out, so the missing data are only U and S, and D may be
 singular. The two give the same score. The paper's score of D omits that an entry off
-the diagonal stands in D twice, and it gives no score for ν.
+the diagonal occurs in D twice, and it gives no score for ν.
 """
 
 from __future__ import annotations
@@ -18,8 +18,9 @@ from .posterior import Posterior
 class Score:
     """The derivatives of each group's log-likelihood in one block.
 
-    They rest on α = C⁻¹ (Q'e - R Δ (b1 + S)), the whitened residual that U and S
-    leave. Given U and S, its entries are independent normals with variance 1 / U.
+    They are expectations of w = C⁻¹ (Q'e - R Δ (b1 + S)), the whitened residual given
+    S, in the notation of `kernel`. Here b1 is b(ν) times a vector of ones. Given U and
+    S, the entries of w are independent normals with variance 1 / U.
 
     Attributes
     ----------
@@ -32,11 +33,11 @@ class Score:
     def __init__(self, post: Posterior) -> None:
         self.post = post
         s, J, A, sigma = post.moments, post.J, post.A, post.sigma
-        first = s.u * post.rho - mv(A, s.us_centred)  # E[U α]
-        with_s = outer(post.rho, s.us_centred) - mm(A, s.uss_centred)  # E[U α (S - q)']
+        first = s.u * post.rho - mv(A, s.us_centred)  # E[U w]
+        with_s = outer(post.rho, s.us_centred) - mm(A, s.uss_centred)  # E[U w (S - q)']
         excess = outer(first, post.rho) - mm(with_s, tr(A))
-        diagonal(excess)[...] -= 1  # E[U α α'] - I
-        with_s += outer(first, post.b + post.q)  # E[U α (b1 + S)']
+        diagonal(excess)[...] -= 1  # E[U w w'] - I
+        with_s += outer(first, post.b + post.q)  # E[U w (b1 + S)']
         excess_j = mm(excess, J)
         self.D = mm(tr(J), excess_j) * (0.5 / sigma**2)
         self.Delta = mm(tr(J), with_s) / sigma

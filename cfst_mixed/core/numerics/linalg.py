@@ -31,7 +31,7 @@ def dot(u: Array, v: Array) -> Array:
 
 
 def tr(a: Array) -> Array:
-    """Return the transpose over the two leading axes."""
+    """Return the transpose (not the trace) over the two leading axes."""
     return a.swapaxes(0, 1)
 
 
@@ -118,7 +118,7 @@ def each(function: Any, matrices: Array) -> Array:
 
 
 def _by_cholesky(matrix: Array) -> Array | None:
-    """Return that R several times as fast, if the columns are far from collinear."""
+    """Return the R of `triangle` faster, if the columns are far from collinear."""
     with np.errstate(all="ignore"):
         gram = matrix.T @ matrix
         size = np.sqrt(np.diag(gram))

@@ -41,7 +41,7 @@ def snap(
     A move is kept only if the likelihood does not fall.
     """
     floor = value - 1e-7 - rounding(value) - reparam.likelihood.tolerance
-    # From the end, since Δ may hand its spread to D.
+    # Δ is tried before D, since setting Δ to 0 may move its share of the variance to D.
     for part, _ in reversed(reparam.layout.free):
         for trial in part.limits(reparam.scaling, params):
             if (reached := float(reparam.likelihood.values(trial)[0])) >= floor:

@@ -26,13 +26,13 @@ from ..parts.parameters import Parameters
 from ..parts.part import Values
 from .reparameterisation import Reparameterisation
 
-# The step of central differences, in coordinates of order 1. It balances their error,
-# which is its square, against that of the score, which is about 1e-12 over it.
+# The step of central differences, in coordinates of order 1. It balances the truncation
+# error, about STEP², against the rounding error of the score, about 1e-12 / STEP.
 STEP = 1e-4
 # Up to this number of groups times coordinates, a batch costs little more than one
 # point, so that no short cut pays.
 _CHEAP = 600
-# A curvature of this many times the number of groups changes within one step.
+# A curvature above this many times the number of groups needs a step shorter than STEP.
 STEEP = 100
 
 
@@ -81,7 +81,7 @@ def _along_coordinates(reparam: Reparameterisation, x: Array) -> Measured | None
 
 
 def _along_eigenvectors(reparam: Reparameterisation, x: Array) -> Measured:
-    """Difference the score again and again, with shorter steps where it is steep.
+    """Difference the score along eigenvectors, with shorter steps where it is steep.
 
     A singular D with a tiny σ² makes the likelihood fall away within one usual step.
     """
@@ -112,7 +112,7 @@ class LocalQuadratic:
 
     @classmethod
     def at(cls, reparam: Reparameterisation, x: Array) -> LocalQuadratic:
-        """Measure it at x."""
+        """Compute the expansion at x."""
         return cls(reparam, x, *observed_information(reparam, x))
 
     def moved_to(self, x: Array) -> LocalQuadratic:
@@ -201,7 +201,7 @@ def in_natural_parameters(
     packed, layout = reparam.packed, reparam.layout
 
     def inside(own: Parameters) -> Parameters:
-        # An error parameter turns round at the end of its range, so stay on one side.
+        # The map from ψ folds back at the end of its range, so stay on one side.
         ends = layout.errors.range_ends(own.psi)
         near = np.abs(own.psi - ends) < 3 * STEP
         return replace(own, psi=np.where(near, ends + 3 * STEP, own.psi))
@@ -230,7 +230,7 @@ def hessian(likelihood: Likelihood, params: Parameters) -> Array:
 def empirical_information(
     reparam: Reparameterisation, params: Parameters, fixed: Array
 ) -> InformationAlong:
-    """Return the paper's information, without ν and the ``fixed`` parameters."""
+    """Return the paper's I_e (Section 3.3), without ν and the ``fixed`` parameters."""
     inner = _directions(reparam, params)[~fixed & ~reparam.layout.marked("nu")]
     scores = reparam.likelihood.unit_scores(params)[0] @ inner.T
     user = inner @ reparam.packed.jacobian(params)[0].T

@@ -48,10 +48,11 @@ class Log:
 
 
 def set_out(reparam: Reparameterisation, x: Array, rough: bool) -> Runs:
-    """Evaluate points, and guess their curvature from the groups' scores."""
+    """Start a run at each point, with the empirical information as its curvature."""
     value, gradient, products = reparam.evaluate(x, rough, products=True)
     count, size = reparam.packed.n_groups, x.shape[1]
-    # The ridge stands for what the products miss: few groups, and the boundary.
+    # The ridge makes up for outer products that are nearly singular, as they are with
+    # few groups or near the boundary.
     ridge = size * count / (size + count) + 0.5 * np.sqrt(count)
     curvature = products * count / (size + count) + ridge * np.eye(size)
     return Runs(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
@@ -112,7 +113,7 @@ def collapsed(reparam: Reparameterisation, x: Array) -> Array:
 
 
 def shadowed(reparam: Reparameterisation, state: Runs, radius: float) -> Array:
-    """Mark points near a higher one, up to the order of Δ's columns."""
+    """Mark the runs that are near a better run, up to the order of Δ's columns."""
     layout, x = reparam.packed.layout, state.x
     others = [(part, at) for part, at in layout.free if part is not layout.skewness]
     rest = np.hstack([part.shape(x[:, at]) for part, at in others])
@@ -147,7 +148,7 @@ def race(
     stage, lap, slack, done = "quasi-Newton", maxiter, SETTINGS.hopeless_margin, 0
     if packed.sampled:
         stage, lap = "quasi-Newton, sampled", SETTINGS.steps_between_adaptations
-        # The bias that few points leave grows with the number of groups.
+        # The bias from a small importance sample grows with the number of groups.
         tol = max(tol, effort.tol * max(packed.n_groups / 500, 1))
         slack += SETTINGS.sampling_margin
         x, ahead = reparam.lifted(x if ahead is None else np.vstack([ahead.x, x])), None

@@ -1,8 +1,8 @@
 """The unconstrained coordinates in which the optimiser works.
 
 They are the parts' free coordinates laid end to end, with one change. As ν nears 1,
-the mean of skewed effects runs off while most of their distribution stays in place. So
-the coordinates of β describe where most of the data lie, and not their mean.
+the mean of skewed effects diverges from the bulk of their distribution. So the
+coordinates of β describe where most of the data lie, and not their mean.
 """
 
 from __future__ import annotations

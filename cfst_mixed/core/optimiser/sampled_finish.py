@@ -74,7 +74,7 @@ def _renewed(
 def _best(
     reparam: Reparameterisation, state: Runs, margin: float, most: int
 ) -> tuple[Reparameterisation, Runs]:
-    """Rank the runs with more points than they climbed with, and keep the close ones.
+    """Rank the runs on a larger importance sample, and keep those near the best.
 
     Each has made the most of its own error, which may exceed their differences.
     """
@@ -89,7 +89,7 @@ def _best(
 def _polished(
     reparam: Reparameterisation, leaders: Runs, log: Log, maxiter: int
 ) -> tuple[Reparameterisation, Runs]:
-    """Climb with more points, until the best run stands near where it was adapted."""
+    """Optimise with more draws, until the best run stays near its last adaptation."""
     margin = SETTINGS.hopeless_margin + SETTINGS.sampling_margin
     close = np.flatnonzero(~(leaders.value < leaders.value[0] - margin))[:4]
     reparam, state = _best(*_renewed(reparam, leaders[close], POLISH), 0.1, 2)

@@ -1,8 +1,9 @@
 """The optimiser's settings, with the reason for each.
 
-A fit has three stages. ECME brings the symmetric model near its maximum. Several
-quasi-Newton runs then race from different starts, on a rough likelihood. Newton's
-method finishes the best of them at full accuracy. Distances and steps are in the free
+A fit has three stages. ECME brings the symmetric model near its maximum. In the
+*race*, quasi-Newton runs from several starts maximise a *rough* (low-accuracy)
+likelihood, and those that fall behind are dropped. The *finish* continues the best at
+full accuracy, restarting from the measured Hessian. Distances and steps are in the free
 coordinates, where each group gives about one unit of information. Gains and margins
 are in units of log-likelihood.
 
@@ -24,7 +25,7 @@ class Settings:
     tol: float = 1e-8
     # The most steps in a stage.
     maxiter: int = 1000
-    # The same two for plain ECME. Its tolerance is the paper's relative change.
+    # The same two for plain ECME, which stops on the relative change, as in the paper.
     ecme_tol: float = 1e-6
     ecme_maxiter: int = 5000
 
@@ -38,13 +39,15 @@ class Settings:
 
     # The starts
 
-    # Δ starts with this share of the variance. A small Δ is nearly a stationary point.
+    # Δ starts with this share of the variance, since a small Δ is nearly a stationary
+    # point unless the tails are heavy.
     skew_share: float = 0.85
     # Few groups often have a maximum with a nearly singular D, which this share finds.
     extreme_skew_share: float = 0.98
     # Below this number of groups, local maxima are many and more starts are tried.
     few_groups: int = 100
-    # The directions of Δ that are tried, and those that then race, times the groups.
+    # Divided by the number of groups, these are the numbers of directions of Δ that
+    # are tried, and that then race.
     # Both keep the cost about the same on small data as on a few hundred groups.
     directions_budget: int = 4000
     race_budget: int = 1200
@@ -64,7 +67,7 @@ class Settings:
     start_tol: float = 0.05
     # A run is dropped when it can no longer hope to come this close to the leader.
     hopeless_margin: float = 0.5
-    # Runs this close, in 200 groups, are taken to lead to the same maximum.
+    # Runs this close are taken to lead to one maximum. It shrinks beyond 200 groups.
     same_maximum: float = 0.15
     # A lower maximum is kept as a rival if it comes this close, since a profile
     # likelihood may pass through it.

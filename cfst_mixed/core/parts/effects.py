@@ -52,7 +52,7 @@ class Effects(Part):
 
     @cached_property
     def both_sides(self) -> Array:
-        """How often each free entry stands in the matrix."""
+        """How often each free entry occurs in the matrix: twice if off the diagonal."""
         return np.where(self.index[0] == self.index[1], 1.0, 2.0)
 
     @property
@@ -272,7 +272,7 @@ class OuterEffects(Effects):
 
     def _precision(self, scaling: CoordinateScaling) -> Array:
         root, centre = scaling.centre.get(self.key)[0], scaling.centre
-        # About the noise in a level's own estimate.
+        # This is roughly the variance of a level's effect, estimated from its rows.
         noise = centre.sigma2[0] * self.levels / scaling.n_rows
         noise += np.trace(centre.D[0]) * min(self.levels / scaling.n_groups, 1)
         return np.linalg.inv(root @ root.T + noise * np.eye(len(root)))

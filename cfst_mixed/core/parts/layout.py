@@ -141,7 +141,7 @@ class Layout:
 
     @cached_property
     def spreads(self) -> list[RowSpread]:
-        """Those of them that multiply the spread of each row."""
+        """The acting parts that multiply the scale of each row."""
         return [part for part in self.acting if isinstance(part, RowSpread)]
 
     def log_spread(self, params: Parameters, block: Block) -> Array | float:
@@ -214,7 +214,7 @@ class Layout:
 
     @property
     def masked(self) -> tuple[bool, ...]:
-        """Whether fixed zeros tie the model to Z's columns, and to each outer Z's."""
+        """Whether D or Δ has fixed zeros, and then whether each outer factor has."""
         own = not (self.effects.mask.all() and self.skewness.mask.all())
         return own, *(not part.mask.all() for part in self.outer)
 
@@ -242,7 +242,7 @@ class Layout:
         return Parameters.of({n: a[points % len(a)] for n, a in values.items()})
 
     def adopt(self, params: Parameters) -> Parameters:
-        """Give the inner parameters of another layout the further parts of this one.
+        """Extend another layout's inner parameters with starts for the missing parts.
 
         A stratum that they lack takes the first one's values.
         """

@@ -7,9 +7,9 @@ parameters are seen in three ways.
 - The *score's coordinates* are in the inner units of `Units`. A likelihood
   differentiates with respect to them.
 - The *free coordinates* are what the optimiser moves. They have no constraints, and
-  each group gives about one unit of information on each. The map from them turns
-  round at every limit of the model, so a maximum on the boundary is an ordinary
-  maximum in them.
+  each group gives about one unit of information on each. The map from them folds back
+  at the boundary of the parameter space, as x² does at 0, so a maximum on the boundary
+  is an ordinary stationary point in them.
 """
 
 from __future__ import annotations
@@ -38,13 +38,13 @@ Values = dict[str, Any]  # arrays of `Parameters`, by name
 
 @dataclass(frozen=True, eq=False)
 class CoordinateScaling:
-    """How much the data say about each part near one point, to scale coordinates."""
+    """The approximate information near one point, which scales the free coordinates."""
 
     units: Units
     n_groups: int
     n_rows: int
     centre: Parameters  # that point
-    to_beta: Array  # (p, p): the root of β's covariance, times that of n_groups
+    to_beta: Array  # (p, p): the symmetric square root of n_groups times Cov(β)
     spread: Array  # (q, q): the scale of b, plus the noise in a group's own estimate
     noise: Array  # (q, q): that noise
     d_mask: Array
@@ -92,7 +92,7 @@ class Step(NamedTuple):
 
 
 class Part(ABC):
-    """Some parameters, with all that names, moves, applies and saves them.
+    """A set of parameters, with their names, transformations, starts and limits.
 
     The defaults suit a vector of real numbers that have no units, that every row
     informs, and that start at 0. A subclass is a frozen dataclass.
@@ -104,7 +104,7 @@ class Part(ABC):
     # The model's keyword that adds it, if `inputs.specification` does not list it.
     keyword: ClassVar[str | None] = None
     shared: ClassVar[bool] = False  # whether all strata have the same values
-    stratum: int = 0  # whose values it owns, if they do not
+    stratum: int = 0  # the stratum that it belongs to, unless it is shared
 
     def __init_subclass__(cls) -> None:
         Part.kinds[cls.__name__] = cls
@@ -131,7 +131,7 @@ class Part(ABC):
 
     @property
     def powers(self) -> Array:
-        """The power of a row's spread that each is in: 2 for a variance."""
+        """The power of the response's scale in each parameter: 2 for a variance."""
         return np.zeros(self.size)
 
     # Its place in the likelihood
@@ -141,6 +141,11 @@ class Part(ABC):
 
         What is left after every part has acted follows the paper's model with
         independent errors. The parameters of that model do not override this.
+
+        The map must be linear in e, with no constant term, because e may be divided by
+        σ or hold the columns of X. So a shift of the mean belongs in X. The padding
+        rows (see `Block.present`) must stay 0. If Z is returned unchanged, the map
+        applies to Zb + ε. To apply it to ε alone, transform Z in the same way.
         """
         raise NotImplementedError
 
@@ -198,7 +203,7 @@ class Part(ABC):
         return scores * scaling.row_step
 
     def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
-        """Choose among the points that give the same model, ``least`` off a limit."""
+        """Return canonical coordinates for x, at least ``least`` from any limit."""
         return x
 
     def shape(self, x: Array) -> Array:
@@ -222,7 +227,7 @@ class Part(ABC):
         return {self.key: np.zeros((1, self.size))}
 
     def scored(self, params: Parameters, step: Array) -> Values:
-        """Take a safe share of a scoring step. A part with a CM step takes none."""
+        """Take a Fisher scoring step of bounded length, unless it has a CM step."""
         return {self.key: params.get(self.key) + np.clip(step, -SAFE_STEP, SAFE_STEP)}
 
     # The boundary
@@ -230,7 +235,7 @@ class Part(ABC):
     def limits(
         self, scaling: CoordinateScaling, params: Parameters
     ) -> Iterator[Parameters]:
-        """Yield one point moved onto the limits that it is near, the most first."""
+        """Yield the point moved onto nearby limits, the most constrained first."""
         return iter(())
 
     def at_limit(
@@ -261,7 +266,7 @@ def smallest_first(sizes: Array) -> Iterator[Array]:
 
 
 def masked_power(precision: Array, mask: Array, power: float) -> Array:
-    """Raise each diagonal block of the mask to a power."""
+    """Raise each diagonal block of ``precision`` that the mask marks to a power."""
     # The identity fills rows outside the mask, at the size of the others.
     filler = np.diag(~mask.diagonal() * precision.diagonal())
     return matrix_power(precision * mask + filler, power) * mask

@@ -15,13 +15,13 @@ from .part import NEAR, CoordinateScaling, Limit, Part, Values
 
 @dataclass(frozen=True, eq=False)
 class Tails(Part):
-    """ν. In the free coordinate s, 1/ν runs over its range as sin² s."""
+    """The degrees of freedom ν. 1/ν is linear in sin² s, for a free coordinate s."""
 
     held: float | None  # None when it is estimated
     key = "nu"
     heading = "Degrees of freedom"
-    above = 1.0  # the model needs more than this
-    least = MIN_DF  # and estimates stop here
+    above = 1.0  # the effects have a mean only if ν exceeds this
+    least = MIN_DF  # the smallest estimate that is allowed
 
     @property
     def names(self) -> list[str]:
@@ -109,7 +109,7 @@ class ErrorTails(Tails):
     """The errors' own degrees of freedom."""
 
     by_row: bool  # whether each row has a mixing variable, and not each group
-    skewed: bool = False  # whether the errors are, so that they need a mean to centre
+    skewed: bool = False  # whether the errors are skewed, and so need a finite mean
     key = "nu_error"
     heading = "Degrees of freedom of the errors"
 

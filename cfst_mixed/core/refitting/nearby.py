@@ -65,7 +65,7 @@ class Nearby:
     def sharp_maxima(
         self, evaluate: Evaluate, samples: Sequence[PackedData]
     ) -> list[Parameters | None]:
-        """Return each sample's nearest maximum, or None unless it is a sharp one."""
+        """Return each sample's nearest maximum, or None if its curvature is small."""
         count, width = len(samples), len(self._inverse)
         size = [
             own.n_groups / self.quadratic.reparam.packed.n_groups for own in samples

@@ -37,7 +37,7 @@ class Errors(NamedTuple):
 
 
 def _is_large(packed: PackedData) -> bool:
-    """Return whether there are many groups, and no few of them decide an effect."""
+    """Return whether there are many groups, and none has a high leverage."""
     count, layout, rows = packed.n_groups, packed.layout, packed.rows
     # Each stratum learns its shape from its own groups.
     sizes = (
