@@ -40,7 +40,7 @@ def one(number, sample):
     data = TRIALS[number].draw(np.random.default_rng([1104, number, sample]))
     model = partial(cm.mixedlm, FORMULA, data, groups="id", re_formula="~t")
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # benchmarks.mean_check counts them
+        warnings.simplefilter("ignore")  # benchmarks.choice counts them
         fit = model().fit()
         gaussian = model(family="normal").fit(reml=True, cov_type="satterthwaite")
     return [{"fit": "default", **_tests(fit)}, {"fit": "REML", **_tests(gaussian)}]

@@ -1,15 +1,14 @@
 """Separate tails and limits of detection: their accuracy, and their time.
 
-    python -m benchmarks.tails [stray] [censored] [speed] [large] [scaling] [options]
+    python -m benchmarks.tails [stray] [censored] [speed] [scaling] [options]
 
 A simulated trial has 200 subjects in two arms, with five visits from t = -1 to 1.
 Intercepts and slopes are skew-t with 8 degrees of freedom, and have standard
 deviations of about 1 and 0.5. The errors have a scale of 1.
 
-stray     Normal errors, of which 5% are 10 times as large. That is no t law.
+stray     Normal errors, of which 5% are 10 times as large. That is no t distribution.
 censored  The paper's model for a log concentration, with a lower limit of detection.
 speed     Real data, against smf.mixedlm. Two of the sets need CFST_SHARED.
-large     Row tails on pbcseq and on 5,000 groups, against smf.mixedlm of pbcseq.
 scaling   Time and memory from 1,250 to 20,000 groups.
 """
 

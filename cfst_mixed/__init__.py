@@ -15,7 +15,7 @@ from .selection import auto_mixedlm, select
 _moved.register()
 mixedlm = CFSTMixedLM.from_formula
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "AR",
     "CAR1",

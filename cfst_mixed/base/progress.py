@@ -42,7 +42,6 @@ def progress_bar(show: bool | None, **settings: Any) -> Any:
     return _bar_class()(disable=sys.stderr is None or hide, **settings)
 
 
-_bar = progress_bar
 
 
 @contextmanager

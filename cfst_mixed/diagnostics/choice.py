@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..base.choice import choice_of
 from ..base.estimates import Estimates
-from ..reporting.frames import TextSafeFrame
+from ..reporting.frames import TextSafeFrame, in_full
 
 
 class ModelChoice(TextSafeFrame):
@@ -45,6 +45,10 @@ class ModelChoice(TextSafeFrame):
 
     def _notes(self) -> list[str]:
         return [self.reason]
+
+    def __repr__(self) -> str:
+        with in_full(), pd.option_context("display.max_colwidth", None):
+            return super().__repr__()
 
 
 def selection(self: Estimates) -> ModelChoice | None:

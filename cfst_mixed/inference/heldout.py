@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..base.new_data import pack_groups
-from ..base.progress import _bar
+from ..base.progress import progress_bar
 from ..caller import warn
 from ..core.data.rows import Rows
 from ..core.likelihood.choice import likelihood_of
@@ -164,7 +164,7 @@ def cross_validate(
         )
     folds = options.count(folds, "folds", 2, count)
     fold, values = _deal(fits, units, folds, rng), np.empty((len(fits), count))
-    with _bar(progress, total=folds * len(fits), desc="Cross-validation") as bar:
+    with progress_bar(progress, total=folds * len(fits), desc="Cross-validation") as bar:
         for own, fitted, unit, offset in zip(
             values, fits.values(), units, offsets, strict=True
         ):

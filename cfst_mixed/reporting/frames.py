@@ -198,7 +198,7 @@ class TextSafeFrame(pd.DataFrame):
         return _deliver(escaping.latex_with_notes(table, self._notes()), buf, encoding)
 
 
-def _in_full() -> Any:
+def in_full() -> Any:
     """Keep pandas from hiding the rows and columns in the middle of a short table."""
     rows = pd.get_option("display.max_rows")
     return pd.option_context(
@@ -218,9 +218,9 @@ class ReportFrame(TextSafeFrame):
         return pd.DataFrame(self).apply(_written)
 
     def __repr__(self) -> str:
-        with _in_full():
+        with in_full():
             return super().__repr__()
 
     def _repr_html_(self) -> str | None:
-        with _in_full():
+        with in_full():
             return super()._repr_html_()

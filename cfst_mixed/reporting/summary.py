@@ -48,7 +48,7 @@ class Summary(summary2.Summary):
     """
 
     headings: dict[int, str]  # by the row of the second table that they stand above
-    has_variances = False  # summaries that earlier versions pickled have two tables
+    _has_variances = False  # summaries that earlier versions pickled have two tables
 
     def _with_headings(self, label: Callable[[str], str]) -> Summary:
         """Return a copy whose table of parameters has a row for each heading."""
@@ -64,7 +64,7 @@ class Summary(summary2.Summary):
     def as_text(self) -> str:
         out, last = self._with_headings(lambda heading: _HEADING), []
         headings = [heading for _, heading in sorted(self.headings.items())]
-        if self.has_variances and len(out.tables) > 2:
+        if self._has_variances and len(out.tables) > 2:
             # statsmodels would stretch so few columns beyond the other tables.
             last = [_HEADING, *_aligned(out.tables.pop(2))]
             headings.append(_VARIANCES)
@@ -84,7 +84,7 @@ class Summary(summary2.Summary):
         self, cell: Callable[[str], str], text: Callable[[str], str]
     ) -> Summary:
         out = self._with_headings(str)
-        if self.has_variances and len(out.tables) > 2:
+        if self._has_variances and len(out.tables) > 2:
             out.tables[2] = _inserted(out.tables[2], 0, _VARIANCES)
         out.tables = [escaped_copy(table, cell) for table in out.tables]
         out.title = text(self.title)
@@ -260,7 +260,7 @@ def summary(
     out.add_df(table.mask(table == "nan", ""), align="r")
     out.add_df(_variances(self), align="r")
     out.tables = [TextSafeFrame(table) for table in out.tables]
-    out.has_variances = True
+    out._has_variances = True
     out.add_title("Mixed Linear Model Regression Results" if title is None else title)
     out.headings = _headings(layout)
     out.extra_txt = notes(self._fitted) + _own_notes(self)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.choice import Choice, with_choice
 from ..base.fitted_model import FittedModel
-from ..base.progress import _bar
+from ..base.progress import progress_bar
 from ..caller import environment
 from ..core import fitter
 from ..diagnostics import response
@@ -99,7 +99,7 @@ def auto_mixedlm(
         **{"family": _simplest_family(given), **given},
     )._definition
     delay = _SLOW if progress is None else 0
-    with _bar(progress, desc="Choosing a model", unit=" fits", delay=delay) as bar:
+    with progress_bar(progress, desc="Choosing a model", unit=" fits", delay=delay) as bar:
 
         def announce(name: str) -> None:
             bar.set_postfix_str(name, refresh=False)

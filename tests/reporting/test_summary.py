@@ -176,5 +176,5 @@ def test_a_summary_takes_more_tables_and_an_old_one_has_two(res):
     summary.add_dict({"Protocol:": "no"})
     assert re.search(r"-- Degrees.*Protocol.*Std\.Dev", str(summary), re.S)
     old = res.summary()
-    del old.tables[2], old.settings[2], old.has_variances
+    del old.tables[2], old.settings[2], old._has_variances
     assert "Std.Dev." not in str(old) + old.as_html()
