@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
 from cfst_mixed.core.likelihood.base import Likelihood
-from cfst_mixed.core.parts.part import Part
+from cfst_mixed.core.parts.part import Part, Step
 
 from .cases import differences
 from .test_docs import ROOT, blocks
@@ -69,3 +70,53 @@ def test_the_new_parameter_is_a_scale_model_of_one_column(recipes, fit, family):
 def test_the_new_likelihood_is_the_one_that_is_used(recipes):
     likelihood = recipes.by_hand.model._definition.likelihood
     assert isinstance(likelihood, recipes.OneIntercept)
+
+
+@pytest.fixture
+def own_parts(monkeypatch):
+    """Define a part that is no scale model, and one that breaks the contract."""
+    monkeypatch.setattr(Part, "kinds", dict(Part.kinds))
+
+    @dataclass(frozen=True, eq=False)
+    class CarryOver(Part):
+        keyword = key = heading = "carry"
+        names = ("carry",)
+
+        def act(self, params, block, e, Z):
+            share = params.get(self.key)[..., None]
+            before = np.roll(e, 1, axis=2) * block.present
+            before[:, :, 0] = 0
+
+            def pullback(on_e, on_Z):
+                on_e, later = on_e * block.present, np.zeros(on_e.shape)
+                later[:, :, :-1] = on_e[:, :, 1:]
+                return on_e - share * later, on_Z, -(on_e * before).sum((0, 2))[None]
+
+            return Step(e - share * before, Z, np.zeros((1, 1)), pullback)
+
+    @dataclass(frozen=True, eq=False)
+    class Shift(CarryOver):
+        keyword = key = "shift"
+
+        def act(self, params, block, e, Z):
+            return Step(e - params.get(self.key)[..., None], Z, np.zeros((1, 1)), None)
+
+
+def test_any_linear_part_is_fitted_and_other_uses_refuse_it(own_parts):
+    data = cm.datasets.study1(60, rng=0)
+    res = cm.mixedlm("y ~ x", data, groups="id", family="t", carry=True).fit()
+    assert res.converged
+    x = 1.1 * res.params
+    assert_allclose(res.model.score(x), differences(res.model.loglike, x), 1e-4, 1e-4)
+    for use in (
+        res.simulate,
+        res.get_prediction,
+        lambda: res.residuals("standardised"),
+    ):
+        with pytest.raises(ValueError, match="does not know how carry acts"):
+            use()
+
+
+def test_a_part_that_shifts_the_mean_is_refused(own_parts):
+    with pytest.raises(TypeError, match=r"Shift\.act must be linear"):
+        cm.mixedlm("y ~ x", cm.datasets.study1(20, rng=0), groups="id", shift=True)

@@ -42,8 +42,6 @@ def progress_bar(show: bool | None, **settings: Any) -> Any:
     return _bar_class()(disable=sys.stderr is None or hide, **settings)
 
 
-
-
 @contextmanager
 def fit_log(show: bool) -> Iterator[Log]:
     """Yield a fit's record, which counts its steps on a bar if ``show``."""

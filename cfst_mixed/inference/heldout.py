@@ -164,7 +164,9 @@ def cross_validate(
         )
     folds = options.count(folds, "folds", 2, count)
     fold, values = _deal(fits, units, folds, rng), np.empty((len(fits), count))
-    with progress_bar(progress, total=folds * len(fits), desc="Cross-validation") as bar:
+    with progress_bar(
+        progress, total=folds * len(fits), desc="Cross-validation"
+    ) as bar:
         for own, fitted, unit, offset in zip(
             values, fits.values(), units, offsets, strict=True
         ):

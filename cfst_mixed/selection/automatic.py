@@ -99,7 +99,9 @@ def auto_mixedlm(
         **{"family": _simplest_family(given), **given},
     )._definition
     delay = _SLOW if progress is None else 0
-    with progress_bar(progress, desc="Choosing a model", unit=" fits", delay=delay) as bar:
+    with progress_bar(
+        progress, desc="Choosing a model", unit=" fits", delay=delay
+    ) as bar:
 
         def announce(name: str) -> None:
             bar.set_postfix_str(name, refresh=False)

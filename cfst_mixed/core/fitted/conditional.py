@@ -32,7 +32,7 @@ class Conditional:
         """Return each group's ``weight`` (E[U | y]), ``distance`` and ``Lambda``."""
         return effects.by_group(self.packed, self.params)
 
-    def effects(self, with_cov: bool = False) -> effects.Effects:
+    def effects(self, with_cov: bool = False) -> effects.EffectMoments:
         """Return the moments of each group's effects."""
         return effects.effects(self.packed, self.params, with_cov)
 

@@ -11,11 +11,11 @@ from ..data.rows import Rows
 from ..likelihood.kernel import plain_moments
 from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, posteriors
-from ..numerics.linalg import Array, flip, mm, mv, tr
+from ..numerics.linalg import Array, flip, mm, mv, transpose
 from ..parts.parameters import Parameters
 
 
-class Effects(NamedTuple):
+class EffectMoments(NamedTuple):
     """Moments given y of b and then the variance components, in the caller's units."""
 
     mean: Array  # (groups, q + c)
@@ -54,22 +54,24 @@ def _with_components(
     flat = np.ascontiguousarray(cross[:, 0].transpose(2, 0, 1))
     own = np.moveaxis(root @ root.T - flat @ flip(flat), 0, 2)[:, :, None]
     both = -mm(on_b, cov)
-    own = own * stretch - mm(both, tr(on_b))
+    own = own * stretch - mm(both, transpose(on_b))
     rows = [
-        np.concatenate([cov, tr(both)], axis=1),
+        np.concatenate([cov, transpose(both)], axis=1),
         np.concatenate([both, own], axis=1),
     ]
     return mean, np.concatenate(rows)
 
 
-def effects(packed: PackedData, params: Parameters, with_cov: bool = False) -> Effects:
+def effects(
+    packed: PackedData, params: Parameters, with_cov: bool = False
+) -> EffectMoments:
     """Return the empirical Bayes estimates (Section 3.3 of the paper)."""
     q, units = packed.layout.q, packed.units
     size = q + packed.rows.V.shape[1]
     to_user = np.eye(size)
     to_user[:q, :q] = units.to_z
     to_user *= np.sqrt(packed.to_user(params).sigma2[0])
-    out = Effects(
+    out = EffectMoments(
         np.empty((packed.n_groups, size)),
         np.empty((packed.n_groups * with_cov, size, size)),
     )
@@ -95,6 +97,7 @@ def group_part(rows: Rows, mean: Array) -> Array:
 
 def standardised_residuals(packed: PackedData, params: Parameters) -> Array:
     """Return the conditional residuals, whitened and times √E[U | y] / σ."""
+    packed.layout.refuse_transformations("A standardised residual")
     rows, user = packed.rows, packed.to_user(params)
     spread = packed.layout.spread(user, rows)
     resid = (rows.y - rows.X @ user.beta[0]) / spread

@@ -123,7 +123,7 @@ class GivenOuter(Conditional):
             columns = np.arange(start, min(start + step, count))[:, None]
             yield mode.curvature.correlate(1.0 * (mode.links.place_in_unit == columns))
 
-    def effects(self, with_cov: bool = False) -> effects.Effects:
+    def effects(self, with_cov: bool = False) -> effects.EffectMoments:
         found = self._groups.effects(with_cov)
         count, size = found.mean.shape
         if with_cov and size:

@@ -19,7 +19,7 @@ from ..data.rows import Rows
 from ..likelihood.kernel import plain_moments
 from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, posteriors
-from ..numerics.linalg import Array, dot, mv, over_rows, tr
+from ..numerics.linalg import Array, dot, mv, over_rows, transpose
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import rule_for
 from ..optimiser.reparameterisation import tail_shift_scores
@@ -210,7 +210,7 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Predictive:
     plain = plain_moments(post.q, post.Lambda, post.m, post.k)
     sigma = float(np.sqrt(packed.to_user(params).sigma2[0]))
     base = sigma * (offset + dot(z, centre))
-    loading = sigma * mv(tr(loading), z)
+    loading = sigma * mv(transpose(loading), z)
     left = np.maximum(shared + serial - explained, 0)
     return Predictive(
         mean=base + dot(loading, pick(plain.us_centred / plain.u)),
@@ -254,6 +254,7 @@ def _pieces(
 
 def of_new_rows(packed: PackedData, params: Parameters, new: Rows) -> Predictive:
     """Return each new row's distribution. A group code of -1 marks a new group."""
+    packed.layout.refuse_transformations("Prediction")
     ids, pieces = zip(*_pieces(packed, params, new), strict=True)
     joined = (
         np.concatenate([getattr(a, f.name) for a in pieces], axis=-1)

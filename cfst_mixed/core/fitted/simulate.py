@@ -66,6 +66,7 @@ def simulate(packed: PackedData, user: Parameters, rng: np.random.Generator) -> 
     A value beyond a limit of detection is reported as that limit.
     """
     rows, layout = packed.rows, packed.layout
+    layout.refuse_transformations("Simulation")
     random = _within_groups(packed, user, rng)
     outer = [
         rng.standard_normal((part.levels, len(part.mask))) @ user.get(part.key)[0].T

@@ -99,10 +99,10 @@ class ByStratum(Conditional):
             name: _merged(groups, [own[name] for own in found]) for name in found[0]
         }
 
-    def effects(self, with_cov: bool = False) -> effects.Effects:
+    def effects(self, with_cov: bool = False) -> effects.EffectMoments:
         groups, _, each = zip(*self._strata, strict=True)
         mean, cov = zip(*(own.effects(with_cov) for own in each), strict=True)
-        return effects.Effects(
+        return effects.EffectMoments(
             _merged(groups, mean), _merged(groups, cov) if with_cov else cov[0]
         )
 

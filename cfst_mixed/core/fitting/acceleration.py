@@ -11,8 +11,8 @@ import numpy as np
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..numerics.quadrature import COARSE
-from ..optimiser.settings import SETTINGS
 from ..parts.parameters import Parameters
+from ..parts.tails import USUAL_NU
 from .ecme import cm_steps, e_step
 
 _LONGEST_JUMP = 4  # in ECME steps; longer extrapolations mostly overshoot
@@ -36,7 +36,7 @@ def quick_step(packed: PackedData, params: Parameters) -> tuple[Array, Parameter
         new, sigma2=new.sigma2 / mean, root=new.root / np.sqrt(mean)[:, None, None]
     )
     for part, at in layout.free:
-        if changes := part.scored(new, scoring[:, at]):
+        if changes := part.scoring_step(new, scoring[:, at]):
             new = new.set(**changes)
     return np.nan_to_num(sums.loglike, nan=-np.inf), new
 
@@ -57,7 +57,7 @@ def _extrapolate(zero: Parameters, one: Parameters, two: Parameters) -> Paramete
         v0, v1, v2 = (get(p).T for p in (zero, one, two))
         return (v0 + 2 * a * (v1 - v0) + a * a * (v2 - 2 * v1 + v0)).T
 
-    nu = np.clip(1 + np.exp(mix(lambda p: np.log(p.nu - 1))), *SETTINGS.ecme_nu)
+    nu = np.clip(1 + np.exp(mix(lambda p: np.log(p.nu - 1))), *USUAL_NU)
     linear = {name: mix(partial(Parameters.get, name=name)) for name in zero.arrays}
     sigma2 = np.exp(mix(lambda p: np.log(p.sigma2)))
     nu = np.where(zero.nu == two.nu, two.nu, nu)

@@ -101,6 +101,14 @@ def update_beta(params: Parameters, sums: Expectations) -> Array:
     return params.beta + (each(np.linalg.inv, sums.xx) @ score)[..., 0]
 
 
+def update_sigma2(packed: PackedData, params: Parameters, sums: Expectations) -> Array:
+    """Return the mean over the rows of E[U ε'R⁻¹ε], where Ω = σ² R, at the old β.
+
+    The score of log σ² is (Σ E[U ε'R⁻¹ε] / σ² - n) / 2, for n rows in all.
+    """
+    return params.sigma2 * (1 + 2 * sums.score[:, packed.layout.p] / packed.n_rows)
+
+
 def update_D(packed: PackedData, params: Parameters, sums: Expectations) -> Array:
     """Return the mean of the paper's K₁, made symmetric, with D's fixed zeros.
 
@@ -136,7 +144,7 @@ def cm_steps(packed: PackedData, params: Parameters, sums: Expectations) -> Para
     return replace(
         params,
         beta=update_beta(params, sums),
-        sigma2=params.sigma2 * (1 + 2 * sums.score[:, layout.p] / packed.n_rows),
+        sigma2=update_sigma2(packed, params, sums),
         root=symmetric_root(D) * layout.effects.mask,
         Delta=update_Delta(packed, params, sums, D),
     )

@@ -74,7 +74,7 @@ def _from_ecme(
     if packed.n_groups > 2 * least:
         part = search(likelihood_of(subsample(packed, least)), [], log, maxiter)
         # Maxima that arise by chance differ from sample to sample.
-        if not part.weak or packed.n_groups > 10 * least:
+        if not part.weak or packed.n_groups > SETTINGS.too_large_to_search * least:
             begin = [part.params[:4], *given, *[part.symmetric] * part.weak]
             reparam = Reparameterisation.around(likelihood, begin[0])
             leaders = race(reparam, Parameters.join(begin), log, maxiter)
@@ -116,7 +116,10 @@ def _skewed_race(
     """Try Δ in many directions from the symmetric maxima ``base``, and race."""
     packed, layout, n_groups = reparam.packed, reparam.layout, reparam.packed.n_groups
     wide, few = max(layout.q - 1, 1), n_groups < SETTINGS.few_groups
-    count = int(np.clip(SETTINGS.directions_budget // n_groups, 16, 32)) * wide
+    count = (
+        int(np.clip(SETTINGS.directions_budget // n_groups, *SETTINGS.directions))
+        * wide
+    )
     directions = starts.directions(layout, count)
     begin = [base[0], starts.with_skew(reparam, base[0], directions)]
     if few:
@@ -124,7 +127,7 @@ def _skewed_race(
         begin.append(starts.with_skew(reparam, base[0], opposite, share))
     values, stepped = acceleration.quick_step(packed, Parameters.join(begin))
     log.record("ECME, skewed", packed, values, 1)
-    keep = max(SETTINGS.race_budget // n_groups, 4) * wide
+    keep = max(SETTINGS.race_budget // n_groups, SETTINGS.fewest_racing) * wide
     order = 1 + np.argsort(-values[1 : 1 + len(directions)], kind="stable")
     first = [stepped[order[:keep]], base, *given, stepped[1 + len(directions) :]]
     leaders = race(reparam, Parameters.join(first), log, maxiter)
@@ -150,5 +153,5 @@ def subsample(packed: PackedData, least: int) -> PackedData:
         share += np.bincount(rows.group, 1 / np.bincount(rows.level)[rows.level])
     # The smallest exponential draws are a weighted sample without replacement.
     draws = np.random.default_rng(0).exponential(1 / (share + 1 / len(share)))
-    size = max(least, packed.n_groups // 12)
+    size = max(least, packed.n_groups // SETTINGS.subsample_one_in)
     return packed.with_groups(np.sort(np.argpartition(draws, size)[:size]))

@@ -10,6 +10,10 @@ from ..numerics.families import MIN_DF
 from ..numerics.linalg import Array, flip, over_rows
 from ..parts.parameters import Parameters
 
+_COLLAPSED = 1e-14  # an inner σ² below this is running off to 0
+_SLACK = 1e4  # such a search fits a row exactly if it is within 100 σ
+_ROUNDING = 1e-26  # a residual of 1e-13 of the response is rounding error
+
 
 def exact_groups(packed: PackedData, params: Parameters, converged: bool) -> int:
     """Count the groups fitted exactly, if they make the likelihood unbounded.
@@ -26,13 +30,13 @@ def exact_groups(packed: PackedData, params: Parameters, converged: bool) -> int
     """
     beta = np.vstack([params.beta, _flat_profiles(packed)])
     # A search that is running off to σ² = 0 has β right only to about σ.
-    collapsed = not converged and params.sigma2[0] < 1e-14
-    slack = 1e4 * params.sigma2[0] if collapsed else 0.0
+    collapsed = not converged and params.sigma2[0] < _COLLAPSED
+    slack = _SLACK * params.sigma2[0] if collapsed else 0.0
     balance, count = np.zeros(1), np.zeros(1, int)
     tails = packed.layout.error_tails
     for block in packed.blocks:
         y = block.gather(packed.rows.response) / packed.units.scale
-        noise = 1e-26 * (over_rows(y, y) + over_rows(block.y, block.y))
+        noise = _ROUNDING * (over_rows(y, y) + over_rows(block.y, block.y))
         e = block.y - np.tensordot(beta, block.X, 1)
         squares, rank = _unexplained(block, e)
         spare = block.size - rank

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.linalg import Array, flip, mm, outer, over_rows, tr
+from ..numerics.linalg import Array, flip, mm, outer, over_rows, transpose
 from ..numerics.threads import unlocked_property
 from .kernel import conditional_moments
 from .posterior import Posterior
@@ -63,7 +63,7 @@ class Curvature:
 
     def _products(self, split: Split) -> Array:
         """Return the columns' products with the `directions`."""
-        out = mm(tr(self.directions), split.along)
+        out = mm(transpose(self.directions), split.along)
         out[0] += over_rows(split.rest, self.post.remainder)
         return out
 
@@ -87,16 +87,18 @@ class Curvature:
             weighted = mm(self.missing, self._products(split))
             rest -= weighted[0][:, :, None] * post.remainder
             along -= mm(self.directions, weighted)
-        back = white.pullback(rest + post.to_rows(mm(tr(post.unmix), along)))[0]
+        back = white.pullback(
+            rest + post.to_rows(mm(transpose(post.C_inverse), along))
+        )[0]
         return back / post.sigma[..., None]
 
     def by_group(self, columns: Array, observed: bool = True) -> Array:
         """Return each group's C' H C, (columns, columns, batch, groups)."""
         rest, along = split = self._split(columns)
-        out = (over_rows(rest[:, None], rest) + mm(tr(along), along)) * self.u
+        out = (over_rows(rest[:, None], rest) + mm(transpose(along), along)) * self.u
         if observed:
             products = self._products(split)
-            out -= mm(tr(products), mm(self.missing, products))
+            out -= mm(transpose(products), mm(self.missing, products))
         return out
 
 

@@ -35,7 +35,7 @@ from ..numerics.linalg import (
     outer,
     over_rows,
     ridge_factor,
-    tr,
+    transpose,
 )
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import Rule, rule_for
@@ -140,13 +140,13 @@ class Kernel:
         self.remainder, self.squares = e, over_rows(e, e)
         if extra is not None:
             self.squares += extra
-        self.unmix, _, logdet = ridge_factor(mm(R, root), sign)  # C⁻¹
-        self.J = mm(self.unmix, R)  # Z, whitened by Ψ
+        self.C_inverse, _, logdet = ridge_factor(mm(R, root), sign)  # C⁻¹
+        self.J = mm(self.C_inverse, R)  # Z, whitened by Ψ
         self.A = mm(self.J, Delta)  # Z Δ, whitened by Ψ
-        z = mv(self.unmix, self.along) - b * self.A.sum(axis=1)  # y - μ, likewise
-        inverse, solved, logdet_skew = ridge_factor(tr(self.A))
-        self.Lambda = mm(tr(inverse), inverse)
-        self.q = mv(tr(inverse), mv(solved, z))
+        z = mv(self.C_inverse, self.along) - b * self.A.sum(axis=1)  # y - μ, likewise
+        inverse, solved, logdet_skew = ridge_factor(transpose(self.A))
+        self.Lambda = mm(transpose(inverse), inverse)
+        self.q = mv(transpose(inverse), mv(solved, z))
         self.rho = z - mv(self.A, self.q)  # the whitened residual at S = q
         self.d = self.squares + dot(self.rho, self.rho) + dot(self.q, self.q)
         self.logdet = 2 * (logdet + logdet_skew)  # log|Σ|
@@ -176,10 +176,12 @@ class Kernel:
 
         M is the paper's M, and G is its M D⁻¹ Δ (Section 3.2).
         """
-        gain = mm(self.root, tr(mm(self.J, self.root)))
+        gain = mm(self.root, transpose(mm(self.J, self.root)))
         centre = mv(self.Delta, self.b + self.q) + mv(gain, self.rho)
-        factor = mm(ridge_factor(tr(mm(self.R, self.root)))[0], tr(self.root))
-        return centre, self.Delta - mm(gain, self.A), mm(tr(factor), factor)
+        factor = mm(
+            ridge_factor(transpose(mm(self.R, self.root)))[0], transpose(self.root)
+        )
+        return centre, self.Delta - mm(gain, self.A), mm(transpose(factor), factor)
 
     def effects(self, moments: ConditionalMoments) -> tuple[Array, Array]:
         """Return the paper's ub / u, and its ub² - ub ub' / u (Section 3.2).
@@ -190,7 +192,7 @@ class Kernel:
         scatter = moments.uss_centred - outer(shift, moments.us_centred)
         centre, loading, spread = self.regression()
         mean = centre + mv(loading, shift)
-        return mean, spread + mm(mm(loading, scatter), tr(loading))
+        return mean, spread + mm(mm(loading, scatter), transpose(loading))
 
     # Products with other columns, which are standardised as the residuals are
 
@@ -201,7 +203,7 @@ class Kernel:
     def split(self, columns: Array) -> tuple[Array, Array]:
         """Return the columns' residuals from regression on Z, and C⁻¹ Q' columns."""
         along = over_rows(self.Q[:, None], columns)
-        return columns - self.to_rows(along), mm(self.unmix, along)
+        return columns - self.to_rows(along), mm(self.C_inverse, along)
 
     def gram(self, rest: Array, along: Array) -> Array:
         """Return Σ E[U] times the products of columns from `split`, (batch, ., .)."""

@@ -38,7 +38,10 @@ class PackedData:
                 units and replace(units, strata=()),
             )
         units = units or Units.of(rows, layout.masked)
-        return cls(rows, layout, units, pack(rows, units, layout.errors.memory))
+        blocks = pack(rows, units, layout.errors.memory)
+        for part in layout.transformations:
+            part.check_linear(layout.starts()[0], blocks[0])
+        return cls(rows, layout, units, blocks)
 
     @property
     def n_groups(self) -> int:

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.linalg import Array, diagonal, mm, mv, outer, tr
+from ..numerics.linalg import Array, diagonal, mm, mv, outer, transpose
 from .posterior import Posterior
 
 
@@ -35,17 +35,21 @@ class Score:
         s, J, A, sigma = post.moments, post.J, post.A, post.sigma
         first = s.u * post.rho - mv(A, s.us_centred)  # E[U w]
         with_s = outer(post.rho, s.us_centred) - mm(A, s.uss_centred)  # E[U w (S - q)']
-        excess = outer(first, post.rho) - mm(with_s, tr(A))
+        excess = outer(first, post.rho) - mm(with_s, transpose(A))
         diagonal(excess)[...] -= 1  # E[U w w'] - I
         with_s += outer(first, post.b + post.q)  # E[U w (b1 + S)']
         excess_j = mm(excess, J)
-        self.D = mm(tr(J), excess_j) * (0.5 / sigma**2)
-        self.Delta = mm(tr(J), with_s) / sigma
-        within = np.einsum("ij...,ij...->...", mm(excess, post.unmix), post.unmix)
+        self.D = mm(transpose(J), excess_j) * (0.5 / sigma**2)
+        self.Delta = mm(transpose(J), with_s) / sigma
+        within = np.einsum(
+            "ij...,ij...->...", mm(excess, post.C_inverse), post.C_inverse
+        )
         self.log_sigma2 = (s.u * post.squares - (post.n - len(J)) + within) / 2
         self._d_centre = np.einsum("ij...,i...->...", A, first)
         # E[U ε], in the standardised rows
-        rows = s.u[:, None] * post.remainder + post.to_rows(mv(tr(post.unmix), first))
+        rows = s.u[:, None] * post.remainder + post.to_rows(
+            mv(transpose(post.C_inverse), first)
+        )
         on_Z = None
         if post.standardised.changes_Z:
             on_Z = self._on_design(first, with_s, excess_j)
@@ -57,8 +61,11 @@ class Score:
         post, s = self.post, self.post.moments
         D = post.params.D.transpose(1, 2, 0)[..., None] / post.sigma**2
         ub = mv(post.Delta, s.u * (post.b + post.q) + s.us_centred)
-        ub += mv(D, mv(tr(post.J), first))
-        along = mm(tr(post.unmix), mm(with_s, tr(post.Delta)) + mm(excess_j, D))
+        ub += mv(D, mv(transpose(post.J), first))
+        along = mm(
+            transpose(post.C_inverse),
+            mm(with_s, transpose(post.Delta)) + mm(excess_j, D),
+        )
         return ub[:, :, None] * post.remainder + post.to_rows(along)
 
     @property

@@ -30,7 +30,7 @@ def dot(u: Array, v: Array) -> Array:
     return np.einsum("i...,i...->...", u, v)
 
 
-def tr(a: Array) -> Array:
+def transpose(a: Array) -> Array:
     """Return the transpose (not the trace) over the two leading axes."""
     return a.swapaxes(0, 1)
 

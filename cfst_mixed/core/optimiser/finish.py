@@ -11,12 +11,13 @@ from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from .information import STEEP, LocalQuadratic
 from .quasi_newton import Runs, climb, rounding
-from .race import Log, objective
+from .race import Log, objective, restarted
 from .reparameterisation import Reparameterisation
 from .settings import SETTINGS
 
 _FEW_COORDINATES = 20  # with more, a rough Hessian costs more passes than it saves
 _ROUGH_STEP = 1e-3  # of its differences, since the rough score has only 6 digits
+_CLEAR = 0.5  # a smaller curvature may be only the error of the rough score
 _SLIGHT = 1e-6  # a gain so small that the curvature stays as it is
 
 
@@ -33,18 +34,13 @@ class Reached(NamedTuple):
 def _escape(quadratic: LocalQuadratic) -> Array | None:
     """Look for a higher point along the directions that do not curve downward."""
     weak = quadratic.axes.T[quadratic.curvatures < 10 * quadratic.flat][:3]
-    lengths = np.outer([1, -1], [0.01, 0.05, 0.15, 0.4]).ravel()
+    lengths = np.outer([1, -1], SETTINGS.escape_lengths).ravel()
     trial = (quadratic.x + lengths[:, None, None] * weak).reshape(-1, len(quadratic.x))
     if len(trial) == 0:
         return None
     values = quadratic.reparam.evaluate(trial).value
     higher = values.max() > quadratic.value + 1e-7 + rounding(quadratic.value)
     return trial[values.argmax()] if higher else None
-
-
-def _restart(reparam: Reparameterisation, x: Array, inverse: Array) -> Runs:
-    value, gradient, _ = reparam.evaluate(x)
-    return Runs(x.copy(), value, gradient, inverse.copy())
 
 
 def _first_inverses(reparam: Reparameterisation, leaders: Runs) -> Array:
@@ -60,7 +56,7 @@ def _first_inverses(reparam: Reparameterisation, leaders: Runs) -> Array:
     matrix = (gradient[0] - gradient[1:]) / _ROUGH_STEP
     values, axes = np.linalg.eigh((matrix + matrix.T) / 2)
     steep = STEEP * reparam.packed.n_groups
-    if np.isfinite(value).all() and 0.5 < values[0] < values[-1] < steep:
+    if np.isfinite(value).all() and _CLEAR < values[0] < values[-1] < steep:
         return (axes / values @ axes.T)[None]
     return leaders.inverse
 
@@ -93,7 +89,7 @@ def _maximise(
     function = objective(reparam, False, log, "Newton")
     close = np.flatnonzero(leaders.value >= leaders.value[0] - SETTINGS.tie_margin)
     leaders = leaders[close[: SETTINGS.finalists]]
-    state, steps = _restart(reparam, leaders.x, _first_inverses(reparam, leaders)), 0
+    state, steps = restarted(reparam, leaders.x, _first_inverses(reparam, leaders)), 0
 
     def give_up(state: Runs, gain: Array, _: int) -> Array:
         return _without_maximum(reparam, state.x, gain < tol / 2)
@@ -111,9 +107,9 @@ def _maximise(
         if hopeless or steps >= maxiter or (higher is None and quadratic.gain <= tol):
             break
         if higher is None:
-            state = _restart(reparam, x, quadratic.inverse[None])
+            state = restarted(reparam, x, quadratic.inverse[None])
         else:
-            state = _restart(reparam, higher[None], quadratic.floored_inverse(1)[None])
+            state = restarted(reparam, higher[None], quadratic.floored_inverse(1)[None])
     return quadratic, steps
 
 

@@ -181,7 +181,7 @@ class InformationAlong(NamedTuple):
 def in_free_coordinates(quadratic: LocalQuadratic, at: Parameters) -> InformationAlong:
     """Return the observed information at a maximum, which may be on the boundary."""
     reparam, x = quadratic.reparam, quadratic.x[None]
-    inner = reparam.pull(x, reparam.parameters(x), np.eye(x.size)[None])[0].T
+    inner = reparam.free_gradient(x, reparam.parameters(x), np.eye(x.size)[None])[0].T
     information = quadratic.axes * quadratic.curvatures @ quadratic.axes.T
     return InformationAlong(
         inner, inner @ reparam.packed.jacobian(at)[0].T, information

@@ -47,7 +47,7 @@ class Log:
         )
 
 
-def set_out(reparam: Reparameterisation, x: Array, rough: bool) -> Runs:
+def start_runs(reparam: Reparameterisation, x: Array, rough: bool) -> Runs:
     """Start a run at each point, with the empirical information as its curvature."""
     value, gradient, products = reparam.evaluate(x, rough, products=True)
     count, size = reparam.packed.n_groups, x.shape[1]
@@ -85,10 +85,15 @@ def for_runs(reparam: Reparameterisation, runs: Array) -> Reparameterisation:
     return replace(reparam, likelihood=sampled(reparam).for_points(runs))
 
 
+def restarted(reparam: Reparameterisation, x: Array, inverse: Array) -> Runs:
+    """Start runs at the points x, with these inverse curvatures."""
+    value, gradient, _ = reparam.evaluate(x)
+    return Runs(x.copy(), value, gradient, inverse.copy())
+
+
 def resumed(reparam: Reparameterisation, state: Runs) -> Runs:
     """Evaluate the runs afresh, and keep what they have learned of the curvature."""
-    value, gradient, _ = reparam.evaluate(state.x)
-    return Runs(state.x.copy(), value, gradient, state.inverse.copy())
+    return restarted(reparam, state.x, state.inverse)
 
 
 def objective(
@@ -112,11 +117,11 @@ def collapsed(reparam: Reparameterisation, x: Array) -> Array:
     return out
 
 
-def shadowed(reparam: Reparameterisation, state: Runs, radius: float) -> Array:
+def near_a_higher(reparam: Reparameterisation, state: Runs, radius: float) -> Array:
     """Mark the runs that are near a better run, up to the order of Δ's columns."""
     layout, x = reparam.packed.layout, state.x
     others = [(part, at) for part, at in layout.free if part is not layout.skewness]
-    rest = np.hstack([part.shape(x[:, at]) for part, at in others])
+    rest = np.hstack([part.signature(x[:, at]) for part, at in others])
     Delta = layout.skewness.full(x[:, layout.at["Delta"]])
     swapped = Delta[:, :, layout.skewness.relabellings].transpose(2, 0, 1, 3)
     flat = swapped.reshape(len(swapped), len(x), Delta[0].size)
@@ -153,17 +158,19 @@ def race(
         slack += SETTINGS.sampling_margin
         x, ahead = reparam.lifted(x if ahead is None else np.vstack([ahead.x, x])), None
     own = adapted(reparam, x, effort)
-    state = set_out(own, x, True) if ahead is None else ahead + set_out(own, x, True)
+    state = (
+        start_runs(own, x, True) if ahead is None else ahead + start_runs(own, x, True)
+    )
     radius = SETTINGS.same_maximum * min(1, (200 / packed.n_groups) ** 0.25)
     starts = len(state.x)
 
     def give_up(state: Runs, gain: Array, steps: int) -> Array:
         out = collapsed(reparam, state.x)
         if prune and len(state.x) > 1:
-            # The first steps say little of how far a run will get.
-            margin = slack + 3 * 0.85 ** (done + steps)
-            out |= state.value + 3 * gain + margin < state.value.max()
-            out |= merge and shadowed(reparam, state, radius)
+            excess, decay = SETTINGS.early_margin
+            margin = slack + excess * decay ** (done + steps)
+            out |= state.value + SETTINGS.optimism * gain + margin < state.value.max()
+            out |= merge and near_a_higher(reparam, state, radius)
         return out
 
     while True:
@@ -173,9 +180,9 @@ def race(
         # Proposals that were made far from here may hide the rest of the way.
         far = (state.value - before)[best] > SETTINGS.stale_gain * packed.n_groups
         ended = not packed.sampled or done >= maxiter or (steps < lap and not far)
-        hope = state.value + (0 if ended else 3 * expected_gain(state))
+        hope = state.value + (0 if ended else SETTINGS.optimism * expected_gain(state))
         kept = hope >= state.value[best] - SETTINGS.rival_margin
-        kept &= ~shadowed(reparam, state, radius)
+        kept &= ~near_a_higher(reparam, state, radius)
         kept[best] = True
         state = state[kept]
         if ended:

@@ -94,7 +94,7 @@ class Reparameterisation:
         """Return the parameters at these coordinates."""
         values: Values = {}
         for part, at in self.layout.placed:
-            values |= part.place(self.scaling, x[:, at])
+            values |= part.from_free(self.scaling, x[:, at])
         params = Parameters.of(values)
         if self.layout.r:
             params.beta[...] -= tail_shift(self.packed, params)
@@ -116,13 +116,13 @@ class Reparameterisation:
         """Move points a little off any limit, where the gradient is always zero."""
         return self.folded(x, min(0.02, 0.3 / np.sqrt(self.scaling.n_groups)))
 
-    def pull(self, x: Array, params: Parameters, scores: Array) -> Array:
+    def free_gradient(self, x: Array, params: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into gradients in the coordinates."""
         if self.layout.r:
             on_beta = scores[..., : self.layout.p]
             scores = scores - tail_shift_scores(self.packed, params, on_beta)
         pieces = [
-            part.pull(self.scaling, x[:, at], params, scores[..., at])
+            part.free_gradient(self.scaling, x[:, at], params, scores[..., at])
             for part, at in self.layout.free
         ]
         return np.concatenate(pieces, axis=2)
@@ -139,9 +139,11 @@ class Reparameterisation:
         value, score, squares = self.likelihood.evaluate(
             params, rough, products, weights
         )
-        gradient = self.pull(x, params, score[:, None])[:, 0]
+        gradient = self.free_gradient(x, params, score[:, None])[:, 0]
         if products:
-            squares = self.pull(x, params, flip(self.pull(x, params, squares)))
+            squares = self.free_gradient(
+                x, params, flip(self.free_gradient(x, params, squares))
+            )
         if not (finite := np.isfinite(value + gradient.sum(axis=1))).all():
             value[~finite], gradient[~finite], squares[~finite] = -np.inf, 0.0, 0.0
         return Evaluation(value, gradient, squares)

@@ -34,8 +34,6 @@ class Settings:
     # It stops at this gain for each group, where quasi-Newton steps become faster.
     ecme_gain: float = 0.1
     ecme_cycles: int = 40
-    # It keeps ν in this range, away from the limits where the likelihood is flat.
-    ecme_nu: tuple[float, float] = (1.2, 60.0)
 
     # The starts
 
@@ -51,12 +49,19 @@ class Settings:
     # Both keep the cost about the same on small data as on a few hundred groups.
     directions_budget: int = 4000
     race_budget: int = 1200
+    # Whatever the budgets, so many directions are tried, and at least so many race.
+    directions: tuple[int, int] = (16, 32)
+    fewest_racing: int = 4
     # Δ can gain this much on symmetric data by chance, and so much more for each
     # group. A smaller gain leaves many near-equal maxima, so every start then races.
     chance_gain: float = 10.0
     chance_gain_a_group: float = 0.005
     # So many groups tell the maxima apart. Larger data are first searched on a sample.
     subsample: int = 3000
+    # That sample has at least one in so many groups, so that its maxima lie near
+    # those of the whole. Data this many times its size are never searched in full.
+    subsample_one_in: int = 12
+    too_large_to_search: int = 10
 
     # The race
 
@@ -67,6 +72,11 @@ class Settings:
     start_tol: float = 0.05
     # A run is dropped when it can no longer hope to come this close to the leader.
     hopeless_margin: float = 0.5
+    # The first steps say little of how far a run will get. So that margin starts wider
+    # by the first number, and the excess shrinks by the second at each step.
+    early_margin: tuple[float, float] = (3.0, 0.85)
+    # A run may hope for this many times the gain that its next step expects.
+    optimism: float = 3.0
     # Runs this close are taken to lead to one maximum. It shrinks beyond 200 groups.
     same_maximum: float = 0.15
     # A lower maximum is kept as a rival if it comes this close, since a profile
@@ -81,6 +91,8 @@ class Settings:
     # The Hessian is measured afresh after so many steps, and at most so many times.
     steps_between_hessians: int = 60
     hessians: int = 12
+    # To leave a saddle, these distances are tried along the flattest directions.
+    escape_lengths: tuple[float, ...] = (0.01, 0.05, 0.15, 0.4)
 
     # Sampled likelihoods, whose numbers of points stand in `Effort`
 

@@ -111,7 +111,7 @@ class Effects(Part):
     def _congruence(self, z: Array) -> Array:
         return self.free(z @ self.full(np.eye(self.size)) @ z.T)
 
-    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         to_z, from_z = self._columns(units)
         return (
             self._congruence(units.scale * to_z).T,
@@ -138,7 +138,7 @@ class Effects(Part):
         """Return the map from its free coordinates."""
         return scaling.once(self.key, self._axes)
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         roots = x @ self.axes(scaling).roots
         return {self.array: roots.reshape(len(x), *self.mask.shape)}
 
@@ -149,7 +149,7 @@ class Effects(Part):
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return self.free(symmetric_root(self._squared(scaling, params)))
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         slopes = x @ self.axes(scaling).slopes
@@ -160,7 +160,7 @@ class Effects(Part):
         values, axes = np.linalg.eigh(self.full(np.nan_to_num(x)))
         return self.free(axes * np.maximum(np.abs(values), least)[:, None] @ flip(axes))
 
-    def shape(self, x: Array) -> Array:
+    def signature(self, x: Array) -> Array:
         root = self.full(x)
         return self.free(root @ root)
 
@@ -174,7 +174,7 @@ class Effects(Part):
         share = np.sqrt(0.5 / max(len(self.mask), 1))
         return {self.array: np.diag(share * self.mask.diagonal())[None]}
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         return {}
 
     def spectrum(

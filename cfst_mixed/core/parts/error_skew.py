@@ -56,14 +56,14 @@ class ErrorSkewness(Part):
         out[:, own, scale] = vectors[:, own] / (2 * vectors[:, scale])
         return out
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         return {"slant": np.sinh(_REACH * np.sin(x[:, 0] / _REACH))}
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         share = np.clip(np.arcsinh(params.get("slant")) / _REACH, -1, 1)
         return _REACH * np.arcsin(share)[:, None]
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         slope = np.hypot(1, params.get("slant")) * np.cos(x[:, 0] / _REACH)
@@ -71,9 +71,9 @@ class ErrorSkewness(Part):
 
     def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         most = np.pi / 2 - least
-        return _REACH * np.clip(np.arcsin(self.shape(x)), -most, most)
+        return _REACH * np.clip(np.arcsin(self.signature(x)), -most, most)
 
-    def shape(self, x: Array) -> Array:
+    def signature(self, x: Array) -> Array:
         return np.sin(x / _REACH)
 
     def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
@@ -85,7 +85,7 @@ class ErrorSkewness(Part):
     def starts(self) -> Values:
         return {"slant": np.array([_START, -_START])}
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         return {}
 
     def limits(

@@ -144,6 +144,19 @@ class Layout:
         """The acting parts that multiply the scale of each row."""
         return [part for part in self.acting if isinstance(part, RowSpread)]
 
+    @cached_property
+    def transformations(self) -> list[Part]:
+        """The acting parts that only the likelihood knows how to apply."""
+        return [p for p in self.acting if p not in (self.errors, *self.spreads)]
+
+    def refuse_transformations(self, use: str, way_out: str = "") -> None:
+        """Refuse a use of the fit that would ignore such a part."""
+        for part in self.transformations:
+            raise ValueError(
+                f"{use} does not know how {part.names[0]} acts on the response. "
+                f"{way_out}".strip()
+            )
+
     def log_spread(self, params: Parameters, block: Block) -> Array | float:
         """Return the log of each row's spread, (batch, rows, groups), or else 0."""
         return sum(part.log_spread(params, block) for part in self.spreads)
@@ -154,9 +167,7 @@ class Layout:
             return 1.0
         return np.exp(self.log_spread(user, row_by_row(rows))).ravel()
 
-    def spread_scores(
-        self, params: Parameters, block: Block, on_log_spread: Array
-    ) -> dict[str, Array]:
+    def spread_scores(self, block: Block, on_log_spread: Array) -> dict[str, Array]:
         """Turn a derivative in the log of each row's spread into scores, by key."""
         return {part.key: part.score(block, on_log_spread) for part in self.spreads}
 
@@ -293,7 +304,7 @@ class Layout:
                 out[:, at[:, None], at] = self.within.jacobian(units, own)
             return out
         for part, place in self.free:
-            out[:, place, place] = part.slopes(units, inner)[0]
+            out[:, place, place] = part.jacobians(units, inner)[0]
         if (coupling := self._coupling(units, inner)) is not None:
             out[:, p:, p:] = coupling @ out[:, p:, p:]
         return out
@@ -306,7 +317,7 @@ class Layout:
                 out[..., at] += self.within.user_scores(units, own, left[..., at])
                 left[..., at] = 0  # so that the shared parts count once
             return out
-        pieces = [scores[..., at] @ p.slopes(units, inner)[1] for p, at in self.free]
+        pieces = [scores[..., at] @ p.jacobians(units, inner)[1] for p, at in self.free]
         out = np.concatenate(pieces, axis=2)
         if (coupling := self._coupling(units, inner)) is not None:
             rest = out[..., self.p :]

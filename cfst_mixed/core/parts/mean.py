@@ -31,26 +31,26 @@ class Mean(Part):
     def to_inner(self, units: Units, params: Parameters) -> Values:
         return {"beta": (params.beta - units.origin) @ units.from_x.T / units.scale}
 
-    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         return units.scale * units.to_x, units.from_x / units.scale
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         return {"beta": scaling.centre.beta + x @ scaling.to_beta}
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         back = scaling.once("from_beta", lambda g: np.linalg.inv(g.to_beta))
         return (params.beta - scaling.centre.beta) @ back
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         return scores @ scaling.to_beta
 
-    def shape(self, x: Array) -> Array:
+    def signature(self, x: Array) -> Array:
         return x[:, :0]  # given the rest, β has one maximum
 
     def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return scaling.to_beta
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         return {}

@@ -149,6 +149,16 @@ class Part(ABC):
         """
         raise NotImplementedError
 
+    def check_linear(self, params: Parameters, block: Block) -> None:
+        """Refuse an `act` that shifts the residuals, which would give a wrong fit."""
+        moved = params.set(**self.moved(params, np.full((1, self.size), 0.1)))
+        zeros = np.zeros((1, 1, *block.y.shape))
+        if self.act(moved, block, zeros, block.Z[:, None]).e.any():
+            raise TypeError(
+                f"{type(self).__name__}.act must be linear, but it moves residuals of "
+                "0. A shift of the mean belongs among the fixed effects."
+            )
+
     # The vector
 
     def pack(self, params: Parameters) -> Array:
@@ -173,7 +183,7 @@ class Part(ABC):
         """Invert ``to_user``."""
         return {}
 
-    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         """Return its block of d(vector) / d(score's coordinates), and the inverse."""
         return np.eye(self.size), np.eye(self.size)
 
@@ -188,15 +198,15 @@ class Part(ABC):
 
     # Free coordinates
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         """Return its arrays at the free coordinates (batch, size)."""
         return {self.key: scaling.row_step * x}
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
-        """Invert ``place``."""
+        """Invert ``from_free``."""
         return params.get(self.key) / scaling.row_step
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         """Turn scores (batch, rows, size) into gradients in the free coordinates."""
@@ -206,7 +216,7 @@ class Part(ABC):
         """Return canonical coordinates for x, at least ``least`` from any limit."""
         return x
 
-    def shape(self, x: Array) -> Array:
+    def signature(self, x: Array) -> Array:
         """Return coordinates whose distance tells whether two maxima are the same."""
         return x
 
@@ -226,7 +236,7 @@ class Part(ABC):
         """Return inner values to start from, for one or more points."""
         return {self.key: np.zeros((1, self.size))}
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         """Take a Fisher scoring step of bounded length, unless it has a CM step."""
         return {self.key: params.get(self.key) + np.clip(step, -SAFE_STEP, SAFE_STEP)}
 

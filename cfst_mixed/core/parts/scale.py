@@ -49,22 +49,22 @@ class Scale(Part):
     def to_inner(self, units: Units, params: Parameters) -> Values:
         return {"sigma2": params.sigma2 / units.scale**2}
 
-    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         slope = units.scale**2 * inner.sigma2[:, None, None]
         return slope, 1 / slope
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         return {"sigma2": np.exp(2 * scaling.row_step * x[:, 0])}
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return np.log(params.sigma2)[:, None] / (2 * scaling.row_step)
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         return scores * (2 * scaling.row_step)
 
-    def shape(self, x: Array) -> Array:
+    def signature(self, x: Array) -> Array:
         return x[:, :0]
 
     def moved(self, params: Parameters, steps: Array) -> Values:
@@ -73,7 +73,7 @@ class Scale(Part):
     def starts(self) -> Values:
         return {"sigma2": np.array([0.25])}
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         return {}
 
 
@@ -149,7 +149,7 @@ class LogScale(RowSpread):
         stretched = self._stretched(params, gamma @ units.w_centre)
         return {self.key: gamma @ units.from_w.T, **stretched}
 
-    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         return units.to_w, units.from_w
 
     def coupling(

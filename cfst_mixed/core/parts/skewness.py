@@ -61,7 +61,7 @@ class Skewness(Part):
     def to_inner(self, units: Units, params: Parameters) -> Values:
         return {"Delta": units.from_z @ params.Delta / units.scale}
 
-    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         each = self.full(np.eye(self.size))
         return (
             self.free(units.scale * units.to_z @ each).T,
@@ -80,13 +80,13 @@ class Skewness(Part):
         """Return the map from the free coordinates to the free entries."""
         return scaling.once(self.key, self._axes)
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         return {"Delta": self.full(x @ self.axes(scaling))}
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return np.linalg.solve(self.axes(scaling), self.free(params.Delta).T).T
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         return scores @ self.axes(scaling)
@@ -104,7 +104,7 @@ class Skewness(Part):
     def starts(self) -> Values:
         return {"Delta": np.zeros((1, *self.mask.shape))}
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         return {}
 
     def limits(

@@ -58,23 +58,23 @@ class Repeated(Part):
     def out_of_range(self, values: Array) -> Array:
         return self.part.out_of_range(values)
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
-        return self._renamed(self.part.place(scaling.others[self.stratum - 1], x))
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
+        return self._renamed(self.part.from_free(scaling.others[self.stratum - 1], x))
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return self.part.coordinates(*self._own(scaling, params))
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         scaling, params = self._own(scaling, params)
-        return self.part.pull(scaling, x, params, scores)
+        return self.part.free_gradient(scaling, x, params, scores)
 
     def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         return self.part.folded(scaling.others[self.stratum - 1], x, least)
 
-    def shape(self, x: Array) -> Array:
-        return self.part.shape(x)
+    def signature(self, x: Array) -> Array:
+        return self.part.signature(x)
 
     def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return self.part.directions(*self._own(scaling, params))

@@ -12,6 +12,10 @@ from ..numerics.linalg import Array
 from .parameters import Parameters
 from .part import NEAR, CoordinateScaling, Limit, Part, Values
 
+# The first steps keep ν in this range, away from the limits where the likelihood is
+# flat, and at most double or halve its distance from the lower limit.
+USUAL_NU, _DOUBLING = (1.2, 60.0), 0.7
+
 
 @dataclass(frozen=True, eq=False)
 class Tails(Part):
@@ -49,7 +53,7 @@ class Tails(Part):
     def out_of_range(self, values: Array) -> Array:
         return ~(values > self.above)
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         if self.held is not None:
             return self._values(x)
         return self._values(1 / (1 / MAX_DF + self._span * np.sin(x) ** 2))
@@ -58,16 +62,16 @@ class Tails(Part):
         share = np.clip((1 / params.get(self.key) - 1 / MAX_DF) / self._span, 0, 1)
         return np.arcsin(np.sqrt(share))[:, None][:, : self.size]
 
-    def pull(
+    def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
     ) -> Array:
         slope = params.get(self.key) ** 2 * np.sin(2 * x[:, 0]) * -self._span
         return scores * slope[:, None, None]
 
     def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
-        return np.maximum(np.arcsin(self.shape(x)), least)
+        return np.maximum(np.arcsin(self.signature(x)), least)
 
-    def shape(self, x: Array) -> Array:
+    def signature(self, x: Array) -> Array:
         return np.abs(np.sin(x))
 
     def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
@@ -80,12 +84,12 @@ class Tails(Part):
     def starts(self) -> Values:
         return self._values(np.array([[6.0]]))
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         if self.held is not None:
             return {}
         room = params.get(self.key) - self.above
-        room = room * np.exp(np.clip(step[:, 0] / room, -0.7, 0.7))
-        return {self.key: np.clip(self.above + room, 1.2, 60.0)}
+        room = room * np.exp(np.clip(step[:, 0] / room, -_DOUBLING, _DOUBLING))
+        return {self.key: np.clip(self.above + room, *USUAL_NU)}
 
     def limits(
         self, scaling: CoordinateScaling, params: Parameters

@@ -84,7 +84,7 @@ def with_responses(
     def evaluate(x: Array, ids: Array, rough: bool) -> tuple[Array, Array]:
         params = reparam.parameters(x)
         value, score, _ = likelihood.evaluate(params.set(data_set=ids), rough)
-        gradient = reparam.pull(x, params, score[:, None])[:, 0]
+        gradient = reparam.free_gradient(x, params, score[:, None])[:, 0]
         finite = np.isfinite(value + gradient.sum(axis=1))
         return np.where(finite, value, -np.inf), np.where(finite[:, None], gradient, 0)
 

@@ -48,7 +48,9 @@ class Nearby:
         """Each independent unit's share of the gradient at the fit, (units, size)."""
         reparam, x = self.quadratic.reparam, self.quadratic.x[None]
         params = reparam.parameters(x)
-        return reparam.pull(x, params, reparam.likelihood.unit_scores(params))[0]
+        return reparam.free_gradient(x, params, reparam.likelihood.unit_scores(params))[
+            0
+        ]
 
     def without(self, units: Array) -> tuple[Parameters, Array]:
         """Return the estimates without each of these units, and which converged."""

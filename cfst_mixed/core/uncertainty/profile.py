@@ -87,7 +87,9 @@ class Profiles:
         value, gradient = self.quantity(vectors, self.which[ids])
         scores = gradient[:, None] @ packed.jacobian(params)
         sign = self.sign[ids]
-        return sign * value, sign[:, None] * self.reparam.pull(x, params, scores)[:, 0]
+        return sign * value, sign[:, None] * self.reparam.free_gradient(
+            x, params, scores
+        )[:, 0]
 
     def move(self, ids: Array, goal: Array, slope: Array, scale: Array) -> None:
         """Move these profiles to near ``goal``, where ``slope`` is expected.

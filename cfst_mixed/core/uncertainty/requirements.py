@@ -53,13 +53,7 @@ def _check_marginal(cov_type: str, likelihood: Likelihood) -> None:
     """Refuse a model whose covariance of the response is unknown or too large."""
     packed, layout = likelihood.packed, likelihood.packed.layout
     what = f"cov_type={cov_type!r}"
-    if others := [
-        p for p in layout.acting if p not in (layout.errors, *layout.spreads)
-    ]:
-        raise ValueError(
-            f"{what} does not know how {others[0].names[0]} acts on the covariance "
-            "of the response. Use cov_type='satterthwaite'."
-        )
+    layout.refuse_transformations(what, "Use cov_type='satterthwaite'.")
     if (size := largest_block(likelihood)[0]) > MAX_BLOCK:
         raise ValueError(
             f"{what} needs dense algebra on {size:,} correlated rows or linked random "

@@ -28,7 +28,7 @@ MANY = 200
 _EXCESS_LEVERAGE = 0.1
 
 
-class Errors(NamedTuple):
+class StandardErrors(NamedTuple):
     """The covariance of the caller's vector, and the name of its method."""
 
     cov_type: str
@@ -71,7 +71,7 @@ def automatic(packed: PackedData) -> str:
 
 def errors(
     quadratic: LocalQuadratic, params: Parameters, fixed: Array, kind: str, refit: Refit
-) -> Errors:
+) -> StandardErrors:
     """Return the errors of this kind; ``fixed`` marks the parameters at a limit.
 
     The methods with degrees of freedom replace the covariance of the fixed effects, and
@@ -82,9 +82,9 @@ def errors(
     information = Information(quadratic, params, fixed, kind == "empirical")
     cov, p = information.covariance(kind == "sandwich"), packed.layout.p
     if kind in LARGE_SAMPLE:
-        return Errors(kind, cov, None)
+        return StandardErrors(kind, cov, None)
     if not (p and np.isfinite(cov[:p, :p]).all()):
-        return Errors("observed", cov, None)
+        return StandardErrors("observed", cov, None)
     to_user = packed.units.scale * packed.units.to_x
     if kind in NORMAL_ONLY:
         wanted, freedom = _of_normal_fit(quadratic, kind)
@@ -100,7 +100,7 @@ def errors(
         # Never below the observed errors, which also keeps the whole matrix valid.
         own = information.of_beta()
         cov[:p, :p] += to_user @ (at_least(own, wanted) - own) @ to_user.T
-    return Errors(kind, (cov + cov.T) / 2, freedom.mapped(to_user))
+    return StandardErrors(kind, (cov + cov.T) / 2, freedom.mapped(to_user))
 
 
 def _of_normal_fit(quadratic: LocalQuadratic, kind: str) -> tuple[Array, Freedom]:

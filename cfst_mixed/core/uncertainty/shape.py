@@ -55,7 +55,7 @@ class ShapeUncertainty:
         influence = np.zeros((0, len(x)))
         if sandwich:
             scores = reparam.likelihood.unit_scores(at := reparam.parameters(x[None]))
-            scores = np.nan_to_num(reparam.pull(x[None], at, scores)[0]) @ root
+            scores = np.nan_to_num(reparam.free_gradient(x[None], at, scores)[0]) @ root
             influence = scores @ root.T
             ratios, axes = np.linalg.eigh(scores.T @ scores)
             root = root @ axes * np.sqrt(np.maximum(ratios, 1))

@@ -145,7 +145,7 @@ def _strata_advice(fitted: FittedModel, found: Evidence) -> str | None:
 
 def _left_for_later(fitted: FittedModel, found: Evidence) -> bool:
     many = len(fitted.design.sizes) > _MOST_GROUPS_TO_TRY
-    return many and found.failed[:2].any() and choice_of(fitted.fit) is None
+    return many and bool(found.failed[:2].any()) and choice_of(fitted.fit) is None
 
 
 def slow_advice(fitted: FittedModel, found: Evidence) -> str:

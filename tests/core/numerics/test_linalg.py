@@ -27,7 +27,7 @@ def test_products(rng):
         assert_allclose(linalg.dot(u, v)[g], u[:, g] @ v[:, g])
         assert_allclose(linalg.outer(u, v)[..., g], np.outer(u[:, g], v[:, g]))
         assert_allclose(linalg.over_rows(a, v)[:, g], a[..., g] @ v[:, g])
-        assert_array_equal(linalg.tr(a)[..., g], a[..., g].T)
+        assert_array_equal(linalg.transpose(a)[..., g], a[..., g].T)
     assert_array_equal(linalg.flip(a)[1], a[1].T)
 
 

@@ -54,7 +54,7 @@ class SampledConditional(Conditional):
             out["weight"][given.groups] = found.u
         return out
 
-    def effects(self, with_cov: bool = False) -> effects.Effects:
+    def effects(self, with_cov: bool = False) -> effects.EffectMoments:
         q = self.packed.layout.q
         out = effects.effects(self._likelihood.closed, self.params, with_cov)
         for given, found in self._moments:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics.linalg import Array, each, mm, over_rows, tr
+from ...numerics.linalg import Array, each, mm, over_rows, transpose
 from ...parts.parameters import Parameters
 from ..base import Evaluation, Rough
 from ..closed import ClosedForm
@@ -32,8 +32,8 @@ def quadratic_scores(post: Posterior, columns: Array) -> dict[str, Array]:
     layout = post.packed.layout
     white = post.whitened(columns, post.block.Z[:, None])
     rest, along = post.split(white.e)
-    on_q, on_z = mm(tr(post.unmix), along), mm(tr(post.J), along)
-    on_d = mm(on_z, tr(on_z)) * (0.5 / post.sigma**2)
+    on_q, on_z = mm(transpose(post.C_inverse), along), mm(transpose(post.J), along)
+    on_d = mm(on_z, transpose(on_z)) * (0.5 / post.sigma**2)
     squares = over_rows(rest, rest).sum(axis=0) + (on_q * on_q).sum(axis=(0, 1))
     out = {"sigma2": squares[None] / 2, "D": layout.effects.score(on_d)}
     if layout.acting:

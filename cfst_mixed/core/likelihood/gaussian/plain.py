@@ -18,7 +18,7 @@ from ...numerics.linalg import (
     mm,
     mv,
     ridge_factor,
-    tr,
+    transpose,
 )
 from ...parts.parameters import Parameters
 from ..base import Evaluation, Rough
@@ -45,15 +45,15 @@ class PlainNormal(Normal):
     def _unmix(self, params: Parameters) -> tuple[Array, Array]:
         root = (params.root / np.sqrt(params.sigma2)[:, None, None]).transpose(1, 2, 0)
         sign = None if params.sign is None else params.sign.T[..., None]
-        unmix, _, logdet = ridge_factor(
+        C_inverse, _, logdet = ridge_factor(
             mm(self.sums.R[:, :, None], root[..., None]), sign
         )
-        return unmix, logdet.sum(axis=1)
+        return C_inverse, logdet.sum(axis=1)
 
-    def _information(self, unmix: Array, params: Parameters) -> tuple[Array, Array]:
+    def _information(self, C_inverse: Array, params: Parameters) -> tuple[Array, Array]:
         """Return X'V⁻¹X, and X's whitened coordinates (batch, p, q, groups)."""
         sums = self.sums
-        X = np.einsum("ijbg,jpg->bpig", unmix, sums.along[:, :-1])
+        X = np.einsum("ijbg,jpg->bpig", C_inverse, sums.along[:, :-1])
         flat, within = X.reshape(*X.shape[:2], X[0, :1].size), sums.within[:, :-1]
         return (within.T @ within + flat @ flip(flat)) / params.sigma2[:, None, None], X
 
@@ -89,19 +89,19 @@ class PlainNormal(Normal):
     def _evaluate(self, params: Parameters) -> Evaluation:
         packed, sums, sigma2 = self.packed, self.sums, params.sigma2
         effects, p, n = packed.layout.effects, packed.layout.p, packed.n_rows
-        unmix, logdet = self._unmix(params)
+        C_inverse, logdet = self._unmix(params)
         mix = np.append(-params.beta, np.ones((len(params), 1)), axis=1)
         mix /= np.sqrt(sigma2)[:, None]
-        rest, white = mix @ sums.within.T, mv(unmix, mix @ sums.along)
+        rest, white = mix @ sums.within.T, mv(C_inverse, mix @ sums.along)
         squares = (rest * rest).sum(axis=1)
         value = n * np.log(sigma2) + squares + np.einsum("ibg,ibg->b", white, white)
         value = sums.constant - value / 2 - logdet
-        on_beta = rest @ sums.within + (mv(tr(unmix), white) @ flip(sums.along)).sum(
-            axis=0
-        )
+        on_beta = rest @ sums.within + (
+            mv(transpose(C_inverse), white) @ flip(sums.along)
+        ).sum(axis=0)
         excess = white[:, None] * white
         if packed.reml:
-            information, X = self._information(unmix, params)
+            information, X = self._information(C_inverse, params)
             term, root = restriction(packed, information)
             root /= np.sqrt(sigma2)[:, None, None]
             X = (flip(root) @ X.reshape(*X.shape[:2], X[0, :1].size)).reshape(X.shape)
@@ -109,7 +109,7 @@ class PlainNormal(Normal):
             squares = squares + ((sums.within[:, :p] @ root) ** 2).sum(axis=(1, 2))
         for i in range(len(excess)):
             excess[i, i] -= 1
-        excess = mm(tr(unmix), mm(excess, unmix))
+        excess = mm(transpose(C_inverse), mm(excess, C_inverse))
         R = sums.R[:, :, None]
         on_d = np.einsum("kig,kjbg->bij", sums.R, mm(excess, R))
         spare = n - len(excess) * packed.n_groups

@@ -14,7 +14,7 @@ from ...numerics.linalg import (
     over_rows,
     ridge_factor,
     symmetric_root,
-    tr,
+    transpose,
     triangle,
 )
 from ...parts.parameters import Parameters
@@ -78,13 +78,13 @@ class Profile:
     def at(self, root: Array) -> _Point:
         """Return the deviance and two derivatives at Γ = root root'."""
         q, p, basis = len(root), self.layout.p, self.basis
-        unmix, _, logdet = ridge_factor(root.T @ self.sums.R)
-        white = mm(unmix, self.both)
+        C_inverse, _, logdet = ridge_factor(root.T @ self.sums.R)
+        white = mm(C_inverse, self.both)
         gram = self.within + (white[:, q:] @ flip(white[:, q:])).sum(axis=0)
         inverse = np.linalg.inv(lower := np.linalg.cholesky(gram))
         squares, half = lower[p, p] ** 2, inverse[:p, :p]
         # Z'V⁻¹ times Z, and times orthonormal columns: those of X, and the residual.
-        on_z = mm(tr(white[:, :q]), white)
+        on_z = mm(transpose(white[:, :q]), white)
         zz, zx = on_z[:, :q].reshape(q * q, -1), inverse @ on_z[:, q:]
         flat = zx.reshape(q * (p + 1), -1)
         crossed = flat if self.reml else zx[:, p]
@@ -117,8 +117,10 @@ class Profile:
         spare = self.df - np.count_nonzero(np.einsum("iig->ig", sums.R))
         noise = sums.within[-1, -1] ** 2 / spare if spare > 0 else 0.1
         wide = max(1 / noise, 1.0) if noise > 0 else 1.0
-        unmix = ridge_factor(sums.R * np.sqrt(wide))[0]
-        b = wide * mv(tr(mm(unmix, sums.R)), mv(unmix, sums.along[:, -1]))
+        C_inverse = ridge_factor(sums.R * np.sqrt(wide))[0]
+        b = wide * mv(
+            transpose(mm(C_inverse, sums.R)), mv(C_inverse, sums.along[:, -1])
+        )
         spread = np.clip(b, -5, 5)
         guess = spread @ spread.T / (count * max(noise, 1e-30)) * 0.7
         return symmetric_root((guess + 0.05 / self.rows_a_group * np.eye(q)) * mask)

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import helmert
 
 from ...data.blocks import Block
-from ...numerics.linalg import Array, diagonal, each, mm, over_rows, tr
+from ...numerics.linalg import Array, diagonal, each, mm, over_rows, transpose
 from ..closed import ClosedTerms
 from ..packed import PackedData
 from ..posterior import Posterior
@@ -177,13 +177,16 @@ class SparseDesign(OuterDesign):
         H = at.curvature
         # H - E[U] I is Y times this matrix times Y'.
         q, middle = len(at.post.Q), np.zeros((len(Y), len(Y), *H.u.shape))
-        middle[:q, :q] = mm(tr(at.post.unmix), at.post.unmix)
+        middle[:q, :q] = mm(transpose(at.post.C_inverse), at.post.C_inverse)
         diagonal(middle)[:q] -= 1
         middle *= H.u
         if observed:
             along = np.zeros((len(H.missing), *middle.shape[1:]))
-            along[:, :q], along[0, q] = mm(tr(H.directions), at.post.unmix), 1.0
-            middle -= mm(tr(along), mm(H.missing, along))
+            along[:, :q], along[0, q] = (
+                mm(transpose(H.directions), at.post.C_inverse),
+                1.0,
+            )
+            middle -= mm(transpose(along), mm(H.missing, along))
         weighted = np.einsum("ijbp,jbp->ibp", middle[..., self._group], on_y)
         products = white[:, :, None] * (white * H.u[:, None, None])[:, None]
         out = sum_by(self._stored, products, self.links.n_entries)
@@ -219,7 +222,7 @@ class SparseDesign(OuterDesign):
         # derivative in each row's spread as a squared residual does.
         rest *= step**2
         on_spread = rest * post.moments.u[:, None]
-        by_key = at.layout.spread_scores(at.params, self.block, on_spread)
+        by_key = at.layout.spread_scores(self.block, on_spread)
         out = at.stacked(0 * rest, by_key)
         moves = at.offset + _moves(self._unwhitened(root, post), step, symmetric)
         for offset in moves:

@@ -109,7 +109,7 @@ class ErrorModel(Part):
     def out_of_range(self, values: Array) -> Array:
         return ~np.isfinite(self.working(values[None], np.ones(1))[0])
 
-    def slopes(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
         slopes = with_slopes(lambda z: self._each("natural", z), inner.psi)[1]
         size = (units.scale**2 * inner.sigma2[:, None]) ** self.relative
         slopes = slopes.transpose(1, 2, 0) * size[:, :, None]
@@ -126,7 +126,7 @@ class ErrorModel(Part):
         out[:, at[self.key], at["sigma2"]] = ratios[:, :, None]
         return out
 
-    def place(self, scaling: CoordinateScaling, x: Array) -> Values:
+    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         return {"psi": scaling.row_step * x}
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
@@ -146,7 +146,7 @@ class ErrorModel(Part):
         repeated = [a[np.arange(count) % len(a)] for a in own]
         return {"psi": np.hstack([np.zeros((count, 0)), *repeated])}
 
-    def scored(self, params: Parameters, step: Array) -> Values:
+    def scoring_step(self, params: Parameters, step: Array) -> Values:
         return {"psi": params.psi + np.clip(step, -SAFE_STEP, SAFE_STEP)}
 
     def limits(

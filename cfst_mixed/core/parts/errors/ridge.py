@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...data.blocks import Block
-from ...numerics.linalg import Array, diagonal, each, flip, mm, tr
+from ...numerics.linalg import Array, diagonal, each, flip, mm, transpose
 from .stage import Whitened
 
 FEW = 4  # subgroups with more columns than this take the dense way
@@ -167,14 +167,14 @@ class Subgroups:
         x, V = columns[:-k], columns[-k:]
         products = self._products(V, columns)
         L = np.moveaxis(roots[:, self.tables.root_entry[self.pairs]], 0, 2)
-        on_a = mm(tr(L), products)
+        on_a = mm(transpose(L), products)
         square = mm(on_a[:, -k:], L)
         diagonal(square)[...] += 1
         inverse, logdet = _inverse(square)
         solved = mm(inverse, on_a)  # the effects of x, and then those of V
         if square.max() > _STIFF:
             rest = columns - self._times(V, mm(L, solved))
-            miss = mm(tr(L), self._products(V, rest)) - solved
+            miss = mm(transpose(L), self._products(V, rest)) - solved
             solved += mm(inverse, miss)
         moved = mm(L, solved)
         rest = x - self._times(V, moved[:, :-k])
@@ -190,14 +190,18 @@ class Subgroups:
             # Through the whitened V, which is V N above -M, so that nothing cancels.
             N, M = -moved[:, -k:], solved[:, -k:]
             diagonal(N)[...] += 1
-            on_bar = mm(tr(N), self._products(V, top))
-            on_bar -= mm(tr(M), bottom)
-            on_white = mm(tr(N), products[:, :-k] - mm(products[:, -k:], moved[:, :-k]))
-            on_white += mm(tr(M), solved[:, :-k])
-            on_pairs = mm(on_bar, tr(on_white)) + mm(tr(M), M)
-            on_pairs += mm(tr(N), mm(products[:, -k:], N))
+            on_bar = mm(transpose(N), self._products(V, top))
+            on_bar -= mm(transpose(M), bottom)
+            on_white = mm(
+                transpose(N), products[:, :-k] - mm(products[:, -k:], moved[:, :-k])
+            )
+            on_white += mm(transpose(M), solved[:, :-k])
+            on_pairs = mm(on_bar, transpose(on_white)) + mm(transpose(M), M)
+            on_pairs += mm(transpose(N), mm(products[:, -k:], N))
             on_entries = np.einsum("eijsg,ijbsg->ebg", self.chosen, on_pairs) / -2
-            gain = np.concatenate([moved[:, :-k], mm(L, mm(inverse, tr(L)))], axis=1)
+            gain = np.concatenate(
+                [moved[:, :-k], mm(L, mm(inverse, transpose(L)))], axis=1
+            )
             on_v = np.einsum(
                 "kcbng,cbng->kbng", self._by_row(-gain), np.concatenate([top, V])
             )
