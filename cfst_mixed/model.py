@@ -370,7 +370,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         )
         options.check_suits(chosen, model._definition.likelihood)
         with (
-            fit_log(disp) as log,
+            fit_log(options.flag(disp, "disp")) as log,
             threads.using(options.workers(n_jobs, self.n_groups)),
         ):
             found = fitter.fit(model._definition.packed, chosen, log)
@@ -434,7 +434,12 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return ``exog @ β``; ``params`` is β, a whole vector or MixedLMParams."""
-        beta = np.asarray(getattr(params, "fe_params", params), float)[: self.k_fe]
+        params, names = getattr(params, "fe_params", params), self.param_names
+        if isinstance(params, pd.Series) and set(names[: self.k_fe]) <= set(
+            params.index
+        ):
+            params = params[names[: self.k_fe]]
+        beta = np.asarray(params, float)[: self.k_fe]
         return np.dot(
             self._definition.design.require_rows().X if exog is None else exog, beta
         )

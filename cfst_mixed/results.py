@@ -20,6 +20,7 @@ from .core.numerics.linalg import Array
 from .diagnostics import choice, laplace, mean, sampling
 from .diagnostics import tables as diagnostics
 from .inference import comparison, heldout, intervals, prediction, resampling, wald
+from .inputs import options
 from .reporting import anova, variances
 from .reporting.marginal import distribution, means
 from .reporting.summary import summary
@@ -120,6 +121,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         remove_data : bool
             Whether to `remove_data`, from the file and from these results.
         """
+        remove_data = options.flag(remove_data, "remove_data")
         saved = self._without_data() if remove_data else self
         write_atomically(fname, pickle.dumps(saved, pickle.HIGHEST_PROTOCOL))
         if remove_data:

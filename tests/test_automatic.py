@@ -93,11 +93,20 @@ def test_every_use_sees_the_errors_that_allow_for_the_choice():
     assert pickle.loads(pickle.dumps(res.selection)).reason == res.selection.reason
 
 
-def test_a_likelihood_ratio_says_that_it_ignores_the_choice():
+def test_what_refits_the_model_says_that_it_ignores_the_choice():
     res = auto("heavy tails")
     smaller = as_chosen(res, "y ~ t + arm + (t | id)", trial("heavy tails"))
     with pytest.warns(UserWarning, match="takes the model as given"):
         res.compare_lr_test(smaller)
+    with pytest.warns(UserWarning, match="profile interval takes the model as given"):
+        res.conf_int(cols="t:arm", method="profile")
+    with pytest.warns(UserWarning, match="bootstrap takes the model as given"):
+        res.bootstrap(1, rng=0)
+
+
+def test_skewed_errors_bring_their_own_tails():
+    res = cm.auto_mixedlm("y ~ t + (1 | id)", trial("Gaussian", 16), error_skew=True)
+    assert "delta_error" in res.params
 
 
 @pytest.mark.parametrize("target", ["effects", "prediction"])

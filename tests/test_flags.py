@@ -1,8 +1,11 @@
 """The shared checks of flags, counts of replicates and numbers of jobs."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
+import cfst_mixed as cm
 from cfst_mixed.core.data.blocks import LARGE
 from cfst_mixed.inputs import options
 
@@ -33,3 +36,25 @@ def test_negative_jobs_count_back_from_the_cores(monkeypatch):
     for bad in (0, 1.5, "2", True):
         with pytest.raises(ValueError, match="n_jobs must be a whole number"):
             options.jobs(bad)
+
+
+def test_text_is_no_flag_in_any_method(tmp_path):
+    data = cm.datasets.study1(20, rng=0)
+    model = cm.mixedlm("y ~ x", data, groups="id", family="normal")
+    res = model.fit()
+    calls = {
+        "reml": model.fit,
+        "disp": model.fit,
+        "remove_data": partial(res.save, tmp_path / "fit"),
+        "transform": partial(res.predict, data),
+        "obs": res.get_prediction().conf_int,
+        "use_t": partial(res.t_test, "x"),
+        "use_f": partial(res.wald_test, "x"),
+        "skip_single": res.wald_test_terms,
+        "progress": partial(res.bootstrap, 1),
+        "escape": res.anova().to_csv,
+    }
+    for name, call in calls.items():
+        with pytest.raises(ValueError, match=f"{name} must be True or False"):
+            call(**{name: "False"})
+    assert res.resid is not None

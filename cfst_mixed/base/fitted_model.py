@@ -19,6 +19,7 @@ from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from ..core.uncertainty.freedom import Uncertainty
 from ..inputs.design import Design
+from ..inputs.options import by_name
 from ..inputs.specification import Specification
 from .definition import ModelDefinition
 from .table_errors import table_uncertainty
@@ -173,7 +174,11 @@ class FittedModel:
         return self.names.index(key)
 
     def widen(self, r_matrix: Any) -> Array:
-        """Pad a matrix as wide as β to the width of all parameters."""
+        """Pad a matrix as wide as β to the width of all parameters.
+
+        The columns of a frame, and the entries of a Series, are matched by name.
+        """
+        r_matrix = by_name(r_matrix, self.names, "r_matrix")
         matrix = np.atleast_2d(np.asarray(r_matrix, float))
         p, size = self.layout.p, self.layout.size
         if matrix.ndim != 2 or matrix.shape[1] not in (p, size):

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..base.choice import warn_of_choice
 from ..base.estimates import Estimates
 from ..base.fitted_model import FittedModel
 from ..caller import warn
@@ -58,6 +59,8 @@ def conf_int(
         ends = self._fitted.fit.vector[at, None] + np.outer(half, [-1, 1])
     else:
         warn_if_few(self._fitted, at, "A profile interval", "Use method='wald'.")
+        if (at < self.k_fe).any():
+            warn_of_choice(self._fitted.fit, "A profile interval")
         with np.errstate(all="ignore"):
             ends = _profile_intervals(self._fitted, at, z)
     return self._fitted.square(ends, [self._fitted.names[j] for j in at], [0, 1])

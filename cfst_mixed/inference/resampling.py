@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ..base.choice import warn_of_choice
 from ..base.estimates import Estimates
 from ..base.new_data import pack_groups
 from ..base.progress import in_batches, seeds
@@ -197,6 +198,7 @@ def bootstrap(
         units = fitted.definition.likelihood.unit_of_group
         options.check_units(units, "kind='groups'", "kind='parametric'")
         n_units = int(units.max()) + 1
+    warn_of_choice(fitted.fit, "The bootstrap")
     refitter = Refitter.from_fit(fitted)
     # Real groups may be skewed in ways that the model is not. A resample of them then
     # sometimes favours another direction of Δ, which only the search finds.

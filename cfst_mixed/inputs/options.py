@@ -119,6 +119,25 @@ def replicates(value: Any, what: str, least: int = 1, most: int = MAX_REFITS) ->
     return count(value, what, least, most)
 
 
+def by_name(values: Any, names: list[str], what: str) -> Any:
+    """Put weights that are labelled by parameters in their order, with 0 for the rest.
+
+    Anything that has none of those names among its labels is returned as it is.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    labels = values.axes[-1]
+    if not (known := labels.isin(names)).any():
+        return values
+    if not known.all() or labels.has_duplicates:
+        odd = labels[~known | labels.duplicated()][0]
+        raise ValueError(
+            f"{what} has the label {odd!r}, which is repeated or is no parameter. The "
+            f"names are {names}."
+        )
+    return values.reindex(names, axis=values.ndim - 1, fill_value=0.0)
+
+
 def flag(value: Any, what: str) -> bool:
     """Return a keyword that is true or false; 1, 0 and None are accepted too.
 

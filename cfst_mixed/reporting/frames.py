@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.openfile import get_file_obj
 
+from ..inputs.options import optional_flag
 from . import escaping
 
 _Frame = TypeVar("_Frame", bound="TextSafeFrame")
@@ -94,6 +95,11 @@ def escaped_copy(
     return out
 
 
+def _escapes(options: dict[str, Any]) -> bool:
+    """Take a writer's ``escape`` out of its options. It is true unless it is false."""
+    return optional_flag(options.pop("escape", None), "escape") is not False
+
+
 def _deliver(text: str, buf: Any, encoding: str | None) -> str | None:
     """Return the text or write it to ``buf``, as pandas' writers do."""
     if buf is None:
@@ -150,7 +156,7 @@ class TextSafeFrame(pd.DataFrame):
     ) -> pd.DataFrame:
         """Return the frame to write, and take the options that it has dealt with."""
         plain = pd.DataFrame(self)
-        if not options.pop("escape", True):
+        if not _escapes(options):
             return plain
         if (columns := options.pop("columns", None)) is not None:
             plain = plain.loc[:, list(columns)]
@@ -187,7 +193,7 @@ class TextSafeFrame(pd.DataFrame):
             count = len(self.columns if chosen is None else chosen)
             labels = self.index.nlevels * options.get("index", True)
             options.setdefault("column_format", "l" * labels + "r" * count)
-        if options.pop("escape", None) is not False:
+        if _escapes(options):
             if (chosen := options.pop("columns", None)) is not None:
                 plain = plain.loc[:, list(chosen)]
             plain = escaped_copy(plain, escaping.for_latex, _latex_label)

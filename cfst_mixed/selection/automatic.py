@@ -94,6 +94,8 @@ def auto_mixedlm(
         for name, value in keywords.items()
         if value is not None or name in ("scale_formula", "strata")
     }
+    if given.get("error_skew") or "nu_error" in given:
+        given.setdefault("error_tails", "rows")  # which both of them allow
     base = CFSTMixedLM.from_formula(
         *(formula, data, re_formula, vc_formula, subset, use_sparse, missing),
         **{"family": _simplest_family(given), **given},

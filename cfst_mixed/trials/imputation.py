@@ -16,13 +16,14 @@ import numpy as np
 from ..core.data.rows import Rows
 from ..core.fitted.choice import conditional_of
 from ..core.likelihood.packed import PackedData
-from ..core.numerics.linalg import Array
+from ..core.numerics.linalg import Array, triangle
 from ..core.parts.parameters import Parameters
 from .schedule import Schedule
 
 ASSUMPTIONS = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
 # What the covariance of a subject's rows depends on, apart from their times.
 _SPREAD = ("Z", "V", "weights", "level", "scale_design", "stratum")
+_ROUNDING = 1e-7  # relative to the size of a column, which may be in single precision
 
 
 class _Problem(NamedTuple):
@@ -65,6 +66,21 @@ class Imputer:
         """Whether any subject would have another mean in the reference arm."""
         own, in_reference = np.split(self.rows.X, 2)
         return not np.array_equal(own, in_reference)
+
+    def columns_beyond_the_reference(self) -> Array:
+        """Mark the fixed effects that give leavers a mean unlike any control's.
+
+        A leaver's row in the reference arm should be a combination of that arm's own
+        rows. If it is not, some column still holds the effect of the leaver's own arm.
+        """
+        schedule, p = self.schedule, self.rows.X.shape[1]
+        X = self.rows.X.reshape(2, *schedule.row.shape, p)[1]
+        X = X / np.maximum(np.abs(X).max(axis=(0, 1)), np.finfo(float).tiny)
+        left = schedule.treated & ~schedule.observed[:, -1]
+        control, leavers = (X[at].reshape(-1, p) for at in (~schedule.treated, left))
+        _, sizes, axes = np.linalg.svd(triangle(control))
+        unseen = axes[sizes <= _ROUNDING * sizes.max(initial=0)]
+        return (np.abs(leavers @ unseen.T @ unseen) > 100 * _ROUNDING).any(axis=0)
 
     @cached_property
     def spread_depends_on_arm(self) -> bool:

@@ -23,6 +23,8 @@ from ..inputs.formulas.factors import Factor
 from ..inputs.new_rows import NewRows
 from .schedule import Schedule
 
+_BY_CHANCE = 1e-3  # a less likely imbalance between the arms is taken to be by design
+
 
 @dataclass(frozen=True, eq=False)
 class CompletedColumn:
@@ -55,9 +57,10 @@ class CompletedColumn:
             )
         control = own[~schedule.treated]
         uniform = (code[control] == code[control[0]]).all()
-        # A dose is 0 in the reference arm alone. A rare diagnosis may be 0 there too,
-        # by chance, but then some treated subjects share that value.
-        apart = (code[own[schedule.treated]] != code[control[0]]).any(axis=1).all()
+        # A dose, or its product with a covariate, is 0 throughout the reference arm. A
+        # rare diagnosis may be too, but then by chance.
+        share = (code[own[schedule.treated]] != code[control[0]]).any(axis=1).mean()
+        apart = (1 - share) ** len(control) < _BY_CHANCE
         follows_arm = uniform and (apart or by_design[-1] is not None)
         return cls(
             values, own, np.tile(control[0], (len(own), 1)) if follows_arm else own

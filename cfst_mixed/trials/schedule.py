@@ -249,7 +249,8 @@ def _arms(
 
 
 def _reference(reference: Any, arms: pd.Index) -> int:
-    found = places(pd.Series([reference], dtype=object), arms)[0]
+    kind = float if isinstance(reference, float) else object
+    found = places(pd.Series([reference], dtype=kind), arms)[0]
     if found < 0:
         raise ValueError(
             f"reference is {reference!r}, which is not an arm. The arms in "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -113,11 +114,7 @@ def dropout_sensitivity(
     schedule = Schedule.of(design, arm, visit, reference, data)
     unit = _units(fitted, schedule)
     imputer = Imputer(fitted.packed, schedule, all_rows(fitted, schedule), assume)
-    if not imputer.mean_depends_on_arm:
-        warn(
-            f"The model's fixed effects do not depend on {arm!r}, so the missed visits "
-            "are imputed as if there were no treatment effect. Add it to the formula."
-        )
+    _check_means(imputer, design.x_names, arm)
     _check_strata(imputer)
     ancova = Ancova.of(schedule, names)
     estimate = ancova.effects(imputer.complete(fitted.fit.params), unit >= 0)
@@ -170,6 +167,24 @@ def _units(fitted: FittedModel, schedule: Schedule) -> Array:
                 "jackknife cannot leave it out. Drop that arm, or merge two."
             )
     return unit
+
+
+def _check_means(imputer: Imputer, names: Sequence[str], arm: str) -> None:
+    """Warn if the formula hides the arm, or lacks it."""
+    hidden = list(compress(names, imputer.columns_beyond_the_reference()))
+    if hidden and imputer.assume != "mar":
+        warn(
+            f"In {few(hidden, 5)}, some treated subjects who left have values that the "
+            "reference arm never has, and they keep those under "
+            f"assume={imputer.assume!r}. If a column combines {arm!r} with another "
+            "variable, the result is wrong: write that interaction in the formula, as "
+            f"in 'x * {arm}', and refit."
+        )
+    elif not (hidden or imputer.mean_depends_on_arm):
+        warn(
+            f"The model's fixed effects do not depend on {arm!r}, so the missed visits "
+            "are imputed as if there were no treatment effect. Add it to the formula."
+        )
 
 
 def _check_strata(imputer: Imputer) -> None:

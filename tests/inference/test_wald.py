@@ -149,3 +149,15 @@ def test_models_from_arrays():
 def test_errors(res, call, words):
     with pytest.raises(ValueError, match=words):
         call(res)
+
+
+def test_labelled_weights_are_matched_by_name():
+    data = cm.datasets.study1(30, rng=0)
+    res = cm.mixedlm("y ~ x", data, groups="id", family="normal").fit()
+    weights, slope = pd.Series({"x": 1, "Intercept": 0}), res.t_test("x")
+    for given in (weights, weights[:1], weights.to_frame().T):
+        assert_allclose(res.t_test(given).effect, slope.effect)
+        assert_allclose(res.f_test(given).fvalue, slope.tvalue.item() ** 2)
+    assert_allclose(res.model.predict(res.fe_params[::-1]), res.predict())
+    with pytest.raises(ValueError, match="label 'z'"):
+        res.t_test(pd.Series({"x": 1, "z": -1}))

@@ -48,6 +48,16 @@ def fits():
     found["mmrm"] = model.fit(reml=True, cov_type="satterthwaite")
     tails = {"error_tails": "rows", "limits": (0.0, None), "family": "t"}
     found["tails"] = cm.mixedlm("y ~ x", data, groups="id", **tails).fit()
+    large = with_gaps(trial(40), "y").assign(half=lambda d: d.id % 2, zero=0.0)
+    model = cm.mixedlm("y ~ x + zero", large, groups="id", family="t", strata="half")
+    found["strata"] = model.fit()
+    skewed = {"error_tails": "rows", "error_skew": True, "family": "normal"}
+    found["skewed_errors"] = cm.mixedlm("y ~ x", data, groups="id", **skewed).fit()
+    mmrm |= {"cov_struct": cm.Toeplitz(), "re_formula": "0"}
+    model = cm.mixedlm("y ~ x", large, groups="id", **mmrm)
+    found["kenward_roger"] = model.fit(reml=True, cov_type="kenward-roger")
+    found["cr2"] = model.fit(reml=True, cov_type="cr2")
+    found["automatic"] = cm.auto_mixedlm("y ~ x", large, groups="id")
     found["no_data"].remove_data()
     return found
 
@@ -65,6 +75,7 @@ def outputs(results):
     if hasattr(results.model, "formula"):
         new = trial(13)[::7].assign(wt=1.0, band=lambda d: pd.cut(d.w, [-9, 0, 9]))
         new["day"] = pd.Timestamp("2020-01-08", tz="UTC")
+        new = new.assign(half=new.id % 2, zero=0.0)
         if results.model.cov_struct == cm.Unstructured():
             new = new[new.visit % 3 == 0]
         found["predictions"] = results.predict(new, random_effects=True)

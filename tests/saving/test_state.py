@@ -24,7 +24,9 @@ from .make_fixtures import fits, outputs
 
 DATA = trial()
 FIRST = ("formula", "errors", "arrays", "no_data")
-NAMES = (*FIRST, "levels", "mmrm", "tails")
+SECOND = (*FIRST, "levels", "mmrm", "tails")
+NAMES = (*SECOND, "strata", "skewed_errors", "kenward_roger", "cr2", "automatic")
+STORED = {"format1": FIRST, "format2": SECOND, "format3": NAMES}
 HERE = Path(__file__).parent
 
 
@@ -74,7 +76,7 @@ def test_the_state_is_plain(fitted, name):
 
 @pytest.mark.parametrize(
     ("folder", "name"),
-    [*(("format1", name) for name in FIRST), *(("format2", name) for name in NAMES)],
+    [(folder, name) for folder, names in STORED.items() for name in names],
 )
 def test_a_stored_format_opens_whole(folder, name):
     found = cm.CFSTMixedLMResults.load(str(HERE / folder / f"{name}.pickle"))

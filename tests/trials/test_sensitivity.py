@@ -232,3 +232,34 @@ def test_it_needs_a_formula_and_the_data(data):
     res.remove_data()
     with pytest.raises(ValueError, match="remove_data"):
         res.dropout_sensitivity(*COLUMNS)
+
+
+@pytest.fixture(scope="module")
+def products():
+    """A trial with interactions of the arm that were made into columns."""
+    own = trial(60).eval("drug = 1 * (arm == 'drug')").eval("high = 1 * (base > 0)")
+    own = own.eval("high_drug = high * drug").eval("base_placebo = base * (1 - drug)")
+    return own.assign(cell=own.arm + own.sex)
+
+
+def _jumped(data, terms):
+    res = fit(data, f"y ~ base + high + t * ({terms})")
+    return res.dropout_sensitivity(*COLUMNS, "jump-to-reference").summary_frame()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_column_that_is_zero_in_the_reference_arm_changes_with_the_arm(products):
+    written = _jumped(products, "arm + high:drug")
+    assert_allclose(_jumped(products, "arm + high_drug"), written, atol=1e-5)
+
+
+@pytest.mark.parametrize("terms", ["arm + base_placebo", "cell"])
+def test_a_column_that_hides_the_arm_is_named(products, terms):
+    with pytest.warns(UserWarning, match=f"{terms[-4:]}.*reference arm never has"):
+        _jumped(products, terms)
+
+
+def test_a_dose_in_single_precision_can_be_the_reference(data):
+    data = data.assign(dose=np.where(data.arm == "drug", 0.3, 0.1).astype(np.float32))
+    found = fit(data, "y ~ t * dose").dropout_sensitivity("dose", "week", 0.1)
+    assert found.reference == pytest.approx(0.1)

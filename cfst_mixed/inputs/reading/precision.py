@@ -58,7 +58,7 @@ def as_written(values: Array, constants: Iterable[float]) -> Array:
 
 
 def at_limits(y: Array, lower: Array, upper: Array, from_single: bool) -> Array:
-    """Move onto a limit the values that miss it only through single precision.
+    """Move onto a limit the values that miss it only through rounding.
 
     ``from_single`` says that the response was computed from such a column. An
     infinite value beyond a limit, such as the log of a 0 that stands for "not
@@ -69,7 +69,8 @@ def at_limits(y: Array, lower: Array, upper: Array, from_single: bool) -> Array:
     with np.errstate(all="ignore"):
         spread = y[np.isfinite(y)].std() if np.isfinite(y).any() else 0.0
         for limit in (lower, upper):
-            near = same_in_single(y, limit)
+            # Even in double precision, 8.3 / 10 is not quite 0.83.
+            near = np.isclose(y, limit, rtol=1e-14, atol=0) | same_in_single(y, limit)
             if rounded or was_single(limit):
                 # The rounding of the values, and that of a log or another transform.
                 allowed = 2 * _EPSILON * (np.abs(limit) + spread)
