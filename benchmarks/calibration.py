@@ -83,7 +83,7 @@ def skewness_test(sample):
 
 
 def size_table(found):
-    """Compare each statistic with the pooled draws, and with the chi-squared law."""
+    """Compare each statistic with the pooled draws, and with the chi-squared one."""
     pairs = found[["statistic", "draw"]].dropna().to_numpy()
     # The critical value is estimated too, so the error comes from resampling pairs.
     again = np.random.default_rng(0).choice(pairs, (1000, len(pairs)))

@@ -22,8 +22,8 @@ SAMPLES = {"skewed": 1000, "Gaussian": 700}
 ALPHA = 0.05
 ARMS, GROUPS, VISITS = 4, 24, 5
 FORMULA = "y ~ arm * t + (t | id)"
-# The effects' and the errors' laws, each with mean 0 and variance 1.
-LAWS = {
+# The effects' and the errors' distributions, each with mean 0 and variance 1.
+SHAPES = {
     "Gaussian": (
         lambda rng, size: rng.normal(size=size),
         lambda rng, size: rng.normal(size=size),
@@ -35,9 +35,9 @@ LAWS = {
 }
 
 
-def trial(law, sample):
-    rng = np.random.default_rng([15, list(LAWS).index(law), sample])
-    effects, errors = LAWS[law]
+def trial(shape, sample):
+    rng = np.random.default_rng([15, list(SHAPES).index(shape), sample])
+    effects, errors = SHAPES[shape]
     group, visit = np.divmod(np.arange(GROUPS * VISITS), VISITS)
     level, slope = effects(rng, (2, GROUPS))[:, group]
     t = visit / (VISITS - 1)
@@ -47,10 +47,10 @@ def trial(law, sample):
     return data[visit < rng.geometric(0.08, GROUPS)[group]]
 
 
-def one_sample(law, sample):
+def one_sample(shape, sample):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # every fit counts, whatever it says
-        res = cm.mixedlm(FORMULA, trial(law, sample)).fit()
+        res = cm.mixedlm(FORMULA, trial(shape, sample)).fit()
     means = res.marginal_means("arm", at={"t": 1})
     raw = means.contrast(adjust="none").pvalue
     bonferroni = means.contrast(adjust="bonferroni").pvalue
@@ -70,7 +70,7 @@ def one_sample(law, sample):
 
 def table(found):
     """Return the share of samples with a rejection, and its Monte Carlo error."""
-    cells = found.groupby(["law", "test"], sort=False)
+    cells = found.groupby(["shape", "test"], sort=False)
     share, samples = cells["rejects"].mean(), cells.size()
     return pd.DataFrame(
         {
@@ -84,10 +84,10 @@ def table(found):
 
 def run(runner):
     parts = [
-        runner.collect(f"contrasts_{law}", partial(one_sample, law), size).assign(
-            law=law
+        runner.collect(f"contrasts_{shape}", partial(one_sample, shape), size).assign(
+            shape=shape
         )
-        for law, size in SAMPLES.items()
+        for shape, size in SAMPLES.items()
     ]
     runner.save("contrasts", table(pd.concat(parts, ignore_index=True)))
 

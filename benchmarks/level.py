@@ -20,11 +20,11 @@ from .runner import Runner
 from .trials import FORMULA, Trial
 
 EFFECTS = {"between": "arm", "slope": "arm:t", "within": "w"}
-LAWS = ("Gaussian", "skewed", "heavy")
+SHAPES = ("Gaussian", "skewed", "heavy")
 TRIALS = [
-    *(Trial(groups, law) for groups in (12, 16, 24, 50, 100) for law in LAWS),
+    *(Trial(groups, shape) for groups in (12, 16, 24, 50, 100) for shape in SHAPES),
     Trial(24, "skewed", dropout=0.12),
-    *(Trial(60, law, treated=6) for law in LAWS),
+    *(Trial(60, shape, treated=6) for shape in SHAPES),
 ]
 
 

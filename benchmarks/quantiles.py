@@ -28,8 +28,8 @@ EFFECT, RESPONSE, LAST = -2.0, 11.0, 4.0  # a responder ends below RESPONSE
 TARGETS = [*np.repeat([*(f"{q} quantile" for q in LEVELS), "share"], 2), "difference"]
 
 
-def trial(law, rng, groups=120, dropout=0.09):
-    data = Trial(groups, law, dropout=dropout).draw(rng)
+def trial(shape, rng, groups=120, dropout=0.09):
+    data = Trial(groups, shape, dropout=dropout).draw(rng)
     return data.assign(y=data.y + EFFECT * data.arm * data.t / LAST)
 
 
@@ -38,10 +38,12 @@ def last_visit(data):
 
 
 @cache
-def truth(law):
+def truth(shape):
     """Return the targets, from two million subjects who all stay."""
     rngs = (np.random.default_rng([24, part]) for part in range(10))
-    parts = zip(*(last_visit(trial(law, rng, 200_000, 0)) for rng in rngs), strict=True)
+    parts = zip(
+        *(last_visit(trial(shape, rng, 200_000, 0)) for rng in rngs), strict=True
+    )
     arms = [np.concatenate(own) for own in parts]
     shares = [(y < RESPONSE).mean() for y in arms]
     quantiles = [np.quantile(y, q) for q in LEVELS for y in arms]
@@ -77,8 +79,8 @@ def by_sample(data):
     return np.array([*rows, [rows[-1][0] - rows[-2][0], *ends]])
 
 
-def one_sample(law, sample):
-    data = trial(law, np.random.default_rng([23, list(SAMPLES).index(law), sample]))
+def one_sample(shape, sample):
+    data = trial(shape, np.random.default_rng([23, list(SAMPLES).index(shape), sample]))
     found = {family: by_model(data, family) for family in ("skew-t", "normal")}
     return [
         {"method": method, "target": str(target), "place": j, "found": row.tolist()}
@@ -110,11 +112,11 @@ def table(found, true):
 
 def run(runner):
     parts = {
-        law: table(
-            runner.collect(f"quantiles_{law}", partial(one_sample, law), size),
-            truth(law),
+        shape: table(
+            runner.collect(f"quantiles_{shape}", partial(one_sample, shape), size),
+            truth(shape),
         )
-        for law, size in SAMPLES.items()
+        for shape, size in SAMPLES.items()
     }
     runner.save("quantiles", pd.concat(parts, names=["effects"]))
 

@@ -9,7 +9,7 @@ FORMULA = "y ~ arm * t + w"
 TRUTH = {"Intercept": 10.0, "arm": 0.0, "t": 1.0, "arm:t": 0.0, "w": 0.0}
 
 # Each has mean 0 and variance 1. Only the first is one of the package's families.
-LAWS = {
+SHAPES = {
     "Gaussian": lambda rng, size: rng.standard_normal(size),
     "skewed": lambda rng, size: rng.standard_exponential(size) - 1,
     "heavy": lambda rng, size: rng.standard_t(3, size) / np.sqrt(3),
@@ -22,7 +22,7 @@ class Trial:
     """The effects have standard deviations 2 and 0.5, and the errors 1."""
 
     groups: int
-    law: str = "Gaussian"
+    shape: str = "Gaussian"
     treated: int | None = None  # half, by default
     dropout: float = 0.0  # at each visit, and more likely after a high value
     spread: float = 1.0  # of the treated arm, over the control's
@@ -31,14 +31,14 @@ class Trial:
     def name(self):
         notes = [f"{self.treated} treated"] * (self.treated is not None)
         return ", ".join(
-            [f"{self.groups} {self.law}", *notes, *["dropout"] * (self.dropout > 0)]
+            [f"{self.groups} {self.shape}", *notes, *["dropout"] * (self.dropout > 0)]
         )
 
     def draw(self, rng):
         n, t = self.groups, np.arange(5.0)
         arm = (np.arange(n) < (self.treated or n // 2)).astype(float)[:, None]
-        b = LAWS[self.law](rng, (n, 2)) @ [[2, 0.1], [0, 0.49]]
-        errors = LAWS["heavy" if self.law == "heavy" else "Gaussian"](rng, (n, 5))
+        b = SHAPES[self.shape](rng, (n, 2)) @ [[2, 0.1], [0, 0.49]]
+        errors = SHAPES["heavy" if self.shape == "heavy" else "Gaussian"](rng, (n, 5))
         random = (b[:, :1] + b[:, 1:] * t + errors) * self.spread**arm
         leaves = rng.random((n, 4)) < self.dropout * (0.5 + (random[:, :4] > 0))
         group, visit = np.nonzero(np.c_[np.ones(n), leaves.cumsum(axis=1) == 0])

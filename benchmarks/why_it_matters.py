@@ -3,7 +3,7 @@
     python -m benchmarks.why_it_matters
 
 Every scenario has the visits, the fixed effects and the variances of
-``datasets.schizophrenia_simulated``. Only the shapes of the laws differ:
+``datasets.schizophrenia_simulated``. Only the shapes of the distributions differ:
 
 skew-t      that simulator itself, so the model is right
 lognormal   lognormal effects, and stray rows; outside the model's family
@@ -30,7 +30,7 @@ FORMULA = "y ~ x + I(x**2) + nt + x:nt"
 TRUE = cm.datasets.true_params("schizophrenia_simulated")
 TERMS = {"x:nt": "treatment on slope", "nt": "treatment on level", "x": "mean slope"}
 BETA = pd.Series(TRUE["beta"], ["Intercept", "x", "I(x ** 2)", "nt", "x:nt"])
-# The law of the effects before they are standardised, and the share of stray rows.
+# The distribution of the effects before they are standardised, and the share of stray rows.
 SCENARIOS = {
     "skew-t": None,
     "lognormal": (stats.lognorm(0.75), 0.05),
@@ -46,9 +46,13 @@ def trial(scenario, sample, n_groups=118):
     data = cm.datasets.schizophrenia_simulated(n_groups, rng, effects=True)
     if SCENARIOS[scenario] is None:
         return data
-    (law, share), nu = SCENARIOS[scenario], TRUE["nu"]
+    (distribution, share), nu = SCENARIOS[scenario], TRUE["nu"]
     root = np.linalg.cholesky(cm.cfust([0, 0], TRUE["D"], TRUE["Delta"], nu).cov())
-    b = (law.rvs((n_groups, 2), random_state=rng) - law.mean()) / law.std() @ root.T
+    b = (
+        (distribution.rvs((n_groups, 2), random_state=rng) - distribution.mean())
+        / distribution.std()
+        @ root.T
+    )
     b0, b1 = b[data["id"] - 1].T
     size = np.where(rng.random(len(data)) < share, STRAY, 1.0)
     variance = TRUE["sigma2"] * nu / (nu - 2) / (1 + share * (STRAY**2 - 1))
@@ -85,7 +89,7 @@ def one_fit(mixedlm, scenario, sample):
     return [row | {"converged": bool(res.converged)} for row in rows]
 
 
-# Our normal family shows whether a gap comes from the law or from an optimiser.
+# Our normal family shows whether a gap comes from the distribution or from an optimiser.
 FITS = {
     "smf.mixedlm": smf.mixedlm,
     "normal": partial(cm.mixedlm, family="normal"),

@@ -12,11 +12,11 @@ def test_a_tiny_run_writes_a_table_like_the_stored_one(tmp_path):
     contrasts.run(Runner(2, 1, tmp_path, tmp_path))
     found = pd.read_csv(tmp_path / "contrasts.csv")
     assert list(found) == list(STORED)
-    assert found[["law", "test"]].equals(STORED[["law", "test"]])
+    assert found[["shape", "test"]].equals(STORED[["shape", "test"]])
 
 
 def test_the_manual_has_the_stored_figures():
     page = (HERE.parent / "docs" / "reporting.md").read_text("utf-8")
-    for _, own in STORED.groupby("law"):
+    for _, own in STORED.groupby("shape"):
         pairs = zip(own["rejects"], own["error"] + 1e-9, strict=True)
         assert " | ".join(f"{100 * a:.1f} ± {100 * b:.1f}" for a, b in pairs) in page
