@@ -23,7 +23,7 @@ from cfst_mixed.core import fitter
 from .runner import Runner
 from .shapes import DESIGNS
 
-SIZES = (120, 40, 400)
+SIZES = {120: len(DESIGNS), 40: 5, 400: 5}  # subjects, and how many of the designs
 
 
 def _remembering(fit, done):
@@ -51,7 +51,7 @@ def _row(prefix, res, design):
 
 def one(number, size, sample):
     design = list(DESIGNS.values())[number]
-    data = design.sample(size, np.random.default_rng([2026, number, size, sample]))
+    data = design.sample(size, np.random.default_rng([2612, number, size, sample]))
     model = {
         "formula": design.formula,
         "data": data,
@@ -108,13 +108,13 @@ def summarise(found):
     return out | {"auto_width": found.auto_width.mean() / found.gaussian_width.mean()}
 
 
-def run(runner, sizes=SIZES):
+def run(runner):
     rows = {
         (size, name): summarise(
             runner.collect(f"choice_{size}_{number}", partial(one, number, size), 500)
         )
-        for size in sizes
-        for number, name in enumerate(DESIGNS)
+        for size, count in SIZES.items()
+        for number, name in enumerate(list(DESIGNS)[:count])
     }
     table = pd.DataFrame(rows).T.rename_axis(["groups", "design"])
     runner.save("choice", table.round(3))

@@ -2,7 +2,8 @@
 
 Each has five visits at times from 0 to 1, a random intercept and a random slope. The
 rules of ``check_mean`` and ``auto_mixedlm`` were tuned on other samples of the first
-five designs. The others played no part in the tuning.
+five designs, and one threshold on other samples of the next five. The last two played
+no part in the tuning.
 """
 
 from collections.abc import Callable
@@ -120,6 +121,18 @@ def dropout(rng, s):
     return np.where(left, np.nan, y)
 
 
+def non_responders(rng, s):
+    """The effects are skewed, and 30% of the treated get no benefit."""
+    slopes = 1.2 * _skewed(rng, s) - 2 * _some(rng, s, 0.7) * s.arm
+    return _lines(rng, 1.5 * _skewed(rng, s), slopes)
+
+
+def wider_arm(rng, s):
+    """The skewed slopes are 1.5 times as spread among the treated."""
+    slopes = 1.2 * 1.5**s.arm * _skewed(rng, s) - s.arm
+    return _lines(rng, 1.5 * _skewed(rng, s), slopes)
+
+
 DESIGNS = {
     "Gaussian": Design(gaussian, -1.0, True),
     "skewed": Design(skewed, -1.0, True),
@@ -131,4 +144,6 @@ DESIGNS = {
     "spread by sex": Design(covariate, 0.5, False, "y ~ t * (arm + sex)", "t:sex"),
     "dose": Design(dose, -2.0, False, "y ~ t * dose", "t:dose"),
     "lognormal, dropout": Design(dropout, -1.0, True),
+    "non-responders": Design(non_responders, -1.4, False),
+    "wider arm": Design(wider_arm, -1.0, False),
 }

@@ -30,7 +30,7 @@ FORMULA = "y ~ x + I(x**2) + nt + x:nt"
 TRUE = cm.datasets.true_params("schizophrenia_simulated")
 TERMS = {"x:nt": "treatment on slope", "nt": "treatment on level", "x": "mean slope"}
 BETA = pd.Series(TRUE["beta"], ["Intercept", "x", "I(x ** 2)", "nt", "x:nt"])
-# The distribution of the effects before they are standardised, and the share of stray rows.
+# The effects before they are standardised, and the share of stray rows.
 SCENARIOS = {
     "skew-t": None,
     "lognormal": (stats.lognorm(0.75), 0.05),
@@ -89,7 +89,7 @@ def one_fit(mixedlm, scenario, sample):
     return [row | {"converged": bool(res.converged)} for row in rows]
 
 
-# Our normal family shows whether a gap comes from the distribution or from an optimiser.
+# Our normal family shows whether a gap comes from the model or from an optimiser.
 FITS = {
     "smf.mixedlm": smf.mixedlm,
     "normal": partial(cm.mixedlm, family="normal"),

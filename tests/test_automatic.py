@@ -220,3 +220,21 @@ def test_progress(capsys):
     assert "Choosing a model" in capsys.readouterr().err
     cm.auto_mixedlm(FORMULA, trial("skewed", 20))
     assert capsys.readouterr().err == ""
+
+
+def test_two_hints_of_an_unequal_shape_give_up_the_robust_fit(monkeypatch):
+    data = DESIGNS["dose"].sample(120, np.random.default_rng([8, 2]))
+    formula = "y ~ t * dose + (t | id)"
+    assert "t:dose differ" in cm.auto_mixedlm(formula, data).selection.reason
+    monkeypatch.setattr("cfst_mixed.selection.effects._HINT_LEVEL", 0.0)
+    assert cm.auto_mixedlm(formula, data).family != "normal"
+
+
+def test_a_choice_among_failures_says_so(shared):
+    data = pd.read_csv(shared / "data" / "uti.csv")
+    keywords = {"groups": "id", "time": "month", "cov_struct": cm.Unstructured()}
+    with pytest.warns(UserWarning, match="Only 13 subjects have the visit 24"):
+        res = cm.auto_mixedlm(
+            "y ~ C(month)", data, family="normal", limits=("lower", "upper"), **keywords
+        )
+    assert "should not be reported" in res.selection.reason

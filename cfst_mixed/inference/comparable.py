@@ -162,7 +162,8 @@ def _check_method(first: Any, a: Any, name: Any, b: Any) -> None:
     if reml[0] != reml[1]:
         raise ValueError(
             f"{(name, first)[reml[0]]!r} was fitted by REML, whose likelihood cannot "
-            "be compared with that of a fit by ML. Refit with reml=False."
+            "be compared with that of a fit by ML. Refit it with "
+            "mixedlm(..., family='normal').fit(reml=False)."
         )
     if reml[0] and a is not b and not _same_mean(a.model, b.model):
         raise ValueError(

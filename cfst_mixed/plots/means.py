@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 # Their markers differ too, for readers in grey.
 _COLOURS = (canvas.MODEL, "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#e69f00", "0.3")
 _MARKERS = "osD^vPX<>*"
+_LINES = ("-", "--", "-.", ":")
 _MOST_SERIES = 30
 _MOST_TICKS = 30
 _MOST_LINES = 150  # of a forest plot, which is then over a metre high
@@ -30,10 +31,13 @@ def plot_means(
     title: str,
     words: tuple[str, str],
     ax: Any,
+    families: int = 1,
 ) -> Figure:
     """Draw estimates and the ends of their intervals, (series, along, 3).
 
     ``title`` heads the names of the series, and ``words`` are the y label and a note.
+    The series may come in ``families``, such as one for each quantile. The families
+    then share their colours, and differ in their lines and markers.
     """
     if len(table) > _MOST_SERIES:
         raise ValueError(
@@ -48,26 +52,32 @@ def plot_means(
     gap = np.diff(x).min() if len(x) > 1 else 1.0
     dense = numeric and len(x) > 15
     # Side by side, so that no interval hides another.
-    step = min(0.5 * gap / len(table), 0.025 * (np.ptp(x) + gap))
+    count = len(table) // families
+    abreast = count if count > 1 else len(table)
+    step = min(0.5 * gap / abreast, 0.025 * (np.ptp(x) + gap))
     for j, (mean, lower, upper) in enumerate(table.transpose(0, 2, 1)):
-        style: dict[str, Any] = {"color": _COLOURS[j % len(_COLOURS)], "gid": "mean"}
+        place, kind = j % abreast, j // count if families > 1 else j
+        style: dict[str, Any] = {
+            "color": _COLOURS[place % len(_COLOURS)],
+            "gid": "mean",
+        }
         style["label"] = f" {series[j]}" if series else None  # '_' would hide it
         if dense:
             ax.fill_between(x, lower, upper, color=style["color"], alpha=0.18, lw=0)
-            ax.plot(x, mean, linestyle=("-", "--", "-.", ":")[j % 4], **style)
+            ax.plot(x, mean, linestyle=_LINES[kind % 4], **style)
             continue
-        own = x + step * (j - (len(table) - 1) / 2)
+        own = x + step * (place - (abreast - 1) / 2)
         ax.vlines(own, lower, upper, color=style["color"], lw=1.3, gid="interval")
-        line = "-" if series or numeric else "none"
-        marker = _MARKERS[j % len(_MARKERS)]
+        line = _LINES[kind % 4 * (families > 1)] if series or numeric else "none"
+        marker = _MARKERS[kind % len(_MARKERS)]
         ax.plot(own, mean, marker=marker, ms=5, linestyle=line, lw=0.9, **style)
     if not dense:
         _name_levels(ax, x, ticks, gap)
     canvas.label(ax, "" if along.name is None else str(along.name), words[0])
     if series:
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
         columns = 1 + (len(series) > 15)
-        canvas.legend(ax, title=title, title_fontsize="small", ncols=columns, **place)
+        canvas.legend(ax, title=title, title_fontsize="small", ncols=columns, **beside)
         ax.get_legend().get_title().set(**canvas.VERBATIM)
     lacking = int(np.isnan(table[..., 0]).sum())
     canvas.note(

@@ -14,6 +14,7 @@ from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..diagnostics import laplace, mean, sampling
 from ..diagnostics.mean.evidence import LEVELS, MATTERS, Evidence, adjusted
+from ..inputs.columns import few
 
 FEWEST_GROUPS = 10  # for a skewed or heavy-tailed distribution, or for a sandwich
 _FEW_FOR_Z = 30  # groups, or degrees of freedom, below which z tests are too liberal
@@ -32,6 +33,20 @@ def _checked(fitted: FittedModel) -> bool:
     return fitted.design.rows is not None or "mean_tests" in fitted.stored
 
 
+def _thin_visit(fitted: FittedModel) -> str | None:
+    """Name a visit that has too few subjects to estimate its covariances, if any."""
+    rows, visits = fitted.design.rows, fitted.design.visits
+    if rows is None or rows.time is None or visits is None:
+        return None
+    counts = np.bincount(rows.time.astype(int), minlength=len(visits))
+    if counts.min() >= min(2 * len(visits), counts.max()):
+        return None
+    return (
+        f"Only {counts.min()} subjects have the visit {few(visits[[counts.argmin()]])}"
+        ". Drop that visit, or use a simpler cov_struct."
+    )
+
+
 def failure(fitted: FittedModel) -> str:
     """Say why a fit did not converge."""
     fit = fitted.fit
@@ -46,11 +61,12 @@ def failure(fitted: FittedModel) -> str:
     collapsed = (s.layout.errors.collapsed(s.params.psi)[0] for s in fitted.strata)
     if cause is None and any(collapsed):
         advice = (
-            "The skewness, Delta, takes all of the spread in one direction. Use "
+            "These data cannot support both skewness and so free a covariance. Use "
             "family='t', or a random intercept with AR(1) errors."
             if fitted.layout.r
             else "There are too few subjects. Use a simpler cov_struct."
         )
+        advice = _thin_visit(fitted) or advice
         return (
             "The fit did not converge: the likelihood has no maximum, and rises as the "
             f"covariance over the visits becomes singular. {advice}"
@@ -219,9 +235,9 @@ def _boundary(fitted: FittedModel) -> str:
 def _levels(fitted: FittedModel) -> list[str]:
     """Say which factor gives the groups, and how the others stand to it."""
     design, layout = fitted.design, fitted.layout
-    if design.unit is None:
+    if design.unit is None or not (design.outer or design.components):
         return []
-    which = "" if layout.normal else ", whose random effects follow the family,"
+    which = "" if layout.normal else ", whose effects may be skewed or heavy-tailed,"
     found = [f"The groups{which} are {design.unit}."]
     for factor in design.outer:
         how = "is crossed with them" if factor.crossed else "stands above them"
@@ -264,6 +280,11 @@ def _about_the_model(fitted: FittedModel) -> list[str]:
     return [note for note in found if note]
 
 
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - 6} more" * (len(names) > 8)
+    return ", ".join(names[:6] if more else names) + more
+
+
 def notes(fitted: FittedModel) -> list[str]:
     """Return the lines under the summary."""
     fit, spec, layout = fitted.fit, fitted.spec, fitted.layout
@@ -277,7 +298,7 @@ def notes(fitted: FittedModel) -> list[str]:
         (isinstance(spec.nu, float), f"nu is held at {_nu(fitted, 'nu')[0]:g}."),
         (spec.nu_error, f"nu_error is held at {_nu(fitted, 'nu_error')[0]:g}."),
         (fit.on_boundary, _boundary(fitted)),
-        (names, f"No standard error can be given for {', '.join(names)}."),
+        (names, f"No standard error can be given for {_listed(names)}."),
         (
             by_ml and fitted.df.min() < _FEW_FOR_Z,
             "With so few degrees of freedom, maximum likelihood gives standard errors "
@@ -299,4 +320,6 @@ def notes(fitted: FittedModel) -> list[str]:
         *sampling.notes(fitted),
         *(note for applies, note in found if applies),
         *_intercept(fitted),
+        *["r is the number of columns of Delta: the directions of skewness."]
+        * (layout.r > 1),
     ]

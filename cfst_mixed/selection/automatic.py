@@ -152,6 +152,11 @@ def _finished(candidates: Candidates, decision: Decision, target: str) -> Fitted
         fit = replace(fit, cov=cov)
     how = ", fitted by REML," * fitted.spec.reml
     reason = f"The {chosen.phrase}{how} was chosen, because {decision.reason}."
+    if fit.cov_type in ("cr2", "sandwich"):
+        reason += " Its standard errors allow for an unequal spread."
+    if not fit.converged:
+        reason = f"No suitable model converged. The {chosen.phrase} is returned, but "
+        reason += "its estimates should not be reported."
     tried = candidates.table(chosen)
     choice = Choice(target, chosen.name, chosen.keywords, reason, widened, tried)
     return replace(fitted, fit=with_choice(fit, choice, count))

@@ -137,7 +137,9 @@ class Candidates:
                 "aic": float(own.criterion(2)),
                 "bic": float(own.bic),
                 "converged": bool(own.fitted.fit.converged),
-                "outcome": "chosen" if own is chosen else own.flaw or "passed over",
+                "outcome": "chosen"
+                if own is chosen
+                else own.flaw or "not clearly better",
             }
             for own in self.tried
         }

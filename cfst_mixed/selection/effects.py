@@ -12,6 +12,7 @@ import numpy as np
 from ..core.fitter import Fit
 from ..diagnostics.mean import advice, check, variants
 from ..diagnostics.mean.evidence import CONTRAST, SHAPE, Evidence, is_censored
+from ..inputs.design import Design
 from .candidates import Candidate, Candidates, Decision, best
 
 FAMILIES = (("normal", None), ("t", None), ("skew-t", None))
@@ -22,10 +23,25 @@ _FEW_GROUPS = 80  # below this the tests are weak, and their levels are doubled
 # A coefficient counts against the robust fit if its difference from the Gaussian one
 # has a z above the first number, and is more standard errors than the second.
 _Z, _DISTANCE = 2.5, 0.5
+# For a treatment effect a smaller z is enough, if a test of spread or shape also has a
+# p-value below the second number. Two such hints seldom coincide when the arms share a
+# shape, and the tests alone often miss a dose or a subgroup that changes it.
+_HINT_Z, _HINT_LEVEL = 1.5, 0.2
 
 
 def _significant(found: Evidence, groups: int) -> np.ndarray:
     return found.pvalues < _LEVELS * (2 if groups < _FEW_GROUPS else 1)
+
+
+def _treatment_effects(design: Design) -> np.ndarray:
+    """Mark the highest terms that hold a variable of whole groups, such as the arm."""
+    between, terms = variants.group_variables(design), design.term_slices
+    out = np.zeros(len(design.x_names), bool)
+    for term, at in terms.items():
+        highest = not any(set(term.factors) < set(other.factors) for other in terms)
+        names = (name for factor in term.factors for name in factor.columns)
+        out[at] = highest and any(name in between for name in names)
+    return out
 
 
 def _doubt(candidate: Candidate, gaussian: Fit | None) -> str | None:
@@ -40,13 +56,15 @@ def _doubt(candidate: Candidate, gaussian: Fit | None) -> str | None:
     if (said := check.finding(found, seen)) is not None:
         return said
     apart = (found.z > _Z) & (found.distance > _DISTANCE)
+    if (found.pvalues[[0, SHAPE]] < _HINT_LEVEL).any():
+        apart |= (found.z > _HINT_Z) & _treatment_effects(fitted.design)
     apart |= found.apart & found.failed[CONTRAST]
     if not apart.any():
         return None
     j = check.furthest(fitted, found, apart)
     own, other = check.told_apart(found.estimate[j], found.gaussian[j])
     return (
-        f"the estimates of {fitted.design.x_names[j]} differ by more than chance "
+        f"the estimates of {fitted.design.x_names[j]} differ between the two "
         f"({own}, against the Gaussian {other})"
     )
 

@@ -119,7 +119,7 @@ class DropoutSensitivity:
         """
         delta = self.delta if delta is None else read_delta(delta)
         levels = [self._arms, self._visits]
-        said = f"Each arm minus {self._named(self.reference)}. "
+        said = f"{self._response}: each arm minus {self._named(self.reference)}. "
         said += f"Assumed: {_IN_WORDS[self.assume]}"
         if delta.ndim:
             levels.insert(0, pd.Index(delta, name="delta"))
@@ -201,9 +201,10 @@ class DropoutSensitivity:
         table = self._columns(grid, alpha)
         curves = np.array([table[k][..., -1].T for k in ("estimate", "lower", "upper")])
         last = f"{self._visits.name} {self._visits[-1]}"
+        reference = self._named(self.reference)
         labels = (
-            f"Delta: added to {self._response} after dropout in the treated arms",
-            f"Difference from {self._named(self.reference)} at {last}",
+            f"delta: added to {self._response} after dropout in the treated arms",
+            f"{self._response}: difference from {reference} at {last}",
         )
         note = (
             f"Assumed: {_IN_WORDS[self.assume]}. Bands are {100 * (1 - alpha):g}% "

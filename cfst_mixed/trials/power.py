@@ -183,6 +183,9 @@ def power(
         f"level {alpha:g} is significant, with its Monte Carlo error. The trials come "
         f"from the {fitted.spec.family} fit, which is taken as the truth."
     )
+    if len(test.matrix) == 1:
+        effect = (test.matrix @ truth.beta[0]).item()
+        note += f" In it the tested effect is {effect:.4g}."
     if choice_of(fitted.fit) is not None:
         note += (
             " Each is analysed with the model that auto_mixedlm chose, as if the "

@@ -35,6 +35,8 @@ def plot_against_delta(
             name += f", tipping point {point:.3g}"
             ax.axvline(point, color=colour, lw=0.8, linestyle=":", ymax=0.85)
             ax.plot([point], [0], "o", color=colour, ms=6, gid="tipping_point")
+        else:
+            name += ", no tipping point in this range"
         ax.plot(delta, estimate, line, color=colour, label=name, gid="estimate")
     ax.set_xlim(delta[0], delta[-1])
     canvas.label(ax, *labels)

@@ -328,3 +328,14 @@ def test_a_spread_that_grows_with_time_gets_a_scale_model_and_no_strata():
     assert "strata=" not in str(caught[0].message)
     assert "scale_formula" not in str(caught[0].message)  # it would take another fit
     assert 'scale_formula="~ t"' in res.check_mean().verdict
+
+
+def test_a_large_bias_warns_even_with_few_groups():
+    rng, (subject, x) = np.random.default_rng(4), np.divmod(np.arange(840), 60)
+    data = pd.DataFrame({"id": subject, "x": x % 2})
+    data["y"] = 0.3 * rng.normal(size=14)[subject]
+    data["y"] += (1 + 0.4 * data.x) * (rng.exponential(size=840) - 1)
+    skewed = {"family": "normal", "error_tails": "rows", "error_skew": True}
+    with pytest.warns(EstimationWarning, match="may not be means: x is"):
+        res = cm.mixedlm("y ~ x + (1 | id)", data, **skewed).fit()
+    assert res.check_mean().pvalue.min() > 0.02  # which would pass with many groups

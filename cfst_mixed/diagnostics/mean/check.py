@@ -167,7 +167,10 @@ def fault(fitted: FittedModel) -> str | None:
     found = Evidence.of(fitted)
     if (said := _far_tail(fitted, found)) is not None or not found.failed.any():
         return said
-    seen, way_out = finding(found, found.seen), advice.ways_out(fitted, found)
+    seen, way_out = (
+        finding(found, found.seen | found.failed),
+        advice.ways_out(fitted, found),
+    )
     if not found.apart.any():  # there is no Gaussian fit to quote
         seen = seen or "they are far from the Gaussian estimates"
         return f"{_OFF}: {seen}, and this fit assumes that it does not. {way_out}"
@@ -196,13 +199,16 @@ def remark(fitted: FittedModel) -> str | None:
     ):
         if fitted.layout.normal:
             return None
-        said = "There are too few groups to test whether the fixed effects are means."
+        said = (
+            "There are too few groups to test well whether the fixed effects are means."
+        )
         # No fault: under heavy tails it is often the Gaussian estimate that is off.
         outside = found.distance > critical(0.05, fitted.df[:p])
         if outside.any():
             said += (
                 f" {both_estimates(fitted, found, outside)}, which lies outside this "
-                "fit's interval, because of outliers or an unequal spread."
+                "fit's interval. The cause is outliers, or an unequal spread. For the "
+                "second, try scale_formula or a log."
             )
         return said
     if not found.seen.any():
@@ -217,7 +223,7 @@ def remark(fitted: FittedModel) -> str | None:
     if not (noticeable := found.distance > evidence.MATTERS / 2).any():
         return f"{said}, but that hardly moves the fixed effects."
     return (
-        f"{said}. Its effect is too small or uncertain for a warning: "
+        f"{said}. It moves the estimates by little more than chance would: "
         f"{both_estimates(fitted, found, noticeable)}. See compare_gaussian()."
     )
 
@@ -227,8 +233,9 @@ def check_mean(self: Estimates) -> MeanCheck:
 
     The Gaussian fit estimates it whatever the true distribution. The other families do
     so only if the response has the same spread and shape around its mean in all rows.
-    ``fit`` runs these tests. It warns when one is significant and, at the same time,
-    some coefficient lies more than a standard error from its Gaussian estimate.
+    ``fit`` runs these tests. It warns when one is significant and some coefficient is
+    clearly off its Gaussian estimate: by more than a standard error, and by more than
+    the two fits usually differ.
 
     Returns
     -------

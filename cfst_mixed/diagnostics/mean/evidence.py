@@ -47,6 +47,9 @@ _SHIFT = 1.5
 # Even a difference that is not significant must be shown when it is this large, in the
 # errors of both fits: the two then lead to different conclusions.
 _GROSS = 4.0
+# With few groups the tests of spread are weak. This level is then enough for them, if a
+# coefficient lies so many standard errors from the Gaussian one.
+_WITH_FEW_GROUPS = (0.1, 2.5)
 COINCIDE = 1e-3  # standard errors; a smaller difference is the optimiser's tolerance
 FEWEST_TESTED = 20  # groups; with fewer, a variance from their influences is too rough
 _MOST_GROUPS = 20_000  # a random sample of this many is enough for the tests
@@ -259,6 +262,10 @@ class Evidence:
         if np.isnan(self.z).all():
             return (self.pvalues < LEVELS.min()) & (self.table[:, 3] > _SHIFT)
         failed = self.seen & self.apart.any()
+        if np.isnan(self.pvalues[CONTRAST]):  # there are few groups
+            level, distance = _WITH_FEW_GROUPS
+            far = (self.distance[self.apart] > distance).any()
+            failed[:2] |= (self.pvalues[:2] < level) & far
         failed[0] &= (self.distance[self.apart] > _MATTERS_BY_COVARIATE).any()
         pvalue = adjusted(self.z[self.apart].max(initial=0), len(self.z))
         level = _LEVEL_AFTER_REMEDY if self.remedied else LEVELS[CONTRAST]

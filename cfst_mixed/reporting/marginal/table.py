@@ -201,7 +201,8 @@ class MarginalEstimates:
         """Draw the estimates with their intervals.
 
         The last of ``by`` runs along the x axis, or else the last of ``factors``.
-        Each combination of the others has its own colour.
+        Each combination of the others has its own colour. With three or more, the
+        first has its own line and marker instead.
 
         Parameters
         ----------
@@ -227,6 +228,7 @@ class MarginalEstimates:
             _names(levels),
             (self._subject, f"Bars are {percent(alpha)} intervals."),
             ax,
+            len(levels[0]) if len(levels) > 1 else 1,
         )
 
     def plot_contrasts(

@@ -193,7 +193,7 @@ def test_the_summary_names_the_unit_and_what_is_crossed():
     def notes(formula):
         return " ".join(cm.mixedlm(formula, DATA, family="t").fit().summary().extra_txt)
 
-    assert "follow the family, are centre:local." in notes("y ~ t + (1 | centre/local)")
+    assert "heavy-tailed, are centre:local." in notes("y ~ t + (1 | centre/local)")
     assert "centre (6 levels) stands above" in notes("y ~ t + (1 | centre/local)")
     with pytest.warns(UserWarning, match="from 6 groups"):
         assert "local (5 levels) is crossed" in notes("y ~ (1 | centre) + (1 | local)")

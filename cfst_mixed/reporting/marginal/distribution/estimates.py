@@ -251,6 +251,15 @@ def _table(
         "They describe a new group (subject) under the fitted distribution. The "
         "intervals allow for the uncertainty of its spread and shape."
     )
+    if not (
+        fitted.layout.stratified
+        or fitted.layout.spreads
+        or fitted.design.levels is not None
+    ):
+        about += (
+            " The model gives all arms one spread and shape, so they differ only by a "
+            "shift. Use strata to let them differ more."
+        )
     return kind(
         replace(Coefficients.of(fitted), aliasing=None, shape_df=df),
         np.vstack(rows),
