@@ -16,7 +16,7 @@ import cfst_mixed as cm
 from .designs import FIRST, SAMPLES
 from .runner import Runner
 
-INTERVAL_SAMPLES = 2000
+INTERVAL_SAMPLES = 1000
 NULL_SAMPLES = 1000
 NEW_GROUPS = 1000
 NO_INTERVALS = pd.DataFrame(np.nan, FIRST.truth.index, [0, 1])

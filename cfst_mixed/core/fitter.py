@@ -143,7 +143,7 @@ def _report(
         if options.integer:
             quadratic, free[layout.at["nu"]] = _hold_nu(quadratic, params), False
         cov_type, cov[np.ix_(free, free)], freedom = errors(
-            quadratic, params, boundary.fixed[free], cov_type, _simpler
+            quadratic, params, boundary.fixed[free], cov_type, simpler_fit
         )
         if end.converged:
             sensitivity = np.zeros((layout.size, layout.p))
@@ -169,7 +169,7 @@ def _report(
     )
 
 
-def _simpler(packed: PackedData, start: Parameters) -> LocalQuadratic:
+def simpler_fit(packed: PackedData, start: Parameters) -> LocalQuadratic:
     """Fit a simpler model from one start, unless its maximum has a formula."""
     likelihood, log = likelihood_of(packed), Log()
     options = replace(_AUXILIARY, starts="none")

@@ -101,26 +101,61 @@ def is_censored(fitted: FittedModel) -> bool:
     return any(fitted.design.censored or ())
 
 
-def fit_gaussian(fitted: FittedModel) -> Fit:
-    """Fit the Gaussian model of the same rows."""
-    if is_gaussian(fitted) and not fitted.layout.stratified:
-        return fitted.fit
-    return fitter.fit(variants.gaussian(fitted.packed), fitter.Options())
+class _Gaussian(NamedTuple):
+    """What the comparison needs of the Gaussian fit to the same rows."""
+
+    groups: _Groups
+    beta: Array
+    se: Array
+    converged: bool
+
+    @classmethod
+    def of(cls, fitted: FittedModel, fit: Fit | None) -> _Gaussian:
+        """Take it from that fit, or make one."""
+        packed, p = variants.gaussian(fitted.packed), fitted.layout.p
+        if fit is None and (quick := cls._from_estimates(fitted, packed)) is not None:
+            return quick
+        fit = fit or fitter.fit(packed, fitter.Options())
+        se = np.sqrt(np.diag(fit.cov)[:p])
+        return cls(_Groups.of(packed, fit), fit.vector[:p], se, fit.converged)
+
+    @classmethod
+    def _from_estimates(
+        cls, fitted: FittedModel, packed: PackedData
+    ) -> _Gaussian | None:
+        """Start from the robust fit and skip the report, which halves the time."""
+        layout, own = packed.layout, fitted.packed
+        simple = not (layout.outer or own.sampled or own.reml or own.layout.stratified)
+        if not simple or own.layout.spreads or packed.n_groups > _MOST_GROUPS:
+            return None
+        start = own.to_inner(fitted.fit.params).without_skewness().with_nu()
+        quadratic = fitter.simpler_fit(packed, start)
+        if not quadratic.is_maximum(1e-6) or quadratic.curvatures[0] < 1:
+            return None  # so flat a likelihood may have another maximum
+        params = quadratic.reparam.parameters(quadratic.x[None])
+        information = Information(quadratic, params, np.zeros(layout.size, bool))
+        return cls(
+            _Groups(packed, params, slice(None), information.sensitivity),
+            packed.to_user(params).beta[0],
+            np.sqrt(np.diag(information.covariance())[: layout.p]),
+            True,
+        )
 
 
-def _compared(fitted: FittedModel, influence: Array, other: Fit) -> dict[str, Array]:
+def _compared(
+    fitted: FittedModel, influence: Array, gaussian: Fit | None = None
+) -> dict[str, Array]:
     """Return the Gaussian estimates, and the covariance of the differences from them.
 
     The difference of the two covariances would do only if the robust model were exactly
     right, and it can be negative. This one comes from each group's two influences.
     """
-    p, groups = fitted.layout.p, _Groups.of(variants.gaussian(fitted.packed), other)
-    gaps = influence - groups.influence(groups.scores())
-    found = np.array([other.vector[:p], np.sqrt(np.diag(other.cov)[:p])])
+    other = _Gaussian.of(fitted, gaussian)
+    gaps = influence - other.groups.influence(other.groups.scores())
     # With censored rows, a Gaussian fit may fail where the robust one does not.
     usable = other.converged or not is_censored(fitted)
     return {
-        "gaussian": np.where(usable, found, np.nan),
+        "gaussian": np.where(usable, [other.beta, other.se], np.nan),
         "difference_cov": gaps.T @ gaps,
     }
 
@@ -136,7 +171,7 @@ def comparison(fitted: FittedModel) -> dict[str, Array]:
     with np.errstate(all="ignore"):
         groups = _Groups.of(fitted.packed, fitted.fit)
         influence = groups.influence(groups.scores())
-        stored.update(_compared(fitted, influence, fit_gaussian(fitted)))
+        stored.update(_compared(fitted, influence))
     return stored
 
 
@@ -149,7 +184,7 @@ def _measure(fitted: FittedModel, gaussian: Fit | None) -> dict[str, Array]:
     scores, spreads = moments.group_scores(groups.packed, groups.params)
     if not is_censored(fitted):
         influence = groups.influence(scores)
-        out |= _compared(fitted, influence, gaussian or fit_gaussian(fitted))
+        out |= _compared(fitted, influence, gaussian)
     # Under the normal family, a wrong spread or shape does not move the mean.
     if fitted.layout.normal:
         return out

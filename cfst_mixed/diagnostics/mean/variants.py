@@ -55,6 +55,11 @@ def group_variables(design: Design) -> dict[Any, Array]:
     else:
         table, factors = Table(design.frame), design.formulas.fixed.factor_infos
         names = dict.fromkeys(name for factor in factors for name in factor.columns)
+        for term, at in design.term_slices.items():
+            # Reading a column is slow, so first rule out those that X shows to vary.
+            read, x = [n for f in term.factors for n in f.columns], rows.X[:, at]
+            if len(read) == 1 and (x != x[rows.first_rows][rows.group]).any():
+                names.pop(read[0], None)
         coded = {
             name: columns.codes(table[name], keep_order=True)[0]
             for name in names
