@@ -14,6 +14,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
@@ -22,7 +23,7 @@ from ..optimiser.information import STEP, LocalQuadratic, quadratic_at
 from ..optimiser.quasi_newton import Runs, climb
 from ..parts.parameters import Parameters
 
-_FALL = 1.92  # of the log-likelihood, at the end of a 95% profile interval
+_FALL = chdtri(1, 0.05) / 2  # of the log-likelihood, at a 95% interval's end
 _FARTHEST = 1.2  # from a limit, in coordinates whose whole range is about π / 2
 _ROUNDS = 4  # of the search for that end, each with a few steps along the profile
 

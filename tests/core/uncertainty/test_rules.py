@@ -159,3 +159,13 @@ def test_a_method_of_another_family_is_refused():
         model(Trial(12)).fit(cov_type="satterthwaite")
     with pytest.raises(ValueError, match=r"small-sample.*satterthwaite"):
         model(Trial(12), family="normal").fit(cov_type="small-sample")
+
+
+def test_only_families_of_no_weight_are_left_out_of_the_average(monkeypatch):
+    def errors(seed):
+        data = Trial(24, "skewed").draw(np.random.default_rng(seed))
+        return cm.mixedlm(FORMULA, data, "~t", groups="id").fit().bse_fe
+
+    usual = [errors(seed) for seed in range(3)]
+    monkeypatch.setattr("cfst_mixed.core.uncertainty.small_sample._HOPELESS", np.inf)
+    assert_allclose(usual, [errors(seed) for seed in range(3)], rtol=1e-3)
