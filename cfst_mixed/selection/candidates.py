@@ -130,6 +130,11 @@ class Candidates:
 
     def table(self, chosen: Candidate) -> dict[str, dict[str, Any]]:
         """Return a row of plain values for each model that was tried."""
+
+        def passed_over(own: Candidate) -> str:
+            beaten = any(other.bic < own.bic for other in self.tried)
+            return "another fits better" if beaten else "not clearly better"
+
         return {
             own.name: {
                 "npar": int(own.fitted.layout.size),
@@ -137,9 +142,7 @@ class Candidates:
                 "aic": float(own.criterion(2)),
                 "bic": float(own.bic),
                 "converged": bool(own.fitted.fit.converged),
-                "outcome": "chosen"
-                if own is chosen
-                else own.flaw or "not clearly better",
+                "outcome": "chosen" if own is chosen else own.flaw or passed_over(own),
             }
             for own in self.tried
         }
