@@ -201,7 +201,11 @@ def test_every_pair_of_options(pair):
     if "integer" in pair:  # it only repeats the fit at two values of nu
         assert "nu" in _model(*pair)[0].param_names
         return
-    res = _fit(*pair)
+    model, how = _model(*pair)
+    if {"groups", "error_skew"} & set(pair):
+        # The default errors take two more sampled fits, which "rows" already tries.
+        how.setdefault("cov_type", "observed")
+    res = model.fit(**how)
     assert res.converged
     assert np.isfinite(
         res.get_prediction(NEW, random_effects=True).conf_int(True)
