@@ -5,7 +5,9 @@ folder with the signatures of the public interface, and a saved fit to simulated
 for each kind of model, with its numbers. Never rewrite the files of a release.
 """
 
+import contextlib
 import inspect
+import io
 import json
 import pickle
 import sys
@@ -44,6 +46,9 @@ MODELS = sorted(
 # model's keywords, and those of ``fit``.
 REML = {"reml": True, "cov_type": "satterthwaite"}
 MMRM = {"cov_struct": cm.Unstructured(), "time": "visit", "re_formula": "0"}
+NORMAL, STRAY = {"family": "normal"}, {"error_tails": "rows", "family": "t"}
+SERIAL = {"cov_struct": cm.AR(1), "time": "visit"}
+TOEPLITZ = {"groups": "id", **NORMAL, **MMRM, "cov_struct": cm.Toeplitz()}
 KINDS = {
     "default": ("+ (t | id)", {}, {}),
     "integer nu": ("+ (1 | id)", {"nu": "integer"}, {}),
@@ -59,12 +64,22 @@ KINDS = {
     "centres": ("+ (1 | id) + (1 | centre)", {}, {}),
     "crossed": ("+ (1 | id) + (1 | rater)", {"family": "normal"}, REML),
     "nested": ("+ (1 | id) + (1 | id:half)", {"family": "t"}, {}),
+    "strata": ("+ (1 | id)", {"strata": "arm", "family": "t"}, {}),
+    "skewed errors": ("+ (1 | id)", {"error_tails": "rows", "error_skew": True}, {}),
+    "Toeplitz, CR2": ("", TOEPLITZ, {"reml": True, "cov_type": "cr2"}),
+    "Kenward-Roger": ("+ (t | id)", NORMAL, REML | {"cov_type": "kenward-roger"}),
+    "serial limits": ("+ (1 | id)", {"limits": (-0.5, None), **SERIAL, **NORMAL}, {}),
+    "stray centres": ("+ (1 | id) + (1 | centre)", STRAY, {"cov_type": "observed"}),
+    "aliased": ("+ C(centre) + (1 | id)", {"family": "t"}, {}),
+    "automatic": ("+ (1 | id)", {}, None),
 }
 
 
 def fit_kind(name):
     terms, keywords, how = KINDS[name]
     data = centres(subjects=4, seed=1).assign(half=lambda d: d.visit // 2)
+    if how is None:
+        return cm.auto_mixedlm(f"y ~ t + C(arm) {terms}", data, **keywords)
     return cm.mixedlm(f"y ~ t + C(arm) {terms}", data, **keywords).fit(**how)
 
 
@@ -99,6 +114,57 @@ def others(results):
     }
 
 
+def reports():
+    """Return the tables and analyses of a trial, which users may have pickled too."""
+    results, last = fit_kind("MMRM"), {"t": [1.5]}
+    means, robust = results.marginal_means("arm"), fit_kind("default")
+    stray, seen = fit_kind("stray rows"), results.model.data.frame[:3]
+    return {
+        "means": means,
+        "contrast": means.contrast(),
+        "quantiles": robust.marginal_quantiles("arm", at=last),
+        "probabilities": robust.marginal_probabilities("arm", at=last, below=1.0),
+        "dropout": results.dropout_sensitivity("arm", "visit", 0, progress=False),
+        "power": results.power("t = 0", nsim=2, rng=0, progress=False),
+        "anova": results.anova(),
+        "variances": robust.variance_table,
+        "choice": fit_kind("automatic").selection,
+        "stratum": fit_kind("strata").strata[0],
+        "table": cm.model_table([robust]),
+        "comparison": cm.compare(robust, fit_kind("strata")),
+        "gaussian": robust.compare_gaussian(),
+        "mean check": robust.check_mean(),
+        "sampled prediction": stray.get_prediction(seen, random_effects=True),
+    }
+
+
+def reported(found):
+    """Return numbers that the objects of `reports` compute when they are asked."""
+    frames = {
+        "means": found["means"].contrast("control", alpha=0.1)[["estimate", "lower"]],
+        "quantiles": found["quantiles"].contrast()[["estimate", "lower"]],
+        "probabilities": found["probabilities"].summary_frame(alpha=0.1)["lower"],
+        "dropout": found["dropout"].summary_frame(delta=[1.0])[["estimate", "se"]],
+        "sampled prediction": found["sampled prediction"].conf_int(obs=True)[:3],
+    }
+    return {name: np.ravel(values).tolist() for name, values in frames.items()}
+
+
+def named_in_pickles(objects):
+    """Return the package's own classes and functions that pickles of these name."""
+    found = set()
+
+    class Noting(pickle.Unpickler):
+        def find_class(self, module, name):
+            found.add(f"{module}:{name}")
+            return super().find_class(module, name)
+
+    for own in objects:
+        with contextlib.suppress(NotImplementedError):  # patsy's codings refuse
+            Noting(io.BytesIO(pickle.dumps(own))).load()
+    return sorted(name for name in found if name.startswith("cfst_mixed"))
+
+
 def _signature(function):
     try:
         found = inspect.signature(function).parameters.values()
@@ -116,8 +182,7 @@ def interface():
     owners = {"results": results, "model": results.model, "datasets": cm.datasets}
     owners |= others(results)
     del owners["structures"]
-    means = fit_kind("REML").marginal_means("arm")
-    owners |= {"means": means, "check": results.check_mean()}
+    owners |= reports() | {"check": results.check_mean()}
     owners["selection"] = cm.select("y ~ x", results.model.data.frame, groups="id")
     found = {name: _signature(getattr(cm, name)) for name in cm.__all__}
     for label, owner in owners.items():
@@ -145,6 +210,13 @@ def main(commit):
     (folder / "numbers.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     (folder / "fits.pickle").write_bytes(pickle.dumps(fits, 4))
     found = others(fits["skew-t, plain"])
+    tables = reports()
+    names = named_in_pickles([*found.values(), *tables.values()])
+    numbered = reported(tables)
+    (folder / "reports.json").write_text(json.dumps(numbered) + "\n")
+    tables = {name: tables[name] for name in numbered}
+    (folder / "reports.pickle").write_bytes(pickle.dumps(tables, 4))
+    (folder / "pickled_names.json").write_text(json.dumps(names, indent=0) + "\n")
     # These hold pandas objects, whose own pickles are not stable between releases.
     del found["summary"], found["bootstrap"]
     object.__setattr__(found["prediction"], "row_labels", None)

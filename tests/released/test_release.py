@@ -1,19 +1,19 @@
 """Programs and files of every release keep working."""
 
-import importlib
 import json
 import pickle
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
 
-from .record import HERE, KINDS, MODELS, fit_kind, interface, model, numbers
+from .record import HERE, KINDS, MODELS, fit_kind, interface, model, numbers, reported
 
-FIRST, SECOND = RELEASES = ["ad1cddd", "9ee8ea7"]
+FIRST, SECOND, THIRD = RELEASES = ["ad1cddd", "9ee8ea7", "5724814"]
 NUMBERS = {r: json.loads((HERE / r / "numbers.json").read_text()) for r in RELEASES}
 # A default that gave wrong tests in small samples. "observed" still gives its numbers.
 CORRECTED = {("model.fit", "cov_type"): "'auto'"}
@@ -65,16 +65,19 @@ def test_a_saved_fit_opens_whole_and_refits(family, errors):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("kind", NUMBERS[SECOND])
-def test_a_fit_of_the_second_release_opens_whole_and_refits(kind):
-    results, expected = saved(SECOND)[kind], NUMBERS[SECOND][kind]
+@pytest.mark.parametrize(
+    ("release", "kind"), [(r, kind) for r in RELEASES[1:] for kind in NUMBERS[r]]
+)
+def test_a_fit_of_a_later_release_opens_whole_and_refits(release, kind):
+    results, expected = saved(release)[kind], NUMBERS[release][kind]
     for again in (results, pickle.loads(pickle.dumps(results))):
         for name, values in numbers(again).items():
             # These intervals depended slightly on the origin of the scale model.
-            rtol = 1e-3 if (kind, name) == ("scale model", "obs") else 1e-6
+            corrected = (release, kind, name) == (SECOND, "scale model", "obs")
+            rtol = 1e-3 if corrected else 1e-6
             assert_allclose(values, expected[name], rtol, atol=1e-9, err_msg=name)
     assert "Log-Likelihood" in str(results.summary())
-    if kind in KINDS:
+    if kind in KINDS and release == RELEASES[-1]:
         refit = fit_kind(kind)
         assert refit.model.param_names == results.model.param_names
         assert refit.llf > results.llf - 1e-6 - 4 * results.integration_error
@@ -92,20 +95,27 @@ def test_other_pickles_open(release):
     assert_allclose(ends, NUMBERS[release]["skew-t, plain"]["obs"], rtol=1e-6)
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="it holds pandas 3's own pickles")
+def test_pickled_tables_and_analyses_open_and_still_compute():
+    found = pickle.loads((HERE / THIRD / "reports.pickle").read_bytes())
+    expected = json.loads((HERE / THIRD / "reports.json").read_text())
+    for name, values in reported(found).items():
+        assert_allclose(values, expected[name], rtol=1e-6, err_msg=name)
+
+
 @pytest.mark.parametrize(
-    "path",
+    "name",
     [
-        "summary.Summary",
-        "selection.Selection",
-        "inference.resampling.BootstrapResults",
-        "core.correlation.Correlation",
-        "core.parts.errors.correlation.Correlation",
-        "reporting.summary.Summary",
-        "reporting.marginal.means.MarginalMeans",
+        "cfst_mixed.summary:Summary",
+        "cfst_mixed.selection:Selection",
+        "cfst_mixed.selection.paper:Selection",
+        "cfst_mixed.diagnostics.mean:MeanCheck",
+        "cfst_mixed.core.correlation:Correlation",
+        "cfst_mixed.core.parts.errors.correlation:Correlation",
+        *json.loads((HERE / THIRD / "pickled_names.json").read_text()),
     ],
 )
-def test_a_class_that_pickles_name_is_still_there(path):
-    module, _, name = path.rpartition(".")
-    assert isinstance(
-        getattr(importlib.import_module(f"cfst_mixed.{module}"), name), type
-    )
+def test_a_class_that_pickles_name_is_still_there(name):
+    module, _, own = name.partition(":")
+    named = pickle.loads(f"c{module}\n{own}\n.".encode())  # protocol 0 for a class
+    assert isinstance(named, type)
