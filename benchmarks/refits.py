@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import cfst_mixed as cm
-from cfst_mixed.core.likelihood.choice import likelihood_of
+from cfst_mixed.core.likelihood.base import likelihood_of
 from cfst_mixed.inference.refitting import Refitter, refit
 
 from .runner import Runner

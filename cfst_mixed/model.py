@@ -11,22 +11,22 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from . import saving
-from .base.compatibility import ModelNames
-from .base.definition import ModelDefinition
-from .base.progress import fit_log
-from .base.rebuilding import Template, admissible
 from .caller import environment
 from .core import fitter
-from .core.fitted.simulate import simulate
+from .core.conditional.simulate import simulate
+from .core.estimation import information
 from .core.numerics import threads
 from .core.numerics.linalg import Array
-from .core.optimiser import information
 from .core.parts.parameters import Parameters
-from .inputs import checks, design, options
+from .diagnostics.notes import warn_about
+from .fitted.compatibility import ModelNames, Template, admissible
+from .fitted.definition import ModelDefinition
+from .fitted.progress import fit_log
+from .inputs import checks, options
+from .inputs.assembly import design
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
 from .inputs.specification import Specification, further_parts
-from .reporting.notes import warn_about
 from .results import CFSTMixedLMResults
 
 _SPEC_KEYS = (

@@ -12,17 +12,20 @@ from typing import Any
 from statsmodels.base.wrapper import ResultsWrapper
 
 from . import plots, saving
-from .base import rebuilding
-from .base.compatibility import Unlabelled
-from .base.estimates import Estimates
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
-from .diagnostics import choice, laplace, mean, sampling
-from .diagnostics import tables as diagnostics
-from .inference import comparison, heldout, intervals, prediction, resampling, wald
+from .diagnostics import laplace_error, mean_check, sampling
+from .diagnostics import residuals as diagnostics
+from .fitted import model_choice
+from .fitted.compatibility import Unlabelled, deep, shallow
+from .fitted.estimates import Estimates
+from .inference import comparison, heldout, intervals, wald
+from .inference.bootstrap import bootstrap
 from .inputs import options
+from .marginal import means, quantiles
+from .prediction import simulation
+from .prediction.predict import get_prediction, predict
 from .reporting import anova, variances
-from .reporting.marginal import distribution, means
 from .reporting.summary import summary
 from .saving.files import read_saved, write_atomically
 from .trials import power, sensitivity
@@ -59,8 +62,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     load = staticmethod(read_saved)
     summary = summary
     marginal_means = means.marginal_means
-    marginal_quantiles = distribution.marginal_quantiles
-    marginal_probabilities = distribution.marginal_probabilities
+    marginal_quantiles = quantiles.marginal_quantiles
+    marginal_probabilities = quantiles.marginal_probabilities
     anova = anova.anova
     variance_table = property(variances.variance_table)
     rsquared_marginal = property(variances.rsquared_marginal)
@@ -74,15 +77,15 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     t_test_pairwise = wald.t_test_pairwise
     compare_lr_test = comparison.compare_lr_test
     heldout_loglike = heldout.heldout_loglike
-    selection = property(choice.selection)
-    predict = prediction.predict
-    get_prediction = prediction.get_prediction
-    simulate = resampling.simulate
-    bootstrap = resampling.bootstrap
+    selection = property(model_choice.selection)
+    predict = predict
+    get_prediction = get_prediction
+    simulate = simulation.simulate
+    bootstrap = bootstrap
     dropout_sensitivity = sensitivity.dropout_sensitivity
     power = power.power
-    check_mean = mean.check_mean
-    compare_gaussian = mean.compare_gaussian
+    check_mean = mean_check.check_mean
+    compare_gaussian = mean_check.compare_gaussian
     mahalanobis = diagnostics.mahalanobis
     outliers = diagnostics.outliers
     residuals = diagnostics.residuals
@@ -148,9 +151,9 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         fitted = self._fitted
         fitted.keep()
         if fitted.design.rows is not None:
-            mean.measured(fitted)
+            mean_check.measured(fitted)
             sampling.keep(fitted)
-            laplace.errors(fitted)
+            laplace_error.errors(fitted)
             variances.mean_variances(self)
         model = self.model._of(fitted.definition.without_data())
         bare = type(self)(model, fitted.fit, fitted.stored)
@@ -166,7 +169,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         self.k_constant = self.model.k_constant = self.model.data.k_constant = constant
 
     def __copy__(self) -> CFSTMixedLMResults:
-        return rebuilding.shallow(self)
+        return shallow(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> CFSTMixedLMResults:
         fitted, definition = self._fitted, copy.deepcopy(self.model, memo)._definition
@@ -174,7 +177,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         memo[id(fitted)] = replace(
             fitted, definition=definition, fit=fit, stored=stored
         )
-        return rebuilding.deep(self, memo)
+        return deep(self, memo)
 
     def __getstate__(self) -> dict[str, Any]:
         state = saving.dump_results(self.model, self._fitted)

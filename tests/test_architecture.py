@@ -2,9 +2,12 @@
 
 import ast
 import sys
+from collections import Counter, defaultdict
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
+
+import pytest
 
 import cfst_mixed
 
@@ -31,10 +34,42 @@ def imports(module):
                 )
 
 
-def test_no_import_cycle():
-    graph = {module: set(imports(module)) & set(FILES) for module in FILES}
-    assert "cfst_mixed.results" in graph["cfst_mixed.model"]
-    assert set(TopologicalSorter(graph).static_order()) == set(FILES)
+GRAPH = {module: set(imports(module)) & set(FILES) for module in FILES}
+
+
+def place(module):
+    return FILES[module].relative_to(ROOT).with_suffix("").parts
+
+
+def edges():
+    return [(place(a), place(b)) for a, used in GRAPH.items() for b in used]
+
+
+def assert_no_cycle(pairs):
+    graph = defaultdict(set)
+    for user, used in pairs:
+        graph[user] |= {used} - {user}
+    assert len(list(TopologicalSorter(graph).static_order())) > 10
+
+
+def test_no_two_modules_import_each_other():
+    assert "cfst_mixed.results" in GRAPH["cfst_mixed.model"]
+    assert_no_cycle(edges())
+
+
+def test_no_two_folders_import_each_other():
+    # A file at the top of the package counts as a folder of its own.
+    assert_no_cycle((a[:-1] or a, b[:-1] or b) for a, b in edges())
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3])
+def test_that_holds_with_their_subfolders_too(depth):
+    assert_no_cycle((a[:depth], b[:depth]) for a, b in edges())
+
+
+def test_no_file_name_is_used_three_times():
+    names = Counter(path.stem for path in FILES.values() if path.stem != "__init__")
+    assert [name for name, count in names.items() if count > 2] == []
 
 
 def test_the_core_uses_only_numpy_and_scipy():

@@ -226,7 +226,7 @@ def test_two_hints_of_an_unequal_shape_give_up_the_robust_fit(monkeypatch):
     data = DESIGNS["dose"].sample(120, np.random.default_rng([8, 2]))
     formula = "y ~ t * dose + (t | id)"
     assert "t:dose differ" in cm.auto_mixedlm(formula, data).selection.reason
-    monkeypatch.setattr("cfst_mixed.selection.effects._HINT_LEVEL", 0.0)
+    monkeypatch.setattr("cfst_mixed.selection.candidates._HINT_LEVEL", 0.0)
     assert cm.auto_mixedlm(formula, data).family != "normal"
 
 

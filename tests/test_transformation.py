@@ -5,7 +5,7 @@ import pytest
 from numpy import log, sqrt  # noqa: F401 (the formulas use them)
 
 import cfst_mixed as cm
-from cfst_mixed.base.transformation import find_transformation, require_transformation
+from cfst_mixed.fitted.transformation import find_transformation, require_transformation
 
 DATA = cm.datasets.study1(rng=0).iloc[:60]
 DATA = DATA.assign(y=np.exp(DATA.y / 10) + 1, base=2 + np.arange(60) % 3)

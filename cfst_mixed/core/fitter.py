@@ -6,27 +6,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .fitting import paper, starts
-from .fitting.search import search
-from .fitting.strata import stratified_starts
-from .fitting.unbounded import exact_groups
-from .likelihood.choice import likelihood_of
+from .estimation import plain_ecme, starts
+from .estimation.boundary import Boundary, exact_groups, snap
+from .estimation.finish import Reached, confirmed, finish, maximum, reported
+from .estimation.information import LocalQuadratic, quadratic_at
+from .estimation.quasi_newton import Log, race
+from .estimation.reparameterisation import Reparameterisation
+from .estimation.search import search
+from .estimation.settings import SETTINGS
+from .estimation.starts import stratified_starts
+from .likelihood.base import likelihood_of
 from .likelihood.packed import PackedData
 from .numerics.families import NORMAL_DF
 from .numerics.linalg import Array
-from .optimiser import sampled_finish
-from .optimiser.boundary import Boundary, snap
-from .optimiser.finish import Reached, finish
-from .optimiser.information import LocalQuadratic, quadratic_at
-from .optimiser.race import Log, race
-from .optimiser.reparameterisation import Reparameterisation
-from .optimiser.settings import SETTINGS
 from .parts.parameters import Parameters
 from .uncertainty.covariance import Information
 from .uncertainty.freedom import Freedom
 from .uncertainty.rules import errors
 
-PAPER_STARTS = paper.PAPER_STARTS
+PAPER_STARTS = plain_ecme.PAPER_STARTS
 TOL = {"auto": SETTINGS.tol, "ecme": SETTINGS.ecme_tol}
 MAXITER = {"auto": SETTINGS.maxiter, "ecme": SETTINGS.ecme_maxiter}
 
@@ -91,11 +89,9 @@ def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
                 end = _round_nu(packed, end, options, log)
         llf, error = end.value, 0.0
         if packed.sampled and (options.maxiter == 0 or options.integer):
-            llf, error = sampled_finish.reported(packed, end.params)
+            llf, error = reported(packed, end.params)
         elif packed.sampled:
-            end, llf, error = sampled_finish.confirmed(
-                end, log, options.maxiter, options.tol
-            )
+            end, llf, error = confirmed(end, log, options.maxiter, options.tol)
         return _report(packed, end, llf, error, options, log)
 
 
@@ -103,7 +99,9 @@ def _in_callers_units(packed: PackedData, inner: Parameters) -> Parameters:
     """Return the estimates in the caller's units, if floats can hold them there."""
     user = packed.to_user(inner)
     for ours, theirs in zip(inner.by_stratum, user.by_stratum, strict=True):
-        moved = np.abs(np.log10(theirs.sigma2 / ours.sigma2 / packed.units.scale**2))
+        moved = np.abs(
+            np.log10(theirs.sigma2 / ours.sigma2 / packed.rescaling.scale**2)
+        )
         if moved[0] > _MOST_DIGITS:
             names = [name for part in packed.layout.spreads for name in part.names]
             raise ValueError(
@@ -223,13 +221,11 @@ def _by_search(
         )
         leaders = race(reparam, more, log, limit, ahead=leaders, prune=False)
     if packed.sampled:
-        return sampled_finish.maximum(
-            reparam, leaders, log, options.maxiter, options.tol
-        )
+        return maximum(reparam, leaders, log, options.maxiter, options.tol)
     quadratic = finish(reparam, leaders, log, options.maxiter, options.tol)
     found = quadratic.reparam.parameters(quadratic.x[None])
     params, value = snap(quadratic.reparam, found, quadratic.value)
-    params = packed.layout.skewness.sort(params, packed.units.z_size)
+    params = packed.layout.skewness.sort(params, packed.rescaling.z_size)
     converged = quadratic.is_maximum(options.tol)
     if options.cov_type is not None:
         quadratic = quadratic.moved_to(quadratic.reparam.coordinates(params)[0])
@@ -250,11 +246,11 @@ def _round_nu(packed: PackedData, real: Reached, options: Options, log: Log) -> 
     return max(ends, key=lambda end: end.value)
 
 
-def _paper_starts(packed: PackedData, which: str, log: Log) -> paper.Named:
+def _paper_starts(packed: PackedData, which: str, log: Log) -> plain_ecme.Named:
     if which == "none":
         return []
     normal = _by_search(packed.gaussian(), [], Options(cov_type=None), Log()).params
-    return paper.paper_starts(packed, which, normal, log)
+    return plain_ecme.paper_starts(packed, which, normal, log)
 
 
 def _by_ecme(
@@ -271,4 +267,4 @@ def _by_ecme(
         more = starts.random_starts(reparam, first, options.random, rng)
         begin += [("random", more[j]) for j in range(len(more))]
     limits = options.maxiter, options.tol
-    return paper.best_of_ecme(packed, begin, options.integer, *limits, log)
+    return plain_ecme.best_of_ecme(packed, begin, options.integer, *limits, log)

@@ -14,14 +14,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.fitted_model import FittedModel
 from ..caller import warn
-from ..core.fitted.choice import conditional_of
-from ..core.fitted.sampled.conditional import SampledConditional
-from ..core.fitted.sampled.residuals import quick_effects, quick_residuals
-from ..core.fitted.simulate import simulate
+from ..core.conditional.sampled_effects import (
+    SampledConditional,
+    quick_effects,
+    quick_residuals,
+)
+from ..core.conditional.simulate import simulate
+from ..core.conditional.whole_model import conditional_of
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
+from ..fitted.fitted_model import FittedModel
 
 LONG_SECONDS = 300  # a simulation that will take longer says so when it starts
 
@@ -70,7 +73,7 @@ class Simulations:
             index = np.flatnonzero(np.isin(rows.group, order[: int(most)]))
             codes = np.unique(rows.group[index], return_inverse=True)[1]
             taken = packed.rows.take(index, codes)
-            packed = PackedData.of(taken, packed.layout, packed.units)
+            packed = PackedData.of(taken, packed.layout, packed.rescaling)
         return cls(fitted, packed, index, rng)
 
     def residuals(self, data: PackedData) -> Array:

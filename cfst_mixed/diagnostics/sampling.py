@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base.fitted_model import FittedModel
-from ..core.fitted.sampled import distance
-from ..core.fitted.sampled.stray import stray_evidence
+from ..core.conditional import sampled_outliers
+from ..core.conditional.sampled_outliers import SMALLEST, stray_evidence
 from ..core.numerics.linalg import Array
+from ..fitted.fitted_model import FittedModel
 
 _STRAY = np.log(100)  # With this evidence, at most 1% of right models get the note.
 # An integration error above this, in up to 500 groups, could decide a test or an AIC.
@@ -16,10 +16,10 @@ _ROUGH = 0.5
 
 def reference(fitted: FittedModel, alpha: float) -> tuple[Array, Array]:
     """Return the simulated p-values and cut-offs of the groups' distances."""
-    if alpha < distance.SMALLEST:
+    if alpha < SMALLEST:
         raise ValueError(
             f"With error_tails={fitted.spec.error_tails!r} the cut-offs are simulated, "
-            f"so alpha must be at least {distance.SMALLEST:g}."
+            f"so alpha must be at least {SMALLEST:g}."
         )
     keys = ["pvalue", f"cutoff {alpha}"]
     if keys[1] not in fitted.stored:
@@ -28,7 +28,7 @@ def reference(fitted: FittedModel, alpha: float) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             for groups, _, own in fitted.conditional.pieces():
                 given = own.packed, own.params, seen[groups]
-                found[:, groups] = distance.reference(*given, alpha)
+                found[:, groups] = sampled_outliers.reference(*given, alpha)
         fitted.stored.update(zip(keys, found, strict=True))
     return fitted.stored[keys[0]].copy(), fitted.stored[keys[1]].copy()
 

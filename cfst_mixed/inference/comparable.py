@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..base.estimates import Estimates
-from ..base.transformation import Transformation, find_transformation
 from ..core.numerics.linalg import Array, triangle
+from ..fitted.estimates import Estimates
+from ..fitted.transformation import Transformation, find_transformation
 
 # The models of statsmodels whose likelihoods and parameters are counted as ours are.
 _FOREIGN = ("MixedLM", "OLS", "WLS")

@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from ..base.choice import warn_of_choice
-from ..base.estimates import Estimates
-from ..base.fitted_model import FittedModel
-from ..base.progress import replicate
 from ..caller import warn
-from ..core.fitted.simulate import simulate
+from ..core.conditional.simulate import simulate
 from ..core.likelihood.packed import PackedData
 from ..core.parts.parameters import Parameters
-from ..diagnostics import laplace
+from ..diagnostics import laplace_error
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
+from ..fitted.model_choice import warn_of_choice
+from ..fitted.progress import replicate
 from ..inputs import options
-from ..reporting.frames import TextSafeFrame
+from ..tables import TextSafeFrame
+from .bootstrap import warn_of_failures
 from .comparable import (
     check_comparable,
     check_kind,
@@ -30,14 +31,16 @@ from .comparable import (
 )
 from .heldout import cross_validate
 from .nesting import irregularities, warm_start
-from .resampling import refit, warn_of_failures
+from .refitting import refit
 from .wald import warn_if_few
 
 
 def _warn_of_laplace(fits: Mapping[Any, Any]) -> None:
     """Warn if the fits' approximations differ by more than a parameter's worth."""
     off = {
-        name: laplace.errors(fit._fitted).sum() if isinstance(fit, Estimates) else 0.0
+        name: laplace_error.errors(fit._fitted).sum()
+        if isinstance(fit, Estimates)
+        else 0.0
         for name, fit in fits.items()
     }
     if np.ptp(list(off.values())) > 1:

@@ -11,19 +11,19 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.estimates import Estimates
-from ..base.fitted_model import FittedModel
-from ..base.new_data import pack_groups
-from ..base.progress import progress_bar
 from ..caller import warn
 from ..core.data.rows import Rows
-from ..core.likelihood.choice import likelihood_of
+from ..core.likelihood.base import likelihood_of
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array, triangle
 from ..core.parts.parameters import Parameters
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
+from ..fitted.progress import progress_bar
 from ..inputs import options
 from ..inputs.checks import first_dependent
-from .resampling import refit
+from ..prediction.simulation import pack_groups
+from .refitting import refit
 
 # A rare level of a factor can fall wholly into one fold. Another shuffle then helps.
 _SHUFFLES = 25

@@ -8,17 +8,17 @@ import numpy as np
 from scipy.special import ndtri
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.choice import warn_of_choice
-from ..base.estimates import Estimates
-from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core import fitter
+from ..core.estimation.reparameterisation import Reparameterisation
 from ..core.numerics.linalg import Array
-from ..core.optimiser.reparameterisation import Reparameterisation
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from ..core.uncertainty.freedom import critical
 from ..core.uncertainty.profile import Ends, Profiles, Quantity, find_ends, profile_at
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
+from ..fitted.model_choice import warn_of_choice
 from ..inputs import options
 from .wald import warn_if_few
 

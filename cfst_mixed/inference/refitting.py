@@ -13,24 +13,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.fitted_model import FittedModel
 from ..core import fitter
-from ..core.likelihood.choice import likelihood_of
+from ..core.estimation import nearby
+from ..core.estimation.information import quadratic_at
+from ..core.estimation.nearby import Nearby
+from ..core.estimation.reparameterisation import Reparameterisation
+from ..core.estimation.settings import SETTINGS
+from ..core.likelihood.base import likelihood_of
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array, triangle
-from ..core.optimiser.information import quadratic_at
-from ..core.optimiser.reparameterisation import Reparameterisation
-from ..core.optimiser.settings import SETTINGS
 from ..core.parts.parameters import Parameters
-from ..core.refitting import batches
-from ..core.refitting.nearby import Nearby
+from ..fitted.fitted_model import FittedModel
 from ..inputs.checks import first_dependent
 
 _BATCH = 20  # data sets that are optimised together; more are no faster
 _ROWS_IN_A_BATCH = 1_000_000  # which bounds the memory
 
 # Makes one function of the likelihoods of several samples.
-Together = Callable[[Reparameterisation, Sequence[PackedData]], batches.Evaluate]
+Together = Callable[[Reparameterisation, Sequence[PackedData]], nearby.Evaluate]
 
 
 def refit(
@@ -119,7 +119,7 @@ class Refitter:
 
     def fit(self, sample: PackedData, cov_type: str) -> fitter.Fit | None:
         """Fit any rows in the same units, with standard errors; None on failure."""
-        (near,) = self._nearest(batches.one_by_one, [sample], sample.n_groups)
+        (near,) = self._nearest(nearby.one_by_one, [sample], sample.n_groups)
         if near is not None:
             options = fitter.Options(given=(near,), maxiter=0, cov_type=cov_type)
             if (found := _converged(sample, options)) is not None:
@@ -129,7 +129,7 @@ class Refitter:
     def to_responses(self, responses: Sequence[Array]) -> list[Parameters | None]:
         """Return the estimates for other responses; None where a fit fails."""
         samples = [self.packed.with_response(y) for y in responses]
-        return self._highest(batches.with_responses, samples)
+        return self._highest(nearby.with_responses, samples)
 
     def to_resamples(self, draws: Sequence[Array]) -> list[Parameters | None]:
         """Return the estimates for lists of independent units, which may repeat."""
@@ -138,7 +138,7 @@ class Refitter:
         count = self._unit_of_group.max() + 1
         weights = np.array([np.bincount(draws[j], minlength=count) for j in samples])
         found = self._highest(
-            lambda reparam, _: batches.reweighted(reparam, weights),
+            lambda reparam, _: nearby.reweighted(reparam, weights),
             list(samples.values()),
         )
         return list(map(dict(zip(samples, found, strict=True)).get, range(len(draws))))

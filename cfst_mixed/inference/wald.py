@@ -9,14 +9,14 @@ import patsy
 from statsmodels.stats import contrast
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from ..base.estimates import Estimates
-from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import JointTest
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
 from ..inputs import options
-from ..inputs.columns import few
-from ..reporting.frames import TextSafeFrame
+from ..inputs.reading.text import few
+from ..tables import TextSafeFrame
 
 # At this many degrees of freedom, a 5% test that ignores them rejects 6% of true nulls.
 _ENOUGH_DF = 30

@@ -9,14 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.numerics.linalg import Array
-from . import columns, sizes
-from .aliased.dropping import without_aliased
-from .assembly import censoring, keywords
-from .assembly.assemble import assemble, with_components
-from .assembly.matrices import as_matrix, scale_matrix
-from .design import Design
-from .effects import components
-from .reading.precision import warn_of_logged_zero
+from .assembly import grouping, keywords
+from .assembly.assemble import assemble, with_components, without_aliased
+from .assembly.design import Design
+from .assembly.keywords import SIDES, as_matrix, is_number, scale_matrix
+from .reading import columns, sizes
+from .reading.labels import warn_of_logged_zero
 from .reading.table import Table
 
 
@@ -108,7 +106,7 @@ def _roles(
 ) -> dict[str, pd.Series]:
     table, roles = Table.without_columns(index, count), {}
     for role, values in given.items():
-        if not (role in censoring.SIDES and censoring.is_number(values)):
+        if not (role in SIDES and is_number(values)):
             if isinstance(values, str | int):
                 raise ValueError(
                     f"{values!r} for {role} names a column, which needs a formula. "
@@ -135,7 +133,7 @@ def _with_components(
     """Add the matrices, which the caller made for all rows, dropped ones too."""
     group, labels = columns.codes(groups)
     left, found = labels.get_indexer(design.labels), []
-    for part, V in components.from_matrices(exog_vc, group, labels):
+    for part, V in grouping.from_matrices(exog_vc, group, labels):
         assert part.colnames is not None
         found.append(
             (replace(part, colnames=[part.colnames[g] for g in left]), V[keep])

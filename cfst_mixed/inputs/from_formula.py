@@ -17,19 +17,17 @@ import patsy
 
 from ..caller import warn
 from ..core.numerics.linalg import Array
-from . import columns, sizes
-from .aliased.dropping import without_aliased
-from .assembly import keywords
-from .assembly.assemble import assemble, with_components, with_outer
-from .assembly.matrices import scale_matrix
-from .design import ROLES, Design, Formulas
-from .effects import components, placement
-from .effects.identifiers import warn_of_identifiers
-from .formulas import habits, parser
-from .formulas.coder import Coder
-from .formulas.errors import FormulaError
-from .formulas.evaluation import evaluate
-from .reading.containers import as_frame
+from .assembly import grouping, keywords, placement
+from .assembly.assemble import assemble, with_components, with_outer, without_aliased
+from .assembly.design import ROLES, Design, Formulas
+from .assembly.keywords import scale_matrix
+from .assembly.placement import warn_of_identifiers
+from .formulas import parser, traps
+from .formulas.factors import evaluate
+from .formulas.matrices import Coder
+from .formulas.syntax import FormulaError
+from .reading import columns, sizes
+from .reading.columns import as_frame
 from .reading.table import Table
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -52,7 +50,7 @@ def from_formula(
         return _design(formula, model, rows, missing, given)
     except FormulaError as error:
         texts = [formula, re_formula, scale, *dict(vc_formula or {}).values()]
-        raise habits.explained(error, texts, rows.table.frame) from error.__cause__
+        raise traps.explained(error, texts, rows.table.frame) from error.__cause__
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +128,7 @@ def _design(
     effects = _unit_effects(model, unit, coder)
     inner, outer = placement.around(unit, others, coder)
     inner += [
-        components.from_terms(name, terms, values, unit.code)
+        grouping.from_terms(name, terms, values, unit.code)
         for name, terms in model.nested.items()
     ]
     warn_of_identifiers(model, values, unit.code, sources.get("time"))

@@ -18,10 +18,12 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
-from ..core.uncertainty.requirements import check_cov_type, decided_by_one_unit
-from ..core.uncertainty.requirements import check_units as check_units
-from ..core.uncertainty.rules import COV_TYPES
-from .columns import few
+from ..core.uncertainty.rules import (
+    COV_TYPES,
+    check_cov_type,
+    decided_by_one_unit,
+)
+from .reading.text import few
 
 DEFAULT_THREADS = 4  # at most; more than this gain little
 MAX_THREADS = 1024

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.estimates import Estimates
 from ..core.parts.errors.unstructured import Unstructured
+from ..fitted.estimates import Estimates
+from ..inference.coefficients import cautions
 from ..inference.comparison import compare
 from ..inference.intervals import conf_int
 from ..inputs import options
-from .frames import ReportFrame
-from .linear import cautions
+from ..tables import ReportFrame
 from .summary import term_label, written
 from .variances import reading_notes, variance_table
 

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from ..base.estimates import Estimates
+from .. import tables
 from ..core.parts.layout import Layout
+from ..diagnostics.notes import notes
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import groups_of_strata
 from ..inference.intervals import conf_int
-from ..inference.strata import groups_of_strata
-from ..inputs.columns import few
-from . import escaping
-from .frames import TextSafeFrame, escaped_copy
-from .notes import notes
+from ..inputs.reading.text import few
+from ..tables import TextSafeFrame, escaped_copy
 from .variances import reading_notes, variance_table
 
 _HEADING = "\0"  # marks the row of a heading while statsmodels lays out the text
@@ -93,11 +93,11 @@ class Summary(summary2.Summary):
 
     def as_html(self) -> str:
         page = summary2.Summary.as_html(self._escaped(html.escape, html.escape))
-        return page.replace('<table class="', f'<table class="{escaping.NO_MATH} ')
+        return page.replace('<table class="', f'<table class="{tables.NO_MATH} ')
 
     def as_latex(self, label: str = "") -> str:
-        cell = partial(escaping.for_latex, but=_STATSMODELS_ESCAPES)
-        escaped = self._escaped(cell, escaping.latex_note)
+        cell = partial(tables.for_latex, but=_STATSMODELS_ESCAPES)
+        escaped = self._escaped(cell, tables.latex_note)
         return summary2.Summary.as_latex(escaped, label)
 
 

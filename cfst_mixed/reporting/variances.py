@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from ..base.estimates import Estimates
-from ..base.fitted_model import FittedModel
 from ..caller import warn
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
-from ..inference.strata import rows_of_strata
-from .covariances import Covariances, Level
-from .frames import ReportFrame
-from .linear import cautions
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel, rows_of_strata
+from ..inference.coefficients import cautions
+from ..prediction.levels import Covariances, Level
+from ..tables import ReportFrame
 
 # The keys under which results keep these without the data.
 _MEAN_VARIANCES, _TYPICAL_SPREAD = "variances", "typical_spread"

@@ -1,4 +1,6 @@
-"""The saved form of a model and of its results.
+"""The saved form of a model and of its results, and the migration of earlier formats.
+
+Arrays are stored as built-in types, since NumPy's own pickles change with its version.
 
 It holds only built-in types, so internal classes may change. A change to the keys
 or to their meaning needs a new ``FORMAT`` and a step in ``migration``.
@@ -9,20 +11,97 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from ..base.definition import ModelDefinition
-from ..base.fitted_model import FittedModel
+import numpy as np
+
 from ..core.fitter import Fit
+from ..core.numerics.families import FAMILIES, NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from ..core.parts.part import Part
 from ..core.uncertainty.freedom import Freedom
+from ..fitted.definition import ModelDefinition
+from ..fitted.fitted_model import FittedModel
 from ..inputs.specification import Specification
-from . import migration
-from .arrays import dump_arrays, load_arrays
-from .design import State, dump_design, load_design
+from .saved_design import State, dump_design, load_design
+
+_MARK = "ndarray:"  # the key that tells an array from any other dict
 
 FORMAT = 3
+
+
+def dump_arrays(state: Any) -> Any:
+    """Return nested dicts, lists and tuples with every array in them replaced."""
+    if type(state) is dict:
+        return {key: dump_arrays(value) for key, value in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(map(dump_arrays, state))
+    if not isinstance(state, np.ndarray | np.generic):
+        return state
+    array = np.asarray(state)
+    if array.dtype == np.longdouble:  # patsy's sums; not every platform has them
+        array = array.astype(float)
+    content = array.ravel().tolist() if array.dtype == object else array.tobytes()
+    return {_MARK: (array.dtype.str, array.shape, content)}
+
+
+def load_arrays(state: Any) -> Any:
+    """Invert ``dump_arrays``."""
+    if type(state) in (list, tuple):
+        return type(state)(map(load_arrays, state))
+    if type(state) is not dict:
+        return state
+    if _MARK not in state:
+        return {key: load_arrays(value) for key, value in state.items()}
+    kind, shape, content = state[_MARK]
+    if isinstance(content, list):
+        array = np.fromiter(content, object, len(content))
+    else:
+        array = np.frombuffer(content, kind).copy()
+    return array.reshape(shape)[()]
+
+
+def upgraded(state: State) -> State:
+    """Return a model's or a result's state in the current format."""
+    if state["format"] == 1:
+        state = _results_to_2(state) if "fit" in state else _model_to_2(state)
+    if state["format"] <= 2 and "fit" not in state:
+        state = _model_to_3(state)
+    return state
+
+
+def _model_to_3(state: State) -> State:
+    """Add the strata, and rename the scale model's design, which was called W."""
+    layout = {"spec": state["spec"], "parts": state["parts"], "strata": ()}
+    rows = state["rows"] and dict(state["rows"])
+    if rows:
+        rows["scale_design"] = rows.pop("W", None)
+    return state | {"rows": rows, "layout": layout}
+
+
+def _results_to_2(state: State) -> State:
+    return state | {"fit": state["fit"] | {"freedom": None}}
+
+
+def _model_to_2(state: State) -> State:
+    """List the parts, which format 1 left to be worked out from the keywords."""
+    design, spec = state["design"], state["spec"]
+    terms = tuple("Group" if n == "Group Var" else n for n in design["z_names"])
+    held = min(spec["nu"], NORMAL_DF) if isinstance(spec["nu"], float) else None
+    stages = {
+        "correlation": state["correlation"],
+        "scales": state["scales"] and {"levels": state["scales"]},
+        "components": state["component_units"],
+    }
+    parts = {
+        "Mean": {"columns": tuple(design["x_names"])},
+        "Scale": {},
+        "Effects": {"terms": terms, "mask": spec["d_mask"]},
+        "Skewness": {"terms": terms, "mask": spec["skew_mask"]},
+        "ErrorModel": {name: own for name, own in stages.items() if own},
+        "Tails": {"held": held if FAMILIES[spec["family"]].heavy else NORMAL_DF},
+    }
+    return state | {"parts": [{"kind": k, "state": own} for k, own in parts.items()]}
 
 
 def _current(state: State) -> State:
@@ -32,7 +111,7 @@ def _current(state: State) -> State:
             f"This was saved in format {found}, and this release of cfst_mixed reads "
             f"up to format {FORMAT}. Upgrade the package."
         )
-    return migration.upgraded(load_arrays(state))
+    return upgraded(load_arrays(state))
 
 
 def _saved(state: State) -> State:

@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..base.choice import Choice, with_choice
-from ..base.fitted_model import FittedModel
-from ..base.progress import progress_bar
 from ..caller import environment
 from ..core import fitter
-from ..diagnostics import response
+from ..diagnostics import mean_check
+from ..diagnostics.notes import warn_about
+from ..fitted.fitted_model import FittedModel
+from ..fitted.model_choice import Choice, with_choice
+from ..fitted.progress import progress_bar
 from ..inputs import options
 from ..model import CFSTMixedLM
-from ..reporting.notes import warn_about
 from ..results import CFSTMixedLMResults
-from .candidates import Candidates, Decision
-from .effects import FAMILIES, for_effects
-from .prediction import for_prediction
+from .candidates import FOR_EFFECTS, Candidates, Decision, for_effects, for_prediction
 
 # With fewer groups the simplest model is taken. For effects the limit is higher, since
 # the tests that guard a robust fit need more groups than its estimates do.
@@ -126,8 +124,8 @@ def _simplest_family(given: dict[str, Any]) -> str:
 
 
 def _decide(candidates: Candidates, target: str) -> Decision:
-    simplest = candidates.fit(candidates.families(*FAMILIES[:1])[0])
-    count, kind = len(simplest.fitted.design.sizes), response.kind_of(simplest.fitted)
+    simplest = candidates.fit(candidates.families(*FOR_EFFECTS[:1])[0])
+    count, kind = len(simplest.fitted.design.sizes), mean_check.kind_of(simplest.fitted)
     if count < FEWEST_GROUPS[target]:
         reason = f"{count} groups are too few to learn the shape of their distribution"
         return Decision(simplest, reason)

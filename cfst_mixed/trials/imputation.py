@@ -1,4 +1,4 @@
-"""Conditional mean imputation, missing at random or with a reference arm.
+"""Conditional mean imputation, and the regression of the completed response.
 
 The method is that of Wolbers et al. (2022), Pharmaceutical Statistics 21, 1246-1257.
 The conditional means themselves come from the fit's `Conditional`, so they follow the
@@ -9,21 +9,27 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from ..core.conditional.whole_model import conditional_of
 from ..core.data.rows import Rows
-from ..core.fitted.choice import conditional_of
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array, triangle
 from ..core.parts.parameters import Parameters
+from ..inputs.reading import columns, sizes
+from ..inputs.reading.text import few
+from .missed_rows import CompletedColumn
 from .schedule import Schedule
 
 ASSUMPTIONS = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
 # What the covariance of a subject's rows depends on, apart from their times.
 _SPREAD = ("Z", "V", "weights", "level", "scale_design", "stratum")
 _ROUNDING = 1e-7  # relative to the size of a column, which may be in single precision
+
+_NEGLIGIBLE = 1e-10  # of a singular value, or of a residual, against the largest
 
 
 class _Problem(NamedTuple):
@@ -178,3 +184,71 @@ class Imputer:
         packed = replace(packed, rows=rows).with_response(rows.y)
         conditional = conditional_of(packed, self.packed.to_inner(params))
         y[wanted] = conditional.predictive(new).mean + offset[wanted]
+
+
+@dataclass(frozen=True, eq=False)
+class Ancova:
+    """One regression for each visit, with all the arms in it."""
+
+    design: Array  # (visits, subjects, columns); the treated arms' columns come first
+    n_effects: int
+    shifted: Array  # (subjects, visits): 1 where delta is added
+
+    @classmethod
+    def of(cls, schedule: Schedule, covariates: list[Any]) -> Ancova:
+        """Code the arms and the covariates, and refuse those that hide an arm."""
+        shape, count = schedule.row.T.shape, len(schedule.arms) - 1
+        arms = np.delete(np.eye(count + 1), schedule.reference, axis=1)[schedule.arm]
+        design = np.dstack([np.broadcast_to(arms, (*shape, count)), np.ones(shape)])
+        for name in covariates:
+            design = np.dstack([design, _coded(schedule, name)])
+            ranks = [
+                np.linalg.matrix_rank(own, _NEGLIGIBLE * shape[1])
+                for own in (design, design[..., count:])
+            ]
+            if (ranks[0] - ranks[1] < count).any() or ranks[0].max() >= shape[1]:
+                raise ValueError(
+                    f"With the covariate {name!r}, the regression at a visit cannot "
+                    "tell the arms apart. Leave it out of covariates."
+                )
+        shifted = schedule.after_dropout & schedule.treated[:, None]
+        return cls(design, count, shifted.astype(float))
+
+    def effects(self, y: Array, kept: Array) -> Array:
+        """Return (2, arms, visits): the effects, and what a delta of 1 adds to them.
+
+        ``kept`` marks the subjects to use.
+        """
+        out = np.empty((2, self.n_effects, len(self.design)))
+        both = np.stack([y[kept].T, self.shifted[kept].T], axis=2)
+        for j, (design, values) in enumerate(
+            zip(self.design[:, kept], both, strict=True)
+        ):
+            own = np.linalg.lstsq(design, values, _NEGLIGIBLE)[0][: self.n_effects].T
+            # At baseline, the baseline as a covariate leaves only rounding error.
+            out[..., j] = own * (1e-13 * np.abs(values).max(axis=0) < np.abs(own).T).T
+        return out
+
+
+def _coded(schedule: Schedule, name: Any) -> Array:
+    """Return a covariate's columns (visits, subjects, k); labels become indicators."""
+    values, what = (
+        schedule.column(name, "Each of covariates"),
+        f"The covariate {name!r}",
+    )
+    rows = CompletedColumn.of(schedule, values, what).own.T
+    if values.dtype.kind in "mM":
+        numbers = columns.times(values)[rows]
+    elif columns.is_numeric(values) and not isinstance(
+        values.dtype, pd.CategoricalDtype
+    ):
+        numbers = columns.numbers(values, what)[rows]
+    else:
+        code, levels = columns.codes(values)
+        sizes.COLUMNS.check(len(levels), what)
+        return code[rows][..., None] == np.arange(1, len(levels))
+    if not (finite := np.isfinite(numbers).all(axis=0)).all():
+        subject = few(schedule.subjects[~finite][:1])
+        raise ValueError(f"{what} is infinite for the subject {subject}.")
+    numbers = numbers - numbers.mean()
+    return numbers[..., None] / (numbers.std() or 1.0)

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..base.fitted_model import FittedModel
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
-from ..inputs import columns
-from ..inputs.columns import few
-from ..inputs.design import Design
+from ..fitted.fitted_model import FittedModel
+from ..inputs.assembly.design import Design
 from ..inputs.formulas.factors import Factor
 from ..inputs.new_rows import NewRows
+from ..inputs.reading import columns
+from ..inputs.reading.text import few
 from .schedule import Schedule
 
 _BY_CHANCE = 1e-3  # a less likely imbalance between the arms is taken to be by design

@@ -11,26 +11,26 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc, stdtr
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.choice import choice_of
-from ..base.estimates import Estimates
-from ..base.fitted_model import FittedModel
-from ..base.progress import replicate
 from ..caller import warn
+from ..core.conditional.simulate import simulate
 from ..core.data.rows import Rows
-from ..core.fitted.simulate import simulate
+from ..core.estimation.nearby import renumbered
 from ..core.fitter import Fit
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
-from ..core.refitting.batches import renumbered
 from ..core.uncertainty.freedom import Uncertainty
 from ..core.uncertainty.rules import automatic
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
+from ..fitted.model_choice import choice_of
+from ..fitted.progress import replicate
 from ..inference import wald
+from ..inference.coefficients import cautions
 from ..inference.refitting import Refitter, estimable, refit
 from ..inputs import options
-from ..inputs.columns import few
-from ..reporting.frames import ReportFrame
-from ..reporting.linear import cautions
+from ..inputs.reading.text import few
+from ..tables import ReportFrame
 
 _MOST_ROWS = 5_000_000  # of one simulated trial
 _MOST_SIZES = 1000
@@ -57,7 +57,7 @@ class _Hypothesis:
                 "power tests fixed effects, but the hypothesis involves "
                 f"{few(np.array(names[p:])[others])}."
             )
-        inner = matrix[:, :p] @ results._fitted.packed.units.to_x
+        inner = matrix[:, :p] @ results._fitted.packed.rescaling.to_x
         sizes = np.linalg.norm(inner, axis=1, keepdims=True)
         if np.linalg.matrix_rank(inner / (sizes + (sizes == 0))) < len(matrix):
             raise ValueError(

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.numerics.linalg import Array
-from ..inputs import columns
-from ..inputs.columns import few
-from ..inputs.design import Design
-from ..inputs.effects.grouping import known_codes
+from ..inputs.assembly.design import Design
+from ..inputs.assembly.grouping import known_codes
 from ..inputs.formulas.values import places
-from ..inputs.reading.containers import as_frame
+from ..inputs.reading import columns
+from ..inputs.reading.columns import as_frame
 from ..inputs.reading.table import Table
-from ..reporting.frames import ReportFrame
+from ..inputs.reading.text import few
+from ..tables import ReportFrame
 
 # With more visits than this many times a subject's most, the column is a clock.
 _MOST_VISITS_FOR_EACH_SEEN = 3

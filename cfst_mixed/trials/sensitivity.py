@@ -11,21 +11,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from ..base.estimates import Estimates
-from ..base.fitted_model import FittedModel
-from ..base.progress import in_batches
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
+from ..core.uncertainty.rules import check_units
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
+from ..fitted.progress import in_batches
+from ..inference.coefficients import cautions
 from ..inference.refitting import Refitter
 from ..inputs import options
-from ..inputs.columns import few
-from ..reporting.linear import cautions
-from .ancova import Ancova
-from .effects import DropoutSensitivity, read_delta
-from .imputation import ASSUMPTIONS, Imputer
+from ..inputs.reading.text import few
+from .imputation import ASSUMPTIONS, Ancova, Imputer
 from .missed_rows import all_rows
 from .schedule import Schedule
+from .sensitivity_results import DropoutSensitivity, read_delta
 
 _SECONDS_A_ROW = 1e-5  # of one refit with its imputation, as measured for an MMRM
 
@@ -157,7 +157,7 @@ def _units(fitted: FittedModel, schedule: Schedule) -> Array:
     """Return what the jackknife leaves out with each subject: them, or their centre."""
     unit = fitted.definition.likelihood.unit_of_group
     instead = "fixed effects for the factors above or across the subjects"
-    options.check_units(unit, "The jackknife of dropout_sensitivity", instead)
+    check_units(unit, "The jackknife of dropout_sensitivity", instead)
     never_seen = len(schedule.subjects) - len(unit)
     unit = np.append(unit, unit.max() + 1 + np.arange(never_seen))
     for code, label in enumerate(schedule.arms):

@@ -8,8 +8,8 @@ from cfst_mixed.inputs.checks import check_rows
 from cfst_mixed.inputs.from_arrays import from_arrays
 from cfst_mixed.inputs.from_formula import from_formula
 from cfst_mixed.inputs.specification import Specification
-from cfst_mixed.saving.arrays import dump_arrays, load_arrays
-from cfst_mixed.saving.design import dump_design, load_design
+from cfst_mixed.saving.saved_design import dump_design, load_design
+from cfst_mixed.saving.state import dump_arrays, load_arrays
 
 
 def design(data, formula="y ~ x", re_formula=None, vc_formula=None, **given):

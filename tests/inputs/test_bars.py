@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cfst_mixed.inputs.formulas.bars import Bar, take_bars
+from cfst_mixed.inputs.formulas.syntax import Bar, take_bars
 from cfst_mixed.inputs.new_rows import NewRows
 
 from ..trial import trial, with_gaps

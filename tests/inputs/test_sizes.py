@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from benchmarks.sizes import build
-from cfst_mixed.core.parts.mean import Mean
-from cfst_mixed.inputs import cost, sizes
+from cfst_mixed.core.parts.fixed_effects import Mean
+from cfst_mixed.inputs import cost
+from cfst_mixed.inputs.reading import sizes
 
 from .built import design, of_arrays
 

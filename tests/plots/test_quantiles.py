@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cfst_mixed as cm
-from cfst_mixed.plots import quantiles
+from cfst_mixed.plots import qq as quantiles
 from tests.cases import Case
 from tests.plots.drawn import drawn, words
 

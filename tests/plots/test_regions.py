@@ -6,7 +6,7 @@ from matplotlib.path import Path
 from scipy import stats
 
 import cfst_mixed as cm
-from cfst_mixed.plots.regions import PROBABILITIES, regions
+from cfst_mixed.plots.effect_density import PROBABILITIES, regions
 
 D, DELTA = np.array([[0.5, -0.2], [-0.2, 0.5]]), np.array([[0.6, 1.5], [-1.0, 3.0]])
 ERROR = 0.012  # three standard errors of the two samples together

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
-from cfst_mixed.reporting.frames import TextSafeFrame
+from cfst_mixed.tables import TextSafeFrame
 
 from ..trial import fit, trial
 

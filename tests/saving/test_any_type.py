@@ -19,8 +19,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from cfst_mixed.inputs.new_rows import NewRows
-from cfst_mixed.saving.arrays import dump_arrays, load_arrays
-from cfst_mixed.saving.design import dump_design, load_design
+from cfst_mixed.saving.saved_design import dump_design, load_design
+from cfst_mixed.saving.state import dump_arrays, load_arrays
 
 from ..inputs.built import design
 from ..trial import trial

@@ -254,7 +254,7 @@ def test_a_function_that_cannot_be_restored_spoils_only_predictions(monkeypatch)
     original = fit(DATA, "y ~ center(w)", eval_env={"center": lambda w: w**3})
     saved = pickle.dumps(original)
     assert_array_equal(pickle.loads(saved).predict(DATA), original.predict(DATA))
-    monkeypatch.setattr("cfst_mixed.saving.variables._PYTHON", (4, 0))
+    monkeypatch.setattr("cfst_mixed.saving.saved_formulas._PYTHON", (4, 0))
     found = pickle.loads(saved)
     assert str(found.summary()) == str(original.summary())
     with pytest.raises(patsy.PatsyError, match="'center' could not be restored"):
@@ -265,7 +265,7 @@ def test_patsys_own_names_work_on_any_python(monkeypatch):
     names = {"bs": patsy.bs, "Sum": patsy.Sum, "exp": np.exp}
     original = fit(DATA, "y ~ bs(exp(x), 4) + C(arm, Sum)", eval_env=names)
     saved = pickle.dumps(original)
-    monkeypatch.setattr("cfst_mixed.saving.variables._PYTHON", (4, 0))
+    monkeypatch.setattr("cfst_mixed.saving.saved_formulas._PYTHON", (4, 0))
     assert_array_equal(pickle.loads(saved).predict(DATA), original.predict(DATA))
 
 

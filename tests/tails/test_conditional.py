@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from cfst_mixed.core.fitted.sampled.conditional import SampledConditional
+from cfst_mixed.core.conditional.sampled_effects import SampledConditional
 from tests.cases import Case
 from tests.tails.grid import SLOPE, Tails
 from tests.tails.test_likelihood import SETTINGS

@@ -7,7 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import cfst_mixed as cm
-from cfst_mixed.core.likelihood.sampled.blocks import MOST_COMPONENTS, MOST_DISTANCES
+from cfst_mixed.core.likelihood.sampled.sampled_blocks import (
+    MOST_COMPONENTS,
+    MOST_DISTANCES,
+)
 from tests import dense
 from tests.cases import Case
 from tests.tails.grid import SLOPE, Tails, mixing

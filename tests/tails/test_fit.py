@@ -13,10 +13,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cfst_mixed as cm
 from benchmarks.tails import BETA, FORMULA, trial
-from cfst_mixed.core.fitted.sampled.stray import stray_evidence
-from cfst_mixed.core.fitting import search
-from cfst_mixed.core.optimiser import sampled_finish
-from cfst_mixed.core.optimiser.settings import Settings
+from cfst_mixed.core.conditional.sampled_outliers import stray_evidence
+from cfst_mixed.core.estimation import finish as sampled_finish
+from cfst_mixed.core.estimation import search
+from cfst_mixed.core.estimation.settings import Settings
 from cfst_mixed.inference.nesting import irregularities
 from tests.cases import Case
 from tests.plots.drawn import drawn, words

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cfst_mixed as cm
-from cfst_mixed.core.parts.errors.distribution import ErrorDistribution
+from cfst_mixed.core.parts.error_distribution import ErrorDistribution
 from tests.cases import Case, differences
 from tests.tails import test_conditional
 from tests.tails.grid import SkewT, Tails

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..numerics.linalg import Array, group_qr
+from .rescaling import Rescaling
 from .rows import Rows
-from .units import Units
 
 GROUPS_AT_ONCE = 4096  # parameter sets x groups in one pass, to stay in cache
 VALUES_AT_ONCE = 200_000  # and the same for their rows
@@ -98,14 +98,14 @@ def _partition(groups: Array, rows: Rows, memory: Any, longer: int) -> Iterator[
         start += count
 
 
-def pack(rows: Rows, units: Units, memory: Any) -> list[Block]:
+def pack(rows: Rows, rescaling: Rescaling, memory: Any) -> list[Block]:
     """Pack the rows, in inner units. No block mixes strata.
 
     ``memory`` gives the working memory of a group from its number of rows.
     """
-    y, longer = units.response(rows), LONGER if len(rows.sizes) >= LARGE else 1
+    y, longer = rescaling.response(rows), LONGER if len(rows.sizes) >= LARGE else 1
     return [
-        replace(_block(rows, y, units, groups), stratum=stratum)
+        replace(_block(rows, y, rescaling, groups), stratum=stratum)
         for stratum, own in enumerate(rows.groups_by_stratum)
         for groups in _partition(own, rows, memory, longer)
     ]
@@ -122,7 +122,7 @@ def row_by_row(rows: Rows) -> Block:
     return Block(index, ones, *map(packed, (*columns, rows.level, rows.scale_design)))
 
 
-def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
+def _block(rows: Rows, y: Array, rescaling: Rescaling, groups: Array) -> Block:
     size = rows.sizes[groups]
     place = np.arange(size.max())[:, None]
     present = place < size
@@ -137,7 +137,7 @@ def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
 
     design = None
     if rows.scale_design is not None:
-        design = (rows.scale_design[index] - units.w_centre) @ units.to_w
+        design = (rows.scale_design[index] - rescaling.w_centre) @ rescaling.to_w
         design = np.ascontiguousarray(np.moveaxis(design, 2, 0) * present)
     return Block(
         groups=groups,
@@ -146,8 +146,8 @@ def _block(rows: Rows, y: Array, units: Units, groups: Array) -> Block:
         present=present,
         root_weight=root,
         y=y[index] * root,
-        X=columns(rows.X, units.to_x),
-        Z=columns(rows.Z, units.to_z),
+        X=columns(rows.X, rescaling.to_x),
+        Z=columns(rows.Z, rescaling.to_z),
         V=columns(rows.V),
         time=None if rows.time is None else rows.time[index],
         level=None if rows.level is None else rows.level[index],

@@ -223,3 +223,11 @@ class GroupSum(Likelihood):
         for points, terms in self.terms(params):
             out[points, terms.block.groups] = self._by_group(terms)
         return out
+
+
+def likelihood_of(packed: PackedData) -> Likelihood:
+    """Return the likelihood of these data, from the last defined class that suits.
+
+    A special case is a subclass of the general one, and so is defined after it.
+    """
+    return next(kind for kind in Likelihood.kinds[::-1] if kind.suits(packed))(packed)

@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..data.blocks import GROUPS_AT_ONCE, VALUES_AT_ONCE, Block, pack
+from ..data.rescaling import Rescaling
 from ..data.rows import Rows
-from ..data.units import Units
 from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array
-from ..parts.error_skew import ErrorSkewness
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.skewness import Skewness
-from ..parts.tails import ErrorTails, Tails
+from ..parts.tails import ErrorSkewness, ErrorTails, Tails
+
+_ROOT_2_OVER_PI = np.sqrt(2 / np.pi)  # -b(∞)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,23 +26,25 @@ class PackedData:
 
     rows: Rows
     layout: Layout
-    units: Units
+    rescaling: Rescaling
     blocks: list[Block]
     reml: bool = False  # whether β is integrated out
 
     @classmethod
-    def of(cls, rows: Rows, layout: Layout, units: Units | None = None) -> PackedData:
+    def of(
+        cls, rows: Rows, layout: Layout, rescaling: Rescaling | None = None
+    ) -> PackedData:
         """Pack the rows, in the given units or in their own."""
         if not layout.stratified and rows.stratum is not None:
-            rows, units = (
+            rows, rescaling = (
                 replace(rows, stratum=None),
-                units and replace(units, strata=()),
+                rescaling and replace(rescaling, strata=()),
             )
-        units = units or Units.of(rows, layout.masked)
-        blocks = pack(rows, units, layout.errors.memory)
+        rescaling = rescaling or Rescaling.of(rows, layout.masked)
+        blocks = pack(rows, rescaling, layout.errors.memory)
         for part in layout.transformations:
             part.check_linear(layout.starts()[0], blocks[0])
-        return cls(rows, layout, units, blocks)
+        return cls(rows, layout, rescaling, blocks)
 
     @property
     def n_groups(self) -> int:
@@ -66,24 +69,24 @@ class PackedData:
 
     def to_user(self, inner: Parameters) -> Parameters:
         """Return the parameters in the caller's units."""
-        return self.layout.to_user(self.units, inner)
+        return self.layout.to_user(self.rescaling, inner)
 
     def to_inner(self, user: Parameters) -> Parameters:
         """Invert ``to_user``."""
-        return self.layout.to_inner(self.units, user)
+        return self.layout.to_inner(self.rescaling, user)
 
     def jacobian(self, inner: Parameters) -> Array:
         """Return d(user's vector) / d(score's coordinates), (batch, size, size)."""
-        return self.layout.jacobian(self.units, inner)
+        return self.layout.jacobian(self.rescaling, inner)
 
     def user_scores(self, inner: Parameters, scores: Array) -> Array:
         """Turn scores (batch, rows, size) into those for the user's vector."""
-        return self.layout.user_scores(self.units, inner, scores)
+        return self.layout.user_scores(self.rescaling, inner, scores)
 
     def with_response(self, y: Array) -> PackedData:
         """Return the same design with another response, in the caller's units."""
         rows = replace(self.rows, y=y)
-        inner = self.units.response(rows)
+        inner = self.rescaling.response(rows)
         blocks = [replace(block, y=block.gather(inner)) for block in self.blocks]
         return replace(self, rows=rows, blocks=blocks)
 
@@ -93,7 +96,7 @@ class PackedData:
 
     def with_rows(self, rows: Rows) -> PackedData:
         """Return the same model of other rows, in the same units."""
-        return replace(PackedData.of(rows, self.layout, self.units), reml=self.reml)
+        return replace(PackedData.of(rows, self.layout, self.rescaling), reml=self.reml)
 
     def with_nu(self, nu: float | None) -> PackedData:
         """Return the model with ν held at a value, or free."""
@@ -155,3 +158,31 @@ class PackedData:
             step = -(-batch // -(-batch // room))
             for start in range(0, batch, step):
                 yield block, slice(start, start + step)
+
+
+def tail_shift(packed: PackedData, params: Parameters) -> Array:
+    """Return the inner β that moves the mean as (b(ν) - b(∞)) Z Δ 1 does.
+
+    Added to β, it takes out the share of the mean that the far tail holds.
+    """
+    out = np.zeros(params.beta.shape)
+    for stratum, own in enumerate(params.by_stratum):
+        along = own.Delta.sum(axis=2) @ packed.rescaling.z_on_x_in(stratum).T
+        out += (own.centring[0][:, None] + _ROOT_2_OVER_PI) * along
+    return out
+
+
+def tail_shift_scores(packed: PackedData, params: Parameters, on_beta: Array) -> Array:
+    """Turn derivatives (batch, rows, p) in `tail_shift` into those in Δ and ν."""
+    layout = packed.layout
+    out = np.zeros((*on_beta.shape[:2], layout.size))
+    for stratum, own in enumerate(params.by_stratum):
+        on_mean = on_beta @ packed.rescaling.z_on_x_in(stratum)
+        (b, slope), places = own.centring, layout.places[stratum]
+        shift = (b + _ROOT_2_OVER_PI)[:, None, None]
+        on_Delta = shift * on_mean[..., layout.skewness.index[0]]
+        out[..., places[layout.at["Delta"]]] = on_Delta
+        if layout.nu is None:
+            along = own.Delta.sum(axis=2) * slope[:, None]
+            out[..., places[layout.at["nu"]]] = on_mean @ along[..., None]
+    return out

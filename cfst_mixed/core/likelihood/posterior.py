@@ -64,7 +64,7 @@ class Posterior(Kernel):
     @unlocked_property
     def loglike(self) -> Array:
         """Each group's log-likelihood, for the response in the caller's units."""
-        unit = self.block.size * np.log(self.sigma * self.packed.units.scale)
+        unit = self.block.size * np.log(self.sigma * self.packed.rescaling.scale)
         jacobian = self.block.log_jacobian - unit - self.standardised.logdet / 2
         return self.log_density + jacobian
 

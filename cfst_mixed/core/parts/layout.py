@@ -10,17 +10,17 @@ from typing import TypeVar
 import numpy as np
 
 from ..data.blocks import Block, row_by_row
+from ..data.rescaling import Rescaling
 from ..data.rows import Rows
-from ..data.units import Units
 from ..numerics.families import NORMAL_DF, variance
 from ..numerics.linalg import Array
-from .effects import Effects, OuterEffects
-from .errors.model import ErrorModel
+from .error_model import ErrorModel
 from .parameters import Parameters, in_stratum
 from .part import Part, Values
+from .random_effects import Effects, OuterEffects
 from .scale import RowSpread
 from .skewness import Skewness
-from .strata import Repeated
+from .stratified import Repeated
 from .tails import ErrorTails, Tails
 
 P = TypeVar("P", bound=Part)
@@ -265,61 +265,65 @@ class Layout:
 
     # Units
 
-    def to_user(self, units: Units, params: Parameters) -> Parameters:
+    def to_user(self, rescaling: Rescaling, params: Parameters) -> Parameters:
         """Return inner parameters in the caller's units."""
         if self.stratified:
-            return params.each_stratum(lambda own: self.within.to_user(units, own))
+            return params.each_stratum(lambda own: self.within.to_user(rescaling, own))
         for part in self.parts:
-            if changes := part.to_user(units, params):
+            if changes := part.to_user(rescaling, params):
                 params = params.set(**changes)
         return params
 
-    def to_inner(self, units: Units, params: Parameters) -> Parameters:
+    def to_inner(self, rescaling: Rescaling, params: Parameters) -> Parameters:
         """Invert ``to_user``."""
         if self.stratified:
-            return params.each_stratum(lambda own: self.within.to_inner(units, own))
+            return params.each_stratum(lambda own: self.within.to_inner(rescaling, own))
         for part in reversed(self.parts):
-            if changes := part.to_inner(units, params):
+            if changes := part.to_inner(rescaling, params):
                 params = params.set(**changes)
         return params
 
-    def _coupling(self, units: Units, inner: Parameters) -> Array | None:
+    def _coupling(self, rescaling: Rescaling, inner: Parameters) -> Array | None:
         """Return the factor of one stratum's Jacobian that ties parts together."""
         p, out = self.p, None
         if not (self.errors.relative.any() or inner.more):
             return None
-        vectors = self.pack(self.to_user(units, inner))[:, p:]
+        vectors = self.pack(self.to_user(rescaling, inner))[:, p:]
         powers = np.concatenate([part.powers for part in self.parts[1:]])
         at = {key: slice(s.start - p, s.stop - p) for key, s in self.at.items()}
         for part in self.parts[1:]:
-            if (own := part.coupling(units, vectors, powers, at)) is not None:
+            if (own := part.coupling(rescaling, vectors, powers, at)) is not None:
                 out = own if out is None else own @ out
         return out
 
-    def jacobian(self, units: Units, inner: Parameters) -> Array:
+    def jacobian(self, rescaling: Rescaling, inner: Parameters) -> Array:
         """Return d(user's vector) / d(score's coordinates), (batch, size, size)."""
         out, p = np.zeros((len(inner), self.size, self.size)), self.p
         if self.stratified:
             for at, own in zip(self.places, inner.by_stratum, strict=True):
-                out[:, at[:, None], at] = self.within.jacobian(units, own)
+                out[:, at[:, None], at] = self.within.jacobian(rescaling, own)
             return out
         for part, place in self.free:
-            out[:, place, place] = part.jacobians(units, inner)[0]
-        if (coupling := self._coupling(units, inner)) is not None:
+            out[:, place, place] = part.jacobians(rescaling, inner)[0]
+        if (coupling := self._coupling(rescaling, inner)) is not None:
             out[:, p:, p:] = coupling @ out[:, p:, p:]
         return out
 
-    def user_scores(self, units: Units, inner: Parameters, scores: Array) -> Array:
+    def user_scores(
+        self, rescaling: Rescaling, inner: Parameters, scores: Array
+    ) -> Array:
         """Turn scores (batch, rows, size) into those for the user's vector."""
         if self.stratified:
             out, left = np.zeros(scores.shape), scores.copy()
             for at, own in zip(self.places, inner.by_stratum, strict=True):
-                out[..., at] += self.within.user_scores(units, own, left[..., at])
+                out[..., at] += self.within.user_scores(rescaling, own, left[..., at])
                 left[..., at] = 0  # so that the shared parts count once
             return out
-        pieces = [scores[..., at] @ p.jacobians(units, inner)[1] for p, at in self.free]
+        pieces = [
+            scores[..., at] @ p.jacobians(rescaling, inner)[1] for p, at in self.free
+        ]
         out = np.concatenate(pieces, axis=2)
-        if (coupling := self._coupling(units, inner)) is not None:
+        if (coupling := self._coupling(rescaling, inner)) is not None:
             rest = out[..., self.p :]
             lacking = np.isnan(rest)
             rest[...] = np.where(lacking, 0.0, rest) @ np.linalg.inv(coupling)

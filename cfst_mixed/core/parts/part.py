@@ -4,7 +4,7 @@ A part is a set of parameters that belong together, such as D or the scale model
 parameters are seen in three ways.
 
 - The *vector* is what users see, in the units of their data.
-- The *score's coordinates* are in the inner units of `Units`. A likelihood
+- The *score's coordinates* are in the inner units of `Rescaling`. A likelihood
   differentiates with respect to them.
 - The *free coordinates* are what the optimiser moves. They have no constraints, and
   each group gives about one unit of information on each. The map from them folds back
@@ -23,7 +23,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..data.blocks import Block
-from ..data.units import Units
+from ..data.rescaling import Rescaling
 from ..numerics.linalg import Array, matrix_power
 from .parameters import Parameters
 
@@ -40,7 +40,7 @@ Values = dict[str, Any]  # arrays of `Parameters`, by name
 class CoordinateScaling:
     """The approximate information near one point, which scales the free coordinates."""
 
-    units: Units
+    rescaling: Rescaling
     n_groups: int
     n_rows: int
     centre: Parameters  # that point
@@ -175,20 +175,24 @@ class Part(ABC):
 
     # Units
 
-    def to_user(self, units: Units, params: Parameters) -> Values:
+    def to_user(self, rescaling: Rescaling, params: Parameters) -> Values:
         """Return the arrays that change on the way to the caller's units."""
         return {}
 
-    def to_inner(self, units: Units, params: Parameters) -> Values:
+    def to_inner(self, rescaling: Rescaling, params: Parameters) -> Values:
         """Invert ``to_user``."""
         return {}
 
-    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, rescaling: Rescaling, inner: Parameters) -> tuple[Array, Array]:
         """Return its block of d(vector) / d(score's coordinates), and the inverse."""
         return np.eye(self.size), np.eye(self.size)
 
     def coupling(
-        self, units: Units, vectors: Array, powers: Array, at: Mapping[str, slice]
+        self,
+        rescaling: Rescaling,
+        vectors: Array,
+        powers: Array,
+        at: Mapping[str, slice],
     ) -> Array | None:
         """Return the factor of the Jacobian that ties it to other parts, if any.
 

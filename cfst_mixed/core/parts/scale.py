@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.blocks import Block
-from ..data.units import Units
+from ..data.rescaling import Rescaling
 from ..numerics.linalg import Array
 from .parameters import Parameters
 from .part import CoordinateScaling, Part, Step, Values
@@ -43,14 +43,14 @@ class Scale(Part):
     def out_of_range(self, values: Array) -> Array:
         return ~(np.isfinite(values) & (values > 0))
 
-    def to_user(self, units: Units, params: Parameters) -> Values:
-        return {"sigma2": params.sigma2 * units.scale**2}
+    def to_user(self, rescaling: Rescaling, params: Parameters) -> Values:
+        return {"sigma2": params.sigma2 * rescaling.scale**2}
 
-    def to_inner(self, units: Units, params: Parameters) -> Values:
-        return {"sigma2": params.sigma2 / units.scale**2}
+    def to_inner(self, rescaling: Rescaling, params: Parameters) -> Values:
+        return {"sigma2": params.sigma2 / rescaling.scale**2}
 
-    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
-        slope = units.scale**2 * inner.sigma2[:, None, None]
+    def jacobians(self, rescaling: Rescaling, inner: Parameters) -> tuple[Array, Array]:
+        slope = rescaling.scale**2 * inner.sigma2[:, None, None]
         return slope, 1 / slope
 
     def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
@@ -140,23 +140,27 @@ class LogScale(RowSpread):
             "Delta": params.Delta * factor[:, None, None],
         }
 
-    def to_user(self, units: Units, params: Parameters) -> Values:
-        gamma = params.get(self.key) @ units.to_w.T
-        return {self.key: gamma, **self._stretched(params, -gamma @ units.w_centre)}
+    def to_user(self, rescaling: Rescaling, params: Parameters) -> Values:
+        gamma = params.get(self.key) @ rescaling.to_w.T
+        return {self.key: gamma, **self._stretched(params, -gamma @ rescaling.w_centre)}
 
-    def to_inner(self, units: Units, params: Parameters) -> Values:
+    def to_inner(self, rescaling: Rescaling, params: Parameters) -> Values:
         gamma = params.get(self.key)
-        stretched = self._stretched(params, gamma @ units.w_centre)
-        return {self.key: gamma @ units.from_w.T, **stretched}
+        stretched = self._stretched(params, gamma @ rescaling.w_centre)
+        return {self.key: gamma @ rescaling.from_w.T, **stretched}
 
-    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
-        return units.to_w, units.from_w
+    def jacobians(self, rescaling: Rescaling, inner: Parameters) -> tuple[Array, Array]:
+        return rescaling.to_w, rescaling.from_w
 
     def coupling(
-        self, units: Units, vectors: Array, powers: Array, at: Mapping[str, slice]
+        self,
+        rescaling: Rescaling,
+        vectors: Array,
+        powers: Array,
+        at: Mapping[str, slice],
     ) -> Array | None:
-        log = -vectors[:, at[self.key]] @ units.w_centre
+        log = -vectors[:, at[self.key]] @ rescaling.w_centre
         out = np.exp(log[:, None] * powers)[:, None] * np.eye(len(powers))
         own = powers * np.where(powers > 0, vectors, 0.0)
-        out[:, :, at[self.key]] -= own[:, :, None] * units.w_centre
+        out[:, :, at[self.key]] -= own[:, :, None] * rescaling.w_centre
         return out

@@ -9,7 +9,7 @@ from itertools import permutations
 
 import numpy as np
 
-from ..data.units import Units
+from ..data.rescaling import Rescaling
 from ..numerics.families import HALF_NORMAL_VARIANCE
 from ..numerics.linalg import Array, flip, symmetric_root
 from .parameters import Parameters
@@ -55,17 +55,17 @@ class Skewness(Part):
     def unpack(self, values: Array, before: Values) -> Values:
         return {"Delta": self.full(values)}
 
-    def to_user(self, units: Units, params: Parameters) -> Values:
-        return {"Delta": units.scale * units.to_z @ params.Delta}
+    def to_user(self, rescaling: Rescaling, params: Parameters) -> Values:
+        return {"Delta": rescaling.scale * rescaling.to_z @ params.Delta}
 
-    def to_inner(self, units: Units, params: Parameters) -> Values:
-        return {"Delta": units.from_z @ params.Delta / units.scale}
+    def to_inner(self, rescaling: Rescaling, params: Parameters) -> Values:
+        return {"Delta": rescaling.from_z @ params.Delta / rescaling.scale}
 
-    def jacobians(self, units: Units, inner: Parameters) -> tuple[Array, Array]:
+    def jacobians(self, rescaling: Rescaling, inner: Parameters) -> tuple[Array, Array]:
         each = self.full(np.eye(self.size))
         return (
-            self.free(units.scale * units.to_z @ each).T,
-            self.free(units.from_z / units.scale @ each).T,
+            self.free(rescaling.scale * rescaling.to_z @ each).T,
+            self.free(rescaling.from_z / rescaling.scale @ each).T,
         )
 
     def _axes(self, scaling: CoordinateScaling) -> Array:

@@ -10,14 +10,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..numerics.linalg import Array
-from ..optimiser.information import (
+from ..estimation.information import (
     InformationAlong,
     LocalQuadratic,
     empirical_information,
     in_free_coordinates,
     in_natural_parameters,
 )
+from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 
 # A parameter has no standard error if this share of its variance comes from directions

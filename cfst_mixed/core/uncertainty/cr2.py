@@ -14,11 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..numerics.block_diagonal import BlockPattern
+from ..estimation.information import LocalQuadratic
 from ..numerics.linalg import Array, flip
-from ..optimiser.information import LocalQuadratic
 from .freedom import Freedom, JointTest
-from .marginal import MarginalCovariance, UnitBatches
+from .response_covariance import BlockPattern, MarginalCovariance, UnitBatches
 
 MAX_STORED = 30_000_000  # numbers in each array of the degrees of freedom
 _DENSE_ROWS = 100  # a larger cluster is first reduced to the directions that matter

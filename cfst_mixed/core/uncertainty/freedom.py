@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
+from ..estimation.information import STEP, LocalQuadratic
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, each
-from ..optimiser.information import STEP, LocalQuadratic
 from ..parts.layout import Layout
 
 _RANK = 1e-14  # an eigenvalue below this share of the largest counts as 0
@@ -181,7 +181,7 @@ def satterthwaite(quadratic: LocalQuadratic) -> Freedom:
 
 def between(packed: PackedData, label: Array) -> Array:
     """Return the directions (p, k) of the inner β that vary only between labels."""
-    X, sizes = packed.rows.X @ packed.units.to_x, np.bincount(label)
+    X, sizes = packed.rows.X @ packed.rescaling.to_x, np.bincount(label)
     sums = np.array([np.bincount(label, column) for column in X.T]) / np.sqrt(sizes)
     shares, axes = np.linalg.eigh(sums @ sums.T / len(label))
     return axes[:, shares > 1 - 1e-8]

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..likelihood.choice import likelihood_of
+from ..estimation.information import LocalQuadratic
+from ..estimation.nearby import Nearby
+from ..likelihood.base import likelihood_of
 from ..numerics.linalg import Array
-from ..optimiser.information import LocalQuadratic
-from ..refitting.nearby import Nearby
 from .freedom import Freedom, between
 
 # With more units than this, only the most influential are refitted. One Newton step

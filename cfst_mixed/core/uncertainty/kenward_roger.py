@@ -20,10 +20,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..estimation.information import STEP, LocalQuadratic
 from ..numerics.linalg import Array
-from ..optimiser.information import STEP, LocalQuadratic
 from .freedom import Freedom, JointTest, has_random_effects, spread_of_estimates
-from .marginal import MarginalCovariance, Slope, UnitBatches
+from .response_covariance import MarginalCovariance, Slope, UnitBatches
 
 # Information below this is rounding error. It is compared with that in one of the
 # optimiser's coordinates, which is about the number of groups, or with a correlation.

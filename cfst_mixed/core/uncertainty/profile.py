@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..estimation.information import LocalQuadratic
+from ..estimation.quasi_newton import Runs, climb
+from ..estimation.reparameterisation import Reparameterisation
 from ..numerics.linalg import Array, flip
-from ..optimiser.information import LocalQuadratic
-from ..optimiser.quasi_newton import Runs, climb
-from ..optimiser.reparameterisation import Reparameterisation
 from ..parts.parameters import Parameters
 
 # A function of the caller's vectors and of the quantity that is wanted of each. It

@@ -16,11 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
+from ..estimation.boundary import Boundary
+from ..estimation.information import STEP, LocalQuadratic, quadratic_at
+from ..estimation.quasi_newton import Runs, climb
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
-from ..optimiser.boundary import Boundary
-from ..optimiser.information import STEP, LocalQuadratic, quadratic_at
-from ..optimiser.quasi_newton import Runs, climb
 from ..parts.parameters import Parameters
 
 _FALL = chdtri(1, 0.05) / 2  # of the log-likelihood, at a 95% interval's end
@@ -63,7 +63,7 @@ class ShapeUncertainty:
         # Turn the root of the covariance so that only its first p columns move β.
         turn, upper = np.linalg.qr(root.T @ slopes, mode="complete")
         with_beta, rest = np.hsplit(root @ turn, [p])
-        to_user = packed.units.scale * packed.units.to_x
+        to_user = packed.rescaling.scale * packed.rescaling.to_x
         with_beta = np.linalg.solve(
             to_user.T, np.linalg.solve(upper[:p], with_beta.T)
         ).T

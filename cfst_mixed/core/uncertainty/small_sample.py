@@ -18,12 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from ..fitted.choice import conditional_of
-from ..likelihood.packed import PackedData
+from ..conditional.whole_model import conditional_of
+from ..estimation.boundary import Boundary
+from ..estimation.information import LocalQuadratic
+from ..likelihood.packed import PackedData, tail_shift
 from ..numerics.linalg import Array, matrix_power
-from ..optimiser.boundary import Boundary
-from ..optimiser.information import LocalQuadratic
-from ..optimiser.reparameterisation import tail_shift
 from ..parts.parameters import Parameters
 from .covariance import Information
 from .freedom import Freedom, RobustFreedom, between, satterthwaite

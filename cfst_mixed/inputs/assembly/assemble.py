@@ -1,21 +1,34 @@
-"""A `Design`, from the complete rows of its matrices and keywords."""
+"""A `Design`, from the complete rows of its matrices and keywords.
+
+Aliased columns of the fixed effects are dropped, as lme4 drops them.
+
+Empty cells, nested factors and columns of zeros follow from the layout, and often no
+formula avoids them. Covariates that repeat one another are a mistake, and are refused.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
+from scipy.linalg import khatri_rao
 
+from ...caller import warn
 from ...core.data.rows import Outer, Rows
 from ...core.numerics.linalg import Array
-from .. import columns, sizes
-from ..design import ROLES, Design, OuterFactor, distinct
-from ..effects.components import Component
-from ..reading import precision
-from ..reading.labels import check_labels
-from . import censoring
+from ..formulas.values import Value
+from ..reading import columns, sizes
+from ..reading.labels import SAS_ZERO, at_limits, check_labels, warn_of_sas_zero
+from ..reading.text import few
+from . import keywords
+from .collinearity import Aliasing, check_rank, dependencies, first_dependent
+from .design import ROLES, Design, OuterFactor, distinct
+from .grouping import Component
 
 
 def assemble(
@@ -46,9 +59,9 @@ def assemble(
         check_labels(levels, "var_groups")
     if "strata" in roles:
         more["stratum"], names["strata"] = _strata(roles["strata"], group, labels)
-    if limited := roles.keys() & censoring.SIDES:
-        more["lower"], more["upper"] = censoring.bounds(roles, len(y))
-        y = precision.at_limits(y, more["lower"], more["upper"], from_single)
+    if limited := roles.keys() & keywords.SIDES:
+        more["lower"], more["upper"] = keywords.bounds(roles, len(y))
+        y = at_limits(y, more["lower"], more["upper"], from_single)
     if for_scale.shape[1]:
         more["scale_design"] = np.array(for_scale)
     rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
@@ -63,14 +76,14 @@ def assemble(
 
 def _warn_of_sas_zeros(rows: Rows, y_name: str) -> None:
     """Warn of weights and limits that act otherwise than with a true 0."""
-    if rows.weights is not None and (at := rows.weights == precision.SAS_ZERO).any():
+    if rows.weights is not None and (at := rows.weights == SAS_ZERO).any():
         harm = "Such a row has no weight, but counts as observed: drop it."
-        precision.warn_of_sas_zero("weights", at.sum(), harm)
+        warn_of_sas_zero("weights", at.sum(), harm)
     if rows.lower is None:
         return
-    if (at := (rows.y == precision.SAS_ZERO) & (rows.lower == 0)).any():
+    if (at := (rows.y == SAS_ZERO) & (rows.lower == 0)).any():
         harm = "The lower limit of 0 does not censor those rows."
-        precision.warn_of_sas_zero(y_name, at.sum(), harm)
+        warn_of_sas_zero(y_name, at.sum(), harm)
 
 
 def _visits(time: pd.Series) -> tuple[Array, pd.Index]:
@@ -119,3 +132,76 @@ def with_outer(design: Design, found: list[tuple[OuterFactor, Outer]]) -> Design
         return design
     rows = replace(design.require_rows(), outer=tuple(own for _, own in found))
     return replace(design, rows=rows, outer=tuple(factor for factor, _ in found))
+
+
+def without_aliased(design: Design, values: Mapping[str, Value] | None) -> Design:
+    """Drop the columns that the layout explains; ``values`` are a formula's factors."""
+    rows, upper = design.require_rows(), design.fixed_triangle
+    with np.errstate(all="ignore"):
+        sizes = np.linalg.norm(upper, axis=0) / np.sqrt(len(rows.y))
+    # Values that are not finite have a check of their own.
+    if not np.isfinite(sizes).all() or first_dependent(upper) is None:
+        return design
+    kept, shares = dependencies(upper)
+    aliasing = Aliasing(design.x_names, kept, shares, np.where(sizes > 0, sizes, 1))
+    ties = [np.flatnonzero(direction) for direction in aliasing.null.T]
+    ties = [tied for tied in ties if len(tied) > 1]
+    if design.formulas is not None and values is not None:
+        _check_covariates(design.formulas.fixed, values, ties, len(rows.y))
+    else:
+        _check_indicators(rows.X, design.x_names, ties)
+    dropped = aliasing.dropped
+    warn(
+        f"The fixed effects are rank deficient, so {len(dropped)} aliased "
+        f"{'column was' if len(dropped) == 1 else 'columns were'} dropped: "
+        f"{few(dropped, 30)}. The cause is the layout of the data, such as a "
+        "combination of levels with no rows, or one factor nested in another. "
+        + "The remaining coefficients take up their effects. " * bool(ties)
+        + "Means, contrasts and predictions that cannot be estimated are NaN."
+    )
+    return replace(
+        design,
+        rows=replace(rows, X=np.ascontiguousarray(rows.X[:, kept])),
+        x_names=[design.x_names[j] for j in np.flatnonzero(kept)],
+        aliasing=aliasing,
+    )
+
+
+def _is_indicator(numbers: Array) -> bool:
+    return bool(((numbers == 0) | (numbers == 1)).all())
+
+
+def _check_indicators(X: Array, names: list[str], ties: list[Array]) -> None:
+    """Refuse collinear columns of an array, unless they code the levels of factors."""
+    for tied in ties:
+        if len(tied) == 2 or not _is_indicator(X[:, tied]):
+            check_rank(X[:, tied], [names[j] for j in tied], "fixed effects")
+
+
+def _check_covariates(
+    info: patsy.DesignInfo, values: Mapping[str, Value], ties: list[Array], count: int
+) -> None:
+    """Refuse a tie among columns whose covariates are collinear by themselves."""
+    numbers = {
+        factor.code: values[factor.code].numbers(factor.code)
+        for factor, about in info.factor_infos.items()
+        if about.type == "numerical"
+    }
+    indicators = {code for code, own in numbers.items() if _is_indicator(own)}
+    of_column: list[list[tuple[str, ...]]] = []
+    for term, at in info.term_slices.items():
+        codes = [factor.code for factor in term.factors if factor.code in numbers]
+        # In a product, a covariate of zeros and ones picks rows as a factor does.
+        parts = [(code,) for code in codes if code in indicators]
+        product = tuple(code for code in codes if code not in indicators)
+        of_column += [parts + [product] * bool(product)] * (at.stop - at.start)
+    involved = (
+        {frozenset(part): part for j in tied for part in of_column[j]} for tied in ties
+    )
+    for covariates in dict.fromkeys(tuple(own.values()) for own in involved):
+        blocks, names = [np.ones((count, 1))], ["Intercept"]
+        for part in covariates:
+            block = reduce(khatri_rao, (numbers[code].T for code in part)).T
+            blocks.append(block[:, block.any(axis=0)])
+            names += [":".join(part)] * blocks[-1].shape[1]
+        check_rank(np.hstack(blocks), names, "fixed effects")

@@ -1,8 +1,8 @@
 """Data that no model of this shape can be fitted to, each with its way out."""
 
-from ..aliased.dependence import first_dependent
+from ..assembly.collinearity import first_dependent
 from .covariances import check_covariances, redundant_effects
-from .rows import check_rows
+from .responses import check_rows
 from .times import check_times
 
 __all__ = [

@@ -12,11 +12,10 @@ from ...caller import warn
 from ...core.data.rows import Rows
 from ...core.numerics.linalg import Array, triangle
 from ...core.parts.errors.structure import MAX_DENSE_ROWS, Correlation
-from ..aliased.dependence import first_dependent
-from ..columns import few
-from ..design import Design
-from ..effects.components import Component
-from ..effects.subgroups import Subgroups
+from ..assembly.collinearity import first_dependent
+from ..assembly.design import Design
+from ..assembly.grouping import Component, Subgroups
+from ..reading.text import few
 
 _TIME = re.compile(r"(C\()?(t|age|(time|visit|hour|day|week|month|year)s?)\b.*", re.I)
 

@@ -1,4 +1,4 @@
-"""The factors of patsy formulas, evaluated so that missing rows can be dropped first.
+"""The factors of a model's formulas, evaluated so that missing rows can be dropped.
 
 patsy learns a spline's knots and a category's levels from all rows, dropped ones
 included. Here a fit to data with gaps equals the fit to its complete rows.
@@ -7,6 +7,8 @@ included. Here a fit to data with gaps equals the fit to its complete rows.
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import compress
 from typing import Any
 
@@ -14,13 +16,13 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ...caller import warn
 from ...core.numerics.linalg import Array
-from .. import columns
-from ..reading import precision
+from ..reading import columns, labels
 from ..reading.table import Table
 from ..reading.text import holds_text
 from . import syntax
-from .errors import FormulaError
+from .syntax import FormulaError
 from .values import Box, Value
 
 _BY_ROW = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, list)
@@ -104,7 +106,7 @@ class Factor(patsy.EvalFactor):
     def reads_single(self, table: Table) -> bool:
         """Whether one of its columns was once rounded to single precision."""
         own = (table[name] for name in self.columns)
-        return any(v.dtype == float and precision.was_single(v.to_numpy()) for v in own)
+        return any(v.dtype == float and labels.was_single(v.to_numpy()) for v in own)
 
     def present(self, table: Table) -> Array:
         """Mark the rows on which the code may be run."""
@@ -172,7 +174,7 @@ class Factor(patsy.EvalFactor):
         if gappy or (kind in "iu" and self.syntax.as_floats):
             return pd.Series(columns.numbers(values, name), index, name=name, copy=True)
         if kind == "f" and (constants := self._constants()):
-            numbers = precision.as_written(values.to_numpy(), constants)
+            numbers = labels.as_written(values.to_numpy(), constants)
             return pd.Series(numbers, index, name=name, copy=True)
         values = values.copy()
         values.index = index
@@ -239,3 +241,70 @@ def _by_row(value: Any, table: Table | None) -> bool:
 def _snapshot(value: Any) -> Any:
     """Copy knots, levels and tables, which the caller may change after the fit."""
     return value.copy() if type(value) in (list, dict, np.ndarray) else value
+
+
+def evaluate(
+    factors: dict[str, Factor],
+    table: Table,
+    complete: Callable[[dict[str, Array]], Array],
+) -> tuple[dict[str, Value], Array]:
+    """Return every factor's value on the complete rows, and mark those rows.
+
+    ``complete`` chooses them, given each factor's gaps. A stateful transform is
+    run only then, so that it learns from no row that is dropped.
+    """
+    early, gaps, lost = {}, {}, {}
+    for code, factor in factors.items():
+        present = factor.present(table)
+        gap = gaps[repr(code)] = ~present
+        if not factor.passes and present.any():
+            value = factor.value(table, present)
+            early[code], gap[present] = (value, present), value.gaps
+            lost[code] = factor.needs_its_columns and gap[present].sum()
+    keep, values = complete(gaps), {}
+    for code, factor in factors.items():
+        if lost.get(code):
+            warn(
+                f"{code} is NaN in {lost[code]} row(s) where its columns have values, "
+                "and those rows are dropped."
+            )
+        if code in early:
+            value, present = early.pop(code)
+            values[code] = value.take(keep[present])
+        else:
+            values[code] = _learnt(factor, table, keep)
+        _warn_of_sas_zeros(factor, table, keep)
+    return values, keep
+
+
+def _learnt(factor: Factor, table: Table, keep: Array) -> Value:
+    value = factor.value(table, keep, learn=True)
+    if value.gaps.any():
+        raise ValueError(
+            f"{factor.code} in the formula is NaN, since a value inside it is NaN or "
+            "infinite. Compute that value as a column of data, with NaN in the "
+            "rows to drop."
+        )
+    return value
+
+
+def _warn_of_sas_zeros(factor: Factor, table: Table, keep: Array) -> None:
+    """Warn where SAS's tiny stand-in for 0 gives another value than 0 does."""
+    for name in (name for name in factor.columns if table[name].dtype == float):
+        numbers = table[name].to_numpy()[keep]
+        labels.warn_of_logged_zero(str(name), numbers)
+        if factor.is_column or not (count := (numbers == labels.SAS_ZERO).sum()):
+            continue
+        mended = table.with_column(name, table[name].replace(labels.SAS_ZERO, 0.0))
+        with suppress(FormulaError):  # as for a 0 just outside a spline's knots
+            if _differ(factor.value(table, keep), factor.value(mended, keep)):
+                harm = f"{factor.code} has another value there than it has at 0."
+                labels.warn_of_sas_zero(str(name), count, harm)
+
+
+def _differ(first: Value, second: Value) -> bool:
+    if first.categorical or second.categorical:
+        return not first.data.equals(second.data)
+    a, b = first.numbers(""), second.numbers("")
+    usual = np.abs(b[np.isfinite(b)]).max(initial=0)
+    return not np.allclose(a, b, rtol=0, atol=1e-9 * usual, equal_nan=True)

@@ -12,11 +12,11 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 
 from ...caller import warn
-from .. import sizes
+from ..reading import sizes
 from ..reading.table import Table
-from . import bars, traps
-from .errors import FormulaError
+from . import syntax, traps
 from .factors import Factor
+from .syntax import FormulaError
 
 Terms = list[patsy.Term]
 _Codes = tuple[tuple[str, ...], ...]  # the codes of each term's factors
@@ -26,7 +26,7 @@ _Codes = tuple[tuple[str, ...], ...]  # the codes of each term's factors
 class BarTerm:
     """One of lme4's terms on one factor."""
 
-    bar: bars.Bar
+    bar: syntax.Bar
     effects: Terms
     factor: tuple[Factor, ...]
     leads: bool  # whether its factor gives the groups, unless groups= does
@@ -60,7 +60,7 @@ def read(
         )
     parser, vc_formula = _Parser(env, table), vc_formula or {}
     sizes.COMPONENTS.check(len(vc_formula), "vc_formula")
-    rest, found = bars.take_bars(_text(formula, "formula"))
+    rest, found = syntax.take_bars(_text(formula, "formula"))
     sizes.BAR_TERMS.check(sum(map(len, found)), "The formula")
     left, fixed = parser.sides(rest, "formula")
     if len(left) != 1 or len(left[0].factors) != 1:
@@ -142,7 +142,7 @@ class _Parser:
 
     def right(self, text: Any, what: str) -> Terms:
         """Return the terms of a formula with no response."""
-        if bars.has_bar(_text(text, what)):
+        if syntax.has_bar(_text(text, what)):
             raise FormulaError(
                 f"{what} {text!r} has a bar. For (1 + t | id), give groups='id' and "
                 "re_formula='~t', or else put the term in the main formula. For 'a or "
@@ -153,7 +153,7 @@ class _Parser:
             raise ValueError(f"{what} must have nothing left of '~': {text!r}.")
         return right
 
-    def bar_term(self, bar: bars.Bar, leads: bool) -> BarTerm:
+    def bar_term(self, bar: syntax.Bar, leads: bool) -> BarTerm:
         what = f"the term {bar}"
         if not (effects := self.right(bar.effects, what)):
             raise FormulaError(f"The term {bar} has no effects. Drop it.")

@@ -10,11 +10,10 @@ import pandas as pd
 import patsy
 
 from ...core.numerics.linalg import Array
-from .. import columns
-from ..reading.containers import as_pandas
-from ..reading.labels import check_labels
-from ..reading.precision import same_in_single, single
-from .errors import FormulaError
+from ..reading import columns
+from ..reading.columns import as_pandas
+from ..reading.labels import check_labels, same_in_single, single
+from .syntax import FormulaError
 
 Box = type(patsy.builtins.C([]))
 

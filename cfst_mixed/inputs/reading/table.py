@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.numerics.linalg import Array
-from .. import columns
-from .containers import as_pandas
+from . import columns
+from .columns import as_pandas
 
 
 class Table:

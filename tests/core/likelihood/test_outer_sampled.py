@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 import cfst_mixed as cm
-from cfst_mixed.core.likelihood.choice import likelihood_of
+from cfst_mixed.core.likelihood.base import likelihood_of
 from tests.cases import differences
 from tests.levels import centres, given_offsets, over_levels
 

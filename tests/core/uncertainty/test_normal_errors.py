@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import sqrtm
 
 import cfst_mixed as cm
-from cfst_mixed.core.uncertainty import marginal
+from cfst_mixed.core.uncertainty import response_covariance as marginal
 from tests.levels import centres, triangle
 from tests.levels import shared as effects
 

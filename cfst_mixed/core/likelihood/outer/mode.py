@@ -9,9 +9,9 @@ import numpy as np
 from ...numerics.linalg import Array, flip
 from ...parts.parameters import Parameters
 from ..packed import PackedData
-from .design import OuterDesign
-from .groups import BlockAtOffset, Integrator
 from .links import BlockCholesky
+from .offsets import BlockAtOffset, Integrator
+from .outer_design import OuterDesign
 
 # The score of a factor's covariance divides by its standard deviations, so they are
 # kept above this share of the noise in a level's mean. That changes no digit of the
@@ -53,9 +53,9 @@ class JointDensity:
 
     def user_effects(self, v: Array) -> list[Array]:
         """Return `effects` in the caller's units."""
-        units = self.packed.units
-        pairs = zip(self.effects(v), units.outer, strict=True)
-        return [units.scale * own @ to_z.T for own, (to_z, _) in pairs]
+        rescaling = self.packed.rescaling
+        pairs = zip(self.effects(v), rescaling.outer, strict=True)
+        return [rescaling.scale * own @ to_z.T for own, (to_z, _) in pairs]
 
     def start(self, effects: list[Array] | None) -> Array:
         """Return a plausible v with about these effects, or 0 if there are none."""

@@ -1,0 +1,1 @@
+"""What follows from a fit, given the data: effects, distances and predictions."""

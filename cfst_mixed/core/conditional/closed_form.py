@@ -1,0 +1,173 @@
+"""What a fit says of each group given its data: effects, weight, distance, residuals.
+
+`Conditional` gathers these with the predictions for new rows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.rows import Rows
+from ..likelihood.kernel import plain_moments
+from ..likelihood.packed import PackedData
+from ..likelihood.posterior import Posterior, posteriors
+from ..numerics.linalg import Array, flip, mm, mv, transpose
+from ..parts.parameters import Parameters
+from .predictive import Predictive, of_new_rows
+
+
+class EffectMoments(NamedTuple):
+    """Moments given y of b and then the variance components, in the caller's units."""
+
+    mean: Array  # (groups, q + c)
+    cov: Array  # (groups, q + c, q + c), or no groups if it was not asked for
+
+
+def by_group(packed: PackedData, params: Parameters) -> dict[str, Array]:
+    """Return each group's E[U | y], Mahalanobis distance and Λ."""
+    out = np.empty((2, packed.n_groups))
+    Lambda = np.empty((packed.n_groups, packed.layout.r, packed.layout.r))
+    for _, post in posteriors(packed, params):
+        out[:, post.block.groups] = post.moments.u[0], post.d[0]
+        Lambda[post.block.groups] = np.moveaxis(post.Lambda[:, :, 0], 2, 0)
+    return {"weight": out[0], "distance": out[1], "Lambda": Lambda}
+
+
+def moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
+    """Return the mean and covariance of inner b / σ given y, and E[1 / U]."""
+    moments = plain_moments(post.q, post.Lambda, post.m, post.k)
+    mean, scatter = post.effects(moments)
+    return mean, scatter / moments.u, 1 / moments.u
+
+
+def _with_components(
+    post: Posterior, mean: Array, cov: Array | None, stretch: Array
+) -> tuple[Array, Array | None]:
+    """Append the variance components, which are a regression on e - Z b."""
+    errors, psi, block = post.packed.layout.errors, post.params.psi, post.block
+    root = errors.component_root(psi)
+    columns = np.tensordot(root @ root.T, block.V, 1)
+    cross = errors.whiten(psi, block, columns[:, None]).columns
+    on_e, on_b = post.regress(cross)
+    mean = np.concatenate([mean, on_e - mv(on_b, mean)])
+    if cov is None:
+        return mean, None
+    flat = np.ascontiguousarray(cross[:, 0].transpose(2, 0, 1))
+    own = np.moveaxis(root @ root.T - flat @ flip(flat), 0, 2)[:, :, None]
+    both = -mm(on_b, cov)
+    own = own * stretch - mm(both, transpose(on_b))
+    rows = [
+        np.concatenate([cov, transpose(both)], axis=1),
+        np.concatenate([both, own], axis=1),
+    ]
+    return mean, np.concatenate(rows)
+
+
+def effects(
+    packed: PackedData, params: Parameters, with_cov: bool = False
+) -> EffectMoments:
+    """Return the empirical Bayes estimates (Section 3.3 of the paper)."""
+    q, rescaling = packed.layout.q, packed.rescaling
+    size = q + packed.rows.V.shape[1]
+    to_user = np.eye(size)
+    to_user[:q, :q] = rescaling.to_z
+    to_user *= np.sqrt(packed.to_user(params).sigma2[0])
+    out = EffectMoments(
+        np.empty((packed.n_groups, size)),
+        np.empty((packed.n_groups * with_cov, size, size)),
+    )
+    for _, post in posteriors(packed, params):
+        mean, own, stretch = moments_of_b(post)
+        cov = own if with_cov else None
+        if size > q:
+            mean, cov = _with_components(post, mean, cov, stretch)
+        out.mean[post.block.groups] = (to_user @ mean[:, 0]).T
+        if cov is not None:
+            cov = np.moveaxis(cov[:, :, 0], 2, 0)
+            out.cov[post.block.groups] = to_user @ cov @ to_user.T
+    return out
+
+
+def group_part(rows: Rows, mean: Array) -> Array:
+    """Return what each row's group adds to the fixed part."""
+    own, q = mean[rows.group], rows.Z.shape[1]
+    return np.einsum("nk,nk->n", rows.Z, own[:, :q]) + np.einsum(
+        "nk,nk->n", rows.V, own[:, q:]
+    )
+
+
+def standardised_residuals(packed: PackedData, params: Parameters) -> Array:
+    """Return the conditional residuals, whitened and times √E[U | y] / σ."""
+    packed.layout.refuse_transformations("A standardised residual")
+    rows, user = packed.rows, packed.to_user(params)
+    spread = packed.layout.spread(user, rows)
+    resid = (rows.y - rows.X @ user.beta[0]) / spread
+    resid -= group_part(rows, effects(packed, params).mean)
+    errors = replace(packed.layout.errors, components=None)
+    out = np.empty(packed.n_rows)
+    for _, post in posteriors(packed, params):
+        block = post.block
+        white = errors.whiten(params.psi, block, block.gather(resid)[None, None])
+        block.scatter(white.columns[0, 0] * np.sqrt(post.moments.u / user.sigma2), out)
+    return out
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """The paper's closed forms, in the caller's units. Other likelihoods override."""
+
+    packed: PackedData
+    params: Parameters  # one point, in inner units
+
+    def pieces(self) -> list[tuple[Array, Array, Conditional]]:
+        """Return each stratum's groups and rows, and its model given the outer effects.
+
+        Those models have neither strata nor outer factors.
+        """
+        return [(np.arange(self.packed.n_groups), np.arange(self.packed.n_rows), self)]
+
+    def by_group(self) -> dict[str, Array]:
+        """Return each group's ``weight`` (E[U | y]), ``distance`` and ``Lambda``."""
+        return by_group(self.packed, self.params)
+
+    def effects(self, with_cov: bool = False) -> EffectMoments:
+        """Return the moments of each group's effects."""
+        return effects(self.packed, self.params, with_cov)
+
+    @property
+    def outer(self) -> list[Array]:
+        """The predictions (levels, k) for each outer factor."""
+        return []
+
+    def row_weights(self) -> Array:
+        """Return the mean of the variable that divides each row's error variance."""
+        return self.by_group()["weight"][self.packed.rows.group]
+
+    def response(self) -> Array:
+        """Return y, with its mean given the data in place of a censored row."""
+        return np.array(self.packed.rows.y)
+
+    def standardised_residuals(self) -> Array:
+        """Return the conditional residuals, without the errors' scale and structure."""
+        return standardised_residuals(self.packed, self.params)
+
+    def predictive(self, new: Rows) -> Predictive:
+        """Return each new row's distribution. A new group or level has code -1."""
+        return of_new_rows(self.packed, self.params, new)
+
+    def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
+        """Return what known and unseen outer levels add to each new row's variance."""
+        return np.zeros(len(mean)), np.zeros(len(mean))
+
+    def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
+        """Return what the covariance of the caller's β adds to each prediction."""
+        to_inner = self.packed.rescaling.from_x / self.packed.rescaling.scale
+        values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)
+        out = np.zeros(len(mean))
+        for step in 0.1 * (axes * np.sqrt(np.maximum(values, 0))).T:
+            moved = replace(self, params=self.params.set(beta=self.params.beta + step))
+            out += ((moved.predictive(new).mean - mean) / 0.1) ** 2
+        return out

@@ -1,0 +1,1 @@
+"""Where the maximum is: starts, ECME, the optimiser and the observed information."""

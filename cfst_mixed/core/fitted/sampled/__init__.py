@@ -1,1 +1,0 @@
-"""What follows from a fit with separate tails or censored rows."""

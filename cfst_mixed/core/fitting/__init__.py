@@ -1,1 +1,0 @@
-"""Where the optimiser starts: ECME, and the search among local maxima."""

@@ -1,1 +1,0 @@
-"""The normal family: REML, and the short way for independent errors."""

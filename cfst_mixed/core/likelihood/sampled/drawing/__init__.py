@@ -1,1 +1,0 @@
-"""Weighted draws of the latent variables, for many integrals at once."""

@@ -1,1 +1,0 @@
-"""One optimiser for every likelihood: its coordinates, its steps and its settings."""

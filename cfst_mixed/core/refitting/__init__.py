@@ -1,1 +1,0 @@
-"""The maxima of many data sets that resemble one whose fit is known."""

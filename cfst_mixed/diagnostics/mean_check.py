@@ -1,0 +1,426 @@
+"""Whether the fixed effects estimate the average response, as a table and in words.
+
+It also finds responses that no model here suits, such as missing-value codes, and sets
+a fit's fixed effects beside those of the Gaussian model.
+"""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from ..core.data.rows import Rows
+from ..core.numerics.linalg import Array
+from ..core.uncertainty.freedom import critical
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
+from ..fitted.model_choice import choice_of
+from ..inputs.reading.text import few
+from ..tables import ReportFrame, TextSafeFrame
+from . import advice
+from .mean_evidence import (
+    COINCIDE,
+    CONTRAST,
+    FEWEST_TESTED,
+    MATTERS,
+    SHAPE,
+    TESTS,
+    Evidence,
+    comparison,
+    is_censored,
+    is_gaussian,
+)
+
+# Counts have zeros, or else a variance near their mean. A score may also be whole and
+# vary more where it is high, but it has neither.
+_SHARE_OF_ZEROS = 0.02
+_DISPERSION = (0.4, 3.0)
+
+_CODES = {
+    sign * float(str(digit) * length) + end
+    for sign in (1, -1)
+    for digit, end in (
+        (9, 0),
+        (9, -sign),
+        (9, -2 * sign),
+        (9, 0.9 * sign),
+        (8, 0),
+        (7, 0),
+    )
+    for length in range(2, 11)
+} | {-9.0, -1.0}
+
+_OFF = "The fixed effects may not be means"
+_ASSUMES = (
+    "Unlike the Gaussian fit, this one assumes that the spread and shape of the "
+    "response are the same in all arms and at all values of the covariates."
+)
+_SYMMETRIC = (
+    "This family is symmetric, so on skewed data its intercept estimates the centre of "
+    "the response and not its mean."
+)
+
+
+class Kind(NamedTuple):
+    """What the values of a response look like."""
+
+    code: float  # a likely code for a missing value
+    coded_rows: float  # the number of rows that have it
+    two_valued: float
+    counts: float
+
+
+def kind_of(fitted: FittedModel) -> Kind:
+    """Look at a fit's response. The result is kept when the data are removed."""
+    if "response" not in fitted.stored:
+        rows = fitted.design.require_rows()
+        code = missing_code(rows) or (np.nan, 0)
+        fitted.stored["response"] = np.array(
+            [*code, two_valued(rows), count_like(rows)]
+        )
+    return Kind(*fitted.stored["response"][:4])
+
+
+def missing_code(rows: Rows) -> tuple[float, int] | None:
+    """Return a usual code for "missing" that lies far from all else, and its count."""
+    y = rows.y if rows.lower is None else rows.y[rows.censored == 0]
+    for end in (float(y.max()), float(y.min())):
+        if round(end, 4) not in _CODES:
+            continue
+        # Files often have several codes, such as 998 beside 999.
+        rest = y[np.abs(y - end) > 2.5] if abs(end) > 9 else y[y != end]
+        if len(rest) < len(y) / 2 or np.ptp(rest) == 0:
+            continue
+        low, high = rest.min(), rest.max()
+        apart = max(end - high, low - end) > high - low
+        if apart or (end < 0 <= low and end < -9 and -end > (high - low) / 4):
+            return end, len(y) - len(rest)
+    return None
+
+
+def two_valued(rows: Rows) -> bool:
+    """Whether the response takes only two values."""
+    y = rows.y
+    return bool(((y == y.min()) | (y == y.max())).all())
+
+
+def count_like(rows: Rows) -> bool:
+    """Whether the response is whole, starts near 0, and varies as counts do."""
+    y = rows.y
+    if y.min() < 0 or (y != np.rint(y)).any() or y.min() > np.median(y) / 3:
+        return False
+    mean = np.bincount(rows.group, y) / rows.sizes
+    squares = np.bincount(rows.group, (y - mean[rows.group]) ** 2)
+    kept = rows.sizes > 1
+    pairs = mean[kept], squares[kept] / (rows.sizes[kept] - 1)
+    if kept.sum() < 12 or not all(np.ptp(a) for a in pairs):
+        return False
+    dispersion = pairs[1].sum() / pairs[0].sum()
+    poisson = _DISPERSION[0] < dispersion < _DISPERSION[1]
+    if not poisson and np.mean(y == 0) < _SHARE_OF_ZEROS:
+        return False
+    ranks = [
+        np.searchsorted(np.sort(a), a) + np.searchsorted(np.sort(a), a, "right")
+        for a in pairs
+    ]
+    return bool(np.corrcoef(ranks)[0, 1] > max(0.3, 3.1 / np.sqrt(kept.sum())))
+
+
+class MeanCheck(TextSafeFrame):
+    """The table of `check_mean`.
+
+    Attributes
+    ----------
+    verdict : str
+        The outcome in words, with the way out if there is a fault.
+    ok : bool
+        False if the fixed effects may not estimate the average response.
+    """
+
+    _metadata: ClassVar[list[str]] = ["verdict", "ok"]
+    verdict: str
+    ok: bool
+
+    def _notes(self) -> list[str]:
+        return [self.verdict]
+
+
+def measured(fitted: FittedModel) -> dict[str, Array]:
+    """Make and store every measurement, so that they outlive the data."""
+    kind_of(fitted)
+    Evidence.of(fitted)
+    comparison(fitted)
+    fault(fitted)
+    return fitted.stored
+
+
+def response_fault(fitted: FittedModel, any_family: bool = False) -> str | None:
+    """Say what is wrong with the response itself, and the way out.
+
+    A Gaussian fit still estimates the mean of counts or of a binary response, so it is
+    told of those only with ``any_family``.
+    """
+    kind, name = kind_of(fitted), fitted.design.y_name
+    if kind.coded_rows:
+        return (
+            f"The response {name!r} is {kind.code:.12g} in {kind.coded_rows:.0f} "
+            "row(s), far from all its other values. If that is a code for a missing "
+            "value, replace it with NaN and refit: as it stands, it distorts the "
+            "estimates."
+        )
+    if not (kind.two_valued or kind.counts):
+        return None
+    what = "has only two values" if kind.two_valued else "looks like counts"
+    better = "logistic GLMM or GEE"
+    if not kind.two_valued:
+        what += ", whose spread grows with their mean"
+        better = "Poisson or negative binomial GLMM"
+    if not fitted.layout.normal:
+        return (
+            f"{_OFF}: the response {name!r} {what}, which no skewed or heavy-tailed "
+            f"distribution describes. Use a {better}, or "
+            f"{advice.gaussian_keywords(fitted)}."
+        )
+    if not any_family:
+        return None
+    return (
+        f"The response {name!r} {what}. The Gaussian model estimates its mean, but no "
+        f"model of this package describes its distribution. Use a {better}."
+    )
+
+
+def furthest(fitted: FittedModel, found: Evidence, among: Array) -> int:
+    """Return the marked coefficient that is furthest from its Gaussian estimate."""
+    effects = among & (np.array(fitted.design.x_names) != "Intercept")
+    among = effects if effects.any() else among
+    return int(np.where(among, np.nan_to_num(found.distance), -1).argmax())
+
+
+def told_apart(first: float, second: float) -> tuple[str, str]:
+    """Write two numbers with four digits, or with enough to show their difference."""
+    with np.errstate(all="ignore"):
+        needed = np.log10(max(abs(first), abs(second)) / np.abs(first - second)) + 3
+    digits = int(np.clip(np.nan_to_num(needed), 4, 15))
+    return f"{first:.{digits}g}", f"{second:.{digits}g}"
+
+
+def both_estimates(fitted: FittedModel, found: Evidence, among: Array) -> str:
+    """Quote that coefficient from both fits."""
+    names, j = fitted.design.x_names, furthest(fitted, found, among)
+    own, other = told_apart(found.estimate[j], found.gaussian[j])
+    return (
+        f"{names[j]} is {own} (standard error {found.se[j]:.2g}) in this fit, and "
+        f"{other} ({found.gaussian_se[j]:.2g}) in the Gaussian one"
+    )
+
+
+def finding(found: Evidence, among: Array) -> str | None:
+    """Say what the most significant of the marked tests of spread and shape found."""
+    pvalues = np.where(among, found.pvalues, np.inf)
+    pvalues[CONTRAST] = np.inf
+    if np.isinf(pvalues[test := int(pvalues.argmin())]):
+        return None
+    what = {
+        0: "the spread of the response changes with the covariates",
+        1: "the spread of the response changes with its mean",
+        SHAPE: f"the spread or shape of the response changes with {found.arm}",
+    }[test]
+    return f"{what} (p = {max(pvalues[test], 1e-99):.1g})"
+
+
+def _far_tail(fitted: FittedModel, found: Evidence) -> str | None:
+    """Report a ν near 1, unless the estimates agree with the Gaussian ones."""
+    with np.errstate(all="ignore"):
+        gaps = np.abs(found.estimate - found.gaussian)
+        apart = gaps > MATTERS * np.fmin(found.se, found.gaussian_se)
+    known = np.isfinite(gaps).all()
+    if (nu := advice.no_mean(fitted)) is None or (known and not apart.any()):
+        return None
+    weights = fitted.per_group("weight")
+    # One or two groups far beyond all the others are outliers, not a tail.
+    if 0 < (stray := weights < 1e-4 * np.quantile(weights, 0.1)).sum() <= 2:
+        return (
+            f"{_OFF}: group {few(fitted.groups[stray])} is so far out that nu, the "
+            f"degrees of freedom, falls to {nu:.2f}, where skewed random effects "
+            "hardly have a mean. Check its rows for errors, or hold nu, as with nu=4."
+        )
+    quoted = f" {both_estimates(fitted, found, apart)}." if known else ""
+    return (
+        f"{_OFF}: nu is {nu:.2f}, and with so few degrees of freedom the mean of "
+        "skewed random effects depends on a far tail that the data cannot show."
+        f"{quoted} {advice.ways_out(fitted, found)}"
+    )
+
+
+def fails(fitted: FittedModel) -> bool:
+    """Whether the tests fail, or ν is near 1. It does not look for a way out."""
+    return bool(Evidence.of(fitted).failed.any()) or advice.no_mean(fitted) is not None
+
+
+def fault(fitted: FittedModel) -> str | None:
+    """Say why the fixed effects may not be means, and the way out, or return None."""
+    # Who asked for an automatic choice should hear that no model here is right.
+    if (said := response_fault(fitted, choice_of(fitted.fit) is not None)) is not None:
+        return said
+    found = Evidence.of(fitted)
+    if (said := _far_tail(fitted, found)) is not None or not found.failed.any():
+        return said
+    seen, way_out = (
+        finding(found, found.seen | found.failed),
+        advice.ways_out(fitted, found),
+    )
+    if not found.apart.any():  # there is no Gaussian fit to quote
+        seen = seen or "they are far from the Gaussian estimates"
+        return f"{_OFF}: {seen}, and this fit assumes that it does not. {way_out}"
+    if fitted.design.w_names and not found.failed[SHAPE]:
+        why = (
+            "A scale model gives most weight to the rows with the least spread, which "
+            "magnifies any mistake in the formula, such as a missing curve."
+        )
+    elif seen is None and not (found.apart & ~found.centre).any():
+        why = _SYMMETRIC
+    elif seen is not None:
+        why = f"{_ASSUMES} But here {seen}."
+    else:
+        why = f"{_ASSUMES} That fails, for example, when only some patients respond."
+    return f"{_OFF}: {both_estimates(fitted, found, found.apart)}. {why} {way_out}"
+
+
+def remark(fitted: FittedModel) -> str | None:
+    """Note a departure that is too small for a warning, or that too few were tested."""
+    found, p = Evidence.of(fitted), fitted.layout.p
+    if is_gaussian(fitted) or not p:
+        return None
+    if len(fitted.design.sizes) < FEWEST_TESTED or np.isnan(found.pvalues).all():
+        if fitted.layout.normal:
+            return None
+        said = (
+            "There are too few groups to test well whether the fixed effects are means."
+        )
+        # No fault: under heavy tails it is often the Gaussian estimate that is off.
+        outside = found.distance > critical(0.05, fitted.df[:p])
+        if outside.any():
+            said += (
+                f" {both_estimates(fitted, found, outside)}, which lies outside this "
+                "fit's interval. The cause is outliers, or an unequal spread. For the "
+                "second, try scale_formula or a log."
+            )
+        return said
+    if not found.seen.any():
+        return None
+    if (
+        found.seen[CONTRAST]
+        and (shifted := found.centre & (found.distance > MATTERS)).any()
+    ):
+        return f"{both_estimates(fitted, found, shifted)}. {_SYMMETRIC}"
+    seen = finding(found, found.seen) or "this fit differs from the Gaussian one"
+    said = f"There is evidence that {seen}"
+    if not (noticeable := found.distance > MATTERS / 2).any():
+        return f"{said}, but that hardly moves the fixed effects."
+    return (
+        f"{said}. It moves the estimates by little more than chance would: "
+        f"{both_estimates(fitted, found, noticeable)}. See compare_gaussian()."
+    )
+
+
+def check_mean(self: Estimates) -> MeanCheck:
+    """Test whether the fixed effects estimate the average response.
+
+    The Gaussian fit estimates it whatever the true distribution. The other families do
+    so only if the response has the same spread and shape around its mean in all rows.
+    ``fit`` runs these tests. It warns when one is significant and some coefficient is
+    clearly off its Gaussian estimate: by more than a standard error, and by more than
+    the two fits usually differ.
+
+    Returns
+    -------
+    DataFrame
+        A row for each test. Two are score tests for a spread that changes with the
+        covariates or with the fitted mean. "Gaussian contrast" is the most significant
+        row of `compare_gaussian`. "Shape by arm" is a score test for ``strata``, on
+        each predictor that is constant within the groups. These two allow for the
+        number of coefficients and predictors, by Bonferroni's rule.
+
+        The columns are ``F``, ``df``, ``pvalue``, ``shift`` (the most that a
+        coefficient would move, in standard errors) and ``verdict``. The attribute
+        ``verdict`` gives the outcome in words, and ``ok`` gives it as a bool. With over
+        1,000 groups the verdict also tries a ``scale_formula``, which the warning of
+        ``fit`` skips to save time.
+    """
+    fitted = self._fitted
+    found, said = Evidence.of(fitted), fault(fitted)
+    out = MeanCheck(found.table, list(TESTS), ["F", "df", "pvalue", "shift"])
+    words = np.select(
+        [found.failed, found.seen, np.isfinite(found.pvalues)],
+        ["fails", "seen, but small", "passes"],
+        "not tested",
+    )
+    out.insert(4, "verdict", words)
+    if fitted.layout.normal and is_censored(fitted):
+        usual = (
+            "With censored rows, the mean depends on the assumed normal distribution, "
+            "which is not tested."
+        )
+    elif is_gaussian(fitted):
+        usual = "The normal family estimates the mean whatever the true distribution."
+    elif np.isnan(found.pvalues).all():
+        usual = "No test of whether the fixed effects are means can be made."
+    else:
+        usual = "Nothing suggests that the fixed effects are not means."
+    # Past pandas, which would take the first name for the column's.
+    verdict = said + advice.slow_advice(fitted, found) if said else remark(fitted)
+    object.__setattr__(out, "verdict", verdict or usual)
+    out.ok = said is None
+    return out
+
+
+def compare_gaussian(self: Estimates) -> pd.DataFrame:
+    """Set each fixed effect beside its estimate under the Gaussian model.
+
+    The Gaussian model estimates the mean whatever the true distribution. The other
+    families are more precise, but estimate the mean only if the response has the same
+    spread and shape in all arms. A large and significant difference shows that it has
+    not, as when only some patients respond to a treatment.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fixed effect. ``estimate`` and ``se`` are this fit's.
+        ``gaussian`` and ``gaussian_se`` are those of ``family="normal"``, with the same
+        random effects and error structure, but with no ``scale_formula``, ``strata`` or
+        ``error_tails``. ``difference`` is the first estimate minus the second. Its
+        standard error, ``difference_se``, comes from each group's influence on the two
+        fits, and ``pvalue`` is the two-sided z test that it is 0.
+    """
+    fitted, p = self._fitted, self.k_fe
+    stored = comparison(fitted)
+    beta, (other, other_se) = fitted.fit.vector[:p], stored["gaussian"]
+    gap, gap_se = beta - other, np.sqrt(np.diag(stored["difference_cov"]))
+    with np.errstate(all="ignore"):
+        # Where the two fits coincide, the ratio would be one of rounding errors.
+        z = np.where(np.abs(gap) <= COINCIDE * other_se, 0, gap / gap_se)
+    table = {
+        "estimate": beta,
+        "se": np.sqrt(np.diag(fitted.fit.cov)[:p]),
+        "gaussian": other,
+        "gaussian_se": other_se,
+        "difference": gap,
+        "difference_se": gap_se,
+        "pvalue": 2 * ndtr(-np.abs(z)),
+    }
+    count = len(fitted.design.sizes)
+    notes = {
+        "The fit did not converge.": not fitted.fit.converged,
+        f"With {count} groups, difference_se and pvalue are only rough.": (
+            count < FEWEST_TESTED and gap.any()
+        ),
+        "With censored rows, the Gaussian estimates also depend on their assumed "
+        "distribution, so a difference does not show which fit is off.": (
+            is_censored(fitted) and gap.any()
+        ),
+    }
+    shown = [note for note, applies in notes.items() if applies]
+    return ReportFrame.of(table, pd.Index(fitted.design.x_names), shown)

@@ -1,0 +1,1 @@
+"""A model with its fit, which is what every use of a fit works from."""

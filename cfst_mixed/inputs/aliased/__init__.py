@@ -1,1 +1,0 @@
-"""Fixed effects that the layout of the data does not determine."""

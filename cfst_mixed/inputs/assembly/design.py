@@ -1,0 +1,176 @@
+"""A model's data as arrays, with their labels and what is needed to code new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ...core.data.rows import Rows
+from ...core.numerics.linalg import Array
+from ...core.parts.errors.structure import Correlation
+from ..formulas.factors import Factor
+from ..reading.text import few
+from .collinearity import Aliasing, factorise
+from .grouping import Component, Grouping
+
+ROLES = ("groups", "time", "weights", "var_groups", "strata")
+
+
+@dataclass(frozen=True, eq=False)
+class OuterFactor:
+    """A factor above or across the groups."""
+
+    name: str
+    labels: pd.Index  # of its levels, sorted
+    names: list[str]  # of its effects; the intercept is "Intercept"
+    mask: Array  # (k, k): the free entries of their covariance, block diagonal
+    crossed: bool  # whether some group has rows in several of its levels
+    infos: tuple[patsy.DesignInfo, ...] = ()  # of each of its terms' effects
+    grouping: Grouping | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """What builds the designs of new rows."""
+
+    text: str  # the caller's formula, with its bar terms
+    fixed: patsy.DesignInfo  # of all columns, even those that are aliased
+    random: tuple[patsy.DesignInfo, ...]  # of re_formula, or of the groups' bar terms
+    scale: patsy.DesignInfo | None = None  # with an intercept, which the matrix omits
+    unit: Grouping | None = None  # if a bar term gave the groups
+    response: Factor | None = None  # None in the files of earlier releases
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The complete rows, their labels, and what is needed to code new rows."""
+
+    rows: Rows | None  # None once the data are removed
+    index: pd.Index | None  # of the rows kept; None for plain arrays
+    labels: pd.Index  # of the groups, sorted
+    sizes: Array  # of the groups
+    y_name: str
+    x_names: list[str]
+    z_names: list[str]
+    levels: pd.Index | None  # of var_groups
+    n_dropped: int
+    labelled: bool  # whether results are pandas objects
+    given: tuple[str, ...]  # which of ROLES the caller gave
+    sources: dict[str, Any] = field(default_factory=dict)  # the columns that gave them
+    components: tuple[Component, ...] = ()
+    formulas: Formulas | None = None
+    frame: pd.DataFrame | None = None  # the caller's rows that were kept
+    w_names: tuple[str, ...] = ()  # of the scale model's columns
+    censored: tuple[int, int] | None = None  # rows at the lower and the upper limit
+    d_mask: Array | None = None  # the free entries of D, if lme4's terms hold some at 0
+    outer: tuple[OuterFactor, ...] = ()  # in the order of ``rows.outer``
+    visits: pd.Index | None = None  # if ``rows.time`` holds places among these
+    time_levels: pd.Index | None = None  # the same, for ordered labels of other models
+    unit: str | None = None  # the name of the groups' factor, if there are bar terms
+    strata: pd.Index | None = None  # the labels of the codes in ``rows.stratum``
+    stored_strata: Array | None = None  # `group_strata`, once the data are removed
+    aliasing: Aliasing | None = None  # if ``x_names`` and ``rows.X`` lack some columns
+    # Each limit that was given, by its side: a number, the name of a column, or None
+    # for other values by row.
+    limits: dict[str, float | str | None] = field(default_factory=dict)
+
+    @cached_property
+    def fixed_triangle(self) -> Array:
+        """The R of the QR decomposition of the fixed effects' design."""
+        return factorise(self.require_rows().X)
+
+    @property
+    def aliased(self) -> list[str]:
+        """The names of the fixed effects' columns that were dropped."""
+        return [] if self.aliasing is None else self.aliasing.dropped
+
+    @property
+    def term_slices(self) -> dict[patsy.Term, slice]:
+        """Where each term of the formula lies among the fitted coefficients."""
+        slices = {} if self.formulas is None else self.formulas.fixed.term_slices
+        if self.aliasing is None:
+            return dict(slices)
+        before = np.r_[0, np.cumsum(self.aliasing.kept)].tolist()
+        return {t: slice(before[at.start], before[at.stop]) for t, at in slices.items()}
+
+    @property
+    def scale_terms(self) -> list[str]:
+        """The term of each column of the scale model, or else the column's name."""
+        info = self.formulas and self.formulas.scale
+        return term_names([info])[1:] if info else list(self.w_names)
+
+    def estimable(self, rows: Array) -> Array:
+        """Mark the combinations of all columns, aliased too, that can be estimated."""
+        if self.aliasing is None:
+            return np.ones(rows.shape[:-1], bool)
+        return self.aliasing.estimable(rows)
+
+    def reduced(self, rows: Array) -> Array:
+        """Turn combinations of all columns into ones of the fitted coefficients.
+
+        One that cannot be estimated becomes NaN. Take differences and averages first,
+        since they may be estimable where their parts are not.
+        """
+        if self.aliasing is None:
+            return rows
+        estimable = self.aliasing.estimable(rows)[..., None]
+        return np.where(estimable, rows[..., self.aliasing.kept], np.nan)
+
+    @property
+    def group_strata(self) -> Array | None:
+        """The code of each group's stratum, or None for a model without strata."""
+        if self.rows is None:
+            return self.stored_strata
+        stratum = self.rows.stratum
+        return None if stratum is None else stratum[self.rows.first_rows]
+
+    def require_rows(self) -> Rows:
+        """Return the rows, or say that they were removed."""
+        if self.rows is None:
+            raise ValueError(
+                "This needs the data, which remove_data() took out. Refit the model."
+            )
+        return self.rows
+
+    def timed_rows(self, structure: Correlation | None) -> Rows:
+        """Return the rows; without a time, their order in the group stands for it."""
+        rows = self.require_rows()
+        if structure is None or self.visits is not None:
+            return rows
+        if rows.time is not None and structure.uses_time:
+            return rows
+        return replace(rows, time=rows.place)
+
+    def where(self, row: int) -> str:
+        """Name a row and its group, for a message."""
+        label = self.labels[self.require_rows().group[[row]]]
+        place = row if self.index is None else few(self.index[[row]])
+        return f"row {place} (group {few(label)})"
+
+    def without_data(self) -> Design:
+        """Return the design with nothing that has an entry for each row."""
+        return replace(
+            self, rows=None, index=None, frame=None, stored_strata=self.group_strata
+        )
+
+
+def term_names(infos: Iterable[patsy.DesignInfo]) -> list[str]:
+    """Name the term that each column of these codings belongs to."""
+    slices = (pair for info in infos for pair in info.term_name_slices.items())
+    return [name for name, at in slices for _ in range(at.start, at.stop)]
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Return the names; one that came before gains a '_' until it is new."""
+    found: dict[str, None] = {}
+    for name in names:
+        while name in found:
+            name += "_"
+        found[name] = None
+    return list(found)

@@ -1,1 +1,0 @@
-"""The factors that carry random effects: the groups, and those around them."""

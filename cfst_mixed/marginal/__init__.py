@@ -1,0 +1,1 @@
+"""Marginal means, quantiles and probabilities, and contrasts among them."""

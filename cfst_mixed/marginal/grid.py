@@ -1,0 +1,327 @@
+"""The reference grid, and the weights with which an estimate averages over it.
+
+A term reads few columns, so each is averaged over its own small grid. The whole
+grid, which grows with the product of all the factors' levels, is never built for means.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import permutations
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from ..core.numerics.linalg import Array
+from ..inputs import options
+from ..inputs.formulas.values import places
+from ..inputs.reading.sizes import Limit
+from ..inputs.reading.text import few
+from .predictors import Axis, Predictors, table_of
+
+WEIGHTS = ("equal", "proportional", "outer", "cells")
+CELLS = Limit(
+    50_000_000,
+    "numbers (rows times fixed effects)",
+    "Ask for fewer levels or values with at=.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """One of `WEIGHTS`, on a reference grid whose table shows some predictors."""
+
+    predictors: Predictors
+    axes: dict[Any, Axis]
+    shown: list[Any]
+    kind: str
+
+    @cached_property
+    def nests(self) -> dict[Any, list[Any]]:
+        """The factors that are nested in others, each with those others.
+
+        As in emmeans, a factor is nested if each of its levels occurs with one level of
+        the other, or if the formula has it only in interactions with the other. Within
+        the fixed effects this matters only if it has made some columns aliased.
+        """
+        predictors, found = self.predictors, dict[Any, list[Any]]()
+        factors = [n for n, axis in self.axes.items() if axis.code is not None]
+        aliased, fixed = predictors.design.aliasing is not None, set(predictors.fixed)
+        pairs = [own for own in permutations(factors, 2) if aliased or {*own} - fixed]
+        if self.kind == "cells" or not pairs:
+            return found
+        codes = {name: np.asarray(predictors.axis(name).code) for name in factors}
+        terms = {
+            name: {
+                t for t in predictors.info.terms for f in t.factors if name in f.columns
+            }
+            for name in factors
+        }
+        for parent, child in pairs:
+            levels = codes[child].max() + 1
+            occur = len(np.unique(codes[parent] * levels + codes[child]))
+            crossed = occur == (codes[parent].max() + 1) * levels
+            if crossed or child in found.get(parent, ()):
+                continue
+            by_formula = child in fixed and terms[child] < terms[parent]
+            # Levels that recur under several parents must not be averaged over a
+            # different set of parents each, or their contrasts would be confounded.
+            confounded = child in self.shown and parent not in self.shown
+            if occur == levels or (by_formula and not confounded):
+                found.setdefault(child, []).append(parent)
+        return found
+
+    def over(self, hidden: list[Any]) -> Array:
+        """Return weights over the combinations of some predictors that are not shown.
+
+        The last axis counts the combinations. The others, one for each predictor that
+        is shown, have length 1 where the weights are the same for all its values.
+        """
+        linked = {n for child, own in self.nests.items() for n in (child, *own)}
+        given = [n for n in self.shown if self.kind == "cells" or n in linked]
+        more = [n for n in self.axes if n in linked and n not in (*given, *hidden)]
+        names = given + hidden + more
+        shape = [len(self.axes[name]) for name in names]
+        CELLS.check(prod(shape), "The table of weights")
+        if self.kind in ("cells", "proportional"):
+            out = self._counts(names, names, self.axes)
+        else:
+            out = np.ones([1] * len(names))
+            for name in (n for n in names if n in self.nests or n not in given):
+                out = out * self._shares(name, names)
+        sides = [len(self.axes[n]) if n in given else 1 for n in self.shown]
+        count = prod(len(self.axes[name]) for name in hidden)
+        out = np.broadcast_to(out, shape).reshape(*sides, count, -1).sum(axis=-1)
+        with np.errstate(invalid="ignore"):
+            return out / out.sum(axis=-1, keepdims=True)
+
+    def _shares(self, name: Any, names: list[Any]) -> Array:
+        """Return the weights of one predictor's values, given those it is nested in."""
+        own = [name, *self.nests.get(name, ())]
+        if self.kind == "outer":
+            out = self._counts(own, names, self.axes)
+        elif len(own) > 1:
+            out = self._counts(own, names, own) > 0
+        else:
+            return np.ones(1)
+        return out / np.maximum(out.sum(axis=names.index(name), keepdims=True), 1)
+
+    def _counts(self, counted: list[Any], names: list[Any], limiting: Any) -> Array:
+        """Count the rows in each combination, in an array with an axis for each name.
+
+        A covariate's values count alike. Rows are left out if ``at`` excludes their
+        level of one of the factors in ``limiting``.
+        """
+        count = len(self.predictors.rows.y)
+        inside, place, sides = np.ones(count, bool), np.zeros(count, np.int64), []
+        for code in (self.axes[name].code for name in limiting):
+            inside &= True if code is None else code >= 0
+        for name in names:
+            code = self.axes[name].code if name in counted else None
+            sides.append(1 if code is None else len(self.axes[name]))
+            place = place * sides[-1] + (0 if code is None else code)
+        return np.bincount(place[inside], minlength=prod(sides)).reshape(sides)
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The values of every predictor, and which of them name the means."""
+
+    predictors: Predictors
+    axes: dict[Any, Axis]
+    shown: list[Any]  # the first varies slowest
+    split: int  # how many of those are ``by``; the rest are ``factors``
+    weights: str
+    named: tuple[Any, ...]  # the predictors whose values the caller gave
+
+    @classmethod
+    def of(
+        cls, predictors: Predictors, factors: Any, by: Any, at: Any, weights: Any
+    ) -> Grid:
+        """Check the caller's arguments, and take values from ``at`` or the data."""
+        factors, by = (
+            predictors.all_known(factors, "factors"),
+            predictors.all_known(by, "by"),
+        )
+        if len({*factors, *by}) < len(shown := by + factors):
+            raise ValueError(f"factors and by name a column twice: {few(shown)}.")
+        at = {} if at is None else at
+        if not isinstance(at, Mapping):
+            raise ValueError("at must be a dict, as in at={'week': [4, 8]}.")
+        named = tuple(predictors.all_known(list(at), "at"))
+        axes = {
+            n: predictors.axis_at(n, at[n]) if n in at else predictors.axis(n)
+            for n in predictors.readers
+        }
+        for name in shown:
+            if axes[name].binned:
+                raise ValueError(
+                    f"The formula cuts {name} into ranges. Give a value in each, as in "
+                    f"at={{{name!r}: {sorted(axes[name].values.tolist())}}}."
+                )
+        weights = options.choice(weights, WEIGHTS, "weights")
+        return cls(predictors, axes, shown, len(by), weights, named)
+
+    def with_value(self, name: Any, value: float) -> Grid:
+        """Return the grid with one predictor held at a value."""
+        return replace(self, axes=self.axes | {name: Axis(pd.Series([value]))})
+
+    def without(self, names: Container[Any]) -> Grid:
+        """Return the grid without some predictors that it does not show."""
+        return replace(
+            self, axes={n: a for n, a in self.axes.items() if n not in names}
+        )
+
+    def shape(self, names: list[Any]) -> tuple[int, ...]:
+        """Return the number of values of each of these predictors."""
+        return tuple(len(self.axes[name]) for name in names)
+
+    @cached_property
+    def averaging(self) -> Averaging:
+        """The weights of the levels that the table does not show."""
+        return Averaging(self.predictors, self.axes, self.shown, self.weights)
+
+    def means(self) -> Array:
+        """Return a row of the design for each mean, with any aliased columns too.
+
+        A row is NaN where the formula has no value.
+        """
+        return self._rows(None)
+
+    def slopes(self, name: Any) -> Array:
+        """Return the derivative of `means` in a covariate."""
+        readers, values = self.predictors.readers[name], self.predictors.table[name]
+        if values.dtype.kind not in "iuf" or any(
+            map(self.predictors.is_categorical, readers)
+        ):
+            raise ValueError(
+                f"trend needs a covariate, and the formula takes {name} as levels or "
+                "as dates. Name it in factors, and use contrast()."
+            )
+        return self._rows(name)
+
+    def _rows(self, trend: Any) -> Array:
+        info, shape = self.predictors.info, self.shape(self.shown)
+        CELLS.check(prod(shape) * len(info.column_names), "The table of means")
+        out = np.zeros((*shape, len(info.column_names)))
+        for term, at in info.term_slices.items():
+            read = list(dict.fromkeys(n for f in term.factors for n in f.columns))
+            if trend is not None and trend not in read:
+                continue
+            hidden = [name for name in read if name not in self.shown]
+            names = [name for name in self.shown if name in read] + hidden
+            width = at.stop - at.start
+            CELLS.check(prod(self.shape(names)) * width, f"The grid of {term.name()}")
+            with np.errstate(invalid="ignore"):
+                own = (
+                    self._columns(term, names)
+                    if trend is None
+                    else self._derivative(term, names, trend)
+                )
+            sides = [len(self.axes[n]) if n in read else 1 for n in self.shown]
+            own = own.reshape(*sides, -1, width)
+            weights, lacking = self.averaging.over(hidden), ~np.isfinite(own)
+            mean = (weights[..., None, :] @ np.where(lacking, 0.0, own))[..., 0, :]
+            touched = ((weights != 0) & lacking.any(axis=-1)).any(axis=-1)
+            out[..., at] = np.where(touched[..., None], np.nan, mean)
+        out = out.reshape(prod(shape), -1)
+        out[np.isnan(out).any(axis=1)] = np.nan
+        return out
+
+    def spread(self, names: list[Any]) -> dict[Any, pd.Series]:
+        """Return every combination of these predictors' values."""
+        shape = self.shape(names)
+        places = np.indices(shape).reshape(len(names), prod(shape))
+        return {
+            n: self.axes[n].values.iloc[at] for n, at in zip(names, places, strict=True)
+        }
+
+    def _columns(self, term: patsy.Term, names: list[Any]) -> Array:
+        count, table = prod(self.shape(names)), table_of(self.spread(names))
+        return self.predictors.coded(self.predictors.info.subset([term]), table, count)
+
+    def _derivative(self, term: patsy.Term, names: list[Any], name: Any) -> Array:
+        """Take differences to one side, since a spline ends where the data end."""
+        data = self.predictors.table[name].to_numpy(float)
+        x = self.axes[name].values.to_numpy(float)
+        size = np.full(len(x), np.ptp(data) or 1.0)
+        if data.min() > 0:  # a log bends on the scale of x itself
+            size = np.minimum(size, np.maximum(x, data.min()))
+        step = 2.0 ** np.round(np.log2(1e-5 * size))  # so that x + step is exact
+        step[x + 2 * step > data.max()] *= -1
+
+        def moved(to: Array) -> Grid:
+            return replace(self, axes=self.axes | {name: Axis(pd.Series(to))})
+
+        at, near, far = (moved(x + k * step)._columns(term, names) for k in range(3))
+        by_row = moved(step).spread(names)[name].to_numpy()[:, None]
+        return (4 * (near - at) - (far - at)) / (2 * by_row)
+
+    def levels(self) -> tuple[list[pd.Index], list[pd.Index]]:
+        """Return the labels of the values of ``by``, and those of ``factors``."""
+        found = [self.predictors.labels(n, self.axes[n].values) for n in self.shown]
+        return found[: self.split], found[self.split :]
+
+    def notes(self) -> list[str]:
+        """Say what became of the predictors that the table does not show."""
+        averaged, held, notes = [], [], []
+        for name, axis in self.axes.items():
+            value = self.predictors.labels(name, axis.values)[0]
+            if name in self.shown:
+                if axis.code is None and name not in self.named:
+                    notes.append(
+                        f"{name} is a covariate, at its mean. at= gives others."
+                    )
+            elif len(axis) > 1:
+                averaged.append(name)
+            else:
+                rounded = f"{value:.5g}" if isinstance(value, float) else value
+                held.append(f"{name} = {rounded}")
+        if averaged:
+            notes.append(
+                f"Averaged over {', '.join(averaged)} ({self.weights} weights)."
+            )
+        notes += [
+            f"{name} is nested in {' and '.join(parents)}, so only the combinations "
+            "that occur are averaged."
+            for name, parents in self.averaging.nests.items()
+            if {name, *parents} & {*averaged}
+        ]
+        return notes + [f"At {', '.join(held)}."] * bool(held)
+
+    def counts(self) -> tuple[Array, str]:
+        """Count the groups and the rows behind each mean, and say which were counted.
+
+        A covariate picks rows only if it is used as a factor would be: at values that
+        all occur, and either shown in the table or changing within groups, like time.
+        """
+        group, codes = self.predictors.rows.group, {}
+        for name, axis in self.axes.items():
+            code = axis.code
+            if code is None and name in self.named:
+                values = self.predictors.table[name]
+                code = places(values, axis.values)
+                timed = (values.groupby(group).nunique() > 1).any()
+                occur = len(np.unique(code[code >= 0])) == len(axis)
+                code = code if occur and (timed or name in self.shown) else None
+            if code is not None and (name in self.shown or (code < 0).any()):
+                codes[name] = code
+        inside = np.all([group >= 0, *(code >= 0 for code in codes.values())], axis=0)
+        sides = [len(self.axes[n]) if n in codes else 1 for n in self.shown]
+        place = np.zeros(len(group), np.int64)
+        for name, side in zip(self.shown, sides, strict=True):
+            place = place * side + codes.get(name, 0)
+        size = prod(sides)
+        of_groups = np.unique((group * size + place)[inside]) % size
+        counts = [np.bincount(a, minlength=size) for a in (of_groups, place[inside])]
+        shape = self.shape(self.shown)
+        spread = [np.broadcast_to(a.reshape(sides), shape).ravel() for a in counts]
+        which = f"with these values of {', '.join(codes)}" if codes else "of the fit"
+        return np.array(
+            spread
+        ), f"n_groups and n_rows count the groups and rows {which}."

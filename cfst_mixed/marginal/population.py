@@ -1,0 +1,274 @@
+"""The new subjects that a marginal quantile or probability describes.
+
+Their spread depends on more columns than their mean: those of the random effects, the
+scale model, the strata, the variance groups, the visits and the weights. These join
+the reference grid. Each estimate describes a mixture over the levels that it does not
+show, so here the whole grid is built.
+
+A model may have ``C(week)`` among its fixed effects and a random slope in ``t``, which
+is the week in other units. The spread at week 6 must then be that of week 6's ``t``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy.interpolate import make_interp_spline
+
+from ..core.data.rows import Outer, Rows
+from ..core.numerics.linalg import Array
+from ..inputs.assembly.design import Design, distinct
+from ..inputs.assembly.grouping import Subgroups
+from ..inputs.formulas.values import places
+from ..inputs.reading.sizes import Limit
+from ..inputs.reading.table import Table
+from ..inputs.reading.text import few
+from .grid import Grid
+from .predictors import Predictors, table_of
+
+_GRID = Limit(
+    1_000_000,
+    "combinations of levels",
+    "Hold some of the factors at one level with at=.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Tie:
+    """A column as a function of one or two others."""
+
+    name: Any
+    known: pd.DataFrame  # each combination of the others, with this column last
+    interpolated: bool  # whether it has a value between those of the data
+
+    @property
+    def source(self) -> str:
+        """The names of the other columns."""
+        return " and ".join(self.known.columns[:-1])
+
+    def values(self, grid: dict[Any, pd.Series]) -> pd.Series:
+        """Return the column's value in each row of a grid."""
+        parents, own = list(self.known.columns[:-1]), self.known[self.name]
+        if self.interpolated:
+            line = make_interp_spline(self.known[parents[0]], own, k=1)
+            return pd.Series(line(grid[parents[0]].to_numpy(float)))
+        levels = {name: self.known[name].unique() for name in parents}
+        known, wanted = (
+            pd.MultiIndex.from_arrays([places(rows[n], levels[n]) for n in parents])
+            for rows in (self.known, grid)
+        )
+        if ((found := known.get_indexer(wanted)) < 0).any():
+            lacking = [grid[name].iloc[found.argmin()] for name in parents]
+            raise ValueError(
+                f"The spread of the response depends on {self.name}, which goes with "
+                f"{self.source}, and the data have no row at {few(lacking)}. Give "
+                f"values of {self.source} that occur, with at=."
+            )
+        return own.iloc[found]
+
+
+def find_ties(predictors: Predictors, skip: Any) -> dict[Any, Tie]:
+    """Return the columns, other than ``skip``, that the ones before them determine."""
+    free, ties = list(predictors.fixed), {}
+    factors = {n for n in predictors.readers if predictors.axis(n).code is not None}
+    for name in (n for n in predictors.readers if n not in (*predictors.fixed, skip)):
+        pairs = combinations([n for n in free if n in factors], 2)
+        candidates = [*((n,) for n in free), *pairs]
+        found = (
+            _tie(predictors, name, list(own), name in factors) for own in candidates
+        )
+        if (tie := next(filter(None, found), None)) is None:
+            free.append(name)
+        else:
+            ties[name] = tie
+    return ties
+
+
+def _tie(
+    predictors: Predictors, name: Any, parents: list[Any], factor: bool
+) -> Tie | None:
+    data = pd.DataFrame({n: predictors.table[n] for n in (*parents, name)})
+    known = data.drop_duplicates()
+    if known.duplicated(parents).any() or known[name].nunique() < 2:
+        return None
+    numeric = len(parents) == 1 and all(kind.kind in "iuf" for kind in data.dtypes)
+    if numeric := numeric and not factor:
+        known = known.sort_values(parents)
+    own = known[name]
+    monotone = numeric and (own.is_monotonic_increasing or own.is_monotonic_decreasing)
+    # A column with a value of its own for each group determines any other by chance.
+    keys = data.groupby(parents, observed=True, sort=False).ngroup().to_numpy()
+    shared = len(np.unique(predictors.rows.group * len(known) + keys)) >= 2 * len(known)
+    return Tie(name, known, numeric) if shared or monotone else None
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Rows of new groups, and the share that each has in one of the estimates."""
+
+    grid: Grid
+    rows: Rows
+    unseen: Array  # times the components' variances, what new subgroups add to a row
+    estimate: Array  # the number of the estimate that each row belongs to
+    share: Array
+    notes: list[str]
+
+    @property
+    def size(self) -> int:
+        """The number of estimates. One that cannot be estimated has no rows."""
+        return prod(self.grid.shape(self.grid.shown))
+
+    @classmethod
+    def of(
+        cls, design: Design, use: str, factors: Any, by: Any, at: Any, weights: Any
+    ) -> Population:
+        """Check the caller's arguments, and build the rows."""
+        predictors = Predictors(design, use)
+        _add_formulas(predictors, use)
+        roles = _add_roles(predictors)
+        ties = find_ties(predictors, skip=roles.get("weights"))
+        grid = Grid.of(predictors, factors, by, at, weights)
+        grid = _without_tied(grid, ties)
+        if "weights" in roles and roles["weights"] not in (
+            *grid.named,
+            *predictors.fixed,
+        ):
+            grid = grid.with_value(roles["weights"], 1.0)
+        names = grid.shown + [name for name in grid.axes if name not in grid.shown]
+        _GRID.check(prod(grid.shape(names)), f"The grid of {use}")
+        shown = grid.shape(grid.shown)
+        share = grid.averaging.over(names[len(shown) :])
+        share = np.broadcast_to(share, (*shown, share.shape[-1])).reshape(
+            prod(shown), -1
+        )
+        used = np.flatnonzero(share > 0)
+        values = {name: own.iloc[used] for name, own in grid.spread(names).items()}
+        for name, tie in ties.items():
+            values[name] = tie.values(values)
+        rows, unseen = _new_rows(predictors, values, roles, len(used))
+        estimate, known = used // share.shape[1], np.ones(len(used), bool)
+        for matrix in (rows.X, rows.Z, rows.V, rows.scale_design, unseen):
+            known &= True if matrix is None else np.isfinite(matrix).all(axis=1)
+        kept = ~np.isin(estimate, estimate[~known])
+        return cls(
+            grid,
+            rows.take(kept, rows.group[kept]),
+            unseen[kept],
+            estimate[kept],
+            share.ravel()[used][kept],
+            grid.notes() + [f"{n} goes with {tie.source}." for n, tie in ties.items()],
+        )
+
+
+def _matrices(design: Design) -> Iterator[tuple[tuple[patsy.DesignInfo, ...], Array]]:
+    """Yield the codings of the random effects and the scale, with their matrices."""
+    rows, formulas = design.require_rows(), design.formulas
+    assert formulas is not None
+    yield formulas.random, rows.Z
+    for factor, own in zip(design.outer, rows.outer, strict=True):
+        yield factor.infos, own.Z
+    if formulas.scale is not None and rows.scale_design is not None:
+        yield (formulas.scale,), np.pad(rows.scale_design, [(0, 0), (1, 0)])
+
+
+def _add_formulas(predictors: Predictors, use: str) -> None:
+    design = predictors.design
+    by_formula = design.formulas is not None and design.formulas.scale is not None
+    if design.w_names and not by_formula:
+        raise ValueError(
+            f"{use} cannot evaluate exog_scale for new rows. Refit with scale_formula."
+        )
+    for infos, matrix in _matrices(design):
+        for info in infos:
+            predictors.add(info.factor_infos, info.term_slices, matrix)
+            matrix = matrix[:, len(info.column_names) :]
+    for part in design.components:
+        # In vc_formula a category only numbers the subgroups, which are all new here.
+        about = {} if part.info is None else part.info.factor_infos
+        slopes = isinstance(part, Subgroups)
+        wanted = {f: a for f, a in about.items() if slopes or a.type == "numerical"}
+        predictors.add(wanted, {}, np.zeros((0, 0)))
+
+
+def _level_labels(design: Design) -> dict[str, tuple[str, pd.Index | None]]:
+    """For each keyword that has levels, return its field of `Rows` and its labels."""
+    return {
+        "strata": ("stratum", design.strata),
+        "var_groups": ("level", design.levels),
+        "time": ("time", design.visits),
+    }
+
+
+def _add_roles(predictors: Predictors) -> dict[str, Any]:
+    """Add the columns behind keywords such as ``strata``, and return their names."""
+    design, rows, roles = predictors.design, predictors.rows, {}
+    values = {
+        role: labels[getattr(rows, field).astype(int)]
+        for role, (field, labels) in _level_labels(design).items()
+        if labels is not None
+    }
+    if rows.weights is not None:
+        values["weights"] = rows.weights
+    for role, own in values.items():
+        name = design.sources.get(role)
+        if name is None or name not in predictors.table:  # it was given as an array
+            frame = predictors.table.frame
+            name = distinct([*map(str, frame.columns), role])[-1]
+            predictors.table = Table(frame.assign(**{name: np.asarray(own)}))
+        roles[role] = name
+        predictors.readers.setdefault(name, [])
+        predictors.discrete |= set() if role == "weights" else {name}
+    return roles
+
+
+def _without_tied(grid: Grid, ties: dict[Any, Tie]) -> Grid:
+    for name, tie in ties.items():
+        if name in grid.shown or name in grid.named:
+            raise ValueError(
+                f"In the data {name} goes with {tie.source}, so it cannot be set on "
+                f"its own. Name {tie.source} instead, and {name} will follow."
+            )
+    return grid.without(ties)
+
+
+def _new_rows(
+    predictors: Predictors,
+    values: dict[Any, pd.Series],
+    roles: dict[str, Any],
+    count: int,
+) -> tuple[Rows, Array]:
+    """Code the grid's values as rows of new groups."""
+    design, new, empty = predictors.design, np.full(count, -1), np.zeros((count, 0))
+    for info in (part.info for part in design.components if part.info is not None):
+        for name in (name for factor in info.factor_infos for name in factor.columns):
+            values.setdefault(name, predictors.table[name].iloc[np.zeros(count, int)])
+    table = table_of(values) if values else Table.without_columns(None, count)
+    Z, *others = (
+        np.hstack([empty, *(predictors.coded(info, table, count) for info in infos)])
+        for infos, _ in _matrices(design)
+    )
+    more: dict[str, Any] = {
+        field: places(table[roles[role]], labels)
+        for role, (field, labels) in _level_labels(design).items()
+        if role in roles
+    }
+    if design.w_names:
+        more["scale_design"] = others.pop()[:, 1:]
+    if "weights" in roles:
+        more["weights"] = table[roles["weights"]].to_numpy(float)
+        if (more["weights"] <= 0).any():
+            raise ValueError(
+                f"at[{roles['weights']!r}] must be positive, as weights are."
+            )
+    parts = [part.new_columns(table, new) for part in design.components]
+    V, unseen = (np.hstack([empty, *(part[j] for part in parts)]) for j in (0, 1))
+    X = design.reduced(predictors.coded(predictors.info, table, count))
+    outer = tuple(Outer(own, new) for own in others)
+    return Rows(np.zeros(count), X, Z, V, new, outer=outer, **more), unseen

@@ -1,0 +1,276 @@
+"""Quantiles and probabilities of a new subject's response."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from ..core.conditional.new_response import Mixtures
+from ..core.numerics.linalg import Array
+from ..core.uncertainty.shape import ShapeUncertainty
+from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
+from ..inference.coefficients import Coefficients
+from ..inputs.reading.sizes import Limit
+from ..tables import number
+from .contrasts import Probit, Scale
+from .means import limit_notes, undone
+from .population import Population
+from .table import MarginalEstimates
+
+_WORK = Limit(
+    20_000_000,
+    "points of integration",
+    "Hold some of the factors at one level with at=, or ask for fewer values.",
+)
+_NOISE = 1e-9  # the relative error of a numerical derivative
+# The predicted effects are shrunk toward the fitted distribution, so they understate
+# the bias. In simulated trials of 120 subjects they showed 60% to 90% of it.
+_HIDDEN_MISFIT = 1.4
+_SANDWICHES = ("sandwich", "cr2", "jackknife")
+_SHAPES: WeakKeyDictionary[FittedModel, ShapeUncertainty] = WeakKeyDictionary()
+_Table = TypeVar("_Table", bound=MarginalEstimates)
+
+
+class MarginalQuantiles(MarginalEstimates):
+    """The quantiles that `CFSTMixedLMResults.marginal_quantiles` gives."""
+
+    _column = "quantile"
+
+
+class MarginalProbabilities(MarginalEstimates):
+    """The probabilities that `CFSTMixedLMResults.marginal_probabilities` gives."""
+
+    _column = "probability"
+
+
+def marginal_quantiles(
+    self: Estimates,
+    factors: Any,
+    q: Any = 0.5,
+    by: Any = None,
+    at: Any = None,
+    weights: str = "equal",
+    *,
+    scale: str = "response",
+) -> MarginalQuantiles:
+    """Estimate quantiles of a new subject's response, at some factors' levels.
+
+    The subject has new random effects at every level, and a new error. The covariates
+    are at their means. Each other factor takes a level at random, so a quantile is that
+    of the mixture over those levels. The intervals allow for the uncertainty of the
+    distribution's spread and shape.
+
+    Parameters
+    ----------
+    factors, by, at, weights
+        As for `marginal_means`. They may also name the columns that only the spread
+        depends on, such as those of ``strata`` or ``scale_formula``.
+    q : float or list of float
+        The share of subjects below the quantile. The default gives the median. A list
+        adds the level ``q`` to the front of the index.
+    scale : {"response", "link"}
+        "response" undoes a log, ``log1p`` or square root in the formula, and contrasts
+        after a log are ratios. "link" describes the response as the formula writes it.
+
+    Returns
+    -------
+    MarginalQuantiles
+        With ``summary_frame``, ``contrast``, ``plot`` and ``plot_contrasts``.
+
+    Examples
+    --------
+    >>> import cfst_mixed as cm
+    >>> data = cm.datasets.study1(rng=0)
+    >>> res = cm.mixedlm("y ~ x", data, groups="id", re_formula="~x").fit()
+    >>> table = res.marginal_quantiles("x", q=[0.5, 0.9], at={"x": [-1, 1]})
+    """
+    fitted, use, (levels, front) = self._fitted, "marginal_quantiles", _numbers(q, "q")
+    if not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(f"q must lie between 0 and 1, as in q=0.9, but it is {q!r}.")
+    population = Population.of(fitted.design, use, factors, by, at, weights)
+    found = undone(fitted.design, scale, use)
+    mixtures, values, rows = _mixtures(fitted, population, len(levels)), [], []
+    for level in levels:
+        values.append(y := mixtures.quantile(level))
+        _, slope, errors = _normal_scores(fitted, mixtures, y)
+        # The quantile moves so as to keep the probability below it.
+        rows.append(errors / -slope[:, None])
+    name = "Median" if levels[0] == 0.5 else f"{number(levels[0])} quantile"
+    subject = f"{'Quantiles' if front else name} of {found.response}"
+    return _table(
+        MarginalQuantiles, fitted, population, front, subject, found, values, rows
+    )
+
+
+def marginal_probabilities(
+    self: Estimates,
+    factors: Any,
+    below: Any = None,
+    above: Any = None,
+    by: Any = None,
+    at: Any = None,
+    weights: str = "equal",
+    *,
+    scale: str = "response",
+) -> MarginalProbabilities:
+    """Estimate the share of new subjects whose response is below or above a value.
+
+    A responder rate is such a share. The subjects are those of `marginal_quantiles`.
+    The intervals are built on the probit scale, so they stay between 0 and 1.
+
+    Parameters
+    ----------
+    factors, by, at, weights
+        As for `marginal_quantiles`.
+    below, above : float or list of float
+        The value; give one of the two. A list adds a level to the front of the index.
+    scale : {"response", "link"}
+        With "response", the value is one of y even if the formula has ``np.log(y)``.
+        With "link", it is one of the response as the formula writes it.
+
+    Returns
+    -------
+    MarginalProbabilities
+        With ``summary_frame``, ``contrast``, ``plot`` and ``plot_contrasts``. The
+        contrasts are differences, or ratios with ``effect="ratio"``.
+
+    Examples
+    --------
+    >>> import cfst_mixed as cm
+    >>> data = cm.datasets.study1(rng=0)
+    >>> res = cm.mixedlm("y ~ x", data, groups="id", re_formula="~x").fit()
+    >>> table = res.marginal_probabilities("x", above=2, at={"x": [-1, 1]})
+    """
+    fitted, use = self._fitted, "marginal_probabilities"
+    if (below is None) == (above is None):
+        raise ValueError(f"{use} needs one of below and above, as in below=10.")
+    word, given, side = ("below", below, 1) if above is None else ("above", above, -1)
+    limits, front = _numbers(given, word)
+    population = Population.of(fitted.design, use, factors, by, at, weights)
+    found = undone(fitted.design, scale, use)
+    if not np.isfinite(found.apply(limits)).all():
+        raise ValueError(
+            f"{word}={given!r} is read as a value of {found.response}, for which "
+            f"{fitted.design.y_name} is not defined. To give a value of "
+            f"{fitted.design.y_name} itself, use scale='link'."
+        )
+    mixtures, values, rows = _mixtures(fitted, population, len(limits)), [], []
+    for limit in found.apply(limits):
+        y = np.full(population.size, limit)
+        score, _, errors = _normal_scores(fitted, mixtures, y)
+        values.append(side * score)
+        rows.append(side * errors)
+    value = "each value" if front else number(limits[0])
+    subject = f"Probability that {found.response} is {word} {value}"
+    return _table(
+        MarginalProbabilities,
+        fitted,
+        population,
+        front,
+        subject,
+        Probit(),
+        values,
+        rows,
+    )
+
+
+def _numbers(given: Any, what: str) -> tuple[Array, list[pd.Index]]:
+    """Return one or more numbers, and the level that a list adds to the index."""
+    values = np.atleast_1d(list(given) if isinstance(given, range | set) else given)
+    usable = values.dtype.kind in "iuf" and values.ndim == 1 and len(values)
+    if not (usable and np.isfinite(values).all() and len(set(values)) == len(values)):
+        raise ValueError(
+            f"{what} must be a finite number or a list of distinct ones, not {given!r}."
+        )
+    listed = pd.api.types.is_list_like(given)
+    return values.astype(float), [pd.Index(values, name=what)] * listed
+
+
+def _mixtures(fitted: FittedModel, population: Population, repeats: int) -> Mixtures:
+    found = Mixtures(
+        fitted.layout.within,
+        fitted.fit.params,
+        population.rows,
+        population.unseen,
+        population.estimate,
+        population.share,
+        population.size,
+    )
+    _WORK.check(found.points * repeats, "The table")
+    return found
+
+
+def _shape(fitted: FittedModel) -> ShapeUncertainty:
+    """Return the uncertainty of the fit's shape, which is measured only once."""
+    if fitted not in _SHAPES:
+        wanted = not fitted.layout.normal or fitted.fit.cov_type in _SANDWICHES
+        # Outer factors leave few independent units, or only one.
+        sandwich = wanted and not fitted.layout.outer
+        with np.errstate(all="ignore"):
+            _SHAPES[fitted] = ShapeUncertainty.of(fitted.packed, fitted.inner, sandwich)
+    return _SHAPES[fitted]
+
+
+def _normal_scores(
+    fitted: FittedModel, mixtures: Mixtures, y: Array
+) -> tuple[Array, Array, Array]:
+    """Return the probits of the probabilities below y, their slopes and their errors.
+
+    The errors are rows for `Coefficients`. Their last column is the bias to expect if
+    the effects are not of the fitted family. Like the errors of its fixed effects, the
+    intervals of a Gaussian fit take its family for granted.
+    """
+    shape, bias = _shape(fitted), np.zeros(len(y))
+    score, slope, on_beta, changes = mixtures.normal_scores(y, shape.points)
+    if (q := fitted.layout.q) and not fitted.layout.normal:
+        mean, cov = fitted.per_group("mean")[:, :q], fitted.per_group("cov")[:, :q, :q]
+        bias = _HIDDEN_MISFIT * mixtures.misfit(
+            y, mean, cov, fitted.design.group_strata
+        )
+    return score, slope, np.column_stack([shape.rows(on_beta, changes), bias])
+
+
+def _table(
+    kind: type[_Table],
+    fitted: FittedModel,
+    population: Population,
+    front: list[pd.Index],
+    subject: str,
+    scale: Scale,
+    values: list[Array],
+    rows: list[Array],
+) -> _Table:
+    grid, df = population.grid, max(len(fitted.design.labels) - 1, 1)
+    (by, factors), (counts, counted) = grid.levels(), grid.counts()
+    about = (
+        "They describe a new group (subject) under the fitted distribution. The "
+        "intervals allow for the uncertainty of its spread and shape."
+    )
+    if not (
+        fitted.layout.stratified
+        or fitted.layout.spreads
+        or fitted.design.levels is not None
+    ):
+        about += (
+            " The model gives all arms one spread and shape, so they differ only by a "
+            "shift. Use strata to let them differ more."
+        )
+    return kind(
+        replace(Coefficients.of(fitted), aliasing=None, shape_df=df),
+        np.vstack(rows),
+        front + by,
+        factors,
+        subject,
+        _NOISE,
+        [about, *population.notes, *limit_notes(fitted.design)],
+        scale,
+        np.concatenate(values),
+        np.tile(counts, len(values)),
+        counted,
+        _shape(fitted).skewness(np.vstack(rows)[:, :-1]),
+    )

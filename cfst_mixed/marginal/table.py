@@ -1,0 +1,293 @@
+"""The table, contrasts and figures that means, quantiles and probabilities share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ..core.numerics.linalg import Array
+from ..diagnostics.notes import GaussianEstimates
+from ..inference.coefficients import Coefficients
+from ..inputs import options
+from ..plots.comparisons import plot_forest, plot_means
+from ..tables import ReportFrame, text
+from . import contrasts, multiplicity
+from .contrasts import Comparison, Contrasts
+from .multiplicity import Alternative, percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LACKING = (
+    "NaN marks what cannot be estimated: it involves a combination of levels with no "
+    "rows, a value at which the formula is not defined, or a fixed effect with no "
+    "standard error."
+)
+_EQUAL = "A contrast that the model holds fixed has no test."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MarginalEstimates:
+    """An estimate for each combination of some factors' levels."""
+
+    _column: ClassVar[str]  # the name of the estimates in the table
+    _effect: ClassVar[str] = "difference"  # of contrasts, except after a log
+
+    _coefficients: Coefficients
+    _rows: Array  # the derivatives of each estimate, on its working scale
+    _by: list[pd.Index]
+    _factors: list[pd.Index]
+    _subject: str  # what the numbers are
+    _noise: float  # the relative error of the rows
+    _notes: list[str]
+    # Pickles of earlier releases lack the rest, so each has a default.
+    _scale: contrasts.Scale = contrasts.UNTRANSFORMED
+    _values: Array | None = None  # unless they are the rows times the fixed effects
+    _counts: Array | None = None  # the groups and rows behind each, (2, estimates)
+    _count_note: str = ""
+    _skewness: Array | float = 0.0  # of each estimate's sampling distribution
+    _gaussian: GaussianEstimates | None = None  # to check contrasts of means against
+
+    def _working_values(self) -> Array:
+        if self._values is None:
+            return self._coefficients.values(self._rows)
+        return self._values
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates, in the order of the levels.
+
+        Parameters
+        ----------
+        alpha : float
+            Each interval has level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``quantile`` or ``probability``, then ``se``, ``df``, ``lower``,
+            ``upper``, and the numbers of groups (subjects) and rows with those levels,
+            ``n_groups`` and ``n_rows``. The index holds ``by`` and then ``factors``.
+        """
+        of = self._coefficients
+        z = np.where(of.estimable(self._rows), self._working_values(), np.nan)
+        se, df = of.errors(self._rows)
+        t, scale = multiplicity.quantile(options.level(alpha), df), self._scale
+        t[se == 0] = 0
+        # A skewed estimate that is too low also has too small an error. So the interval
+        # is lengthened on that side, by the first term of its Edgeworth expansion.
+        lean = self._skewness * (2 * t**2 + 1) / 6
+        columns = {
+            self._column: scale.inverse(z),
+            "se": se * scale.inverse_derivative(z),
+            "df": df,
+            "lower": scale.inverse(z - (t - lean.clip(max=0)) * se),
+            "upper": scale.inverse(z + (t + lean.clip(0)) * se),
+        }
+        notes = [f"{self._subject}, with {percent(alpha)} intervals.", *self._about(se)]
+        if self._counts is not None:
+            columns["n_groups"], columns["n_rows"] = self._counts
+            notes.append(self._count_note)
+        return ReportFrame.of(columns, _product(self._by + self._factors), notes)
+
+    def contrast(
+        self,
+        method: Any = "pairwise",
+        adjust: str | None = None,
+        alpha: float = 0.05,
+        *,
+        control: Any = None,
+        null: float = 0,
+        alternative: str = "two-sided",
+        equivalence: tuple[float, float] | None = None,
+        effect: str | None = None,
+    ) -> pd.DataFrame:
+        """Compare the estimates, within each level of ``by``.
+
+        Parameters
+        ----------
+        method : {"pairwise", "control"}, array_like, dict, Series or DataFrame
+            Each level against each later one, each level against the control, or your
+            own weights. A dict or a Series of levels and their weights is one contrast.
+            A dict of names and such weights, a frame or a matrix holds several. Weights
+            with labels are matched by label, and others follow the table's order.
+        adjust : {"tukey", "dunnett", "holm", "bonferroni", "none"}, optional
+            The adjustment for multiple comparisons within each level of ``by``. The
+            default is Tukey's for pairs, Dunnett's for a control, and none for your
+            own weights. For one-sided tests the multivariate t stands in for Tukey's,
+            and for equivalence Bonferroni's stands in for Tukey's and Dunnett's.
+        alpha : float
+            The level of the tests, which the intervals match.
+        control : label, optional
+            The control's level. The default is the first.
+        null : float
+            The contrast under the null hypothesis, such as a margin of non-inferiority.
+            For ratios give a ratio; the default then stands for 1.
+        alternative : {"two-sided", "larger", "smaller"}
+            On which side of ``null`` the test looks for the contrast. A one-sided test
+            has a one-sided interval.
+        equivalence : (float, float), optional
+            The lower and upper margin of two one-sided tests. The intervals then have
+            level 1 - 2 alpha, and lie inside the margins when the test is significant.
+        effect : {"difference", "ratio"}, optional
+            How to compare the values of `summary_frame`. The default is ratios after a
+            log has been undone, and else differences. As in emmeans, means after a
+            square root or ``log1p`` are by default compared on the model's scale.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        hypothesis = null, alternative, equivalence
+        asked = self._comparison(method, adjust, alpha, control, *hypothesis, effect)
+        columns = self._contrast_columns(asked)
+        what = "ratios" if asked.effect == "ratio" else "contrasts"
+        notes = [
+            f"{self._subject}: {what}, with {asked.against.intervals(alpha)}.",
+            *asked.notes(),
+            *asked.adjustment(_names(self._by)),
+            *self._about(columns["se"]),
+            *[_EQUAL] * (0 in columns["se"]),
+        ]
+        names = pd.Index(asked.contrasts.names, name="contrast", tupleize_cols=False)
+        index = _product([*self._by, names])
+        return ReportFrame.of(
+            columns, index, notes + self._gaussian_notes(asked, index)
+        )
+
+    def _gaussian_notes(self, asked: Comparison, index: pd.Index) -> list[str]:
+        """Quote a contrast that clearly differs from the Gaussian fit's, if any."""
+        if self._gaussian is None or np.isnan(self._gaussian.gaussian).all():
+            return []
+        of, blocks = self._coefficients, np.split(self._rows, asked.families)
+        rows = np.vstack([asked.contrasts.rows(own, self._noise) for own in blocks])
+        se, labels = of.errors(rows)[0], list(map(text, index))
+        return self._gaussian.notes(of.fitted_part(rows), se, labels)
+
+    def _comparison(
+        self,
+        method: Any,
+        adjust: Any,
+        alpha: Any,
+        control: Any = None,
+        null: Any = 0,
+        alternative: Any = "two-sided",
+        equivalence: Any = None,
+        effect: Any = None,
+    ) -> Comparison:
+        effect = contrasts.chosen_effect(effect, self._scale, self._effect)
+        ratio, families = effect == "ratio", prod(map(len, self._by))
+        width, sign = families * self._rows.shape[1], "/" if ratio else "-"
+        return Comparison(
+            Contrasts.of(method, adjust, control, _product(self._factors), width, sign),
+            Alternative.of(null, alternative, equivalence, ratio),
+            effect,
+            self._scale,
+            options.level(alpha),
+            families,
+        )
+
+    def _contrast_columns(self, asked: Comparison) -> dict[str, Array]:
+        z = self._working_values()
+        return asked.columns(self._coefficients, z, self._rows, self._noise)
+
+    def plot(self, alpha: float = 0.05, ax: Any = None) -> Figure:
+        """Draw the estimates with their intervals.
+
+        The last of ``by`` runs along the x axis, or else the last of ``factors``.
+        Each combination of the others has its own colour. With three or more, the
+        first has its own line and marker instead.
+
+        Parameters
+        ----------
+        alpha : float
+            Each interval has level 1 - alpha.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        levels = self._by + self._factors or [_product([])]
+        along = len(self._by or levels) - 1
+        table = self.summary_frame(alpha)[[self._column, "lower", "upper"]].to_numpy()
+        table = np.moveaxis(table.reshape(*map(len, levels), 3), along, -2)
+        x = levels.pop(along)
+        return plot_means(
+            table.reshape(-1, len(x), 3),
+            x,
+            list(map(text, x)),
+            list(map(text, _product(levels))) if levels else [],
+            _names(levels),
+            (self._subject, f"Bars are {percent(alpha)} intervals."),
+            ax,
+            len(levels[0]) if len(levels) > 1 else 1,
+        )
+
+    def plot_contrasts(
+        self,
+        method: Any = "pairwise",
+        adjust: str | None = None,
+        alpha: float = 0.05,
+        *,
+        ax: Any = None,
+        **keywords: Any,
+    ) -> Figure:
+        """Draw a forest plot of the contrasts, with their intervals and null values.
+
+        Parameters
+        ----------
+        method, adjust, alpha, **keywords
+            As for `contrast`.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        Figure
+        """
+        asked = self._comparison(method, adjust, alpha, **keywords)
+        columns, against = self._contrast_columns(asked), asked.against
+        table = np.column_stack([columns[n] for n in ("estimate", "lower", "upper")])
+        blocks = product(*([f"{by.name} = {text(k)}" for k in by] for by in self._by))
+        what = asked.effect if asked.contrasts.pairs else "contrast"
+        what = "contrast on the model's scale" if asked.effect == "link" else what
+        return plot_forest(
+            table.reshape(asked.families, -1, 3),
+            list(map(", ".join, blocks)),
+            list(map(text, asked.contrasts.names)),
+            against.bounds,
+            against.ratio,
+            [
+                f"{self._subject}: {what}",
+                f"Bars are {against.intervals(alpha)}.",
+                *asked.adjustment(_names(self._by)),
+            ],
+            ax,
+        )
+
+    def _about(self, se: Array) -> list[str]:
+        lacking = [_LACKING] * bool(np.isnan(se).any())
+        return [*self._notes, *self._coefficients.notes, *lacking]
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def _repr_html_(self) -> str | None:
+        return self.summary_frame()._repr_html_()
+
+
+def _product(levels: list[pd.Index]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_product(levels)
+    return levels[0] if levels else pd.Index(["overall"])
+
+
+def _names(levels: list[pd.Index]) -> str:
+    return text(tuple(own.name for own in levels))

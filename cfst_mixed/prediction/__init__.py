@@ -1,0 +1,1 @@
+"""Prediction and simulation, for the fit's rows and for new ones."""

@@ -1,1 +1,0 @@
-"""Marginal means, quantiles and probabilities, and their contrasts."""
