@@ -18,6 +18,7 @@ from .core.estimation import information
 from .core.numerics import threads
 from .core.numerics.linalg import Array
 from .core.parts.parameters import Parameters
+from .core.parts.row_factors import RowFactor
 from .diagnostics.notes import warn_about
 from .fitted.compatibility import ModelNames, Template, admissible
 from .fitted.definition import ModelDefinition
@@ -26,14 +27,13 @@ from .inputs import checks, options
 from .inputs.assembly import design
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
-from .inputs.specification import Specification, further_parts
+from .inputs.specification import Specification
 from .results import CFSTMixedLMResults
 
 _SPEC_KEYS = (
     *("family", "skew", "nu", "re_cov", "cov_struct"),
     *("error_tails", "nu_error", "error_skew"),
 )
-_ROW_KEYS = (*design.ROLES, "scale_formula", "exog_scale", "limits")
 
 
 class CFSTMixedLM(ModelNames, LikelihoodModel):
@@ -103,7 +103,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
     param_names : list of str
         The order of every parameter vector: β, ``sigma2``, D's lower triangle by
         rows, Δ by columns, the error structure's parameters, the outer factors'
-        covariances, ``log_scale``, ``nu``, ``nu_error`` and ``delta_error``.
+        covariances, ``log_scale``, ``log_var``, ``nu``, ``nu_error`` and
+        ``delta_error``.
     """
 
     def __init__(
@@ -196,9 +197,11 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             Where names that are not columns are found: the caller's frame, one
             further up, or -1 for none.
         **keywords
-            ``scale_formula``, such as ``"~ arm"``, for the log of each row's spread,
-            and the other keywords of `CFSTMixedLM`. ``time``, ``weights``,
-            ``var_groups``, ``strata`` and each of ``limits`` may be column names.
+            ``scale_formula``, such as ``"~ arm"``, for the log of each row's spread;
+            ``var_formula``, such as ``"~ np.log(dose)"``, for the log of the variance
+            of its error alone; and the other keywords of `CFSTMixedLM`.
+            ``time``, ``weights``, ``var_groups``, ``strata`` and each of ``limits`` may
+            be column names.
 
         Returns
         -------
@@ -213,15 +216,14 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         if isinstance(groups, Template):
             return groups.with_frame(data)
         keywords.pop("use_sqrt", None)
-        of_spec = (*_SPEC_KEYS, *further_parts())
-        options.refuse_unknown("mixedlm", set(keywords) - {*of_spec, *_ROW_KEYS})
+        options.refuse_unknown("mixedlm", set(keywords) - {*_SPEC_KEYS, *_row_keys()})
         given = _given(keywords.get("cov_struct"), groups=groups, **keywords)
         env = environment(eval_env)
         found = from_formula(
             formula, data, re_formula, vc_formula, subset, missing, env, given
         )
         checks.check_rows(found)
-        chosen = {key: keywords[key] for key in of_spec if key in keywords}
+        chosen = {key: keywords[key] for key in _SPEC_KEYS if key in keywords}
         return cls._of(ModelDefinition.of(found, Specification.of(found, **chosen)))
 
     @classmethod
@@ -472,7 +474,11 @@ def _refuse_profile(profile_fe: bool) -> None:
         )
 
 
+def _row_keys() -> tuple[str, ...]:
+    return (*design.ROLES, *RowFactor.by_keyword(), "exog_scale", "limits")
+
+
 def _given(structure: Any, /, **keywords: Any) -> dict[str, Any]:
     """Return the keywords that describe the rows."""
-    given = {key: keywords[key] for key in _ROW_KEYS if keywords.get(key) is not None}
+    given = {key: keywords[key] for key in _row_keys() if keywords.get(key) is not None}
     return given | {"visits": True} if getattr(structure, "by_visit", False) else given

@@ -3,32 +3,27 @@
 Each pair works, or is refused with a ValueError that names it.
 """
 
-import copy
-import pickle
 import re
 from functools import cache
 from itertools import combinations, product
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
 
-from .levels import centres
 from .test_docs import ROOT
+from .uses import DATA, NEW, use_in_every_way
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-DATA = centres(subjects=4, seed=1).assign(half=lambda d: d.visit // 2)
-DATA["side"] = DATA.id % 2
 FIXED = "y ~ t + C(arm)"
 NORMAL, REML = {"family": "normal"}, ("reml", "kenward-roger", "cr2")
 SAMPLED = ("rows", "groups", "error_skew", "limits")
 # The model's keywords, further terms of the formula, and the keywords of ``fit``.
 OPTIONS = {
     "scale_formula": ({"scale_formula": "~ arm"}, "", {}),
+    "var_formula": ({"var_formula": "~ w"}, "", {}),
     "reml": (NORMAL, "", {"reml": True, "cov_type": "satterthwaite"}),
     "kenward-roger": (NORMAL, "", {"reml": True, "cov_type": "kenward-roger"}),
     "cr2": (NORMAL, "", {"reml": True, "cov_type": "cr2"}),
@@ -61,6 +56,7 @@ CLASHES = {
             *REML,
             *SAMPLED,
             "scale_formula",
+            "var_formula",
             "strata",
             "above",
             "across",
@@ -84,7 +80,7 @@ IN_GUIDE = {
     **{name: f'`"{name}"`' for name in ("kenward-roger", "cr2", "jackknife")},
     **{name: f'`error_tails="{name}"`' for name in ("rows", "groups")},
     **{name: f"`{name}`" for name in ("scale_formula", "error_skew", "limits")},
-    **{name: f"`{name}`" for name in ("strata", "AR", "Unstructured")},
+    **{name: f"`{name}`" for name in ("var_formula", "strata", "AR", "Unstructured")},
     "reml": '`"satterthwaite"`',
     "ecme": '`method="ecme"`',
     "integer": '`nu="integer"`',
@@ -115,92 +111,40 @@ def _fit(*names, fixed=FIXED):
 fitted = cache(_fit)
 
 
-def _saved(res):
-    again = pickle.loads(pickle.dumps(res))
-    assert_allclose(again.pvalues, res.pvalues)
-    assert_allclose(again.fittedvalues, res.fittedvalues)
-    assert_allclose(again.model.loglike(again.params), res.llf, atol=0.01)
-    bare = copy.deepcopy(res)
-    bare.remove_data()
-    assert str(pickle.loads(pickle.dumps(bare)).summary()) == str(res.summary())
-    return again.params[:3]
-
-
-def _figure(figure):
-    plt.close(figure)
-    return [len(figure.axes)]
-
-
-def _tested(res, name):
-    if name in REML:
+def _tested(res, *names):
+    if names[0] in REML:
         return cm.compare(res, res).llf  # other fixed effects are refused
-    test = res.compare_lr_test(_fit(name, fixed="y ~ C(arm)"))
+    test = res.compare_lr_test(_fit(*names, fixed="y ~ C(arm)"))
     assert test.df_diff == 1
     return test
 
 
-def _by_arm(res, method, **keywords):
-    at = {"t": [DATA.t.max()]} | ({"side": [0]} if res.strata else {})
-    return method("arm", at=at, **keywords).summary_frame()
-
-
-NEW = DATA.iloc[[0, 30]].assign(id=[0, 99])
-USES = {
-    "tests": lambda r: [r.t_test("t").pvalue, r.f_test("t, Intercept").pvalue],
-    "intervals": lambda r: r.conf_int()[:3],
-    "profile": lambda r: r.conf_int(cols="t", method="profile"),
-    "effects": lambda r: [
-        r.random_effects[0].sum(),
-        r.random_effects_cov[0].sum().sum(),
+# One fit with many options stands for the rest in a quick run.
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("var_formula", "scale_formula", "AR", "strata"),
+        *(pytest.param((name,), marks=pytest.mark.slow) for name in OPTIONS),
     ],
-    "weights": lambda r: [r.mixing_weights.sum(), r.row_weights.sum()],
-    "prediction": lambda r: r.get_prediction(NEW, random_effects=True).summary_frame(),
-    "population": lambda r: r.get_prediction(NEW).summary_frame(),
-    "simulation": lambda r: r.simulate(2, rng=0),
-    "new design": lambda r: r.simulate(rng=0, data=NEW.drop(columns="y")),
-    "power": lambda r: r.power("t = 0", nsim=1, rng=0, progress=False),
-    "bootstrap": lambda r: r.bootstrap(1, rng=0, progress=False).draws.iloc[0, :3],
-    "distances": lambda r: r.mahalanobis()[["distance", "pvalue"]],
-    "residuals": lambda r: [r.resid, r.residuals("standardised")],
-    "acf": lambda r: r.residual_acf(nrep=3),
-    "mean": lambda r: [r.check_mean().ok],
-    "report": lambda r: [r.anova().pvalue.sum(), r.rsquared_marginal],
-    "means": lambda r: r.marginal_means("arm").summary_frame()[["mean", "se"]],
-    "medians": lambda r: _by_arm(r, r.marginal_quantiles)[["quantile", "se"]],
-    "shares": lambda r: _by_arm(r, r.marginal_probabilities, below=1.0)[["se"]],
-    "gaussian": lambda r: r.compare_gaussian()[["gaussian", "difference"]],
-    "held out": lambda r: r.heldout_loglike(DATA),
-    "model table": lambda r: [len(cm.model_table({"fit": r}).to_html())],
-    "plots": lambda r: _figure(r.plot_diagnostics()),
-    "Q-Q plots": lambda r: _figure(r.plot_qq()),
-    "saving": _saved,
-}
-
-
-@pytest.mark.parametrize(
-    "name", [n for n in OPTIONS if n not in ("AR", "var_groups", "ecme", "integer")]
+    ids="+".join,
 )
-def test_every_use_of_a_fit(name):
-    res = fitted(name)
-    assert res.converged
-    assert all(own in str(res.summary()) for own in res.params.index)
-    for use, call in {**USES, "comparison": lambda r: _tested(r, name)}.items():
-        found = np.asarray(call(res), float)
-        assert found.size, use
-        assert np.isfinite(found).all(), use
+def test_every_use_of_a_fit(names):
+    res = fitted(*names)
+    use_in_every_way(res, comparison=lambda r: _tested(r, *names))
 
 
-@pytest.mark.parametrize(
-    "pair", [p for p in combinations(OPTIONS, 2) if set(p) not in RIVALS], ids="+".join
-)
-def test_every_pair_of_options(pair):
-    if pair in CLASHES:
-        with pytest.raises(ValueError, match=CLASHES[pair]):
-            _fit(*pair)
-        return
-    if "integer" in pair:  # it only repeats the fit at two values of nu
-        assert "nu" in _model(*pair)[0].param_names
-        return
+PAIRS = [pair for pair in combinations(OPTIONS, 2) if set(pair) not in RIVALS]
+
+
+@pytest.mark.parametrize("pair", [p for p in PAIRS if p in CLASHES], ids="+".join)
+def test_a_pair_that_clashes_is_refused_by_name(pair):
+    with pytest.raises(ValueError, match=CLASHES[pair]):
+        _fit(*pair)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("pair", [p for p in PAIRS if p not in CLASHES], ids="+".join)
+def test_every_other_pair_of_options(pair):
     model, how = _model(*pair)
     if {"groups", "error_skew"} & set(pair):
         # The default errors take two more sampled fits, which "rows" already tries.

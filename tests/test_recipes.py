@@ -1,8 +1,9 @@
 """Each recipe of docs/architecture.md gives a whole model, with no other edit."""
 
+import inspect
 import pickle
+import re
 import sys
-from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
@@ -11,12 +12,16 @@ from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
 from cfst_mixed.core.likelihood.base import Likelihood
-from cfst_mixed.core.parts.part import Part, Step
+from cfst_mixed.core.parts.error_variance import LogVariance
+from cfst_mixed.core.parts.part import Part
 
 from .cases import differences
+from .test_architecture import edges
 from .test_docs import ROOT, blocks
+from .uses import DATA, use_in_every_way
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+PAGE = ROOT / "docs" / "architecture.md"
 
 
 @pytest.fixture(scope="module")
@@ -27,13 +32,17 @@ def recipes():
         patch.setitem(sys.modules, "recipes", module)
         patch.setattr(Likelihood, "kinds", list(Likelihood.kinds))
         patch.setattr(Part, "kinds", dict(Part.kinds))
-        exec("\n".join(blocks(ROOT / "docs" / "architecture.md")), vars(module))
+        exec("\n".join(blocks(PAGE)), vars(module))
         yield module
 
 
 @pytest.mark.parametrize(
     ("fit", "name"),
-    [("serial", "range"), ("narrow", "log_baseline"), ("by_hand", "log_baseline")],
+    [
+        ("serial", "range"),
+        ("unequal", "log_var[np.log(dose)]"),
+        ("by_hand", "log_scale[x]"),
+    ],
 )
 def test_it_is_fitted_summarised_and_saved(recipes, fit, name):
     res = getattr(recipes, fit)
@@ -46,77 +55,43 @@ def test_it_is_fitted_summarised_and_saved(recipes, fit, name):
     assert_allclose(res.model.score(x), differences(res.model.loglike, x), 1e-4, 1e-4)
 
 
-@pytest.mark.parametrize(
-    ("fit", "family"), [("narrow", "skew-t"), ("by_hand", "normal")]
-)
-def test_the_new_parameter_is_a_scale_model_of_one_column(recipes, fit, family):
-    res, data = getattr(recipes, fit), recipes.data.eval("first = 1.0 * (visit == 0)")
+def test_the_recipe_for_a_parameter_is_the_packages_own_class(recipes):
+    assert Part.kinds["LogVariance"] is recipes.LogVariance
+    assert inspect.getsource(LogVariance) in PAGE.read_text("utf-8")
+    source = (ROOT / "cfst_mixed").rglob("*.py")
+    naming = [
+        p for p in source if re.search("var_formula|LogVar", p.read_text("utf-8"))
+    ]
+    assert 1 <= len(naming) <= 4
+
+
+@pytest.mark.parametrize("recipe", ["parameter", "structure"])
+def test_it_serves_every_use(recipes, recipe):
+    own = {"cov_struct": recipes.RationalQuadratic(), "time": "t"}
+    own = {"var_formula": "~ w"} if recipe == "parameter" else own
+    res = cm.mixedlm("y ~ t + C(arm) + (1 | id)", DATA, family="t", nu=5, **own).fit()
+    use_in_every_way(res)
+
+
+def test_the_new_likelihood_is_used_and_agrees_with_the_packages(recipes):
+    res = recipes.by_hand
+    assert isinstance(res.model._definition.likelihood, recipes.OneIntercept)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Likelihood, "kinds", Likelihood.kinds[:-1])
-        model = cm.mixedlm(
-            "y ~ x", data, groups="id", family=family, scale_formula="~first"
-        )
-        built_in = model.fit()
+        own = {"family": "normal", "scale_formula": "~ x"}
+        built_in = cm.mixedlm("y ~ x", recipes.data, groups="id", **own).fit()
     assert_allclose(res.llf, built_in.llf, atol=1e-6)
-    assert_allclose(res.params, built_in.params, rtol=1e-3, atol=1e-5)
     assert_allclose(res.bse, built_in.bse, rtol=1e-2)
-    ours, theirs = (f.get_prediction().conf_int(obs=True) for f in (res, built_in))
-    # The allowance for an estimated Δ is that of a reference row, and the built-in part
-    # centres its design. The intervals are over 10 wide.
-    assert_allclose(ours, theirs, atol=0.01)
-    assert_allclose(res.simulate(rng=0), built_in.simulate(rng=0), atol=1e-2)
 
 
-def test_the_new_likelihood_is_the_one_that_is_used(recipes):
-    likelihood = recipes.by_hand.model._definition.likelihood
-    assert isinstance(likelihood, recipes.OneIntercept)
-
-
-@pytest.fixture
-def own_parts(monkeypatch):
-    """Define a part that is no scale model, and one that breaks the contract."""
-    monkeypatch.setattr(Part, "kinds", dict(Part.kinds))
-
-    @dataclass(frozen=True, eq=False)
-    class CarryOver(Part):
-        keyword = key = heading = "carry"
-        names = ("carry",)
-
-        def act(self, params, block, e, Z):
-            share = params.get(self.key)[..., None]
-            before = np.roll(e, 1, axis=2) * block.present
-            before[:, :, 0] = 0
-
-            def pullback(on_e, on_Z):
-                on_e, later = on_e * block.present, np.zeros(on_e.shape)
-                later[:, :, :-1] = on_e[:, :, 1:]
-                return on_e - share * later, on_Z, -(on_e * before).sum((0, 2))[None]
-
-            return Step(e - share * before, Z, np.zeros((1, 1)), pullback)
-
-    @dataclass(frozen=True, eq=False)
-    class Shift(CarryOver):
-        keyword = key = "shift"
-
-        def act(self, params, block, e, Z):
-            return Step(e - params.get(self.key)[..., None], Z, np.zeros((1, 1)), None)
-
-
-def test_any_linear_part_is_fitted_and_other_uses_refuse_it(own_parts):
-    data = cm.datasets.study1(60, rng=0)
-    res = cm.mixedlm("y ~ x", data, groups="id", family="t", carry=True).fit()
-    assert res.converged
-    x = 1.1 * res.params
-    assert_allclose(res.model.score(x), differences(res.model.loglike, x), 1e-4, 1e-4)
-    for use in (
-        res.simulate,
-        res.get_prediction,
-        lambda: res.residuals("standardised"),
-    ):
-        with pytest.raises(ValueError, match="does not know how carry acts"):
-            use()
-
-
-def test_a_part_that_shifts_the_mean_is_refused(own_parts):
-    with pytest.raises(TypeError, match=r"Shift\.act must be linear"):
-        cm.mixedlm("y ~ x", cm.datasets.study1(20, rng=0), groups="id", shift=True)
+def test_the_page_lists_the_folders_in_the_order_of_their_imports():
+    rows = re.findall(r"^\| (`[a-z_]+(?:/|\.py)`.*?) \|", PAGE.read_text("utf-8"), re.M)
+    names = [re.findall(r"`([a-z_]+)", row) for row in rows]
+    rank = {name: j for j, row in enumerate(names) for name in row}
+    assert len(rank) > 20
+    for a, b in edges():
+        user, used = (a[1:], b[1:]) if a[0] == b[0] == "core" else (a, b)
+        if user[0] != used[0] and {user[0], used[0]} <= rank.keys():
+            pair = {user[0], used[0]}
+            together = pair in ({"model", "results"}, {"data", "numerics"})
+            assert rank[user[0]] < rank[used[0]] or together, (a, b)

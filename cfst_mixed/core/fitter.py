@@ -47,6 +47,8 @@ class Options:
 # Floats reach 1e308 and 1e-308. A scale model may move σ² by this many powers of ten,
 # which leaves room for the units of the data.
 _MOST_DIGITS = 250
+# Variance components are held as ratios to σ², and a ratio below 1e-20 counts as 0.
+_MOST_RELATIVE_DIGITS = 12
 # For a fit that only serves another one, as its start or in its standard errors.
 _AUXILIARY = Options(cov_type=None, maxiter=SETTINGS.race_steps, tol=1e-6)
 
@@ -97,15 +99,15 @@ def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
 
 def _in_callers_units(packed: PackedData, inner: Parameters) -> Parameters:
     """Return the estimates in the caller's units, if floats can hold them there."""
-    user = packed.to_user(inner)
+    user, layout = packed.to_user(inner), packed.layout
     for ours, theirs in zip(inner.by_stratum, user.by_stratum, strict=True):
-        moved = np.abs(
-            np.log10(theirs.sigma2 / ours.sigma2 / packed.rescaling.scale**2)
-        )
-        if moved[0] > _MOST_DIGITS:
-            names = [name for part in packed.layout.spreads for name in part.names]
+        moved = np.log10(theirs.sigma2 / ours.sigma2 / packed.rescaling.scale**2)
+        relative = layout.error_factors and layout.errors.components
+        if abs(moved[0]) > (_MOST_RELATIVE_DIGITS if relative else _MOST_DIGITS):
+            keywords = " and ".join(part.keyword for part in layout.centred)
+            names = [name for part in layout.centred for name in part.names]
             raise ValueError(
-                "sigma2 and D describe a row whose covariates in scale_formula are 0. "
+                f"sigma2 and D describe a row whose covariates in {keywords} are 0. "
                 "That is so far from the data that they are too small or too large "
                 f"to be stored. Centre the covariates of {', '.join(names)}, as by "
                 "subtracting the first year from a calendar year."

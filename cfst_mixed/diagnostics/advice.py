@@ -46,7 +46,7 @@ def _options_in_use(fitted: FittedModel) -> list[str]:
     options = {
         "error_tails": fitted.layout.error_tails is not None,
         "error_skew": fitted.spec.error_skew,
-        scale: fitted.design.w_names,
+        scale: fitted.design.scale_columns,
     }
     return [name for name, used in options.items() if used]
 
@@ -72,7 +72,7 @@ def _scale_advice(fitted: FittedModel, found: Evidence) -> str | None:
         return None
     packed, params = definition.packed, fitted.fit.params
     gamma = params.more.get("log_scale", np.zeros((1, 0)))
-    more = packed.rows.scale_design.shape[1] - gamma.size  # type: ignore[union-attr]
+    more = len(definition.design.scale_columns) - gamma.size
     start = params.set(log_scale=np.pad(gamma, [(0, 0), (0, more)]))
     options = fitter.Options(starts="none", given=(start,), cov_type="observed")
     tried = FittedModel(definition, fitter.fit(packed, options))

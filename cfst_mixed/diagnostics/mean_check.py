@@ -275,7 +275,7 @@ def fault(fitted: FittedModel) -> str | None:
     if not found.apart.any():  # there is no Gaussian fit to quote
         seen = seen or "they are far from the Gaussian estimates"
         return f"{_OFF}: {seen}, and this fit assumes that it does not. {way_out}"
-    if fitted.design.w_names and not found.failed[SHAPE]:
+    if fitted.design.scale_columns and not found.failed[SHAPE]:
         why = (
             "A scale model gives most weight to the rows with the least spread, which "
             "magnifies any mistake in the formula, such as a missing curve."

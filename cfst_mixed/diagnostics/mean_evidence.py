@@ -93,7 +93,7 @@ class _Groups(NamedTuple):
 
 def is_gaussian(fitted: FittedModel) -> bool:
     """Whether the fit estimates the mean whatever the distribution."""
-    return fitted.layout.normal and not fitted.design.w_names
+    return fitted.layout.normal and not fitted.design.scale_columns
 
 
 def is_censored(fitted: FittedModel) -> bool:

@@ -11,8 +11,9 @@ import patsy
 
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array, triangle
+from ..core.parts.row_factors import LogScale
 from ..fitted.definition import ModelDefinition
-from ..inputs.assembly.design import Design
+from ..inputs.assembly.design import Design, PartColumns
 from ..inputs.checks import first_dependent
 from ..inputs.reading import columns
 from ..inputs.reading.table import Table
@@ -32,10 +33,12 @@ def gaussian(packed: PackedData) -> PackedData:
     own = packed.gaussian()
     layout = own.layout.within
     extra = [p for p in layout.parts if p.key not in _GAUSSIAN_PARTS]
-    layout = layout.without(p for p in extra if p not in layout.outer)
-    if packed.rows.scale_design is None and not packed.layout.strata:
+    layout = layout.without(
+        p for p in extra if p not in (*layout.outer, *layout.error_factors)
+    )
+    if not (packed.layout.spreads or packed.layout.strata):
         return replace(own, layout=layout)
-    rows = replace(packed.rows, scale_design=None, stratum=None)
+    rows = replace(packed.rows, stratum=None)
     return replace(PackedData.of(rows, layout), reml=packed.reml)
 
 
@@ -124,15 +127,15 @@ def with_spread(
     design, rows = definition.design, definition.design.require_rows()
     if (formulas := design.formulas) is None:
         return None
-    for_scale, names = np.ones((len(rows.y), 1)), ["Intercept", *design.w_names]
+    for_scale, names = np.ones((len(rows.y), 1)), ["Intercept", *design.scale_columns]
     codings = OrderedDict({patsy.INTERCEPT: [patsy.SubtermInfo((), {}, 1)]})
     factors = {}
-    if rows.scale_design is not None:
-        if formulas.scale is None:  # it was given as an array
+    if (own := design.columns.get(LogScale.key)) is not None:
+        if own.info is None:  # it was given as an array
             return None
-        for_scale = np.hstack([for_scale, rows.scale_design])
-        codings = OrderedDict(formulas.scale.term_codings)
-        factors = dict(formulas.scale.factor_infos)
+        for_scale = np.hstack([for_scale, rows.columns[LogScale.key]])
+        codings = OrderedDict(own.info.term_codings)
+        factors = dict(own.info.factor_infos)
     for term in terms:
         at = design.term_slices[term]
         wider = np.hstack([for_scale, rows.X[:, at]])
@@ -141,22 +144,17 @@ def with_spread(
             for_scale, names = wider, names + design.x_names[at]
             codings[term] = formulas.fixed.term_codings[term]
             factors |= {f: formulas.fixed.factor_infos[f] for f in term.factors}
-    if len(names) == len(design.w_names) + 1:
+    if len(names) == len(design.scale_columns) + 1:
         return None
-    design = replace(
-        design,
-        rows=replace(rows, scale_design=for_scale[:, 1:]),
-        w_names=tuple(names[1:]),
-        formulas=replace(formulas, scale=patsy.DesignInfo(names, factors, codings)),
-    )
+    info = patsy.DesignInfo(names, factors, codings)
+    own = PartColumns(LogScale(tuple(names[1:])), info)
+    design = design.with_columns(own, for_scale[:, 1:])
     return _defined(design, definition)
 
 
 def scale_terms(design: Design) -> list[str]:
     """Return the terms of the model's ``scale_formula``."""
-    assert design.formulas is not None
-    assert design.formulas.scale is not None
-    return design.formulas.scale.term_names[1:]
+    return list(dict.fromkeys(design.columns[LogScale.key].terms))
 
 
 def scale_formula(design: Design) -> str:

@@ -86,7 +86,9 @@ class Template:
 
         It is no model, since Mediation gives every row the same exposure.
         """
-        return SimpleNamespace(exog=NewRows(self.definition.design, data, True, {}).X)
+        return SimpleNamespace(
+            exog=NewRows.of(self.definition.design, data, True, {}).X
+        )
 
 
 def admissible(definition: ModelDefinition, vector: Array, scale: float) -> Array:

@@ -94,8 +94,7 @@ def _shared_units(fits: Mapping[Any, FittedModel]) -> list[Array]:
 def _can_be_fitted(rows: Rows, kept: Array) -> bool:
     """Whether the kept rows still have every column, level and stratum."""
     designs = [rows.X[kept], rows.Z[kept]]
-    if rows.scale_design is not None:
-        designs.append(np.column_stack([np.ones(kept.sum()), rows.scale_design[kept]]))
+    designs += [np.insert(own[kept], 0, 1.0, axis=1) for own in rows.columns.values()]
     codes = [code for code in (rows.level, rows.stratum) if code is not None]
     return all(np.isin(code, code[kept]).all() for code in codes) and all(
         len(own) > own.shape[1] and first_dependent(triangle(own)) is None

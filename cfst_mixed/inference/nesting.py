@@ -1,7 +1,12 @@
 """Whether one model lies inside another, and whether it lies on its boundary.
 
-Each free entry of a covariance adds a matrix of all the rows. Applied to one random
-vector, that matrix becomes a column, and matrices combine as those columns do.
+A structure of the errors says which others it contains, and a factor of the rows'
+spread says which logs it spans. The parts of the paper's model constrain one another,
+so their rules are here.
+
+Gaussian covariances are compared by what they span. Each free entry adds a matrix of
+all the rows. Applied to one random vector, that matrix becomes a column, and matrices
+combine as those columns do.
 """
 
 from __future__ import annotations
@@ -16,10 +21,10 @@ from ..core.data.rows import Rows
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array, triangle, upper_inverse
-from ..core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
-from ..core.parts.errors.toeplitz import Toeplitz
+from ..core.parts.errors.correlation import DEC, Exchangeable
 from ..core.parts.errors.unstructured import Unstructured
 from ..core.parts.parameters import Parameters
+from ..core.parts.row_factors import RowFactor
 from ..fitted.estimates import Estimates
 
 
@@ -171,18 +176,17 @@ def irregularities(full: Estimates, null: Estimates) -> list[str]:
     a, b = full._fitted.packed.rows, null._fitted.packed.rows
     same = np.allclose(a.response, b.response, rtol=1e-13, atol=0)
     _require(same and (a.censored == b.censored).all(), "its rows are in another order")
-    ours, theirs = (1.0 if w is None else w for w in (a.weights, b.weights))
-    _require(np.all(ours == theirs), "its weights differ")
     _require(_coefficients(a.X, b.X) is not None, "it has other fixed effects")
     same_groups = _refines(a.group, b.group) and _refines(b.group, a.group)
     _require(_refines(a.stratum, b.stratum), "it has other strata")
     checks: tuple[Callable[[Estimates, Estimates], dict[str, bool]], ...]
     if _linear(full, null, same_groups):
-        checks = (_scale, _gaussian)
+        checks = (_spread, _gaussian)
     else:
         _require(same_groups, "its groups differ")
-        _require(_refines(_error_levels(a), b.level), "it has other var_groups")
-        checks = (_scale, _effects, _tails, _error_tails, _components, _correlation)
+        levels = _refines(_error_levels(a, a.level), b.level)
+        _require(levels or full._fitted.layout.error_factors, "it has other var_groups")
+        checks = (_spread, _effects, _tails, _error_tails, _components, _correlation)
     found = [check(full, null) for check in (*checks, _strata)]
     reasons = [reason for each in found for reason, holds in each.items() if holds]
     return list(dict.fromkeys(reasons))
@@ -191,11 +195,11 @@ def irregularities(full: Estimates, null: Estimates) -> list[str]:
 _ZERO_VARIANCE = "a variance of 0 is on the boundary"
 
 
-def _error_levels(rows: Rows) -> Array | None:
+def _error_levels(rows: Rows, level: Array | None) -> Array | None:
     """Number the sets of rows that have an error variance of their own."""
-    if rows.stratum is None or rows.level is None:
-        return rows.stratum if rows.level is None else rows.level
-    return rows.stratum * (rows.level.max() + 1) + rows.level
+    if rows.stratum is None or level is None:
+        return rows.stratum if level is None else level
+    return rows.stratum * (level.max() + 1) + level
 
 
 def _strata(full: Estimates, null: Estimates) -> dict[str, bool]:
@@ -266,16 +270,57 @@ def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
     }
 
 
-def _scale(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = (fit._fitted.packed.rows.scale_design for fit in (full, null))
-    if small is not None:
-        # Each stratum has a spread of its own, as a scale model could give it.
-        ones = np.ones((len(small), 1))
-        if (stratum := full._fitted.packed.rows.stratum) is not None:
-            ones = np.eye(stratum.max() + 1)[stratum]
-        wider = ones if big is None else np.hstack([ones, big])
-        _require(_coefficients(wider, small) is not None, "it has another scale model")
-    return {}
+def _spread(full: Estimates, null: Estimates) -> dict[str, bool]:
+    """Ask each factor of a row's spread whether the larger model can give it."""
+    big, small = full._fitted.packed, null._fitted.packed
+    # Each stratum has a spread of its own, as a scale model could give it.
+    whole = _log_factors(big, big.layout.spreads, big.rows.stratum)
+    for part in small.layout.spreads:
+        _require(_gives(big, whole, small, part), f"it has another {part.title}")
+    ours, theirs = (
+        1.0 if a.rows.weights is None else a.rows.weights for a in (big, small)
+    )
+    by_visit = full._fitted.design.visits is not None and small.gaussian_rows
+    if not (big.layout.error_factors or small.layout.error_factors):
+        _require(np.all(ours == theirs), "its weights differ")
+    else:
+        levels = _error_levels(big.rows, big.rows.time if by_visit else big.rows.level)
+        errors = _log_factors(big, big.layout.error_factors, levels)
+        ratio = np.log(ours / theirs) * np.ones(big.n_rows)
+        _require(
+            errors.holds(Span([ratio] * bool(ratio.any()), 0)), "its weights differ"
+        )
+        known = _log_factors(small, [], _error_levels(small.rows, small.rows.level))
+        _require(errors.holds(known), "it has other var_groups")
+        for part in small.layout.error_factors:
+            _require(_gives(big, errors, small, part), f"it has another {part.title}")
+    # Where a factor is constant, its parameters may be at a limit or not identified.
+    return {
+        f"the {part.title} is not linear in its parameters": True
+        for part in big.layout.factors
+        if part.key not in small.layout.at
+        and part.span(big.rows.columns[part.key]) is None
+    }
+
+
+def _log_factors(
+    packed: PackedData, parts: list[RowFactor], levels: Array | None
+) -> Span:
+    """Return the logs of the factors that these parts, and free levels, can give."""
+    levels = np.zeros(packed.n_rows) if levels is None else levels
+    spans = (part.span(packed.rows.columns[part.key]) for part in parts)
+    columns = [own - own.mean() for span in spans if span is not None for own in span.T]
+    return Span([1.0 * (levels == level) for level in np.unique(levels)] + columns, 0)
+
+
+def _gives(big: PackedData, logs: Span, small: PackedData, part: RowFactor) -> bool:
+    """Whether the larger model, which has these logs of factors, has this part's."""
+    columns = small.rows.columns[part.key]
+    if (span := part.span(columns)) is not None:
+        return logs.holds(Span(list(span.T - span.mean(axis=0)[:, None]), 0))
+    return part.key in big.layout.at and np.array_equal(
+        big.rows.columns[part.key], columns
+    )
 
 
 def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
@@ -303,11 +348,19 @@ def _linear(full: Estimates, null: Estimates, same_groups: bool) -> bool:
     serial = [packed.layout.errors.correlation for packed in (big, small)]
     if serial[0] is not None and serial[0].by_visit:
         return True
-    return not same_groups and serial == [None, None] and big.rows.scale_design is None
+    return not same_groups and serial == [None, None] and not big.layout.spreads
 
 
 def _gaussian(full: Estimates, null: Estimates) -> dict[str, bool]:
     big, small = (fit._fitted.packed for fit in (full, null))
+    if small.layout.error_factors:  # then it is one of the models with these weights
+        weights = small.weighted(small.rows, null._fitted.inner).weights
+        big, small = (
+            replace(a, rows=replace(a.rows, weights=weights))
+            if a.layout.error_factors
+            else a
+            for a in (big, small)
+        )
     own, other = of_all(big), of_all(small)
     _require(own.holds(other), "its groups differ, or its random effects")
     if small.layout.errors.correlation is not None:
@@ -334,20 +387,10 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
     _require(big is not None, "it has a correlation")
     if small.uses_time:
         _require(np.allclose(_lags(full), _lags(null), 1e-9, 0), "its times differ")
-    # A positive AR(1) is CAR1 at whole times.
-    first_order = isinstance(small, CAR1) or small == AR(1)
+    assert big is not None
     vector, at = null._fitted.fit.vector, null._fitted.layout.at["errors"]
     phi = min(vector[stratum.places[at]][0] for stratum in null._fitted.strata)
-    if isinstance(big, AR):
-        inside = first_order or (isinstance(small, AR) and small.p < big.p)
-    elif isinstance(big, Toeplitz):
-        # It counts visits, and the others measure the time between them.
-        even = np.ptp(gaps := np.diff(big.times)) <= 1e-9 * gaps.max()
-        inside = isinstance(small, Exchangeable) or (even and not small.by_visit)
-    elif isinstance(big, DEC):
-        inside = (first_order or isinstance(small, Exchangeable)) and phi >= 0
-    else:
-        inside = isinstance(big, CAR1) and first_order and phi >= 0
+    inside = big.contains(small, phi >= 0)
     _require(inside or big == small, f"its {small!r} is no special case of {big!r}")
     at_limit = isinstance(small, Exchangeable) and isinstance(big, DEC)
     at_limit |= "phi1" in null.on_boundary

@@ -54,7 +54,7 @@ def costs(rows: Rows, layout: Layout) -> list[Cost]:
     n, p, q, nested = len(rows.y), own.p, own.q, rows.V.shape[1]
     # Outer factors lack the normal family's quick method, so they take the slower rate.
     outer = max((factor.Z.shape[1] for factor in rows.outer), default=0)
-    scale = 0 if rows.scale_design is None else rows.scale_design.shape[1]
+    scale = sum(part.size for part in own.factors)
     components = own.errors.components
     variances = 0 if components is None else len(components.names)
     others = own.errors.size - variances

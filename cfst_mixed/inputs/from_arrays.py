@@ -41,9 +41,7 @@ def from_arrays(
         Z = np.ones((count, int(not nested)))
     else:
         Z, z_names = as_matrix(exog_re, "exog_re", sizes.EFFECTS)
-    if "scale_formula" in given:
-        raise ValueError("scale_formula needs a formula's data. Give exog_scale.")
-    for_scale, w_names = scale_matrix(given.get("exog_scale", np.zeros((count, 0))))
+    for_scale, scale = scale_matrix(given.get("exog_scale", np.zeros((count, 0))))
     for what, matrix in (("exog", X), ("exog_re", Z), ("exog_scale", for_scale)):
         if len(matrix) != count:
             raise ValueError(
@@ -59,7 +57,7 @@ def from_arrays(
         ("endog", y, y_names),
         ("exog", X, x_names),
         ("exog_re", Z, z_names),
-        ("exog_scale", for_scale, w_names),
+        ("exog_scale", for_scale, list(scale.part.columns)),
     )
     gaps = {
         f"{what} column {name!r}": np.isnan(values)
@@ -72,7 +70,8 @@ def from_arrays(
         warn_of_logged_zero(name, values)
     kept = {role: columns.take(values, keep) for role, values in roles.items()}
     design = assemble(
-        (y[:, 0], X, Z, for_scale),
+        (y[:, 0], X, Z),
+        [(for_scale, scale)],
         keywords.group_codes(kept["groups"]),
         kept,
         by_visit=given.get("visits", False),
@@ -81,7 +80,6 @@ def from_arrays(
         y_name=y_names[0],
         x_names=x_names,
         z_names=z_names,
-        w_names=tuple(w_names),
         labelled=index is not None,
         limits=keywords.limit_sources(wanted, roles, None),
     )

@@ -17,9 +17,10 @@ import patsy
 
 from ..caller import warn
 from ..core.numerics.linalg import Array
+from ..core.parts.row_factors import RowFactor
 from .assembly import grouping, keywords, placement
 from .assembly.assemble import assemble, with_components, with_outer, without_aliased
-from .assembly.design import ROLES, Design, Formulas
+from .assembly.design import ROLES, Design, Formulas, PartColumns
 from .assembly.keywords import scale_matrix
 from .assembly.placement import warn_of_identifiers
 from .formulas import parser, traps
@@ -44,12 +45,13 @@ def from_formula(
     given: dict[str, Any],
 ) -> Design:
     """Build the design of ``mixedlm``; ``given`` holds its other keywords."""
-    rows, scale = _Subset.of(Table(as_frame(data)), subset), given.get("scale_formula")
+    rows, kinds = _Subset.of(Table(as_frame(data)), subset), RowFactor.by_keyword()
+    asked = {name: kinds[name].formula(given[name]) for name in kinds if name in given}
     try:
-        model = parser.read(formula, re_formula, vc_formula, scale, env, rows.table)
+        model = parser.read(formula, re_formula, vc_formula, asked, env, rows.table)
         return _design(formula, model, rows, missing, given)
     except FormulaError as error:
-        texts = [formula, re_formula, scale, *dict(vc_formula or {}).values()]
+        texts = [formula, re_formula, *asked.values(), *dict(vc_formula or {}).values()]
         raise traps.explained(error, texts, rows.table.frame) from error.__cause__
 
 
@@ -79,8 +81,8 @@ class _Subset:
             )
         return keywords.look_up(self.table, values, role)
 
-    def scale(self, values: Any) -> tuple[Array, list[str]]:
-        for_scale, names = scale_matrix(values)
+    def scale(self, values: Any) -> tuple[Array, PartColumns]:
+        for_scale, part = scale_matrix(values)
         own = self.whole if len(for_scale) == len(self.whole) else self.table
         if len(for_scale) != len(own):
             raise ValueError(
@@ -89,7 +91,7 @@ class _Subset:
             )
         if columns.reordered(values, own.index):
             raise ValueError(columns.ambiguous_order("exog_scale"))
-        return (for_scale if own is self.table else for_scale[self.chosen]), names
+        return (for_scale if own is self.table else for_scale[self.chosen]), part
 
 
 def _design(
@@ -105,10 +107,8 @@ def _design(
     names = {role: table.name_of(roles[role]) for role in ROLES if role in roles}
     sources = {role: name for role, name in names.items() if isinstance(name, str)}
     limits = keywords.limit_sources(wanted, roles, table)
-    for_scale, w_names, gaps = np.zeros((len(table), 0)), list[str](), dict[str, Any]()
-    if "exog_scale" in given:
-        for_scale, w_names = rows.scale(given["exog_scale"])
-        gaps["exog_scale"] = np.isnan(for_scale).any(axis=1)
+    of_parts = [rows.scale(given["exog_scale"])] if "exog_scale" in given else []
+    gaps = {"exog_scale": np.isnan(of_parts[0][0]).any(axis=1)} if of_parts else {}
 
     values, keep = evaluate(
         model.factors,
@@ -118,12 +118,11 @@ def _design(
     roles = {role: columns.take(own, keep) for role, own in roles.items()}
     frame = table.frame.copy(not _COPIES_ON_WRITE) if keep.all() else table.frame[keep]
 
-    coder, for_scale, w_info = Coder(values, len(frame)), for_scale[keep], None
+    coder = Coder(values, len(frame))
     y = _response(model.response.code, coder)
     x_info, X = coder.design(model.fixed, sizes.COLUMNS, "the formula", full_rank=False)
-    if model.scale:
-        w_info, for_scale = _scale(model, coder)
-        w_names = w_info.column_names[1:]
+    of_parts = [(matrix[keep], own) for matrix, own in of_parts]
+    of_parts += [_of_part(*asked, coder) for asked in model.of_parts.items()]
     unit, *others = _levels(model, coder, roles, given.get("groups"))
     effects = _unit_effects(model, unit, coder)
     inner, outer = placement.around(unit, others, coder)
@@ -136,7 +135,8 @@ def _design(
         sources = {"groups": unit.name} | sources
 
     design = assemble(
-        (y, X, effects.Z, for_scale),
+        (y, X, effects.Z),
+        of_parts,
         (unit.code, unit.labels),
         roles,
         by_visit=given.get("visits", False),
@@ -146,12 +146,9 @@ def _design(
         y_name=model.response.code,
         x_names=x_info.column_names,
         z_names=[unit.name if n == "Intercept" else n for n in effects.names],
-        w_names=tuple(w_names),
         labelled=True,
         sources=sources,
-        formulas=Formulas(
-            text, x_info, effects.infos, w_info, unit.grouping, model.response
-        ),
+        formulas=Formulas(text, x_info, effects.infos, unit.grouping, model.response),
         limits=limits,
         frame=frame,
         d_mask=None if effects.mask.all() else effects.mask,
@@ -167,15 +164,18 @@ def _response(name: str, coder: Coder) -> Array:
     return y[:, 0]
 
 
-def _scale(model: parser.ModelTerms, coder: Coder) -> tuple[patsy.DesignInfo, Array]:
-    """Code the scale model beside an intercept, which sigma2 stands for."""
-    info, for_scale = coder.design(model.scale, sizes.SCALE_COLUMNS, "scale_formula")
-    if for_scale.shape[1] == 1:
+def _of_part(
+    keyword: str, terms: parser.Terms, coder: Coder
+) -> tuple[Array, PartColumns]:
+    """Code a part's columns beside an intercept, which sigma2 stands for."""
+    info, matrix = coder.design(terms, sizes.SCALE_COLUMNS, keyword)
+    if matrix.shape[1] == 1:
         raise ValueError(
-            "scale_formula is constant in these rows, and sigma2 is the common scale "
+            f"{keyword} is constant in these rows, and sigma2 is the common scale "
             "already. Leave it out."
         )
-    return info, for_scale[:, 1:]
+    part = RowFactor.by_keyword()[keyword](tuple(info.column_names[1:]))
+    return matrix[:, 1:], PartColumns(part, info)
 
 
 def _levels(

@@ -1,13 +1,15 @@
-"""New rows, coded as the rows of the fit were.
+"""Rows other than the fit's, coded as the fit's were.
 
-`NewRows` codes the covariates as in the fit. Here the rows also get groups, subgroups
-and outer levels of their own, so that they have a likelihood and can be simulated.
+`NewRows` is the one reader of them, whether they are to be predicted, are visits that
+were missed, or make up a reference grid. `read_groups` also gives such rows groups,
+subgroups and outer levels of their own, so that they have a likelihood and can be
+simulated.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from ..core.parts.errors.components import FEW, widest
 from ..core.parts.errors.structure import Correlation
 from ..core.parts.layout import Layout
 from .assembly import keywords
-from .assembly.design import ROLES, Design, OuterFactor
+from .assembly.design import FIELDS, ROLES, Design, OuterFactor, PartColumns
 from .assembly.grouping import (
     Grouping,
     Subgroups,
@@ -32,44 +34,52 @@ from .assembly.grouping import (
 )
 from .assembly.keywords import as_matrix, bounds, split
 from .checks import check_times
-from .formulas.matrices import new_matrices, new_matrix
-from .formulas.values import places
+from .formulas.matrices import new_matrix
 from .reading import columns
 from .reading.columns import as_frame
 from .reading.labels import at_limits
 from .reading.table import Table
 
 
+@dataclass(frozen=True, eq=False)
 class NewRows:
-    """The rows to predict; ``exog=None`` stands for those of the fit."""
+    """The rows' fixed effects, and all that the rest of them is read from."""
 
-    def __init__(
-        self, design: Design, exog: Any, transform: bool, given: dict[str, Any]
-    ) -> None:
+    design: Design
+    X: Array
+    index: pd.Index | None
+    table: Table | None = None  # None if the caller gave a design matrix
+    # Values for keywords such as ``time``, where the fit's own column is not to be used
+    given: dict[str, Any] = field(default_factory=dict)
+    own: bool = False  # whether these are the fit's rows after all
+    code: Callable[[patsy.DesignInfo, Table], Array] = new_matrix
+
+    @classmethod
+    def of(
+        cls, design: Design, exog: Any, transform: bool, given: dict[str, Any]
+    ) -> NewRows:
+        """Read a caller's rows; ``exog=None`` stands for those of the fit."""
         if unknown := sorted(set(given) - {*ROLES, "exog_re", "exog_scale"}):
             raise TypeError(
                 f"Unknown keyword for a prediction: {columns.few(unknown)}."
             )
-        self.design, self.own = design, exog is None
-        self.given = {
-            role: values for role, values in given.items() if values is not None
-        }
-        self.table: Table | None = None
+        given = {role: values for role, values in given.items() if values is not None}
         if exog is None:
-            if self.given:
+            if given:
                 raise ValueError(
-                    f"{columns.few(list(self.given))} describes new rows, so give "
-                    "exog too."
+                    f"{columns.few(list(given))} describes new rows, so give exog too."
                 )
-            self.X, self.index = design.require_rows().X, design.index
-        elif design.formulas is not None and transform:
-            self.table = Table(_frame(exog, design.formulas.fixed))
-            self.X = _reduced(design, new_matrix(design.formulas.fixed, self.table))
-            self.index = self.table.index
-        else:
-            self.X = fixed_matrix(design, exog)
-            labelled = isinstance(exog, pd.DataFrame | pd.Series)
-            self.index = exog.index if labelled and len(exog) == len(self.X) else None
+            return cls(design, design.require_rows().X, design.index, own=True)
+        if design.formulas is not None and transform:
+            table = Table(_frame(exog, design.formulas.fixed))
+            X = _reduced(design, new_matrix(design.formulas.fixed, table))
+            return cls(design, X, table.index, table, given)
+        X, labelled = (
+            fixed_matrix(design, exog),
+            isinstance(exog, pd.DataFrame | pd.Series),
+        )
+        index = exog.index if labelled and len(exog) == len(X) else None
+        return cls(design, X, index, given=given)
 
     def rows(
         self,
@@ -81,8 +91,8 @@ class NewRows:
         """Return the complete rows, their mask, and their unseen subgroups.
 
         A new group or outer level has the code -1, as has every row unless
-        ``by_group``. ``scales`` asks for what the spread of a row depends on: its
-        weight, its level of ``var_groups``, and the stratum of a new group.
+        ``by_group``. ``scales`` asks for what the spread of a row's error depends on:
+        its weight, level of ``var_groups`` and columns, and the stratum of a new group.
         ``known`` names the components and outer factors whose levels are looked up.
         By default those are all of them if ``by_group``, and else none.
 
@@ -101,24 +111,21 @@ class NewRows:
         if by_group:
             group, gaps = self._groups()
         if design.visits is not None:
-            place = places(self.column("time"), design.visits, "time")
-            more["time"] = np.where(place < 0, np.nan, place)
+            more["time"] = self.coded("time")
         elif by_group and serial is not None:
             more["time"] = self._times(group, serial)
-        if scales and "weights" in design.given:
-            more["weights"] = columns.numbers(self.column("weights"), "weights")
-            if (more["weights"] <= 0).any():
-                raise ValueError("weights must be positive.")
-        if scales and design.levels is not None:
-            more["level"] = places(
-                self.column("var_groups"), design.levels, "var_groups"
-            )
-            gaps = gaps | (more["level"] < 0)
+        for role in ("weights", "var_groups"):
+            if scales and role in design.given:
+                more[FIELDS[role]] = self.coded(role)
         if design.strata is not None:
             more["stratum"] = self._strata(group, gaps, needed=scales)
-            gaps = gaps | (more["stratum"] < 0)
-        if design.w_names:
-            more["scale_design"] = self._scale()
+        for codes in (more[name] for name in ("level", "stratum") if name in more):
+            gaps = gaps | (codes < 0)
+        asked = {
+            key: self._of_part(own)
+            for key, own in design.columns.items()
+            if scales or not own.part.errors_only
+        }
         parts = [
             part.new_columns(self.table, np.where(part.name in known, group, -1))
             for part in design.components
@@ -127,9 +134,12 @@ class NewRows:
         unseen = np.hstack([np.zeros((count, 0)), *(new for _, new in parts)])
         outer = tuple(self._outer(f, f.name in known) for f in design.outer)
         Z = self._random()
-        rows = Rows(np.zeros(count), self.X, Z, V, group, outer=outer, **more)
+        rows = Rows(
+            np.zeros(count), self.X, Z, V, group, outer=outer, columns=asked, **more
+        )
         complete = ~gaps
-        for values in (self.X, Z, V, unseen, *more.values(), *(f.Z for f in outer)):
+        matrices = (self.X, Z, V, unseen, *asked.values(), *(f.Z for f in outer))
+        for values in (*matrices, *more.values()):
             finite = np.isfinite(values)
             complete &= finite if finite.ndim == 1 else finite.all(axis=1)
         return rows.take(complete, group[complete]), complete, unseen[complete]
@@ -164,7 +174,7 @@ class NewRows:
         design, stratum = self.design, np.zeros(len(group), np.int64)
         assert design.group_strata is not None
         if self._has("strata"):
-            stratum = places(self.column("strata"), design.strata, "strata")
+            stratum = self.coded("strata")
             stratum = stratum if needed else stratum.clip(0)
         elif needed:
             if self._has("groups"):
@@ -192,6 +202,20 @@ class NewRows:
         values = columns.vector(source, role) if self.index is None else source
         return table.lookup(values, role)
 
+    def coded(self, role: str) -> Array:
+        """Return a role's values as `Rows` holds them."""
+        values = self.column(role)
+        found = keywords.coded(role, values, self.design.labels_of(role))
+        if role == "weights" and (found <= 0).any():
+            named = f", but {values.name} has" if values.name else ", not"
+            raise ValueError(
+                f"weights must be positive{named} {found[found <= 0][0]:g}."
+            )
+        return found
+
+    def _matrices(self, infos: Iterable[patsy.DesignInfo], table: Table) -> Array:
+        return np.hstack([self.code(info, table) for info in infos])
+
     def _groups(self) -> tuple[Array, Array]:
         """Return the rows' groups, and the rows that have none."""
         unit = self.design.formulas.unit if self.design.formulas else None
@@ -204,7 +228,7 @@ class NewRows:
         """Return a factor's effects and levels; a row with no level has NaN."""
         assert factor.grouping is not None
         table = needs_table(self.table)
-        Z, code = new_matrices(factor.infos, table), np.full(len(table), -1)
+        Z, code = self._matrices(factor.infos, table), np.full(len(table), -1)
         if by_group:
             code, gaps = factor.grouping.new_codes(table)
             Z[gaps] = np.nan
@@ -221,7 +245,7 @@ class NewRows:
         if "exog_re" in self.given:
             return self._given_matrix("exog_re", design.z_names)
         if self.table is not None and design.formulas is not None:
-            return new_matrices(design.formulas.random, self.table)
+            return self._matrices(design.formulas.random, self.table)
         intercept = design.z_names in ([], ["Group Var"]) or (
             design.rows is not None and (design.rows.Z == 1).all()
         )
@@ -232,31 +256,26 @@ class NewRows:
             )
         return np.ones((len(self.X), len(design.z_names)))
 
-    def _scale(self) -> Array:
-        if "exog_scale" in self.given:
-            return self._given_matrix("exog_scale", list(self.design.w_names))
-        info = self.design.formulas and self.design.formulas.scale
-        if self.table is None or info is None:
+    def _of_part(self, own: PartColumns) -> Array:
+        part, keyword = own.part, own.part.matrix_keyword
+        if keyword is not None and keyword in self.given:
+            return self._given_matrix(keyword, list(part.columns))
+        if self.table is None or own.info is None:
+            way = f"{keyword}=" if keyword else "a data frame, with transform=True"
             raise ValueError(
-                "This prediction needs the new rows' scale design: give exog_scale=."
+                f"This prediction needs the new rows' {part.title}: give {way}."
             )
-        return new_matrix(info, self.table)[:, 1:]
-
-    def times(self) -> Array:
-        """Return the given times as numbers, which count the fit's ordered labels."""
-        if (levels := self.design.time_levels) is None:
-            return columns.times(self.column("time"))
-        place = places(self.column("time"), levels, "time")
-        return np.where(place < 0, np.nan, place)
+        return self.code(own.info, self.table)[:, 1:]
 
     def _times(self, group: Array, serial: Correlation) -> Array:
         """Return the times; without any, new rows follow their group's last."""
         if "time" not in self.design.given or not serial.uses_time:
             place = pd.Series(group).groupby(group).cumcount()
             return self.design.sizes[group] + place.to_numpy(float)
+        time = self.coded("time")
         if self.design.time_levels is not None:
-            return self.times()
-        time, fitted = self.times(), self.design.require_rows()
+            return time
+        fitted = self.design.require_rows()
         assert fitted.time is not None
         lag = time - fitted.time[fitted.first_rows][group]
         broken = (np.abs(lag - np.rint(lag)) > 1e-8) & (group >= 0)
@@ -344,7 +363,7 @@ def read_groups(
     if data is None:
         raise ValueError("data must be a data frame of the new groups' rows.")
     given = dict(given)
-    limits, new = given.pop("limits", None), NewRows(design, data, True, given)
+    limits, new = given.pop("limits", None), NewRows.of(design, data, True, given)
     assert new.table is not None
     table, (rows, coded, _) = new.table, new.rows(False, None, scales=True)
     y = _response(design, table) if response else np.zeros(len(table))
@@ -379,7 +398,7 @@ def read_groups(
     if serial is not None and design.visits is None:
         time = rows.place
         if serial.uses_time and "time" in design.given:
-            time = new.times()[keep]
+            time = new.coded("time")[keep]
         rows = replace(rows, time=time)
     named = replace(design, rows=rows, labels=names, index=kept.index, frame=kept.frame)
     _check(named, rows)

@@ -243,7 +243,7 @@ def check_suits(chosen: Options, likelihood: Likelihood) -> None:
         )
     beyond = {
         "reml=True": packed.reml,
-        "scale_formula": layout.spreads,
+        **{part.keyword: True for part in layout.factors},
         "strata": layout.stratified,
         "error_tails": layout.error_tails is not None,
         "limits": rows.censored.any(),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -27,7 +27,7 @@ from ..core.parts.fixed_effects import Mean
 from ..core.parts.layout import Layout
 from ..core.parts.part import Part
 from ..core.parts.random_effects import Effects, OuterEffects
-from ..core.parts.scale import LogScale, Scale
+from ..core.parts.scale import Scale
 from ..core.parts.skewness import Skewness
 from ..core.parts.tails import ErrorSkewness, ErrorTails, Tails
 from .assembly.design import Design
@@ -111,11 +111,6 @@ def check_combination(design: Design, layout: Layout) -> None:
         )
 
 
-def further_parts() -> dict[str, type[Part]]:
-    """Return the classes of parts that have a keyword of their own, by that keyword."""
-    return {kind.keyword: kind for kind in Part.kinds.values() if kind.keyword}
-
-
 @dataclass(frozen=True, eq=False)
 class Specification:
     """The distribution and the covariance structure."""
@@ -128,8 +123,6 @@ class Specification:
     error_tails: str = "shared"
     nu_error: float | None = None
     reml: bool = False
-    # The keywords of further parts, each of which names its own in `Part.keyword`.
-    further: dict[str, Any] = field(default_factory=dict)
     redundant: tuple[int, ...] = ()  # effects that need no skewness of their own
     error_skew: bool = False
 
@@ -145,7 +138,6 @@ class Specification:
         error_tails: Any = "shared",
         nu_error: Any = None,
         error_skew: Any = False,
-        **further: Any,
     ) -> Specification:
         """Check the keywords of a model of these rows."""
         q = len(design.z_names)
@@ -173,7 +165,6 @@ class Specification:
             *(family, mask, d_mask, _nu(family, nu), cov_struct),
             *check_error_tails(error_tails, nu_error),
             error_skew=check_error_skew(error_skew, error_tails, nu_error),
-            further=further,
             redundant=redundant,
         )
 
@@ -293,14 +284,15 @@ def packed(design: Design, spec: Specification) -> PackedData:
     warn_of_cost(rows, layout)
     found = replace(PackedData.of(rows, layout), reml=spec.reml)
     # A group with more rows than effects shows σ², and all pairs of visits show Ω.
-    by_visit = design.visits is not None and len(errors.stages) == 1
-    if (errors.size or rows.sizes.max() <= layout.q) and not by_visit:
+    optional = len(errors.stages) + len(layout.error_factors)
+    by_visit = design.visits is not None and optional == 1
+    if (optional or rows.sizes.max() <= layout.q) and not by_visit:
         with np.errstate(all="ignore"):
             pooled = found.pooled() if layout.strata else found
             tied = np.array(pooled.layout.names, object)[confounded(pooled)]
         if len(tied):
             advice = "Drop a term of re_formula."
-            if errors.size:
+            if optional:
                 advice = (
                     "Drop a random effect or variance component, or use a simpler "
                     "error structure."
@@ -362,11 +354,8 @@ def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
     ]
     for j, f in enumerate(design.outer):
         parts.append(OuterEffects(tuple(f.names), f.mask, f.name, j, len(f.labels)))
-    if design.w_names:
-        parts.append(LogScale(tuple(design.w_names)))
-    for keyword, value in spec.further.items():
-        if (part := further_parts()[keyword].from_keyword(value)) is not None:
-            parts.append(part)
+    factors = (own.part for own in design.columns.values())
+    parts += sorted(factors, key=lambda part: (part.errors_only, part.key))
     # With tails of their own for the errors, ν is about the effects, if there are any.
     idle = spec.error_tails != "shared" and not (
         spec.d_mask.any() or spec.skew_mask.any()

@@ -11,7 +11,6 @@ is the week in other units. The spread at week 6 must then be that of week 6's `
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 from math import prod
@@ -22,11 +21,12 @@ import pandas as pd
 import patsy
 from scipy.interpolate import make_interp_spline
 
-from ..core.data.rows import Outer, Rows
+from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
 from ..inputs.assembly.design import Design, distinct
 from ..inputs.assembly.grouping import Subgroups
 from ..inputs.formulas.values import places
+from ..inputs.new_rows import NewRows
 from ..inputs.reading.sizes import Limit
 from ..inputs.reading.table import Table
 from ..inputs.reading.text import few
@@ -152,40 +152,33 @@ class Population:
         values = {name: own.iloc[used] for name, own in grid.spread(names).items()}
         for name, tie in ties.items():
             values[name] = tie.values(values)
-        rows, unseen = _new_rows(predictors, values, roles, len(used))
-        estimate, known = used // share.shape[1], np.ones(len(used), bool)
-        for matrix in (rows.X, rows.Z, rows.V, rows.scale_design, unseen):
-            known &= True if matrix is None else np.isfinite(matrix).all(axis=1)
+        rows, known, unseen = _new_rows(predictors, values, roles, len(used))
+        estimate = used // share.shape[1]
         kept = ~np.isin(estimate, estimate[~known])
         return cls(
             grid,
-            rows.take(kept, rows.group[kept]),
-            unseen[kept],
+            rows.take(kept[known], rows.group[kept[known]]),
+            unseen[kept[known]],
             estimate[kept],
             share.ravel()[used][kept],
             grid.notes() + [f"{n} goes with {tie.source}." for n, tie in ties.items()],
         )
 
 
-def _matrices(design: Design) -> Iterator[tuple[tuple[patsy.DesignInfo, ...], Array]]:
-    """Yield the codings of the random effects and the scale, with their matrices."""
-    rows, formulas = design.require_rows(), design.formulas
-    assert formulas is not None
-    yield formulas.random, rows.Z
-    for factor, own in zip(design.outer, rows.outer, strict=True):
-        yield factor.infos, own.Z
-    if formulas.scale is not None and rows.scale_design is not None:
-        yield (formulas.scale,), np.pad(rows.scale_design, [(0, 0), (1, 0)])
-
-
 def _add_formulas(predictors: Predictors, use: str) -> None:
-    design = predictors.design
-    by_formula = design.formulas is not None and design.formulas.scale is not None
-    if design.w_names and not by_formula:
-        raise ValueError(
-            f"{use} cannot evaluate exog_scale for new rows. Refit with scale_formula."
-        )
-    for infos, matrix in _matrices(design):
+    """Add the columns behind the random effects and the parts, to those of the mean."""
+    design, rows = predictors.design, predictors.rows
+    assert design.formulas is not None
+    coded = [(design.formulas.random, rows.Z)]
+    coded += [(f.infos, own.Z) for f, own in zip(design.outer, rows.outer, strict=True)]
+    for key, asked in design.columns.items():
+        if asked.info is None:
+            raise ValueError(
+                f"{use} cannot evaluate {asked.part.matrix_keyword} for new rows. "
+                f"Refit with {asked.part.keyword}."
+            )
+        coded.append(((asked.info,), np.pad(rows.columns[key], [(0, 0), (1, 0)])))
+    for infos, matrix in coded:
         for info in infos:
             predictors.add(info.factor_infos, info.term_slices, matrix)
             matrix = matrix[:, len(info.column_names) :]
@@ -197,31 +190,18 @@ def _add_formulas(predictors: Predictors, use: str) -> None:
         predictors.add(wanted, {}, np.zeros((0, 0)))
 
 
-def _level_labels(design: Design) -> dict[str, tuple[str, pd.Index | None]]:
-    """For each keyword that has levels, return its field of `Rows` and its labels."""
-    return {
-        "strata": ("stratum", design.strata),
-        "var_groups": ("level", design.levels),
-        "time": ("time", design.visits),
-    }
-
-
 def _add_roles(predictors: Predictors) -> dict[str, Any]:
     """Add the columns behind keywords such as ``strata``, and return their names."""
-    design, rows, roles = predictors.design, predictors.rows, {}
-    values = {
-        role: labels[getattr(rows, field).astype(int)]
-        for role, (field, labels) in _level_labels(design).items()
-        if labels is not None
-    }
-    if rows.weights is not None:
-        values["weights"] = rows.weights
-    for role, own in values.items():
+    design, roles = predictors.design, dict[str, Any]()
+    for role in ("strata", "var_groups", "time", "weights"):
+        # Only an unstructured covariance makes the spread depend on the time.
+        if role not in design.given or (role == "time" and design.visits is None):
+            continue
         name = design.sources.get(role)
         if name is None or name not in predictors.table:  # it was given as an array
-            frame = predictors.table.frame
+            frame, values = predictors.table.frame, np.asarray(design.values_of(role))
             name = distinct([*map(str, frame.columns), role])[-1]
-            predictors.table = Table(frame.assign(**{name: np.asarray(own)}))
+            predictors.table = Table(frame.assign(**{name: values}))
         roles[role] = name
         predictors.readers.setdefault(name, [])
         predictors.discrete |= set() if role == "weights" else {name}
@@ -243,32 +223,17 @@ def _new_rows(
     values: dict[Any, pd.Series],
     roles: dict[str, Any],
     count: int,
-) -> tuple[Rows, Array]:
-    """Code the grid's values as rows of new groups."""
-    design, new, empty = predictors.design, np.full(count, -1), np.zeros((count, 0))
+) -> tuple[Rows, Array, Array]:
+    """Code the grid's values as rows of new groups, as `NewRows.rows` returns them."""
+    design = predictors.design
     for info in (part.info for part in design.components if part.info is not None):
         for name in (name for factor in info.factor_infos for name in factor.columns):
             values.setdefault(name, predictors.table[name].iloc[np.zeros(count, int)])
     table = table_of(values) if values else Table.without_columns(None, count)
-    Z, *others = (
-        np.hstack([empty, *(predictors.coded(info, table, count) for info in infos)])
-        for infos, _ in _matrices(design)
-    )
-    more: dict[str, Any] = {
-        field: places(table[roles[role]], labels)
-        for role, (field, labels) in _level_labels(design).items()
-        if role in roles
-    }
-    if design.w_names:
-        more["scale_design"] = others.pop()[:, 1:]
-    if "weights" in roles:
-        more["weights"] = table[roles["weights"]].to_numpy(float)
-        if (more["weights"] <= 0).any():
-            raise ValueError(
-                f"at[{roles['weights']!r}] must be positive, as weights are."
-            )
-    parts = [part.new_columns(table, new) for part in design.components]
-    V, unseen = (np.hstack([empty, *(part[j] for part in parts)]) for j in (0, 1))
-    X = design.reduced(predictors.coded(predictors.info, table, count))
-    outer = tuple(Outer(own, new) for own in others)
-    return Rows(np.zeros(count), X, Z, V, new, outer=outer, **more), unseen
+
+    def code(info: patsy.DesignInfo, table: Table) -> Array:
+        return predictors.coded(info, table, count)
+
+    X = design.reduced(code(predictors.info, table))
+    new = NewRows(design, X, table.index, table, roles, code=code)
+    return new.rows(False, None, scales=True)

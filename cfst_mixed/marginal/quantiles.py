@@ -253,7 +253,7 @@ def _table(
     )
     if not (
         fitted.layout.stratified
-        or fitted.layout.spreads
+        or fitted.layout.factors
         or fitted.design.levels is not None
     ):
         about += (

@@ -15,6 +15,7 @@ from ..core.data.rows import Outer, Rows
 from ..core.numerics.linalg import Array
 from ..core.parts.error_distribution import ErrorDistribution
 from ..core.parts.errors.unstructured import Unstructured
+from ..core.parts.row_variance import RowVariance
 from ..fitted.estimates import StratumEstimates
 from ..fitted.fitted_model import FittedModel, Stratum
 from ..inputs import options
@@ -268,13 +269,10 @@ class Covariances:
         inside = scaled(self.nested() + self.groups())
         return inside + self.outer() + scaled(self.errors())
 
-    def error_variance(self, rows: Rows) -> Array | float:
-        """Return the variance of each row's error."""
-        errors, psi = self.stratum.layout.errors, self.stratum.params.psi
-        out = self._residual * np.square(errors.row_sd(psi, rows.level))
-        if (serial := errors.correlation) is not None:
-            out = out * serial.variance(errors.of("correlation", psi), rows.time)
-        return out / (1.0 if rows.weights is None else rows.weights)
+    def error_variance(self, rows: Rows) -> Array:
+        """Return the variance of each row's error, before any scale model."""
+        own = RowVariance(self.stratum.layout, self.stratum.params, rows)
+        return own.error * self._inflation
 
     def why_missing(self) -> list[str]:
         """Say which variances do not exist."""

@@ -13,6 +13,7 @@ from scipy.special import ndtri
 from ..core.conditional import predictive
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
+from ..core.parts.row_variance import RowVariance
 from ..core.uncertainty.freedom import critical
 from ..fitted.estimates import Estimates, StratumEstimates
 from ..fitted.fitted_model import FittedModel, rows_of_strata
@@ -63,7 +64,7 @@ def predict(
     """
     fitted = self._fitted
     known = KnownFactors.of(fitted.design, random_effects)
-    new = NewRows(fitted.design, exog, options.flag(transform, "transform"), columns)
+    new = NewRows.of(fitted.design, exog, options.flag(transform, "transform"), columns)
     fixed = new.X @ np.asarray(self.fe_params)
     if not (known.groups or known.named):
         return _labelled(fixed, new)
@@ -207,7 +208,7 @@ def get_prediction(
     """
     fitted, design = self._fitted, self._fitted.design
     known = KnownFactors.of(design, random_effects)
-    new = NewRows(design, exog, options.flag(transform, "transform"), columns)
+    new = NewRows.of(design, exog, options.flag(transform, "transform"), columns)
     whole, complete, unseen = new.rows(
         known.by_group, fitted.layout.errors.correlation, True, known.others
     )
@@ -270,11 +271,9 @@ def _left_out_variance(fitted: FittedModel, known: KnownFactors, rows: Rows) -> 
     out, (_, layout, params, _) = np.zeros(len(rows.X)), fitted.strata[0]
     if not known.named:
         return out
-    for factor, part, own in zip(
-        fitted.design.outer, layout.outer, rows.outer, strict=True
-    ):
-        if factor.name not in known.outer:
-            out += np.square(own.Z @ params.get(part.key)[0]).sum(axis=1)
+    variances = RowVariance(layout, params, rows).outer
+    for factor, variance in zip(fitted.design.outer, variances, strict=True):
+        out += variance * (factor.name not in known.outer)
     if known.groups or not known.by_group:
         return out
     if not layout.normal or layout.errors.correlation is not None:
@@ -284,6 +283,6 @@ def _left_out_variance(fitted: FittedModel, known: KnownFactors, rows: Rows) -> 
             "no cov_struct. Name both factors, or use predict for the means alone."
         )
     for stratum, at in zip(fitted.strata, rows_of_strata(fitted, rows), strict=True):
-        of_groups = np.square(rows.Z @ stratum.params.root[0]).sum(axis=1)
-        out[at] += (of_groups * fitted.layout.spread(fitted.fit.params, rows) ** 2)[at]
+        own = RowVariance(layout, stratum.params, rows)
+        out[at] += (own.effects * own.spread**2)[at]
     return out

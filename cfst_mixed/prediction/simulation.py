@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ..core.conditional.simulate import simulate as draw_response
-from ..core.data.rescaling import Rescaling
 from ..core.data.rows import Outer, Rows
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
@@ -33,7 +32,7 @@ def pack_groups(
     if fitted.design.rows is not None:
         rescaling = fitted.packed.rescaling
     else:
-        rescaling = Rescaling.of(_of_full_rank(new.rows), new.layout.masked)
+        rescaling = PackedData.rescaling_of(_of_full_rank(new.rows), new.layout)
         params = fitted.fit.params
         rescaling = replace(
             rescaling, origin=params.beta[0], scale=float(params.sigma2[0] ** 0.5)
@@ -46,8 +45,8 @@ def _of_full_rank(rows: Rows) -> Rows:
 
     A few new groups may all be in one arm, and the fit's own units went with its data.
     """
-    designs = [rows.X, rows.Z, rows.scale_design, *(f.Z for f in rows.outer)]
-    count = 1 + max(own.shape[1] for own in designs if own is not None)
+    designs = [rows.X, rows.Z, *rows.columns.values(), *(f.Z for f in rows.outer)]
+    count = 1 + max(own.shape[1] for own in designs)
 
     def padded(own: Array) -> Array:
         size = np.abs(own).max(axis=0, initial=0)
@@ -56,7 +55,7 @@ def _of_full_rank(rows: Rows) -> Rows:
     y = np.append(rows.response, np.ones(count))
     return Rows(
         *(y, padded(rows.X), padded(rows.Z), y[:, None][:, :0], np.arange(len(y))),
-        scale_design=None if rows.scale_design is None else padded(rows.scale_design),
+        columns={key: padded(own) for key, own in rows.columns.items()},
         outer=tuple(Outer(padded(f.Z), f.code) for f in rows.outer),
     )
 

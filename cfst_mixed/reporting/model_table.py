@@ -72,7 +72,7 @@ class _Column:
                     value = self.number(fitted.fit.vector[j])
                     if part.key in ("Delta", "nu", "nu_error", "delta_error"):
                         found[SHAPE][fitted.names[j]] = value
-                    elif part in layout.spreads or (
+                    elif part in layout.factors or (
                         part.key == "errors"
                         and not isinstance(serial, Unstructured | None)
                         and own in serial.names

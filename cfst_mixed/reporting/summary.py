@@ -113,7 +113,7 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
     design, spec = self._fitted.design, self._fitted.spec
     errors = [repr(spec.cov_struct)] if spec.cov_struct is not None else []
     errors += [role for role in ("weights", "var_groups") if role in design.given]
-    errors += ["scale model"] * bool(design.w_names)
+    errors += [part.title for part in self._fitted.layout.factors]
     errors += [f"tails by {spec.error_tails}"] * (spec.error_tails != "shared")
     errors += ["skewed"] * spec.error_skew
     return {

@@ -27,7 +27,7 @@ def _typical_spread(fitted: FittedModel) -> float | None:
     version saved without their data.
     """
     rows = fitted.design.rows
-    if not fitted.design.w_names:
+    if not fitted.layout.spreads:
         return 1.0
     if rows is not None:
         spread = fitted.layout.spread(fitted.fit.params, rows)
@@ -46,7 +46,12 @@ def reading_notes(fitted: FittedModel) -> list[str]:
     notes, design = _missing(fitted), fitted.design
     if "weights" in design.given:
         notes.append("The residual variance is that of a row with weight 1.")
-    if design.w_names:
+    for part in fitted.layout.error_factors:
+        notes.append(
+            f"The residual variance is sigma2's, before {part.keyword} gives each row "
+            "its own factor."
+        )
+    if fitted.layout.spreads:
         where = "0" if _typical_spread(fitted) is None else "at their means"
         notes.append(
             f"The variances apply where the scale model's columns are {where}. The "

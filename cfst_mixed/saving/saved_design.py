@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from ..core.data.rows import BY_ROW, Outer, Rows
+from ..core.parts.part import Part
 from ..inputs.assembly.collinearity import Aliasing
-from ..inputs.assembly.design import Design, Formulas, OuterFactor
+from ..inputs.assembly.design import Design, Formulas, OuterFactor, PartColumns
 from ..inputs.assembly.grouping import Component, Grouping, Nesting, Subgroups
 from .saved_formulas import dump_factor, dump_terms, load_factor, load_terms
 from .saved_frames import dump_frame, dump_index, load_frame, load_index
@@ -15,7 +16,7 @@ State = dict[str, Any]
 
 _DESIGN = (
     *("sizes", "y_name", "x_names", "z_names", "n_dropped", "labelled"),
-    *("given", "sources", "w_names", "censored", "d_mask", "unit", "stored_strata"),
+    *("given", "sources", "censored", "d_mask", "unit", "stored_strata"),
     "limits",
 )
 
@@ -38,6 +39,7 @@ def dump_design(design: Design) -> State:
         "formulas": design.formulas and _dump_formulas(design.formulas),
         "aliasing": design.aliasing and dict(vars(design.aliasing)),
         "components": [_dump_component(part) for part in design.components],
+        "columns": [_dump_columns(own) for own in design.columns.values()],
         "outer_factors": [_dump_outer(factor) for factor in design.outer],
     }
 
@@ -53,6 +55,7 @@ def load_design(state: State) -> Design:
         rows=state["rows"] and _load_rows(state["rows"]),
         components=tuple(map(_load_component, state["components"])),
         outer=tuple(map(_load_outer, state.get("outer_factors", ()))),
+        columns={own.part.key: own for own in map(_load_columns, state["columns"])},
         formulas=state["formulas"] and _load_formulas(state["formulas"]),
         frame=load_frame(state["frame"], indexes["index"]),
         **indexes,
@@ -61,12 +64,31 @@ def load_design(state: State) -> Design:
 
 
 def _dump_rows(rows: Rows) -> State:
-    return fields(rows, BY_ROW) | {"outer": [(f.Z, f.code) for f in rows.outer]}
+    outer = [(f.Z, f.code) for f in rows.outer]
+    return fields(rows, (*BY_ROW, "columns")) | {"outer": outer}
 
 
 def _load_rows(state: State) -> Rows:
     built: State = {"outer": tuple(Outer(*saved) for saved in state.get("outer", ()))}
     return Rows(**state | built)
+
+
+def dump_part(part: Part) -> State:
+    """Return the state of one of a model's parts."""
+    return {"kind": type(part).__name__, "state": part.dump()}
+
+
+def load_part(state: State) -> Any:
+    """Invert ``dump_part``."""
+    return Part.kinds[state["kind"]].load(state["state"])
+
+
+def _dump_columns(own: PartColumns) -> State:
+    return dump_part(own.part) | {"terms": own.info and dump_terms(own.info)}
+
+
+def _load_columns(state: State) -> PartColumns:
+    return PartColumns(load_part(state), state["terms"] and load_terms(state["terms"]))
 
 
 def _dump_formulas(formulas: Formulas) -> State:
@@ -75,7 +97,6 @@ def _dump_formulas(formulas: Formulas) -> State:
         "text": formulas.text,
         "fixed": dump_terms(formulas.fixed),
         "random": list(map(dump_terms, formulas.random)),
-        "scale": formulas.scale and dump_terms(formulas.scale),
         "unit": formulas.unit and _dump_grouping(formulas.unit),
         "response": response and (response.code, dump_factor(response)),
     }
@@ -88,7 +109,6 @@ def _load_formulas(state: Any) -> Formulas:
         state["text"],
         load_terms(state["fixed"]),
         tuple(map(load_terms, state["random"])),
-        state["scale"] and load_terms(state["scale"]),
         state["unit"] and _load_grouping(state["unit"]),
         load_factor(*state["response"]) if state.get("response") else None,
     )

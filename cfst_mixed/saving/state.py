@@ -1,9 +1,8 @@
 """The saved form of a model and of its results, and the migration of earlier formats.
 
-Arrays are stored as built-in types, since NumPy's own pickles change with its version.
-
-It holds only built-in types, so internal classes may change. A change to the keys
-or to their meaning needs a new ``FORMAT`` and a step in ``migration``.
+It holds only built-in types, so internal classes may change, and so may NumPy's own
+pickles. A change to the keys or to their meaning needs a new ``FORMAT`` and a step in
+`upgraded`.
 """
 
 from __future__ import annotations
@@ -18,16 +17,15 @@ from ..core.numerics.families import FAMILIES, NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
-from ..core.parts.part import Part
 from ..core.uncertainty.freedom import Freedom
 from ..fitted.definition import ModelDefinition
 from ..fitted.fitted_model import FittedModel
 from ..inputs.specification import Specification
-from .saved_design import State, dump_design, load_design
+from .saved_design import State, dump_design, dump_part, load_design, load_part
 
 _MARK = "ndarray:"  # the key that tells an array from any other dict
 
-FORMAT = 3
+FORMAT = 4
 
 
 def dump_arrays(state: Any) -> Any:
@@ -67,7 +65,22 @@ def upgraded(state: State) -> State:
         state = _results_to_2(state) if "fit" in state else _model_to_2(state)
     if state["format"] <= 2 and "fit" not in state:
         state = _model_to_3(state)
+    if state["format"] <= 3 and "fit" not in state:
+        state = _model_to_4(state)
     return state
+
+
+def _model_to_4(state: State) -> State:
+    """List the scale model's columns among those that any part may ask for."""
+    design, rows = dict(state["design"]), state["rows"] and dict(state["rows"])
+    matrix, columns = rows and rows.pop("scale_design"), []
+    if names := design.pop("w_names", ()):
+        terms = state["formulas"] and state["formulas"]["scale"]
+        columns = [{"kind": "LogScale", "state": {"columns": names}, "terms": terms}]
+        rows = rows and rows | {"columns": {"log_scale": matrix}}
+    spec = {k: v for k, v in state["layout"]["spec"].items() if k != "further"}
+    changed = {"design": design, "rows": rows, "columns": columns}
+    return state | changed | {"layout": state["layout"] | {"spec": spec}}
 
 
 def _model_to_3(state: State) -> State:
@@ -139,9 +152,7 @@ def load_results(state: State) -> tuple[Any, Fit, dict[str, Array]]:
 def dump_model(definition: ModelDefinition) -> State:
     """Return the state of a model."""
     spec = {k: v for k, v in vars(definition.spec).items() if k != "cov_struct"}
-    parts = [
-        {"kind": type(p).__name__, "state": p.dump()} for p in definition.layout.parts
-    ]
+    parts = list(map(dump_part, definition.layout.parts))
     model = {"spec": spec, "parts": parts, "strata": definition.layout.strata}
     return _saved({**dump_design(definition.design), "layout": model})
 
@@ -150,10 +161,7 @@ def load_model(state: State) -> ModelDefinition:
     """Invert ``dump_model``."""
     state = _current(state)
     design, saved = load_design(state), state["layout"]
-    layout = Layout(
-        tuple(Part.kinds[own["kind"]].load(own["state"]) for own in saved["parts"]),
-        saved["strata"],
-    )
+    layout = Layout(tuple(map(load_part, saved["parts"])), saved["strata"])
     serial = layout.errors.correlation
     if state["format"] == 1 and serial is not None and design.rows is not None:
         # A refit's starts use more of the rows' spacing than format 1 saved.

@@ -28,7 +28,7 @@ from ..fitted.fitted_model import FittedModel
 from ..inputs.assembly.design import Design
 
 FOR_EFFECTS = (("normal", None), ("t", None), ("skew-t", None))
-# In the order of ``mean_evidence.TESTS``. The contrast has its own rule below. In trials
+# In the order of ``evidence.TESTS``. The contrast has its own rule below. In trials
 # whose arms share a shape, these give up the robust fit in about one sample of six.
 _LEVELS = np.array([0.02, 0.05, 0.0, 0.05])
 _FEW_GROUPS = 80  # below this the tests are weak, and their levels are doubled
@@ -145,7 +145,7 @@ class Candidates:
             keywords.append(f'family="{spec.family}"')
         if self.is_open("skew") and 0 < definition.layout.r < min(len(spec.d_mask), 2):
             keywords.append(f"skew={definition.layout.r}")
-        if design.w_names != self.base.design.w_names:
+        if design.scale_columns != self.base.design.scale_columns:
             terms = variants.scale_terms(design)
             listed = " + ".join(terms) if len(terms) < 3 else f"{len(terms)} terms"
             names.append(f"spread by {listed}")
@@ -237,7 +237,7 @@ def for_effects(candidates: Candidates) -> Decision:
     # Gaussian sample for skewness, and BIC's, which misses it in 40 groups.
     penalty = 2 * np.log(np.log(len(base.sizes)))
     leader = best(fits, lambda own: own.criterion(penalty))
-    plain = simplest.layout.normal and not base.w_names and base.strata is None
+    plain = simplest.layout.normal and not base.scale_columns and base.strata is None
     gaussian = simplest.fit if plain else None
     safe = simplest.layout.normal and not (is_censored(simplest) or fits[0].flaw)
     if leader is fits[0] and safe:
@@ -326,7 +326,9 @@ def _spreads(
     with np.errstate(all="ignore"):
         z = np.abs(tried.fit.vector[at]) / np.sqrt(np.diag(tried.fit.cov)[at])
     clear = {
-        name for name, own in zip(whole.design.w_names, z, strict=True) if own > _KEPT_Z
+        name
+        for name, own in zip(whole.design.scale_columns, z, strict=True)
+        if own > _KEPT_Z
     }
     names, slices = fitted.design.x_names, fitted.design.term_slices
     if terms := [term for term in terms if clear.intersection(names[slices[term]])]:
@@ -354,7 +356,9 @@ def _residual_shape(fitted: FittedModel) -> tuple[float, float]:
     """Return the z statistics of the skewness and the kurtosis of the residuals."""
     rows, params = fitted.packed.rows, fitted.fit.params
     left = rows.response - rows.X @ params.beta[0] - fitted.random_part(rows)
-    left = left / fitted.layout.spread(params, rows)
+    left /= fitted.layout.spread(params, rows) * fitted.layout.error_spread(
+        params, rows
+    )
     left = left if rows.weights is None else left * np.sqrt(rows.weights)
     left = left[rows.censored == 0]
     left = (left - left.mean()) / left.std()

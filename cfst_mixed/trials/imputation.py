@@ -26,7 +26,7 @@ from .schedule import Schedule
 
 ASSUMPTIONS = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
 # What the covariance of a subject's rows depends on, apart from their times.
-_SPREAD = ("Z", "V", "weights", "level", "scale_design", "stratum")
+_SPREAD = ("Z", "V", "weights", "level", "stratum")
 _ROUNDING = 1e-7  # relative to the size of a column, which may be in single precision
 
 _NEGLIGIBLE = 1e-10  # of a singular value, or of a residual, against the largest
@@ -91,7 +91,8 @@ class Imputer:
     @cached_property
     def spread_depends_on_arm(self) -> bool:
         """Whether any subject would have another covariance in the reference arm."""
-        arrays = (getattr(self.rows, name) for name in _SPREAD)
+        arrays = [getattr(self.rows, name) for name in _SPREAD]
+        arrays += self.rows.columns.values()
         halves = (np.split(values, 2) for values in arrays if values is not None)
         return any((own != in_reference).any() for own, in_reference in halves)
 

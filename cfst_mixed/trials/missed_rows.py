@@ -16,7 +16,7 @@ import pandas as pd
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
 from ..fitted.fitted_model import FittedModel
-from ..inputs.assembly.design import Design
+from ..inputs.assembly.design import FIELDS, Design
 from ..inputs.formulas.factors import Factor
 from ..inputs.new_rows import NewRows
 from ..inputs.reading import columns
@@ -83,29 +83,11 @@ def _factors(design: Design) -> Iterator[Factor]:
     """Yield everything that the model's formulas evaluate, but the response."""
     formulas = design.formulas
     assert formulas is not None
-    infos = [formulas.fixed, *formulas.random, formulas.scale]
-    infos += [part.info for part in design.components]
-    infos += [info for factor in design.outer for info in factor.infos]
-    for info in filter(None, infos):
+    for info in design.codings:
         yield from info.factor_infos
     groupings = [getattr(a, "grouping", None) for a in design.components + design.outer]
     for grouping in filter(None, [formulas.unit, *groupings]):
         yield from grouping.factors
-
-
-def _keywords(design: Design, uses_time: bool) -> dict[str, Any]:
-    """Return the values, on the fit's rows, of the keywords that describe a row."""
-    rows, found = design.require_rows(), dict[str, Any]()
-    labels = design.time_levels if design.visits is None else design.visits
-    if uses_time and rows.time is not None:
-        found["time"] = rows.time if labels is None else labels[rows.time.astype(int)]
-    if rows.weights is not None:
-        found["weights"] = rows.weights
-    if design.levels is not None:
-        found["var_groups"] = design.levels[rows.level]
-    if design.strata is not None:
-        found["strata"] = design.strata[rows.stratum]
-    return found
 
 
 def _new_rows(design: Design, schedule: Schedule, uses_time: bool) -> NewRows:
@@ -130,19 +112,22 @@ def _new_rows(design: Design, schedule: Schedule, uses_time: bool) -> NewRows:
             )
         names |= dict.fromkeys(factor.columns)
     given = dict[str, Any]()
-    for role, values in _keywords(design, uses_time).items():
+    for role in FIELDS:
+        if role not in design.given or (role == "time" and not uses_time):
+            continue
         if role in design.sources:
             names[design.sources[role]] = None
         else:
-            given[role] = unnamed(values, role)
+            given[role] = unnamed(design.values_of(role), role)
     subject = np.tile(np.arange(len(schedule.subjects)).repeat(len(schedule.visits)), 2)
     if design.formulas.unit is None:
         given["groups"] = pd.Series(schedule.subjects[subject])
-    if design.w_names and design.formulas.scale is None:
-        own = design.require_rows().scale_design.T  # type: ignore[union-attr]
-        given["exog_scale"] = np.column_stack([unnamed(w, "exog_scale") for w in own])
+    for key, asked in design.columns.items():
+        if asked.info is None and (keyword := asked.part.matrix_keyword):
+            own = design.require_rows().columns[key].T
+            given[keyword] = np.column_stack([unnamed(w, keyword) for w in own])
     frame = pd.DataFrame({name: named(name) for name in names}, range(len(subject)))
-    return NewRows(design, frame, True, given)
+    return NewRows.of(design, frame, True, given)
 
 
 def all_rows(fitted: FittedModel, schedule: Schedule) -> Rows:
@@ -189,13 +174,12 @@ def _strata(schedule: Schedule, stratum: Array) -> Array:
 def _check_coding(design: Design, again: Rows, fit_rows: Array) -> None:
     """Refuse a term such as ``x - x.mean()``, which changes when rows are added."""
     rows = design.require_rows()
-    for name, labels in (
-        ("X", design.x_names),
-        ("Z", design.z_names),
-        ("scale_design", design.w_names),
-    ):
+    pairs = [(design.x_names, rows.X, again.X), (design.z_names, rows.Z, again.Z)]
+    for key, asked in design.columns.items():
+        pairs.append((list(asked.part.columns), rows.columns[key], again.columns[key]))
+    for labels, old, new in pairs:
         if labels:
-            old, new = getattr(rows, name)[fit_rows], getattr(again, name)
+            old = old[fit_rows]
             changed = np.abs(new - old).max(axis=0) > 1e-8 * np.abs(old).max(axis=0)
             if changed.any():
                 raise ValueError(

@@ -167,7 +167,7 @@ def test_a_keyword_of_python_may_name_a_column():
     data = DATA.rename(columns={"y": "yield", "id": "class", "x": "lambda"})
     found = reloaded(design(data, "yield ~ lambda + np.exp(class / 9) + (1 | class)"))
     assert (found.y_name, found.x_names[1], found.unit) == ("yield", "lambda", "class")
-    assert_array_equal(NewRows(found, data, True, {}).X[:, 2], np.exp(DATA.id / 9))
+    assert_array_equal(NewRows.of(found, data, True, {}).X[:, 2], np.exp(DATA.id / 9))
 
 
 def test_long_identifiers_stay_distinct():
@@ -187,7 +187,7 @@ def test_new_rows_find_their_levels(route):
         side=["left", "right", "left", "middle", "left"],
         item=[2, 3, 4, 55, np.nan],
     )
-    rows, complete, unseen = NewRows(route(fitted), new, True, {}).rows(
+    rows, complete, unseen = NewRows.of(route(fitted), new, True, {}).rows(
         True, None, True
     )
     assert list(complete) == [True] * 4 + [False]
@@ -204,7 +204,7 @@ def test_the_population_needs_no_labels():
     fitted = reloaded(design(DATA, ALL_KINDS))
     assert_array_equal(fitted.rows.outer[1].code, DATA.item)
     for new in (DATA[["x", "w"]], None):
-        rows = NewRows(fitted, new, True, {}).rows(False, None, True)[0]
+        rows = NewRows.of(fitted, new, True, {}).rows(False, None, True)[0]
         assert_array_equal([rows.group, *(f.code for f in rows.outer)], -1)
 
 

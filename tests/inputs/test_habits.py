@@ -270,7 +270,7 @@ def test_an_empty_cell_is_named(terms):
     with pytest.raises(ValueError, match="no rows with arm = 'b' and visit = 4") as e:
         design(data, scale_formula=terms)
     advice = str(e.value).rpartition("occur: ")[2].rstrip(".")
-    assert design(data, scale_formula=advice).rows.scale_design.shape[1] == 16
+    assert design(data, scale_formula=advice).rows.columns["log_scale"].shape[1] == 16
 
 
 CENTRES = DATA.assign(centre=(DATA.id - 1) // 5, seat=(DATA.id - 1) % 5)

@@ -17,13 +17,13 @@ ARMS = np.column_stack([DATA.arm == "b", DATA.arm == "c"])
 @pytest.mark.parametrize("text", ["~ arm", "arm", "~ 0 + arm", "~ arm - 1"])
 def test_the_scale_is_coded_as_with_an_intercept(text):
     found = design(DATA, scale_formula=text)
-    assert found.w_names == ("arm[T.b]", "arm[T.c]")
-    assert_array_equal(found.rows.scale_design, ARMS)
+    assert found.scale_columns == ("arm[T.b]", "arm[T.c]")
+    assert_array_equal(found.rows.columns["log_scale"], ARMS)
 
 
 def test_an_intercept_alone_is_no_scale_model():
     found = design(DATA, scale_formula="~ 1")
-    assert (found.rows.scale_design, found.w_names) == (None, ())
+    assert (found.rows.columns, found.scale_columns) == ({}, ())
 
 
 def test_a_gap_in_the_scale_drops_its_row():
@@ -33,15 +33,15 @@ def test_a_gap_in_the_scale_drops_its_row():
         design(data, exog_scale=data[["w"]]),
         of_arrays(data.y, data.x, "drop", groups=data.id, exog_scale=data.w),
     ):
-        assert (found.n_dropped, found.w_names) == (3, ("w",))
-        assert_array_equal(found.rows.scale_design[:, 0], w)
+        assert (found.n_dropped, found.scale_columns) == (3, ("w",))
+        assert_array_equal(found.rows.columns["log_scale"][:, 0], w)
 
 
 def test_a_subset_takes_its_scales_and_limits():
     late = DATA.id > 10
     for own in (DATA, DATA[late]):
         found = design(DATA, subset=late, exog_scale=own.w, limits=(own.x, 9))
-        assert_array_equal(found.rows.scale_design[:, 0], DATA.w[late])
+        assert_array_equal(found.rows.columns["log_scale"][:, 0], DATA.w[late])
         assert_array_equal(found.rows.lower, DATA.x[late])
 
 
@@ -49,14 +49,16 @@ def test_the_scale_of_new_rows():
     found = design(DATA, scale_formula="arm + center(w)")
     new = with_gaps(DATA[5:20], "w", [1])
     for each in (found, reloaded(found)):
-        rows, complete, _ = NewRows(each, new, True, {}).rows(True, None, False)
+        rows, complete, _ = NewRows.of(each, new, True, {}).rows(True, None, False)
         assert list(np.flatnonzero(~complete)) == [1]
-        assert_allclose(rows.scale_design, found.rows.scale_design[5:20][complete])
+        assert_allclose(
+            rows.columns["log_scale"], found.rows.columns["log_scale"][5:20][complete]
+        )
     found = of_arrays(DATA.y, DATA.x, groups=DATA.id, exog_scale=ARMS)
-    new = NewRows(found, DATA.x, True, {"exog_scale": ARMS})
-    assert_array_equal(new.rows(False, None, False)[0].scale_design, ARMS)
+    new = NewRows.of(found, DATA.x, True, {"exog_scale": ARMS})
+    assert_array_equal(new.rows(False, None, False)[0].columns["log_scale"], ARMS)
     with pytest.raises(ValueError, match="give exog_scale="):
-        NewRows(found, DATA.x, True, {}).rows(False, None, False)
+        NewRows.of(found, DATA.x, True, {}).rows(False, None, False)
 
 
 @pytest.mark.parametrize(

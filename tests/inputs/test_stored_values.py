@@ -80,14 +80,14 @@ def test_a_covariate_in_single_precision(term):
     fits = [design(d, f"y ~ {term}", names={"cut": 0.3}) for d in (double, single)]
     for found in fits:
         for new in (double, single):
-            assert_array_equal(NewRows(found, new, True, {}).X, fits[0].rows.X)
+            assert_array_equal(NewRows.of(found, new, True, {}).X, fits[0].rows.X)
 
 
 def test_categories_in_single_precision():
     double = SLEEP.assign(x=SLEEP.x / 10)
     found = design(double, "y ~ C(x)")
     new = double.astype({"x": "float32"}).astype({"x": "category"})
-    assert_array_equal(NewRows(found, new, True, {}).X, found.rows.X)
+    assert_array_equal(NewRows.of(found, new, True, {}).X, found.rows.X)
 
 
 def brackets(lower, upper):

@@ -58,7 +58,7 @@ def test_new_rows(data, stored):
     found = reloaded(found.without_data()) if stored else found
 
     def read(frame, by_group=True, scales=True, **given):
-        rows = NewRows(found, frame, True, given).rows(by_group, None, scales)[0]
+        rows = NewRows.of(found, frame, True, given).rows(by_group, None, scales)[0]
         return labels(found, rows)
 
     new = pd.DataFrame({"id": [0, 1, 99], "x": 0.0, "arm": "drug"})

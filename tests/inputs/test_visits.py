@@ -27,7 +27,7 @@ def test_times_of_any_kind_become_places(kind):
     assert_array_equal(found.rows.time, DATA.visit)
     assert list(found.visits[DATA.visit]) == list(data.t)
     new = with_gaps(data[:9], "t", [2])
-    rows, complete, _ = NewRows(found, new, True, {}).rows(False, None, True)
+    rows, complete, _ = NewRows.of(found, new, True, {}).rows(False, None, True)
     assert list(np.flatnonzero(~complete)) == [2]
     assert_array_equal(rows.time, DATA.visit[:9][complete])
     arrays = of_arrays(data.y, data.x, groups=data.id, time=data.t, visits=True)
@@ -37,7 +37,7 @@ def test_times_of_any_kind_become_places(kind):
 def test_a_new_row_at_an_unknown_visit_is_refused():
     found = design(DATA, time="visit", visits=True)
     with pytest.raises(ValueError, match="time has the value 9"):
-        NewRows(found, DATA.assign(visit=9), True, {}).rows(True, None, True)
+        NewRows.of(found, DATA.assign(visit=9), True, {}).rows(True, None, True)
 
 
 @pytest.mark.parametrize(

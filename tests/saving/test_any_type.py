@@ -147,7 +147,7 @@ def assert_survives(data, gaps):
     assert list(loaded.index.isna()) == list(original.index.isna())
     assert list(loaded.index.dropna()) == list(original.index.dropna())
     assert_array_equal(loaded.frame.x, DATA.x[kept])
-    rows = NewRows(loaded, data, True, {}).rows(True, None, False)[0]
+    rows = NewRows.of(loaded, data, True, {}).rows(True, None, False)[0]
     assert_array_equal(rows.group, original.rows.group)
 
 

@@ -78,7 +78,11 @@ def test_predictive_quantiles_hold_their_probability(setting):
     new = fitted.packed.rows.take(np.arange(12), fitted.packed.rows.group[:12].copy())
     new.group[-2:] = -1
     law, (b, v, prior) = fitted.conditional.predictive(new), setting.prior
-    spread = np.exp(SLOPE * new.scale_design[:, 0]) if setting.scaled else np.ones(12)
+    spread = (
+        np.exp(SLOPE * new.columns["log_scale"][:, 0])
+        if setting.scaled
+        else np.ones(12)
+    )
     ratio = 1.0 if new.level is None else np.r_[1, p["ratios"]][new.level]
     sd = spread * np.sqrt(
         p["sigma2"] * ratio / (1 if new.weights is None else new.weights)

@@ -101,7 +101,6 @@ def group_part(rows: Rows, mean: Array) -> Array:
 
 def standardised_residuals(packed: PackedData, params: Parameters) -> Array:
     """Return the conditional residuals, whitened and times √E[U | y] / σ."""
-    packed.layout.refuse_transformations("A standardised residual")
     rows, user = packed.rows, packed.to_user(params)
     spread = packed.layout.spread(user, rows)
     resid = (rows.y - rows.X @ user.beta[0]) / spread

@@ -20,7 +20,8 @@ from ..numerics.families import HALF_NORMAL_VARIANCE, NORMAL_DF, centring
 from ..numerics.linalg import Array
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
-from .predictive import new_group_parts, solve_in_tail
+from ..parts.row_variance import RowVariance
+from .predictive import solve_in_tail
 
 # The number of points for an integral of 0, 1, 2, 3 and more dimensions. With these
 # primes, a probability errs by under 0.00001 up to two dimensions, and 0.0003 beyond.
@@ -53,27 +54,24 @@ class NewResponse:
 
         ``unseen``, times the components' variances, is what new subgroups add.
         """
-        centre, loading, effects, components, error = new_group_parts(
-            layout, user, rows
-        )
+        parts = RowVariance(layout, user, rows)
+        centre, loading, error = parts.centre, parts.loading, parts.error
         errors, tails = layout.errors, layout.error_tails
-        components = components + unseen @ errors.pack(user)[0, errors.relative]
+        components = parts.components + unseen @ errors.pack(user)[0, errors.relative]
         nu_error = None if tails is None else float(user.get(tails.key)[0])
         if (slant := user.more.get("slant")) is not None:
             own = slant[0] * np.sqrt(error)
             centre = centre + own * centring(user.get("nu_error"))[0]
             loading = np.vstack([loading, own])
-        spread, outer = layout.spread(user, rows), np.zeros(len(centre))
+        spread, outer = parts.spread, sum(parts.outer, np.zeros(len(centre)))
         if tails is not None and tails.by_row:  # then the components are Gaussian
             outer += spread * components * spread
         else:
             error = error + components
-        for part, factor in zip(layout.outer, rows.outer, strict=True):
-            outer += ((factor.Z @ user.get(part.key)[0]) ** 2).sum(axis=1)
         return cls(
             rows.X @ user.beta[0] + spread * centre,
             spread * loading,
-            spread * effects * spread,
+            spread * parts.effects * spread,
             spread * error * spread,
             outer,
             float(user.nu[0]),

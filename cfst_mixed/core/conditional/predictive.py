@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,8 +22,8 @@ from ..numerics.linalg import Array, dot, mv, over_rows, transpose
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import rule_for
 from ..parts.error_model import ErrorModel
-from ..parts.layout import Layout
 from ..parts.parameters import Parameters
+from ..parts.row_variance import RowVariance
 
 _NEWTON_STEPS = 100  # each may treble a value, which reaches even the heaviest tail
 
@@ -128,37 +127,9 @@ def solve_in_tail(
     return t
 
 
-def _error_scale(layout: Layout, params: Parameters, new: Rows) -> tuple[Array, Array]:
-    """Return the squared scale, over σ², of each row's components and of its error."""
-    errors = layout.errors
-    shared = ((new.V @ errors.component_root(params.psi)) ** 2).sum(axis=1)
-    return shared, errors.row_variance(params.psi, new)
-
-
-class NewGroupParts(NamedTuple):
-    """What a new group adds to the fitted mean of some rows, before any scale model."""
-
-    centre: Array  # which gives the skewed effects mean 0
-    loading: Array  # of each half-normal variable, (r, rows)
-    effects: Array  # the squared scale of the effects' symmetric part
-    components: Array  # of the variance components
-    error: Array  # and of the row's own error
-
-
-def new_group_parts(layout: Layout, user: Parameters, new: Rows) -> NewGroupParts:
-    """Return those parts under one point of parameters, in the caller's units."""
-    loading = (new.Z @ user.Delta[0]).T
-    return NewGroupParts(
-        user.centring[0] * loading.sum(axis=0),
-        loading,
-        ((new.Z @ user.root[0]) ** 2).sum(axis=1),
-        *(user.sigma2 * own for own in _error_scale(layout, user, new)),
-    )
-
-
 def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Predictive:
     count, r = len(new.X), packed.layout.r
-    parts = new_group_parts(packed.layout, user, new)
+    parts = RowVariance(packed.layout, user, new)
     return Predictive(
         mean=np.zeros(count),
         centre=parts.centre,
@@ -184,7 +155,8 @@ def _known_groups(post: Posterior, places: Array, new: Rows) -> Predictive:
     packed, params = post.packed, post.params
     errors, rescaling = packed.layout.errors, packed.rescaling
     z = (new.Z @ rescaling.to_z).T
-    shared, own = _error_scale(packed.layout, params, new)
+    variance = RowVariance(packed.layout, params, new)
+    shared, own = variance.components / params.sigma2, variance.error / params.sigma2
     offset, explained, serial = np.zeros((3, len(places)))
     if errors.correlation is not None or errors.components is not None:
         block = post.block.take(places)
@@ -253,7 +225,6 @@ def _pieces(
 
 def of_new_rows(packed: PackedData, params: Parameters, new: Rows) -> Predictive:
     """Return each new row's distribution. A group code of -1 marks a new group."""
-    packed.layout.refuse_transformations("Prediction")
     ids, pieces = zip(*_pieces(packed, params, new), strict=True)
     joined = (
         np.concatenate([getattr(a, f.name) for a in pieces], axis=-1)

@@ -21,6 +21,7 @@ from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array
 from ..parts.error_distribution import ErrorDistribution
 from ..parts.parameters import Parameters
+from ..parts.row_variance import RowVariance
 from . import predictive
 from .predictive import Predictive
 
@@ -199,9 +200,11 @@ def sampled_predictive(
     for j, (given, _) in enumerate(found):
         block[given.groups], place[given.groups] = j, np.arange(len(given.groups))
     block, place = block[new.group], place[new.group]
-    unit = np.sqrt(user.sigma2[0]) * layout.spread(user, new) * np.ones(count)
-    components = ((new.V @ layout.errors.component_root(params.psi)) ** 2).sum(axis=1)
-    whole = (components + layout.errors.row_variance(params.psi, new)) * unit**2
+    variance = RowVariance(layout, user, new)
+    spread = variance.spread
+    unit = np.sqrt(user.sigma2[0]) * spread
+    components = spread * variance.components * spread
+    error = spread * variance.error * spread
     mean, centre, unknown = (
         closed.mean.copy(),
         closed.centre.copy(),
@@ -216,7 +219,7 @@ def sampled_predictive(
         on_x *= unit[ids, None]
         slopes[: on_x.shape[1], ids], centre[ids] = on_x.T, new.X[ids] @ user.beta[0]
         mean[ids] = centre[ids] + (on_x * moments.mean[at]).sum(axis=1)
-        left = whole[ids] - closed.noise[ids] - explained * unit[ids] ** 2
+        left = (components + error - closed.noise)[ids] - explained * unit[ids] ** 2
         unknown[ids] = np.maximum(left, 0) * (layout.errors.components is not None)
         cov, on_x = moments.cov[at, :-1, :-1], on_x[:, :-1]
         mean_variance[ids] = np.einsum("li,lij,lj->l", on_x, cov, on_x)
@@ -226,7 +229,7 @@ def sampled_predictive(
         block=block,
         place=place,
         slopes=slopes,
-        components=components * unit**2,
+        components=components,
         mean_variance=mean_variance,
         source=(packed, params, [given for given, _ in found]),
     )

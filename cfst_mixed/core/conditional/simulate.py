@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..likelihood.packed import PackedData
@@ -11,32 +9,34 @@ from ..numerics.families import draw_mixing
 from ..numerics.linalg import Array
 from ..parts.error_distribution import ErrorDistribution
 from ..parts.parameters import Parameters
+from ..parts.row_variance import RowVariance
 
 
 def _errors(
     packed: PackedData, user: Parameters, stretch: Array, rng: np.random.Generator
 ) -> Array:
-    """Draw the errors and the variance components over σ, given each group's 1/√U."""
+    """Draw the errors and the variance components, given each group's 1/√U."""
     rows, model, tails = packed.rows, packed.layout.errors, packed.layout.error_tails
     own, by_row = ErrorDistribution.of(user), tails is not None and tails.by_row
-    errors = np.empty(packed.n_rows)
+    serial, psi = model.correlation, model.of("correlation", user.psi)
+    errors, normal = np.empty(len(rows.y)), np.empty((packed.n_groups, rows.V.shape[1]))
     for block in packed.blocks:
-        noise = (replace(model, components=None) if by_row else model).draw(
-            user.psi, replace(block, V=block.V[:0]) if by_row else block, rng
-        )
-        block.scatter(noise / (block.root_weight + ~block.present), errors)
+        noise = rng.standard_normal(block.y.shape) * block.present
+        block.scatter(serial.colour(psi, block, noise) if serial else noise, errors)
+        if not by_row:
+            normal[block.groups] = rng.standard_normal(block.V.shape[::2]).T
     if tails is not None:
         stretch = draw_mixing(own.df[0], len(errors) if by_row else len(stretch), rng)
-    if not by_row:
-        return errors * stretch[rows.group]
+    stretch = stretch if by_row else stretch[rows.group]
     errors *= stretch
     if own.slant is not None:
-        shift = own.given_mixing(stretch, np.abs(rng.standard_normal(len(errors))))
-        errors += shift * np.sqrt(model.row_variance(user.psi, rows))
-    # Where each row has its own mixing variable, the variance components have none.
-    normal = rng.standard_normal((packed.n_groups, rows.V.shape[1]))
-    components = normal @ model.component_root(user.psi).T
-    return errors + np.einsum("nc,nc->n", rows.V, components[rows.group])
+        errors += own.given_mixing(stretch, np.abs(rng.standard_normal(len(errors))))
+    variance = RowVariance(packed.layout, user, rows).error
+    errors *= np.sqrt(variance / (serial.variance(psi, rows.time) if serial else 1))
+    if by_row:  # then the variance components have no mixing variable
+        normal, stretch = rng.standard_normal(normal.shape), np.ones(1)
+    components = normal @ model.component_root(user.psi).T * np.sqrt(user.sigma2[0])
+    return errors + stretch * np.einsum("nc,nc->n", rows.V, components[rows.group])
 
 
 def _within_groups(
@@ -55,9 +55,8 @@ def _within_groups(
     symmetric = rng.standard_normal((count, layout.q)) @ user.root[0].T
     skewing = np.abs(rng.standard_normal((count, layout.r))) * stretch[:, None]
     b = symmetric * stretch[:, None] + (skewing + user.centring[0]) @ user.Delta[0].T
-    errors = _errors(packed, user, stretch, rng)
     effects = np.einsum("nk,nk->n", rows.Z, b[rows.group])
-    return effects + np.sqrt(user.sigma2[0]) * errors
+    return effects + _errors(packed, user, stretch, rng)
 
 
 def simulate(packed: PackedData, user: Parameters, rng: np.random.Generator) -> Array:
@@ -66,7 +65,6 @@ def simulate(packed: PackedData, user: Parameters, rng: np.random.Generator) -> 
     A value beyond a limit of detection is reported as that limit.
     """
     rows, layout = packed.rows, packed.layout
-    layout.refuse_transformations("Simulation")
     random = _within_groups(packed, user, rng)
     outer = [
         rng.standard_normal((part.levels, len(part.mask))) @ user.get(part.key)[0].T

@@ -1,6 +1,7 @@
 """What any fit says given the data, from the `Conditional` of a model of one level.
 
-A fit with strata says what each stratum's own model says.
+A fit with strata says what each stratum's own model says. A fit with a model for its
+errors' variance says what the same model with known weights says.
 
 At the most likely outer effects the groups are independent, so a model of one level
 describes them. What is not known of those effects adds to the variances, through the
@@ -24,6 +25,7 @@ from ..likelihood.outer.mode import DensityAt
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, flip
 from ..parts.parameters import Parameters
+from ..parts.row_variance import RowVariance
 from . import closed_form
 from .closed_form import Conditional
 from .predictive import Predictive
@@ -86,11 +88,8 @@ class RowsByStratum:
         return method
 
 
-@dataclass(frozen=True, eq=False)
 class ByStratum(Conditional):
     """The groups of each stratum under that stratum's own parameters."""
-
-    of_one: Callable[[PackedData, Parameters], Conditional]
 
     @cached_property
     def _strata(self) -> list[tuple[Array, Array, Conditional]]:
@@ -98,7 +97,7 @@ class ByStratum(Conditional):
         return [
             (
                 *self.packed.rows.in_stratum(stratum)[:2],
-                self.of_one(self.packed.in_stratum(stratum), own),
+                conditional_of(self.packed.in_stratum(stratum), own),
             )
             for stratum, own in enumerate(self.params.by_stratum)
         ]
@@ -147,11 +146,60 @@ class ByStratum(Conditional):
         return RowsByStratum(places, pieces)
 
 
-@dataclass(frozen=True, eq=False)
-class GivenOuter(Conditional):
-    """A fit with Gaussian factors above or across the groups."""
+class _Reduced(Conditional):
+    """A fit whose groups a simpler model describes."""
 
-    within: Callable[[PackedData, Parameters], Conditional]  # for a model of one level
+    @property
+    def _groups(self) -> Conditional:
+        raise NotImplementedError
+
+    def pieces(self) -> list[tuple[Array, Array, Conditional]]:
+        return self._groups.pieces()
+
+    def by_group(self) -> dict[str, Array]:
+        return self._groups.by_group()
+
+    def row_weights(self) -> Array:
+        return self._groups.row_weights()
+
+    def standardised_residuals(self) -> Array:
+        return self._groups.standardised_residuals()
+
+
+class Weighted(_Reduced):
+    """A fit with factors of its errors, which at one point are known weights."""
+
+    @cached_property
+    def _groups(self) -> Conditional:
+        packed, layout = self.packed, self.packed.layout
+        simpler = replace(packed, layout=layout.without(layout.error_factors))
+        return conditional_of(simpler.with_rows(self._new(packed.rows)), self.params)
+
+    def _new(self, rows: Rows) -> Rows:
+        return self.packed.weighted(rows, self.params)
+
+    @property
+    def outer(self) -> list[Array]:
+        return self._groups.outer
+
+    def effects(self, with_cov: bool = False) -> closed_form.EffectMoments:
+        return self._groups.effects(with_cov)
+
+    def response(self) -> Array:
+        return self._groups.response()
+
+    def predictive(self, new: Rows) -> Predictive:
+        return self._groups.predictive(self._new(new))
+
+    def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
+        return self._groups.outer_variance(self._new(new), mean)
+
+    def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
+        return self._groups.estimation_variance(self._new(new), mean, cov)
+
+
+class GivenOuter(_Reduced):
+    """A fit with Gaussian factors above or across the groups."""
 
     @cached_property
     def _mode(self) -> DensityAt:
@@ -167,28 +215,16 @@ class GivenOuter(Conditional):
     def _moved(self, move: Array | float) -> Conditional:
         """Condition on the outer effects, with the rows' means moved from there."""
         shift = self.packed.rows.outer_part(self.outer) + move
-        return self.within(given_outer(self.packed, shift), self.params)
+        return conditional_of(given_outer(self.packed, shift), self.params)
 
     @cached_property
     def _groups(self) -> Conditional:
         return self._moved(0.0)
 
-    def pieces(self) -> list[tuple[Array, Array, Conditional]]:
-        return self._groups.pieces()
-
-    def by_group(self) -> dict[str, Array]:
-        return self._groups.by_group()
-
-    def row_weights(self) -> Array:
-        return self._groups.row_weights()
-
     def response(self) -> Array:
         rows = self.packed.rows
         imputed = self._groups.response() + rows.outer_part(self.outer)
         return np.where(rows.censored != 0, imputed, rows.y)
-
-    def standardised_residuals(self) -> Array:
-        return self._groups.standardised_residuals()
 
     def predictive(self, new: Rows) -> Predictive:
         return self._groups.predictive(new).mapped(
@@ -258,10 +294,10 @@ class GivenOuter(Conditional):
     def outer_variance(self, new: Rows, mean: Array) -> tuple[Array, Array]:
         known, unseen = np.zeros((2, len(mean)))
         user, links = self.packed.to_user(self.params), self._mode.links
+        variances = RowVariance(self.packed.layout, user, new).outer
         units = []
         for j, factor in enumerate(new.outer):
-            root = user.get(self.packed.layout.outer[j].key)[0]
-            unseen += ((factor.Z @ root) ** 2).sum(axis=1) * (factor.code < 0)
+            unseen += variances[j] * (factor.code < 0)
             units.append(links.of_effect[links.effects_of(j)[factor.code, 0]])
         if in_groups := (new.group >= 0).any():
             through = self._through_groups(lambda a: a.predictive(new).mean, new.group)
@@ -282,8 +318,10 @@ class GivenOuter(Conditional):
 
 def conditional_of(packed: PackedData, params: Parameters) -> Conditional:
     """Return what one point of inner parameters says, given these rows."""
+    if packed.layout.error_factors:
+        return Weighted(packed, params)
     if packed.layout.outer:
-        return GivenOuter(packed, params, conditional_of)
+        return GivenOuter(packed, params)
     if packed.layout.stratified:
-        return ByStratum(packed, params, conditional_of)
+        return ByStratum(packed, params)
     return (SampledConditional if packed.sampled else Conditional)(packed, params)

@@ -37,7 +37,9 @@ class Block:
     V: Array  # (c, rows, groups): the design of the variance components
     time: Array | None
     level: Array | None
-    scale_design: Array | None = None  # (k, rows, groups): not weighted
+    # The parts' columns (k, rows, groups), by key. They are not weighted, and the
+    # padding repeats a group's last row.
+    columns: dict[str, Array] = field(default_factory=dict)
     stratum: int = 0  # all its groups are in this one
     cache: dict[str, Any] = field(default_factory=dict)  # of the design, never of y
 
@@ -71,7 +73,8 @@ class Block:
             for name, own in vars(self).items()
             if isinstance(own, np.ndarray)
         }
-        return replace(self, cache={}, **arrays)
+        columns = {key: own[..., places] for key, own in self.columns.items()}
+        return replace(self, cache={}, columns=columns, **arrays)
 
     def gather(self, values: Array) -> Array:
         """Pack a value for each row, weighted like the data."""
@@ -104,22 +107,13 @@ def pack(rows: Rows, rescaling: Rescaling, memory: Any) -> list[Block]:
     ``memory`` gives the working memory of a group from its number of rows.
     """
     y, longer = rescaling.response(rows), LONGER if len(rows.sizes) >= LARGE else 1
+    if rows.columns:
+        rows = replace(rows, columns=rescaling.inner_columns(rows))
     return [
         replace(_block(rows, y, rescaling, groups), stratum=stratum)
         for stratum, own in enumerate(rows.groups_by_stratum)
         for groups in _partition(own, rows, memory, longer)
     ]
-
-
-def row_by_row(rows: Rows) -> Block:
-    """Return the rows as they are, unweighted, with each as a group of its own."""
-
-    def packed(values: Any) -> Any:
-        return None if values is None else values.T[..., None, :]
-
-    index, ones = np.arange(len(rows.X)), np.ones(len(rows.X), int)
-    columns = (index, ones > 0, ones, rows.y, rows.X, rows.Z, rows.V, rows.time)
-    return Block(index, ones, *map(packed, (*columns, rows.level, rows.scale_design)))
 
 
 def _block(rows: Rows, y: Array, rescaling: Rescaling, groups: Array) -> Block:
@@ -135,10 +129,6 @@ def _block(rows: Rows, y: Array, rescaling: Rescaling, groups: Array) -> Block:
         flat = flat if transform is None else transform.T @ flat
         return np.ascontiguousarray(flat.reshape(len(flat), *index.shape) * root)
 
-    design = None
-    if rows.scale_design is not None:
-        design = (rows.scale_design[index] - rescaling.w_centre) @ rescaling.to_w
-        design = np.ascontiguousarray(np.moveaxis(design, 2, 0) * present)
     return Block(
         groups=groups,
         size=size,
@@ -151,5 +141,5 @@ def _block(rows: Rows, y: Array, rescaling: Rescaling, groups: Array) -> Block:
         V=columns(rows.V),
         time=None if rows.time is None else rows.time[index],
         level=None if rows.level is None else rows.level[index],
-        scale_design=design,
+        columns={key: own.T.take(index, axis=1) for key, own in rows.columns.items()},
     )

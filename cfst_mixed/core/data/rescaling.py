@@ -6,7 +6,9 @@ orthogonal columns. So has Z, unless D or Δ has fixed zeros, which rotation wou
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,12 +16,26 @@ from ..numerics.linalg import Array, triangle, upper_inverse
 from .rows import Rows
 
 
+class Centring(NamedTuple):
+    """The map of some columns W to (W - centre) to_inner, and that matrix's inverse."""
+
+    centre: Array
+    to_inner: Array
+    back: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> Centring:
+        """Return the map that centres these columns and makes them orthogonal."""
+        centre = columns.mean(axis=0)
+        return cls(centre, *_axes(columns - centre)[:2])
+
+
 @dataclass(frozen=True, eq=False)
 class Rescaling:
     """The maps between the caller's units and the inner ones.
 
     The inner response is (y - X origin) / scale, and the inner designs are X to_x and
-    Z to_z. The scale model's design is centred by w_centre, and then taken by to_w.
+    Z to_z.
     """
 
     origin: Array
@@ -30,14 +46,14 @@ class Rescaling:
     from_z: Array
     z_size: Array  # (q, q): |z_size b| is the root mean square of inner Z b
     z_on_x: Array  # (p, q): the regression of inner Z on inner X
-    w_centre: Array
-    to_w: Array
-    from_w: Array
+    columns: dict[str, Centring]  # for the parts whose columns are centred, by key
     outer: tuple[tuple[Array, Array], ...]  # to_z and from_z of each outer factor
     strata: tuple[Array, ...] = ()  # z_on_x, with Z set to 0 outside each stratum
 
     @classmethod
-    def of(cls, rows: Rows, masked: tuple[bool, ...]) -> Rescaling:
+    def of(
+        cls, rows: Rows, masked: tuple[bool, ...], centred: Iterable[str]
+    ) -> Rescaling:
         """Choose the units; ``masked`` is for Z, and then for each outer Z."""
         n = len(rows.y)
         to_x, from_x, _ = _axes(rows.X)
@@ -51,14 +67,10 @@ class Rescaling:
 
         z_on_x, codes = on_x(slice(None)), rows.stratum
         strata = () if codes is None else range(codes.max() + 1)
-        w_centre, to_w, from_w = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0))
-        if rows.scale_design is not None:
-            w_centre = rows.scale_design.mean(axis=0)
-            to_w, from_w, _ = _axes(rows.scale_design - w_centre)
         outer = zip(rows.outer, masked[1:], strict=True)
         return cls(
             *(origin, scale, to_x, to_z, from_x, from_z, z_size @ to_z, z_on_x),
-            *(w_centre, to_w, from_w),
+            {key: Centring.of(rows.columns[key]) for key in centred},
             tuple(_axes(factor.Z, own)[:2] for factor, own in outer),
             tuple(on_x(np.asarray(codes == stratum)) for stratum in strata),
         )
@@ -66,6 +78,14 @@ class Rescaling:
     def z_on_x_in(self, stratum: int) -> Array:
         """Return ``z_on_x``, with Z counted only in the rows of one stratum."""
         return self.strata[stratum] if self.strata else self.z_on_x
+
+    def inner_columns(self, rows: Rows) -> dict[str, Array]:
+        """Return the parts' columns in inner units."""
+        return rows.columns | {
+            key: (rows.columns[key] - own.centre) @ own.to_inner
+            for key, own in self.columns.items()
+            if key in rows.columns
+        }
 
     def response(self, rows: Rows) -> Array:
         """Return the inner y, with a censored row at its limit."""

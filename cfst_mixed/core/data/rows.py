@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..numerics.linalg import Array
 
 BY_ROW = (
     *("y", "X", "Z", "V", "group", "time"),
-    *("weights", "level", "scale_design", "lower", "upper", "stratum"),
+    *("weights", "level", "lower", "upper", "stratum"),
 )
 
 
@@ -35,11 +35,12 @@ class Rows:
     time: Array | None = None
     weights: Array | None = None
     level: Array | None = None  # codes of var_groups
-    scale_design: Array | None = None  # (rows, k): of the scale model, no intercept
     stratum: Array | None = None  # codes from 0, constant within a group
     lower: Array | None = None  # limits of detection; -inf where a row has none
     upper: Array | None = None  # and +inf. Both are given, or neither.
     outer: tuple[Outer, ...] = ()
+    # The columns (rows, k) that parts have asked for, by the key of each part.
+    columns: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def sizes(self) -> Array:
@@ -111,10 +112,11 @@ class Rows:
 
     def take(self, index: Array, group: Array) -> Rows:
         """Return the given rows, with new group codes."""
-        columns = {name: getattr(self, name) for name in BY_ROW}
-        taken = {name: a[index] for name, a in columns.items() if a is not None}
+        arrays = {name: getattr(self, name) for name in BY_ROW}
+        taken = {name: a[index] for name, a in arrays.items() if a is not None}
+        columns = {key: own[index] for key, own in self.columns.items()}
         outer = tuple(Outer(f.Z[index], f.code[index]) for f in self.outer)
-        return replace(self, **taken | {"group": group}, outer=outer)
+        return replace(self, **taken | {"group": group}, outer=outer, columns=columns)
 
     def take_groups(self, chosen: Array) -> Rows:
         """Return the chosen groups; one chosen twice becomes two groups."""

@@ -37,12 +37,10 @@ def confounded(packed: PackedData) -> Array:
         marked = np.r_[
             np.zeros(layout.p, bool), _tied(products[layout.p :, layout.p :])
         ]
-        if not (marked[layout.at["errors"]].any() or marked[layout.p]):
+        if not (marked & ~layout.marked("D")).any():
             return out
-    for kind in {"sigma2", "D", "errors", *(p.key for p in layout.spreads)} & set(
-        layout.at
-    ):
-        out[packed.layout.at[kind]] = marked[layout.at[kind]]
+    for part, at in layout.free:
+        out[packed.layout.at[part.key]] = marked[at]
     return out
 
 

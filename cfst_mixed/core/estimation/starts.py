@@ -159,13 +159,13 @@ def random_starts(
 
 
 def _without_shared(pooled: PackedData, inner: Parameters) -> Rows:
-    """Take the outer effects and the scale model of a pooled fit out of its rows."""
+    """Take a pooled fit's outer effects and factors of the spread out of its rows."""
     rows, user = pooled.rows, pooled.to_user(inner)
     outer = rows.outer_part(conditional_of(pooled, inner).outer) if rows.outer else 0.0
     spread = pooled.layout.spread(user, rows) * np.ones(pooled.n_rows)
     spread /= np.exp(np.log(spread).mean())
     X = rows.X @ pooled.rescaling.to_x / spread[:, None]
-    rows = replace(rows, X=X, outer=(), scale_design=None)
+    rows = replace(pooled.weighted(rows, inner), X=X, outer=(), columns={})
     return rows.shifted(outer, spread)
 
 

@@ -40,11 +40,13 @@ class PackedData:
                 replace(rows, stratum=None),
                 rescaling and replace(rescaling, strata=()),
             )
-        rescaling = rescaling or Rescaling.of(rows, layout.masked)
-        blocks = pack(rows, rescaling, layout.errors.memory)
-        for part in layout.transformations:
-            part.check_linear(layout.starts()[0], blocks[0])
-        return cls(rows, layout, rescaling, blocks)
+        rescaling = rescaling or cls.rescaling_of(rows, layout)
+        return cls(rows, layout, rescaling, pack(rows, rescaling, layout.errors.memory))
+
+    @staticmethod
+    def rescaling_of(rows: Rows, layout: Layout) -> Rescaling:
+        """Return the inner units that suit these rows under this model."""
+        return Rescaling.of(rows, layout.masked, [part.key for part in layout.centred])
 
     @property
     def n_groups(self) -> int:
@@ -97,6 +99,14 @@ class PackedData:
     def with_rows(self, rows: Rows) -> PackedData:
         """Return the same model of other rows, in the same units."""
         return replace(PackedData.of(rows, self.layout, self.rescaling), reml=self.reml)
+
+    def weighted(self, rows: Rows, inner: Parameters) -> Rows:
+        """Return rows whose weights hold the factors of their errors at one point."""
+        if not self.layout.error_factors:
+            return rows
+        own = replace(rows, columns=self.rescaling.inner_columns(rows))
+        known = np.ones(len(rows.X)) if rows.weights is None else rows.weights
+        return replace(rows, weights=known / self.layout.error_spread(inner, own) ** 2)
 
     def with_nu(self, nu: float | None) -> PackedData:
         """Return the model with ν held at a value, or free."""

@@ -27,7 +27,6 @@ from .part import (
     CoordinateScaling,
     Limit,
     Part,
-    Step,
     Values,
     smallest_first,
 )
@@ -155,14 +154,8 @@ class ErrorModel(Part):
         back = each(np.linalg.inv, slopes + stuck[:, :, None] * np.eye(self.size))
         return slopes, np.where(stuck[:, None], np.nan, back)
 
-    def coupling(
-        self,
-        rescaling: Rescaling,
-        vectors: Array,
-        powers: Array,
-        at: Mapping[str, slice],
-    ) -> Array | None:
-        out = np.tile(np.eye(len(powers)), (len(vectors), 1, 1))
+    def coupling(self, vectors: Array, at: Mapping[str, slice]) -> Array | None:
+        out = np.tile(np.eye(vectors.shape[1]), (len(vectors), 1, 1))
         ratios = vectors[:, at[self.key]] / vectors[:, at["sigma2"]] * self.relative
         out[:, at[self.key], at["sigma2"]] = ratios[:, :, None]
         return out
@@ -255,13 +248,22 @@ class ErrorModel(Part):
         """Return the working memory for a group with this many rows."""
         return rows + sum(stage.memory(rows) for stage, _ in self.stages.values())
 
-    def whiten(self, psi: Array, block: Block, *columns: Array) -> Whitened:
-        """Stack and whiten columns, each (columns, batch or 1, rows, groups)."""
-        shape = (len(psi), *block.y.shape)
+    def component_columns(self, block: Block) -> Array:
+        """Return the components' design as `whiten` takes it, (c, 1, rows, groups)."""
         V = block.V[:0] if self.components is None else self.components.columns(block)
-        wide = [np.broadcast_to(a, (len(a), *shape)) for a in (*columns, V[:, None])]
+        return V[:, None]
+
+    def whiten(
+        self, psi: Array, block: Block, *columns: Array, V: Array | None = None
+    ) -> Whitened:
+        """Stack and whiten columns, each (columns, batch or 1, rows, groups).
+
+        ``V`` replaces `component_columns`. The pullback gives its derivatives last.
+        """
+        shape = (len(psi), *block.y.shape)
+        V = self.component_columns(block) if V is None else V
+        wide = [np.broadcast_to(a, (len(a), *shape)) for a in (*columns, V)]
         out = np.concatenate(wide)
-        count = len(out) - len(V)
         logdet = np.zeros((len(psi), len(block.size)))
         steps = []
         for name in ("scales", "correlation", "components"):
@@ -275,20 +277,9 @@ class ErrorModel(Part):
             d_psi = np.empty((self.size, *logdet.shape))
             for at, back in reversed(steps):
                 bar, d_psi[at] = back(bar)
-            return bar[:count], d_psi
+            return bar, d_psi
 
         return Whitened(out, logdet, pullback)
-
-    def act(self, params: Parameters, block: Block, e: Array, Z: Array) -> Step:
-        white, count = self.whiten(params.psi, block, e, Z), len(e)
-
-        def pullback(on_e: Array, on_Z: Array) -> tuple[Array, Array, Array]:
-            back, score = white.pullback(np.concatenate([on_e, on_Z]))
-            return back[:count], back[count:], score
-
-        return Step(
-            white.columns[:count], white.columns[count:], white.logdet, pullback
-        )
 
     def lost_in_rounding(self, psi: Array) -> bool:
         """Whether the unit of time rounds the correlation's parameters to 0 or 1."""
@@ -314,14 +305,13 @@ class ErrorModel(Part):
             return np.zeros((0, 0))
         return self.components.root(self.of("components", psi))
 
-    def draw(self, psi: Array, block: Block, rng: np.random.Generator) -> Array:
-        """Draw normal errors (rows, groups) with covariance Ω / σ²."""
-        noise = rng.standard_normal(block.y.shape) * block.present
-        if self.correlation is not None:
-            noise = self.correlation.colour(self.of("correlation", psi), block, noise)
-        effects = rng.standard_normal((len(block.V), len(block.size)))
-        effects = (self.component_root(psi) @ effects)[:, None]
-        return noise * self.row_sd(psi, block.level) + (block.V * effects).sum(axis=0)
+    def with_components_times(self, psi: Array, factor: Array) -> Array:
+        """Return ψ after each point's Γ is multiplied by its factor."""
+        if self.components is None:
+            return psi
+        out, own = psi.copy(), self.components.natural(self.of("components", psi))
+        out[:, self.relative] = self.components.working(own * factor[:, None])
+        return out
 
     def cross(self, psi: Array, block: Block, new: Rows) -> Array:
         """Return Cov(errors of a group, error of its one new row) / σ².

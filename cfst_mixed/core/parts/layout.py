@@ -9,7 +9,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..data.blocks import Block, row_by_row
 from ..data.rescaling import Rescaling
 from ..data.rows import Rows
 from ..numerics.families import NORMAL_DF, variance
@@ -18,12 +17,16 @@ from .error_model import ErrorModel
 from .parameters import Parameters, in_stratum
 from .part import Part, Values
 from .random_effects import Effects, OuterEffects
-from .scale import RowSpread
+from .row_factors import LogLinear, RowFactor
 from .skewness import Skewness
 from .stratified import Repeated
 from .tails import ErrorTails, Tails
 
 P = TypeVar("P", bound=Part)
+
+
+def _log_factor(part: RowFactor, params: Parameters, rows: Rows) -> Array:
+    return part.log_factor(params.get(part.key), rows.columns[part.key].T)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,44 +135,40 @@ class Layout:
         out[self.places[stratum][self.p :] - self.p] = own
         return out
 
-    # The parts that act on a group's arrays
+    # The factors of each row's spread
+
+    @cached_property
+    def factors(self) -> list[RowFactor]:
+        """The parts that multiply the spread of each row."""
+        return [part for part in self.parts if isinstance(part, RowFactor)]
+
+    @cached_property
+    def spreads(self) -> list[RowFactor]:
+        """The factors that multiply a group's random effects too."""
+        return [part for part in self.factors if not part.errors_only]
+
+    @cached_property
+    def error_factors(self) -> list[RowFactor]:
+        """The factors that multiply the errors alone, as known weights do."""
+        return [part for part in self.factors if part.errors_only]
 
     @cached_property
     def acting(self) -> list[Part]:
-        """The parts that override `Part.act`, in the order in which they act."""
-        return [p for p in self.parts[::-1] if p.size and type(p).act is not Part.act]
+        """The parts that take the errors away from independent ones of one scale."""
+        return [*self.factors, *[self.errors] * bool(self.errors.size)]
 
     @cached_property
-    def spreads(self) -> list[RowSpread]:
-        """The acting parts that multiply the scale of each row."""
-        return [part for part in self.acting if isinstance(part, RowSpread)]
+    def centred(self) -> list[LogLinear]:
+        """The factors whose columns are centred in inner units."""
+        return [part for part in self.factors if isinstance(part, LogLinear)]
 
-    @cached_property
-    def transformations(self) -> list[Part]:
-        """The acting parts that only the likelihood knows how to apply."""
-        return [p for p in self.acting if p not in (self.errors, *self.spreads)]
+    def spread(self, params: Parameters, rows: Rows) -> Array | float:
+        """Return the factor of each row's effects and error, at one point."""
+        return np.exp(sum(_log_factor(part, params, rows) for part in self.spreads))
 
-    def refuse_transformations(self, use: str, way_out: str = "") -> None:
-        """Refuse a use of the fit that would ignore such a part."""
-        for part in self.transformations:
-            raise ValueError(
-                f"{use} does not know how {part.names[0]} acts on the response. "
-                f"{way_out}".strip()
-            )
-
-    def log_spread(self, params: Parameters, block: Block) -> Array | float:
-        """Return the log of each row's spread, (batch, rows, groups), or else 0."""
-        return sum(part.log_spread(params, block) for part in self.spreads)
-
-    def spread(self, user: Parameters, rows: Rows) -> Array | float:
-        """Return each row's spread at one point in the caller's units, or else 1."""
-        if not self.spreads:
-            return 1.0
-        return np.exp(self.log_spread(user, row_by_row(rows))).ravel()
-
-    def spread_scores(self, block: Block, on_log_spread: Array) -> dict[str, Array]:
-        """Turn a derivative in the log of each row's spread into scores, by key."""
-        return {part.key: part.score(block, on_log_spread) for part in self.spreads}
+    def error_spread(self, params: Parameters, rows: Rows) -> Array | float:
+        """Return the further factor of each row's error, at one point."""
+        return np.exp(sum(_log_factor(p, params, rows) for p in self.error_factors))
 
     # The parts of the paper's model
 
@@ -269,15 +268,36 @@ class Layout:
         """Return inner parameters in the caller's units."""
         if self.stratified:
             return params.each_stratum(lambda own: self.within.to_user(rescaling, own))
+        return self._recentred(rescaling, self._rescaled(rescaling, params), -1)
+
+    def _rescaled(self, rescaling: Rescaling, params: Parameters) -> Parameters:
         for part in self.parts:
             if changes := part.to_user(rescaling, params):
                 params = params.set(**changes)
+        return params
+
+    def _recentred(
+        self, rescaling: Rescaling, params: Parameters, sign: int
+    ) -> Parameters:
+        """Move the row that σ², D and Δ describe to the columns' centre, or back."""
+        for part in self.centred:
+            centre = rescaling.columns[part.key].centre[:, None]
+            factor = np.exp(sign * part.log_factor(params.get(part.key), centre)[:, 0])
+            changes = {"sigma2": params.sigma2 * factor**2}
+            if part.errors_only:  # ψ holds the variance components relative to σ²
+                psi = self.errors.with_components_times(params.psi, factor**-2)
+                changes["psi"] = psi
+            else:
+                changes["root"] = params.root * factor[:, None, None]
+                changes["Delta"] = params.Delta * factor[:, None, None]
+            params = params.set(**changes)
         return params
 
     def to_inner(self, rescaling: Rescaling, params: Parameters) -> Parameters:
         """Invert ``to_user``."""
         if self.stratified:
             return params.each_stratum(lambda own: self.within.to_inner(rescaling, own))
+        params = self._recentred(rescaling, params, 1)
         for part in reversed(self.parts):
             if changes := part.to_inner(rescaling, params):
                 params = params.set(**changes)
@@ -288,12 +308,22 @@ class Layout:
         p, out = self.p, None
         if not (self.errors.relative.any() or inner.more):
             return None
-        vectors = self.pack(self.to_user(rescaling, inner))[:, p:]
-        powers = np.concatenate([part.powers for part in self.parts[1:]])
+        vectors = self.pack(self._rescaled(rescaling, inner))[:, p:]
         at = {key: slice(s.start - p, s.stop - p) for key, s in self.at.items()}
         for part in self.parts[1:]:
-            if (own := part.coupling(rescaling, vectors, powers, at)) is not None:
+            if (own := part.coupling(vectors, at)) is not None:
                 out = own if out is None else own @ out
+        for part in self.centred:  # the derivative of `_recentred`
+            every = not part.errors_only
+            each = [a.powers * (every or a.in_error_units) for a in self.parts[1:]]
+            powers = np.concatenate(each)
+            slope = -part.power * rescaling.columns[part.key].centre
+            gain = np.exp(np.outer(vectors[:, at[part.key]] @ slope, powers))
+            vectors = vectors * gain
+            own = gain[:, None] * np.eye(self.size - p)
+            moved = powers * np.where(powers > 0, vectors, 0.0)
+            own[:, :, at[part.key]] += moved[:, :, None] * slope
+            out = own if out is None else own @ out
         return out
 
     def jacobian(self, rescaling: Rescaling, inner: Parameters) -> Array:

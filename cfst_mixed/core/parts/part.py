@@ -22,7 +22,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..data.blocks import Block
 from ..data.rescaling import Rescaling
 from ..numerics.linalg import Array, matrix_power
 from .parameters import Parameters
@@ -77,20 +76,6 @@ class Limit(NamedTuple):
     fixed: Array  # (size,): true where that leaves no standard error
 
 
-class Step(NamedTuple):
-    """A group's arrays after one part has acted on them.
-
-    ``pullback`` takes the log-likelihood's derivatives in ``e`` and ``Z``. It returns
-    those in the arrays that came in, and the part's own score (size, batch, groups),
-    which includes the derivative of ``-logdet / 2``.
-    """
-
-    e: Array  # (columns, batch, rows, groups): residuals, or columns that act as such
-    Z: Array  # (q, batch or 1, rows, groups)
-    logdet: Array  # (batch, groups): what the step takes out of log|Σ|
-    pullback: Callable[[Array, Array], tuple[Array, Array, Array]]
-
-
 class Part(ABC):
     """A set of parameters, with their names, transformations, starts and limits.
 
@@ -101,18 +86,12 @@ class Part(ABC):
     kinds: ClassVar[dict[str, type[Part]]] = {}  # every subclass, by its name
     key: str  # the name of its array in `Parameters`, and of its score
     heading: str  # in the summary
-    # The model's keyword that adds it, if `inputs.specification` does not list it.
-    keyword: ClassVar[str | None] = None
     shared: ClassVar[bool] = False  # whether all strata have the same values
+    in_error_units: ClassVar[bool] = False  # whether it grows with the errors alone
     stratum: int = 0  # the stratum that it belongs to, unless it is shared
 
     def __init_subclass__(cls) -> None:
         Part.kinds[cls.__name__] = cls
-
-    @classmethod
-    def from_keyword(cls, value: Any) -> Part | None:
-        """Return the part that this value of its keyword asks for, if any."""
-        return cls() if value else None
 
     @property
     @abstractmethod
@@ -133,31 +112,6 @@ class Part(ABC):
     def powers(self) -> Array:
         """The power of the response's scale in each parameter: 2 for a variance."""
         return np.zeros(self.size)
-
-    # Its place in the likelihood
-
-    def act(self, params: Parameters, block: Block, e: Array, Z: Array) -> Step:
-        """Take the part's effect out of the residuals e and the design Z, linearly.
-
-        What is left after every part has acted follows the paper's model with
-        independent errors. The parameters of that model do not override this.
-
-        The map must be linear in e, with no constant term, because e may be divided by
-        σ or hold the columns of X. So a shift of the mean belongs in X. The padding
-        rows (see `Block.present`) must stay 0. If Z is returned unchanged, the map
-        applies to Zb + ε. To apply it to ε alone, transform Z in the same way.
-        """
-        raise NotImplementedError
-
-    def check_linear(self, params: Parameters, block: Block) -> None:
-        """Refuse an `act` that shifts the residuals, which would give a wrong fit."""
-        moved = params.set(**self.moved(params, np.full((1, self.size), 0.1)))
-        zeros = np.zeros((1, 1, *block.y.shape))
-        if self.act(moved, block, zeros, block.Z[:, None]).e.any():
-            raise TypeError(
-                f"{type(self).__name__}.act must be linear, but it moves residuals of "
-                "0. A shift of the mean belongs among the fixed effects."
-            )
 
     # The vector
 
@@ -187,13 +141,7 @@ class Part(ABC):
         """Return its block of d(vector) / d(score's coordinates), and the inverse."""
         return np.eye(self.size), np.eye(self.size)
 
-    def coupling(
-        self,
-        rescaling: Rescaling,
-        vectors: Array,
-        powers: Array,
-        at: Mapping[str, slice],
-    ) -> Array | None:
+    def coupling(self, vectors: Array, at: Mapping[str, slice]) -> Array | None:
         """Return the factor of the Jacobian that ties it to other parts, if any.
 
         The arguments and the matrices leave out β, which no other part changes.

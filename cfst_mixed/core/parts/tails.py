@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.rescaling import Rescaling
 from ..numerics.families import MAX_DF, MIN_DF, NORMAL_DF
 from ..numerics.linalg import Array
 from .parameters import Parameters
@@ -145,6 +144,7 @@ class ErrorSkewness(Part):
 
     key = "delta_error"
     heading = "Skewness of the errors"
+    in_error_units = True
 
     @property
     def names(self) -> list[str]:
@@ -155,6 +155,10 @@ class ErrorSkewness(Part):
         # As for Δ, a z test of no skewness is not valid: the information can vanish.
         return np.zeros(1, bool)
 
+    @property
+    def powers(self) -> Array:
+        return np.ones(1)
+
     def pack(self, params: Parameters) -> Array:
         return (params.get("slant") * np.sqrt(params.sigma2))[:, None]
 
@@ -162,14 +166,8 @@ class ErrorSkewness(Part):
         with np.errstate(all="ignore"):
             return {"slant": values[:, 0] / np.sqrt(before["sigma2"])}
 
-    def coupling(
-        self,
-        rescaling: Rescaling,
-        vectors: Array,
-        powers: Array,
-        at: Mapping[str, slice],
-    ) -> Array | None:
-        out = np.tile(np.eye(len(powers)), (len(vectors), 1, 1))
+    def coupling(self, vectors: Array, at: Mapping[str, slice]) -> Array | None:
+        out = np.tile(np.eye(vectors.shape[1]), (len(vectors), 1, 1))
         own, scale = at[self.key].start, at["sigma2"].start
         out[:, own, own] = np.sqrt(vectors[:, scale])
         out[:, own, scale] = vectors[:, own] / (2 * vectors[:, scale])

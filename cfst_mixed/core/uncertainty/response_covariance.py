@@ -22,6 +22,7 @@ from ..likelihood.base import Likelihood
 from ..numerics.linalg import Array, matrix_power
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
+from ..parts.row_variance import RowVariance
 
 Sparse = Any  # SciPy's sparse arrays have no type annotations
 
@@ -215,7 +216,7 @@ class MarginalCovariance:
         for stratum, own in enumerate(params.by_stratum):
             inside = self._stratum[self.in_B.first] == stratum
             i, j = self.in_B.first[inside], self.in_B.second[inside]
-            variance = own.sigma2[0] * errors.row_variance(own.psi, self.rows)
+            variance = RowVariance(self.layout, own, self.rows).error
             cov = np.where(i == j, variance[i], 0.0)
             if (serial := errors.correlation) is not None:
                 assert time is not None
@@ -333,16 +334,14 @@ class UnitBatches:
         self.root = matrix_power(likelihood.beta_information(params)[0], -0.5)
         self.unit = likelihood.unit_of_group[rows.group]
         self.by_group = largest_block(likelihood)[1]
-        X, of_scale = rows.X @ rescaling.to_x, rows.scale_design
+        X = rows.X @ rescaling.to_x
         outer = zip(rows.outer, rescaling.outer, strict=True)
         self.rows = replace(
             rows,
             y=rescaling.response(rows) - X @ params.beta[0],
             X=X @ self.root,
             Z=rows.Z @ rescaling.to_z,
-            scale_design=None
-            if of_scale is None
-            else (of_scale - rescaling.w_centre) @ rescaling.to_w,
+            columns=rescaling.inner_columns(rows),
             outer=tuple(Outer(f.Z @ to_z, f.code) for f, (to_z, _) in outer),
         )
 

@@ -155,9 +155,7 @@ def check_cov_type(cov_type: str | None, likelihood: Likelihood) -> None:
 
 def _check_marginal(cov_type: str, likelihood: Likelihood) -> None:
     """Refuse a model whose covariance of the response is unknown or too large."""
-    packed, layout = likelihood.packed, likelihood.packed.layout
-    what = f"cov_type={cov_type!r}"
-    layout.refuse_transformations(what, "Use cov_type='satterthwaite'.")
+    packed, what = likelihood.packed, f"cov_type={cov_type!r}"
     if (size := largest_block(likelihood)[0]) > MAX_BLOCK:
         raise ValueError(
             f"{what} needs dense algebra on {size:,} correlated rows or linked random "

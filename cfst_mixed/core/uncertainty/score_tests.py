@@ -17,7 +17,7 @@ from ..likelihood.base import likelihood_of
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
-from ..parts.scale import LogScale
+from ..parts.row_factors import LogLinear
 
 MAX_COLUMNS = 30  # with more, the test of all columns has no power left
 _SPARE = 5  # the fewest degrees of freedom that a test may have in its denominator
@@ -31,6 +31,12 @@ class SpreadTests(NamedTuple):
     # scale model would move a coefficient, in standard errors. NaN if untested.
     table: Array
     by_column: Array  # (p,): the z statistic of each column's effect on the spread
+
+
+class _TestedSpread(LogLinear):
+    """The scale model whose coefficients are tested for being 0."""
+
+    key = "tested_spread"
 
 
 def _basis(columns: Array) -> tuple[Array, Array]:
@@ -79,23 +85,17 @@ def group_scores(packed: PackedData, params: Parameters) -> tuple[Array, Array]:
     predicted = rows.X @ packed.to_user(params).beta[0]
     columns = _scaled(np.column_stack([rows.X[:, _listed(rows.X)], predicted]))[0]
     columns *= np.sqrt(len(columns))
-    blocks = []
-    for block in packed.blocks:
-        own = [] if block.scale_design is None else [block.scale_design]
-        both = np.concatenate(
-            [*own, np.moveaxis(columns[block.index], 2, 0) * block.present]
-        )
-        blocks.append(replace(block, scale_design=np.ascontiguousarray(both)))
-    gamma = params.more.get(LogScale.key, np.zeros((1, 0)))
-    wider = LogScale(("",) * (gamma.size + columns.shape[1]))
-    wide = layout.swapped(wider)
-    if not gamma.size:
-        wide = replace(layout, parts=(*layout.parts, wider))
-    params = params.set(**{wider.key: np.pad(gamma, [(0, 0), (0, columns.shape[1])])})
+    tested = _TestedSpread(("",) * columns.shape[1])
+    blocks = [
+        replace(b, columns=b.columns | {tested.key: columns.T.take(b.index, axis=1)})
+        for b in packed.blocks
+    ]
+    wide = replace(layout, parts=(*layout.parts, tested))
+    params = params.set(**tested.starts())
     likelihood = likelihood_of(replace(packed, blocks=blocks, layout=wide))
     scores = likelihood.adapted(params).unit_scores(params)[0]
-    added = np.arange(wide.size)[wide.at[wider.key]][gamma.size :]
-    return np.delete(scores, added, axis=1), scores[:, added]
+    added = wide.marked(tested.key)
+    return scores[:, ~added], scores[:, added]
 
 
 def _listed(X: Array) -> Array:

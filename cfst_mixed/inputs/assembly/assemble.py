@@ -27,51 +27,45 @@ from ..reading.labels import SAS_ZERO, at_limits, check_labels, warn_of_sas_zero
 from ..reading.text import few
 from . import keywords
 from .collinearity import Aliasing, check_rank, dependencies, first_dependent
-from .design import ROLES, Design, OuterFactor, distinct
+from .design import FIELDS, ROLES, Design, OuterFactor, PartColumns, distinct
 from .grouping import Component
 
 
 def assemble(
-    matrices: tuple[Array, Array, Array, Array],
+    matrices: tuple[Array, Array, Array],
+    of_parts: list[tuple[Array, PartColumns]],
     groups: tuple[Array, pd.Index],
     roles: dict[str, pd.Series],
     by_visit: bool,
     from_single: bool = False,
     **names: Any,
 ) -> Design:
-    """Gather y, X, Z and the scale model's matrix; ``names`` are more fields.
+    """Gather y, X, Z and the parts' columns; ``names`` are more fields of the design.
 
     ``from_single`` says that y was computed from a column in single precision.
     """
-    (y, X, Z, for_scale), (group, labels) = matrices, groups
-    # These are copies, so that the caller's later changes do not reach the model.
-    more, levels = dict[str, Any](), None
-    if by_visit:
-        more["time"], names["visits"] = _visits(roles["time"])
-    elif "time" in roles:
-        more["time"] = np.array(columns.times(roles["time"]))
-        names["time_levels"] = columns.time_levels(roles["time"])
-    if "weights" in roles:
-        more["weights"] = np.array(columns.numbers(roles["weights"], "weights"))
-    if "var_groups" in roles:
-        more["level"], levels = columns.codes(roles["var_groups"], keep_order=True)
-        sizes.VAR_GROUPS.check(len(levels), "var_groups")
-        check_labels(levels, "var_groups")
+    (y, X, Z), (group, labels) = matrices, groups
+    levels = {r: _levels(r, roles[r], by_visit) for r in FIELDS if r in roles}
+    more: dict[str, Any] = {
+        FIELDS[role]: keywords.coded(role, roles[role], own)
+        for role, own in levels.items()
+    }
+    names["visits" if by_visit else "time_levels"] = levels.get("time")
+    names |= {"levels": levels.get("var_groups"), "strata": levels.get("strata")}
     if "strata" in roles:
-        more["stratum"], names["strata"] = _strata(roles["strata"], group, labels)
+        _check_strata(more["stratum"], names["strata"], group, labels)
+    of_parts = [(matrix, own) for matrix, own in of_parts if matrix.shape[1]]
+    more["columns"] = {own.part.key: np.array(matrix) for matrix, own in of_parts}
+    names["columns"] = {own.part.key: own for _, own in of_parts}
     if limited := roles.keys() & keywords.SIDES:
         more["lower"], more["upper"] = keywords.bounds(roles, len(y))
         y = at_limits(y, more["lower"], more["upper"], from_single)
-    if for_scale.shape[1]:
-        more["scale_design"] = np.array(for_scale)
     rows = Rows(np.array(y), X, Z, np.zeros((len(y), 0)), group, **more)
     if limited:
         names["censored"] = tuple(int((rows.censored == s).sum()) for s in (-1, 1))
     _warn_of_sas_zeros(rows, names["y_name"])
     given = tuple(role for role in ROLES if role == "groups" or role in roles)
-    return Design(
-        rows, labels=labels, sizes=rows.sizes, levels=levels, given=given, **names
-    )
+    return Design(rows, labels=labels, sizes=rows.sizes, given=given, **names)
 
 
 def _warn_of_sas_zeros(rows: Rows, y_name: str) -> None:
@@ -86,19 +80,23 @@ def _warn_of_sas_zeros(rows: Rows, y_name: str) -> None:
         warn_of_sas_zero(y_name, at.sum(), harm)
 
 
-def _visits(time: pd.Series) -> tuple[Array, pd.Index]:
-    place, visits = columns.codes(time, keep_order=True)
-    sizes.VISITS.check(len(visits), "For Unstructured(), time")
-    check_labels(visits, "time")
-    return np.where(place < 0, np.nan, place), visits
+def _levels(role: str, values: pd.Series, by_visit: bool) -> pd.Index | None:
+    """Return the levels of a keyword, or None if its values are numbers."""
+    if role == "weights" or (role == "time" and not by_visit):
+        return columns.time_levels(values) if role == "time" else None
+    levels = columns.codes(values, keep_order=True)[1]
+    if role == "time":
+        sizes.VISITS.check(len(levels), "For Unstructured(), time")
+    elif role == "var_groups":
+        sizes.VAR_GROUPS.check(len(levels), role)
+    check_labels(levels, role)
+    return levels
 
 
-def _strata(
-    values: pd.Series, group: Array, labels: pd.Index
-) -> tuple[Array, pd.Index]:
-    """Return each row's stratum and the strata's labels; a group has only one."""
-    stratum, strata = columns.codes(values, keep_order=True)
-    check_labels(strata, "strata")
+def _check_strata(
+    stratum: Array, strata: pd.Index, group: Array, labels: pd.Index
+) -> None:
+    """Refuse strata that change within a group, or that are too many."""
     of_group = np.empty(len(labels), np.int64)
     of_group[group] = stratum
     if len(mixed := np.unique(group[of_group[group] != stratum])):
@@ -111,7 +109,6 @@ def _strata(
             "group."
         )
     sizes.STRATA.check(len(strata), "strata")
-    return stratum, strata
 
 
 def with_components(design: Design, found: list[tuple[Component, Array]]) -> Design:

@@ -14,12 +14,20 @@ import patsy
 from ...core.data.rows import Rows
 from ...core.numerics.linalg import Array
 from ...core.parts.errors.structure import Correlation
+from ...core.parts.row_factors import LogScale, RowFactor
 from ..formulas.factors import Factor
 from ..reading.text import few
 from .collinearity import Aliasing, factorise
 from .grouping import Component, Grouping
 
-ROLES = ("groups", "time", "weights", "var_groups", "strata")
+# The keywords that give each row a value, with the field of `Rows` that holds it.
+FIELDS = {
+    "time": "time",
+    "weights": "weights",
+    "var_groups": "level",
+    "strata": "stratum",
+}
+ROLES = ("groups", *FIELDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +44,26 @@ class OuterFactor:
 
 
 @dataclass(frozen=True, eq=False)
+class PartColumns:
+    """A part that has asked for columns, with the coding that gives them."""
+
+    part: RowFactor
+    # With an intercept first, which the columns omit. None if they came as a matrix.
+    info: patsy.DesignInfo | None = None
+
+    @property
+    def terms(self) -> list[str]:
+        """The term of each column, or else the column's name."""
+        return term_names([self.info])[1:] if self.info else list(self.part.columns)
+
+
+@dataclass(frozen=True, eq=False)
 class Formulas:
     """What builds the designs of new rows."""
 
     text: str  # the caller's formula, with its bar terms
     fixed: patsy.DesignInfo  # of all columns, even those that are aliased
     random: tuple[patsy.DesignInfo, ...]  # of re_formula, or of the groups' bar terms
-    scale: patsy.DesignInfo | None = None  # with an intercept, which the matrix omits
     unit: Grouping | None = None  # if a bar term gave the groups
     response: Factor | None = None  # None in the files of earlier releases
 
@@ -66,7 +87,7 @@ class Design:
     components: tuple[Component, ...] = ()
     formulas: Formulas | None = None
     frame: pd.DataFrame | None = None  # the caller's rows that were kept
-    w_names: tuple[str, ...] = ()  # of the scale model's columns
+    columns: dict[str, PartColumns] = field(default_factory=dict)  # as in ``rows``
     censored: tuple[int, int] | None = None  # rows at the lower and the upper limit
     d_mask: Array | None = None  # the free entries of D, if lme4's terms hold some at 0
     outer: tuple[OuterFactor, ...] = ()  # in the order of ``rows.outer``
@@ -100,10 +121,39 @@ class Design:
         return {t: slice(before[at.start], before[at.stop]) for t, at in slices.items()}
 
     @property
-    def scale_terms(self) -> list[str]:
-        """The term of each column of the scale model, or else the column's name."""
-        info = self.formulas and self.formulas.scale
-        return term_names([info])[1:] if info else list(self.w_names)
+    def scale_columns(self) -> tuple[str, ...]:
+        """The names of the scale model's columns, if there is one."""
+        own = self.columns.get(LogScale.key)
+        return () if own is None else own.part.columns
+
+    @property
+    def codings(self) -> list[patsy.DesignInfo]:
+        """The coding of every design matrix that a formula gives."""
+        if self.formulas is None:
+            return []
+        infos = [self.formulas.fixed, *self.formulas.random]
+        infos += [own.info for own in self.columns.values()]
+        infos += [own.info for own in self.components]
+        infos += [info for factor in self.outer for info in factor.infos]
+        return [info for info in infos if info is not None]
+
+    def with_columns(self, own: PartColumns, matrix: Array) -> Design:
+        """Return the design with one more part's columns, or with others for a part."""
+        rows, key = self.require_rows(), own.part.key
+        rows = replace(rows, columns=rows.columns | {key: matrix})
+        return replace(self, rows=rows, columns=self.columns | {key: own})
+
+    def labels_of(self, role: str) -> pd.Index | None:
+        """Return the levels of one of `FIELDS`, or None if its values are numbers."""
+        time = self.time_levels if self.visits is None else self.visits
+        return {"time": time, "var_groups": self.levels, "strata": self.strata}.get(
+            role
+        )
+
+    def values_of(self, role: str) -> Any:
+        """Return the values that one of `FIELDS` has on the fit's rows."""
+        held, labels = getattr(self.require_rows(), FIELDS[role]), self.labels_of(role)
+        return held if labels is None else labels[held.astype(int)]
 
     def estimable(self, rows: Array) -> Array:
         """Mark the combinations of all columns, aliased too, that can be estimated."""

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ...core.numerics.linalg import Array
+from ...core.parts.row_factors import LogScale
+from ..formulas.values import places
 from ..reading import columns, sizes
 from ..reading.columns import as_pandas
 from ..reading.labels import check_labels
 from ..reading.table import Table
-from .design import ROLES, distinct
+from .design import ROLES, PartColumns, distinct
 
 SIDES = {"the lower limit": -np.inf, "the upper limit": np.inf}
 
@@ -51,15 +53,31 @@ def as_matrix(
     return out, names
 
 
-def scale_matrix(values: Any) -> tuple[Array, list[str]]:
-    """Return ``exog_scale`` as floats, and its columns' names."""
+def scale_matrix(values: Any) -> tuple[Array, PartColumns]:
+    """Return ``exog_scale`` as floats, and the scale model that it makes."""
     if isinstance(values, str):
         raise ValueError(
             f"exog_scale must be a matrix, not {values!r}. Columns of a data frame "
             "are named in scale_formula."
         )
-    for_scale, names = as_matrix(values, "exog_scale", sizes.SCALE_COLUMNS)
-    return for_scale, names or [f"x_scale{j + 1}" for j in range(for_scale.shape[1])]
+    found, names = as_matrix(values, "exog_scale", sizes.SCALE_COLUMNS)
+    names = names or [f"x_scale{j + 1}" for j in range(found.shape[1])]
+    return found, PartColumns(LogScale(tuple(names)))
+
+
+def coded(role: str, values: pd.Series, labels: pd.Index | None) -> Array:
+    """Return a keyword's values as `Rows` holds them, for the fit and for new rows.
+
+    With ``labels`` they are places among those. A missing value is NaN, or -1 where
+    the field holds codes.
+    """
+    if labels is not None:
+        place = places(values, labels, role)
+        return np.where(place < 0, np.nan, place) if role == "time" else place
+    # A copy, so that the caller's later changes do not reach the model.
+    return np.array(
+        columns.times(values) if role == "time" else columns.numbers(values, role)
+    )
 
 
 def _two_dimensional(values: Any, what: str) -> Array:

@@ -135,7 +135,7 @@ def check_beside_strata(design: Design, rows: Rows) -> None:
         return
     if repeated := repeated_scale(design, rows, rows.stratum):
         raise ValueError(
-            f"The scale model's term {repeated!r} cannot be identified, because the "
+            f"{repeated} cannot be identified, because the "
             "strata already have their own variances. Drop that term, or strata."
         )
     if design.levels is None or len(design.levels) < 2:
@@ -158,13 +158,13 @@ def check_beside_strata(design: Design, rows: Rows) -> None:
 
 
 def repeated_scale(design: Design, rows: Rows, code: Array) -> str | None:
-    """Name a term of the scale model that a variance for each code makes redundant."""
-    if rows.scale_design is None:
-        return None
-    code = np.unique(code, return_inverse=True)[1]
-    indicators = code[:, None] == np.arange(code.max() + 1)
-    tied = tied_columns(factorise(np.hstack([indicators, rows.scale_design])))
-    return design.scale_terms[tied[0] - indicators.shape[1]] if tied else None
+    """Name a part's term that a variance for each code makes redundant."""
+    for key, own in design.columns.items():
+        indicators = code[:, None] == np.unique(code)
+        if tied := tied_columns(factorise(np.hstack([indicators, rows.columns[key]]))):
+            term = own.terms[tied[0] - indicators.shape[1]]
+            return f"The {own.part.title}'s term {term!r}"
+    return None
 
 
 def check_covariances(
@@ -277,7 +277,7 @@ def _check_visits(design: Design, skewed: bool) -> None:
     code = stratum * len(design.visits) + rows.time.astype(int)
     if repeated := repeated_scale(design, rows, code):
         raise ValueError(
-            f"The scale model's term {repeated!r} cannot be identified, because with "
+            f"{repeated} cannot be identified, because with "
             "Unstructured() the visits already have their own variances. Drop that "
             "term."
         )

@@ -18,7 +18,7 @@ from ..assembly.collinearity import (
     tied_columns,
     with_constant,
 )
-from ..assembly.design import Design
+from ..assembly.design import Design, PartColumns
 from ..assembly.placement import unequal
 from ..reading.text import few
 from .covariances import check_beside_strata as check_strata
@@ -90,10 +90,9 @@ def check_limits(design: Design, rows: Rows) -> None:
     if seen.all():
         return
     designs = [(rows.X[seen], design.x_names, "coefficient")]
-    if rows.scale_design is not None:
-        designs.append(
-            (*with_constant(rows.scale_design[seen], design.w_names), "scale")
-        )
+    for key, own in design.columns.items():
+        columns = with_constant(rows.columns[key][seen], own.part.columns)
+        designs.append((*columns, "scale"))
     for matrix, names, what in designs:
         if tied := tied_columns(factorise(matrix)):
             beside = f", apart from {few([names[j] for j in tied[1:]])}," * (
@@ -139,7 +138,8 @@ def check_rows(design: Design) -> None:
     _check_finite(design, rows)
     _check_groups(design, rows)
     refuse_tied(design.fixed_triangle, design.x_names, "fixed effects")
-    _check_scale(design, rows)
+    for key, own in design.columns.items():
+        _check_columns(own, rows.columns[key])
     check_strata(design, rows)
     check_brackets(rows)
     check_limits(design, rows)
@@ -160,9 +160,8 @@ def _check_finite(design: Design, rows: Rows) -> None:
         (rows.Z, design.z_names),
         (rows.V, owners),
         *((o.Z, f.names) for o, f in zip(rows.outer, design.outer, strict=True)),
+        *((rows.columns[k], own.part.columns) for k, own in design.columns.items()),
     ]
-    if rows.scale_design is not None:
-        named.append((rows.scale_design, list(design.w_names)))
     for values, names in named:
         if not -_HUGE < values.min(initial=0) <= values.max(initial=0) < _HUGE:
             bad = ~(np.abs(values) < _HUGE)
@@ -211,17 +210,13 @@ def _check_groups(design: Design, rows: Rows) -> None:
         check_visits(design, rows)
 
 
-def _check_scale(design: Design, rows: Rows) -> None:
-    if rows.scale_design is None:
-        return
-    if (flat := np.ptp(rows.scale_design, axis=0) == 0).any():
+def _check_columns(own: PartColumns, matrix: Array) -> None:
+    if (flat := np.ptp(matrix, axis=0) == 0).any():
         raise ValueError(
-            f"The scale model's column {design.w_names[flat.argmax()]!r} is constant, "
-            "and sigma2 is the common scale already. Drop it."
+            f"The {own.part.title}'s column {own.part.columns[flat.argmax()]!r} is "
+            "constant, and sigma2 is the common scale already. Drop it."
         )
-    check_rank(
-        *with_constant(rows.scale_design, design.scale_terms), "scale model's columns"
-    )
+    check_rank(*with_constant(matrix, own.terms), f"{own.part.title}'s columns")
 
 
 def _check_response(name: str, rows: Rows, upper: Array) -> None:

@@ -151,11 +151,6 @@ def new_matrix(
     return out
 
 
-def new_matrices(infos: tuple[patsy.DesignInfo, ...], table: Table) -> Array:
-    """Return several design matrices of new rows, side by side."""
-    return np.hstack([new_matrix(info, table) for info in infos])
-
-
 class Coder:
     """Codes each factor once, for all the formulas that share it."""
 

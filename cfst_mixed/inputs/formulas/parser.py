@@ -42,18 +42,18 @@ class ModelTerms:
     random: Terms  # of re_formula, or what stands in for it
     bars: list[BarTerm]
     nested: dict[str, Terms]  # of vc_formula
-    scale: Terms  # with an intercept first, or else empty
+    of_parts: dict[str, Terms]  # by each part's keyword, with an intercept first
 
 
 def read(
     formula: Any,
     re_formula: Any,
     vc_formula: Any,
-    scale_formula: Any,
+    of_parts: dict[str, Any],
     env: patsy.EvalEnvironment,
     table: Table,
 ) -> ModelTerms:
-    """Read a model's formulas."""
+    """Read a model's formulas; ``of_parts`` has those of its parts, by keyword."""
     if vc_formula is not None and not isinstance(vc_formula, Mapping):
         raise ValueError(
             "vc_formula must be a dict of formulas, as in {'site': '0 + C(site)'}."
@@ -79,10 +79,10 @@ def read(
     ]
     if re_formula is None:
         re_formula = "0" if vc_formula and not found else "1"
-    scale = (
-        [] if scale_formula is None else parser.right(scale_formula, "scale_formula")
-    )
-    scale = [term for term in scale if term.factors]
+    asked = {
+        keyword: [term for term in parser.right(text, keyword) if term.factors]
+        for keyword, text in of_parts.items()
+    }
     return ModelTerms(
         parser.factors,
         left[0].factors[0],
@@ -93,7 +93,7 @@ def read(
             n: parser.right(t, f"vc_formula {n!r}")
             for n, t in sorted(vc_formula.items())
         },
-        scale and [patsy.INTERCEPT, *scale],
+        {keyword: [patsy.INTERCEPT, *own] for keyword, own in asked.items() if own},
     )
 
 

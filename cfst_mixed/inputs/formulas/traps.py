@@ -152,7 +152,7 @@ def check_code(factor: Factor, table: Table) -> None:
     for node in nodes:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
             if any(_is_number(side, factor, table) for side in (node.left, node.right)):
-                # habits.py adds the cause, here and for a dotted name.
+                # `explained` adds the cause, here and for a dotted name.
                 raise FormulaError(f"Cannot use {code} in the formula.", code)
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
             if all(_is_truth(side, factor, table) for side in (node.left, node.right)):

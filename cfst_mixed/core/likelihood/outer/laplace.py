@@ -73,7 +73,8 @@ def _is_sampled(rows: Rows, layout: Layout) -> bool:
 
 def is_sparse(rows: Rows, layout: Layout) -> bool:
     """Whether the model admits the sparse design, and gains from it."""
-    if _is_sampled(rows, layout) or layout.errors.size or most_met(rows) <= FEW_MET:
+    plain = not (layout.errors.size or layout.error_factors)
+    if _is_sampled(rows, layout) or not plain or most_met(rows) <= FEW_MET:
         return False
     return Links(rows).size <= MAX_LINKED
 

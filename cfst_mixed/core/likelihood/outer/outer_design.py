@@ -222,7 +222,10 @@ class SparseDesign(OuterDesign):
         # derivative in each row's spread as a squared residual does.
         rest *= step**2
         on_spread = rest * post.moments.u[:, None]
-        by_key = at.layout.spread_scores(self.block, on_spread)
+        by_key = {
+            part.key: part.score(at.params, self.block, on_spread)
+            for part in at.layout.spreads
+        }
         out = at.stacked(0 * rest, by_key)
         moves = at.offset + _moves(self._unwhitened(root, post), step, symmetric)
         for offset in moves:

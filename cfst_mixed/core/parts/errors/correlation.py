@@ -73,6 +73,9 @@ class AR(Correlation):
             )
         self.p = int(p)
 
+    def contains(self, other: Correlation, positive: bool) -> bool:
+        return _first_order(other) or (isinstance(other, AR) and other.p < self.p)
+
     @property
     def arguments(self) -> tuple[int, ...]:
         return (self.p,)
@@ -163,6 +166,9 @@ class CAR1(_Decaying):
     names: ClassVar[list[str]] = ["phi1"]
     markov = True
 
+    def contains(self, other: Correlation, positive: bool) -> bool:
+        return _first_order(other) and positive
+
     def starts(self) -> Array:
         return self._first_starts()[:, None]
 
@@ -191,6 +197,9 @@ class DEC(_Decaying):
     """
 
     names: ClassVar[list[str]] = ["phi1", "phi2"]
+
+    def contains(self, other: Correlation, positive: bool) -> bool:
+        return (_first_order(other) or isinstance(other, Exchangeable)) and positive
 
     def starts(self) -> Array:
         return self._first_starts()[:, None] * [1.0, 0.0]
@@ -265,3 +274,8 @@ class Exchangeable(Correlation):
 
         logdet = np.log(along[:, 0]) + others * np.log(across[:, 0])
         return Whitened(mean + rest, logdet, pullback)
+
+
+def _first_order(structure: Correlation) -> bool:
+    """Whether it is AR(1) or CAR1, which agree at whole times if φ is positive."""
+    return isinstance(structure, CAR1) or structure == AR(1)

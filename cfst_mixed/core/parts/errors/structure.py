@@ -80,6 +80,13 @@ class Correlation(Stage):
         """Return the variance of an error at each time, divided by σ²."""
         return 1.0
 
+    def contains(self, other: Correlation, positive: bool) -> bool:
+        """Whether another structure is a special case of this one, for a test.
+
+        ``positive`` says that the other's first parameter was not estimated below 0.
+        """
+        return False
+
     def lost_in_rounding(self, psi: Array) -> bool:
         """Return whether the unit of time rounds the parameters to 0 or 1."""
         with np.errstate(all="ignore"):

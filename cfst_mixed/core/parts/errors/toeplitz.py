@@ -35,6 +35,11 @@ class Toeplitz(Correlation):
     lags: int = 0  # the most visits from a group's first row to its last
     bound = (*Correlation.bound, "times", "lags")
 
+    def contains(self, other: Correlation, positive: bool) -> bool:
+        # It counts visits, and those that use the time measure the gaps between them.
+        even = np.ptp(gaps := np.diff(self.times)) <= 1e-9 * gaps.max()
+        return not other.uses_time or (bool(even) and not other.by_visit)
+
     def bind(self, rows: Rows, visits: tuple[str, ...] = ()) -> Correlation:
         assert rows.time is not None
         times, visit = np.unique(rows.time, return_inverse=True)
