@@ -230,6 +230,7 @@ def test_two_hints_of_an_unequal_shape_give_up_the_robust_fit(monkeypatch):
     assert cm.auto_mixedlm(formula, data).family != "normal"
 
 
+@pytest.mark.slow
 def test_a_choice_among_failures_says_so(shared):
     data = pd.read_csv(shared / "data" / "uti.csv")
     keywords = {"groups": "id", "time": "month", "cov_struct": cm.Unstructured()}

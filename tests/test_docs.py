@@ -82,6 +82,7 @@ def test_the_demo_prints_both_fits(capsys):
     assert "-1525.26" in printed
 
 
+@pytest.mark.slow
 def test_importing_loads_no_plotting_or_parallel_library():
     code = "import sys, cfst_mixed; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

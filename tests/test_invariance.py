@@ -36,6 +36,7 @@ def test_the_same_call_gives_the_same_result():
     assert_array_equal(refit("r=2").params, original("r=2").params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "factor", "shift"),
     [
@@ -110,6 +111,7 @@ def as_recorded(option):
     return {use: numbers(own, use) for use in uses_of(option)}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("seed", "option"), list(enumerate(OPTIONS)), ids=list(OPTIONS)

@@ -38,6 +38,7 @@ def test_a_normal_fit_is_silent(family, capfd):
     assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_a_fit_loads_no_heavy_package():
     code = (
         "import sys, cfst_mixed as cm;"

@@ -214,6 +214,7 @@ print(sorted(set(changed()) - {"threads", "environment"}))  # joblib keeps its p
 """
 
 
+@pytest.mark.slow
 def test_the_process_is_left_as_it_was():
     root = Path(cm.__file__).parents[1]
     done = subprocess.run(

@@ -36,6 +36,7 @@ def strings(node):
             yield from strings(part)
 
 
+@pytest.mark.slow
 @each_notebook
 def test_the_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)  # so that figures go inline

@@ -41,6 +41,7 @@ UNITS = {
 }
 
 
+@pytest.mark.slow
 @every_family
 @pytest.mark.parametrize("case", UNITS)
 def test_units_do_not_matter(case, family):
@@ -94,6 +95,7 @@ def test_three_groups(family, re_formula):
     assert_allclose(found.bse_fe, peer.bse_fe, rtol=0.3)
 
 
+@pytest.mark.slow
 @every_family
 def test_a_group_of_20000_rows(family):
     rng = np.random.default_rng(0)
@@ -140,6 +142,7 @@ def test_the_normal_families_follow_an_outlier(family):
     assert found.params["Intercept"] > 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "count"), [*((f, 60) for f in FAMILIES), ("skew-t", 42), ("t", 42)]
 )

@@ -160,6 +160,7 @@ def test_the_likelihood_at_every_stored_maximum(shared):
             assert found == pytest.approx(fit["llf"], abs=1e-5), fit["model"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_maxima_of_public_data(name):
     source, formula, re_formula, groups, maxima = PUBLIC[name]
@@ -170,6 +171,7 @@ def test_maxima_of_public_data(name):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PRIVATE)
 def test_maxima_of_the_other_data(shared, name):
     entry = entries(shared, "fits.json")[name]

@@ -55,6 +55,7 @@ def test_the_default_fits_alone_respect_the_nesting():
     assert_nested_models_score_lower(cm.compare(fits))
 
 
+@pytest.mark.slow
 def test_keywords_reach_every_model():
     case = Case(q=1, repeats=5, **ERRORS["all"])
     found = cm.select(case.formula, case.data, criterion="bic", nu=4, **case.keywords)

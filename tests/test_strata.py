@@ -37,6 +37,7 @@ SEPARATE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", SEPARATE, ids=str)
 def test_with_every_interaction_it_is_the_separate_fits(keywords):
     how = {"cov_type": "observed"}
@@ -79,6 +80,7 @@ def test_the_likelihood_and_its_derivatives_with_shared_parts(errors):
         assert_allclose(model.hessian(x), bends, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_shared_coefficients_reach_the_best_of_many_starts():
     model = cm.mixedlm("y ~ t", DATA, strata="arm", **SLOPE)
     res, pooled = model.fit(), cm.mixedlm("y ~ t", DATA, **SLOPE).fit()

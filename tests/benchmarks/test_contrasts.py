@@ -1,6 +1,7 @@
 """The study of the family-wise error counts what it says, and the manual quotes it."""
 
 import pandas as pd
+import pytest
 
 from benchmarks import contrasts
 from benchmarks.runner import HERE, Runner
@@ -8,6 +9,7 @@ from benchmarks.runner import HERE, Runner
 STORED = pd.read_csv(Runner.results / "contrasts.csv")
 
 
+@pytest.mark.slow
 def test_a_tiny_run_writes_a_table_like_the_stored_one(tmp_path):
     contrasts.run(Runner(2, 1, tmp_path, tmp_path))
     found = pd.read_csv(tmp_path / "contrasts.csv")

@@ -11,6 +11,7 @@ from benchmarks.designs import FIRST, SECOND
 from benchmarks.runner import Runner
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", paper.STUDIES, ids=lambda study: study.__name__)
 def test_a_tiny_run_writes_tables_like_the_stored_ones(study, tmp_path):
     study.run(Runner(2, 1, tmp_path / "checkpoints", tmp_path))
@@ -112,6 +113,7 @@ def test_the_scenarios_share_the_variances_of_the_skew_t(scenario):
     assert np.mean(errors**2) == pytest.approx(2 * 0.199, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_notebook_is_executed_in_its_folder_and_stored(tmp_path):
     (tmp_path / "number.txt").write_text("42")
     cell = nbformat.v4.new_code_cell("print(open('number.txt').read())")

@@ -108,6 +108,7 @@ def test_the_acf_is_the_mean_product_within_groups():
         assert row["pairs"] == products.count()
 
 
+@pytest.mark.slow
 def test_the_bands_hold_their_level():
     # With 19 draws the 90% band is their range, which a default quantile cuts to 82%.
     inside = []

@@ -112,6 +112,7 @@ def test_regular_tests_are_chi_squared(larger, smaller, df):
     assert_allclose(found, (statistic, stats.chi2(df).sf(statistic), df))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("larger", "smaller", "reason"),
     [
@@ -142,6 +143,7 @@ def test_irregular_tests_use_the_bootstrap_and_say_so(larger, smaller, reason):
     assert found.p_value == (1 + np.sum(found.draws >= found.lr_stat - 1e-6)) / 3
 
 
+@pytest.mark.slow
 def test_the_bootstrap_finds_the_known_null_laws():
     # A regular test is chi-squared; that of one variance is 0 half of the time.
     regular = fit().compare_lr_test(fit("y ~ x1"), method="bootstrap", nrep=40, rng=0)

@@ -69,6 +69,7 @@ def draws(small):
     return small.bootstrap(7, rng=3).draws
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_draws(small, draws):
     assert list(draws.columns) == list(small.params.index)
     assert not draws.duplicated().any()

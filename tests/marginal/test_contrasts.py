@@ -182,6 +182,7 @@ def test_equivalence_agrees_with_emmeans(varieties):
     assert "Bonferroni" in repr(varieties.contrast(equivalence=(-20, 20)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("adjust", "kind"),
     [

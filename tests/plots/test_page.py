@@ -25,6 +25,7 @@ def draw_all(res):
     return fig
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [
@@ -43,6 +44,7 @@ def test_every_kind_of_model_is_drawn_with_labels(keywords):
         assert all(np.isfinite(line.get_xydata()).all() for line in ax.lines)
 
 
+@pytest.mark.slow
 def test_arrays_and_a_loaded_result_give_the_same_pictures():
     case = Case(q=1, corr="CAR1")
     columns = ("y", list(case.fixed), "id", "t")
@@ -92,6 +94,7 @@ def test_a_subfigure_gives_back_the_whole_figure():
     assert Case().at().plot_healy(fig.subfigures(1, 2)[0].add_subplot()) is fig
 
 
+@pytest.mark.slow
 def test_names_stay_text():
     name = r"_$a_b & \c%$"  # TeX that cannot be parsed
     data = cm.datasets.study1(20, rng=0)

@@ -49,6 +49,7 @@ def test_the_band_holds_the_right_family_and_not_the_wrong_one():
     assert share_in_band(fit(skewed, rng.standard_t(2.5, 900)).plot_qq()) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [{"limits": (-1, None)}, {"error_tails": "rows", "nu_error": 4}],

@@ -12,6 +12,7 @@ D, DELTA = np.array([[0.5, -0.2], [-0.2, 0.5]]), np.array([[0.6, 1.5], [-1.0, 3.
 ERROR = 0.012  # three standard errors of the two samples together
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "law",
     [

@@ -179,6 +179,7 @@ def test_the_rows_of_the_fit_are_predicted_by_their_fitted_values(errors):
         assert_allclose(res.predict(case.data, random_effects=True), res.fittedvalues)
 
 
+@pytest.mark.slow
 def test_rows_are_predicted_one_by_one_and_keep_their_index():
     case = Case(repeats=4, **ERRORS["all"])
     res, new = case.model.fit(), new_rows(case, [5, 99, 1, 5, 0])

@@ -44,6 +44,7 @@ def test_no_name_or_argument_is_lost_or_changed(release, now):
         assert all(a[2] is not None or a[1].startswith("VAR") for a in added), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "errors"), MODELS)
 def test_a_saved_fit_opens_whole_and_refits(family, errors):
     name = f"{family}, {errors}"
@@ -64,6 +65,7 @@ def test_a_saved_fit_opens_whole_and_refits(family, errors):
         assert_allclose(refit[name][:3], expected[name][:3], rtol=1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("release", "kind"), [(r, kind) for r in RELEASES[1:] for kind in NUMBERS[r]]

@@ -50,6 +50,7 @@ def _close_figures():
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_each_stratum_is_reported_as_its_own_fit(name):
     whole, apart = fits(name)

@@ -69,6 +69,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_total_is_the_variance_of_simulated_responses(name):
     res = fit(DATA, **MODELS[name])

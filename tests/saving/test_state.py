@@ -59,6 +59,7 @@ def fitted():
     return fits()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("route", [again, copy.copy, copy.deepcopy])
 def test_a_copy_gives_the_same_answers(fitted, name, route):
@@ -234,6 +235,7 @@ print(res.predict(data[:9], random_effects=True).tolist())
 """
 
 
+@pytest.mark.slow
 def test_own_functions_work_in_another_process(tmp_path):
     (tmp_path / "own_module.py").write_text(
         "def squash(v):\n    return v / (1 + v * v)\n"

@@ -118,6 +118,7 @@ def test_nearly_normal_tails_predict_as_the_closed_form():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tails", ["shared", "groups", "rows"])
 def test_distances_are_uniform_with_a_third_of_the_rows_censored(tails):
     case = Case(sizes=(1, 3, 6), repeats=100, fixed=("one", "x1"), nu=4.0, seed=7)

@@ -198,6 +198,7 @@ def test_stored_points(shared):
     assert (np.max(misses, axis=0) < [0.005, 0.05]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fixed effects may not")
 @pytest.mark.parametrize("name", ["sleepstudy", "framingham", "protime", "igf", "uti"])
 def test_stored_maxima(shared, name):

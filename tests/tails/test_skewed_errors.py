@@ -25,6 +25,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
 def test_each_group_against_the_grid_and_the_score_against_differences(setting):
     found = setting.model.loglikeobs(setting.vector)

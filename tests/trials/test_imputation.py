@@ -63,6 +63,7 @@ def test_it_agrees_with_rbmi(shared):
         assert_allclose(found[["estimate", "se"]].to_numpy().ravel(), rbmi, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reml", [False, True])
 def test_the_jackknife_repeats_the_fit_and_the_analysis(reml):
     def analysis(whole):
@@ -90,6 +91,7 @@ def test_three_arms_in_the_mmrm():
     assert list(found.index) == [(a, w) for a in ("drug", "high") for w in WEEKS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["strata", "var_groups", "scale_formula"])
 def test_who_left_takes_the_reference_arms_covariance(option):
     whole = whole_trial()

@@ -20,6 +20,7 @@ def res():
     return fit(trial(), reml=True)
 
 
+@pytest.mark.slow
 def test_a_balanced_trial_has_the_power_of_the_t_test():
     # With complete rows and a random intercept, the test is that of subjects' means.
     subject, rng = np.arange(90) // 3, np.random.default_rng(0)

@@ -17,6 +17,7 @@ def groups(A, nu, count):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [1.1, 4.0, np.inf])
 @pytest.mark.parametrize(("n", "r"), [(1, 2), (2, 2), (2, 3), (1, 4), (3, 4), (9, 2)])
 def test_simulated_distances_pass_each_point_as_often_as_it_says(n, r, nu):

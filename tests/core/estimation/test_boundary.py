@@ -130,6 +130,7 @@ def test_a_vanishing_variance_component_is_zero():
     assert np.isfinite(res.bse[:4]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "level"), [(4, 5), (7, 5), (11, 5), (11, 0)])
 def test_a_level_whose_scale_vanishes(seed, level):
     response = f"b + s * t + (t != {level}) * e"
@@ -161,6 +162,7 @@ EXACT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", EXACT)
 def test_the_least_number_of_exact_groups_is_reported(way):
     response, keywords, k = EXACT[way]
@@ -169,6 +171,7 @@ def test_the_least_number_of_exact_groups_is_reported(way):
     assert not res.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", EXACT)
 def test_fewer_exact_groups_raise_no_alarm(way):
     response, keywords, k = EXACT[way]
@@ -176,6 +179,7 @@ def test_fewer_exact_groups_raise_no_alarm(way):
     assert model(response.format(k=35), family="normal", **keywords).fit().converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("response", "formula", "keywords"),
     [

@@ -56,6 +56,7 @@ def test_a_diagonal_d_takes_the_diagonal_of_the_papers_update():
     assert_same_up_to_column_order(found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["AR2", "DEC", "Exchangeable", "all"])
 def test_the_step_for_the_errors_maximises_q(errors):
     case = Case(skew=1, repeats=2, **ERRORS[errors])
@@ -95,6 +96,7 @@ def check_ascent(model, start, steps=5):
     return res
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(cases())
 def test_no_iteration_lowers_the_likelihood(case):

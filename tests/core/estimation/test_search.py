@@ -23,6 +23,7 @@ def model(data, formula="y ~ x", **keywords):
 
 # Weak skewness, where the best maximum has a poor start; and D = 0 beside a
 # maximum with a small D.
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1005, 1418, 1321, 1493, 1884])
 def test_hard_problems_reach_the_best_of_many_random_starts(seed):
     data, keywords, _ = problem(seed)
@@ -38,6 +39,7 @@ def test_random_starts_find_what_one_start_misses():
     assert hard.fit(starts="normal").llf < hard.fit(starts=40).llf - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"family": "t", "var_groups": "rare"}])
 def test_a_subsample_leads_to_the_same_fit_despite_rare_levels(keywords, monkeypatch):
     data = cm.datasets.study1(1500, rng=1)

@@ -128,6 +128,7 @@ def test_four_dimensions_match_a_one_factor_integral(x, m):
     assert evaluate(x, corr, m).logp == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("r", [1, 2, 3, 4])
 @pytest.mark.parametrize("m", [3.3, 25.0, np.inf])
 @pytest.mark.parametrize("signs", [[1, 1, 1, 1], [-1, 1, -1, 1], [-3, -3, -3, -3]])

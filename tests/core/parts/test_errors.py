@@ -18,6 +18,7 @@ def fitted():
     return CASE.model.fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ERRORS)
 def test_a_fit_recovers_the_parameters(errors):
     case = Case(q=1, repeats=20, seed=2, **ERRORS[errors])
@@ -49,6 +50,7 @@ def test_the_order_of_the_rows_is_the_default_time():
     assert_allclose(*values, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("corr", ["CAR1", "DEC"])
 @pytest.mark.parametrize("unit", [0.1, 365.25])
 def test_the_unit_of_time_only_changes_phi(corr, unit):
@@ -187,6 +189,7 @@ def test_first_order_structures_have_no_limit(structure):
     assert_allclose(model.loglikeobs([0, 1, 0, phi]), -expected / 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", list(ERRORS)[1:])
 def test_every_feature_works_with_every_structure(errors):
     family = "skew-t" if errors in ("AR1", "all") else "t"

@@ -76,6 +76,7 @@ def test_a_gross_outlier_does_not_reach_the_errors():
     assert found.df_fe["arm"] < 40
 
 
+@pytest.mark.slow
 def test_gaussian_trials_of_twelve_are_no_longer_rejected_so_often():
     found = []
     for seed in range(40):
