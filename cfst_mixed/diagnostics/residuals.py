@@ -16,7 +16,7 @@ from ..fitted.estimates import Estimates, StratumEstimates
 from ..fitted.fitted_model import FittedModel, groups_of_strata
 from ..inputs import options
 from ..inputs.checks.times import warn_of_order
-from ..inputs.reading import columns
+from ..inputs.reading import columns, visits
 from ..tables import TextSafeFrame
 from . import sampling
 from .envelopes import Simulations
@@ -237,7 +237,7 @@ def acf_table(
     nlags = 10 if nlags is None else options.count(nlags, "nlags")
     nrep, alpha = options.replicates(nrep, "nrep"), options.level(alpha)
     if time is not None:
-        rows = replace(rows, time=columns.times(variable(self, time, "time")))
+        rows = replace(rows, time=visits.times(variable(self, time, "time")))
     elif "time" not in self._fitted.design.given:
         warn_of_order(self._fitted.design, rows, "residual_acf", serial=False)
     if rows.time is not None and (gaps := np.isnan(rows.time).sum()):

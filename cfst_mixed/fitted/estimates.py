@@ -17,6 +17,7 @@ from ..core.fitter import Fit
 from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..distributions import cfusn, cfust
+from ..inputs.formulas.matching import ByLabel
 from ..tables import TextSafeFrame
 from .compatibility import ResultsNames, covariance_names
 from .fitted_model import FittedModel, Stratum
@@ -311,7 +312,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         ``cov_re``, ``bse_re``, ``vcomp`` and ``re_distribution``.
         """
         own = self._fitted.strata if self._fitted.layout.strata else []
-        return {each.label: StratumEstimates(self._fitted, each) for each in own}
+        return ByLabel((s.label, StratumEstimates(self._fitted, s)) for s in own)
 
     @property
     def integration_error(self) -> float:

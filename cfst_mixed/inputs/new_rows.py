@@ -28,12 +28,12 @@ from .assembly.grouping import (
     Grouping,
     Subgroups,
     from_terms,
-    known_codes,
     needs_table,
     owners,
 )
 from .assembly.keywords import as_matrix, bounds, split
 from .checks import check_times
+from .formulas.matching import places
 from .formulas.matrices import new_matrix
 from .reading import columns
 from .reading.columns import as_frame
@@ -221,7 +221,8 @@ class NewRows:
         unit = self.design.formulas.unit if self.design.formulas else None
         if unit is None or self.table is None or "groups" in self.given:
             labels = self.column("groups")
-            return known_codes(labels, self.design.labels), columns.gaps(labels)
+            named = labels.rename(labels.name or "groups")
+            return places(named, self.design.labels), columns.gaps(labels)
         return unit.new_codes(self.table)
 
     def _outer(self, factor: OuterFactor, by_group: bool) -> Outer:

@@ -20,12 +20,12 @@ from ..core.numerics.linalg import Array
 from ..fitted.transformation import Transformation
 from ..inference.coefficients import Coefficients
 from ..inputs import options
+from ..inputs.formulas.matching import place
 from ..inputs.reading.text import few
 from ..tables import text
 from . import multiplicity
 from .grid import CELLS
 from .multiplicity import Alternative
-from .predictors import same_level
 
 _DEFAULTS = {"pairwise": "tukey", "control": "dunnett", "matrix": "none"}
 
@@ -152,26 +152,16 @@ class Contrasts:
         return rows
 
 
-def _find(label: Any, levels: pd.Index) -> int | None:
-    """Return the place of the level that a label names, if there is one."""
-    label = tuple(label) if isinstance(label, list) else label
-    for exact in (True, False):
-        for place, level in enumerate(levels):
-            if same_level(level, label, exact):
-                return place
-    return None
-
-
 def _place(label: Any, levels: pd.Index, what: str) -> int:
-    if (place := _find(label, levels)) is None:
+    if (found := place(label, levels)) < 0:
         raise ValueError(
             f"{what} names {label!r}, which is not among the levels: {few(levels, 12)}."
         )
-    return place
+    return found
 
 
 def _all_levels(labels: Any, levels: pd.Index) -> bool:
-    return all(_find(label, levels) is not None for label in labels)
+    return all(place(label, levels) >= 0 for label in labels)
 
 
 def _unlabelled(labels: pd.Index, levels: pd.Index) -> bool:

@@ -19,7 +19,7 @@ import patsy
 
 from ..core.numerics.linalg import Array
 from ..inputs import options
-from ..inputs.formulas.values import places
+from ..inputs.formulas.matching import places
 from ..inputs.reading.sizes import Limit
 from ..inputs.reading.text import few
 from .predictors import Axis, Predictors, table_of

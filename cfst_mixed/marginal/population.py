@@ -25,7 +25,7 @@ from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
 from ..inputs.assembly.design import Design, distinct
 from ..inputs.assembly.grouping import Subgroups
-from ..inputs.formulas.values import places
+from ..inputs.formulas.matching import places
 from ..inputs.new_rows import NewRows
 from ..inputs.reading.sizes import Limit
 from ..inputs.reading.table import Table

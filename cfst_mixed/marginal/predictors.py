@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from math import isclose
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,16 @@ import patsy
 from ..core.numerics.linalg import Array
 from ..inputs.assembly.design import Design
 from ..inputs.formulas.factors import Factor
+from ..inputs.formulas.matching import places
 from ..inputs.formulas.matrices import matrix
-from ..inputs.formulas.values import Category, places
+from ..inputs.formulas.values import Category
 from ..inputs.reading import columns
 from ..inputs.reading.table import Table
+from ..inputs.reading.visits import names_visits, visit_codes
 
 # Evaluates one factor on new rows. It returns numbers (rows, k), with NaN where there
 # is none, or each row's place among the levels, with -1 where there is none.
 Rule = Callable[[Table], Array]
-_ROUNDING = 1e-15  # so that 0.1 + 0.2 names the level 0.3
 
 
 def fixed_coding(design: Design, what: str) -> patsy.DesignInfo:
@@ -178,15 +178,19 @@ class Predictors:
     def axis(self, name: Any) -> Axis:
         """Return a factor's levels, or a covariate's mean."""
         values, readers = self.table[name], self.readers[name]
-        code, levels = columns.codes(values, keep_order=True)
+        usual, levels = columns.codes(values, keep_order=True)
+        code = usual
+        if name == self.design.sources.get("time") or names_visits(levels):
+            code = visit_codes(values, name, required=False)[0]
         cuts = {
             f: self._rules[f](self.table) for f in readers if self.is_categorical(f)
         }
         for factor, own in cuts.items():
             if _combined([own, code]).max() == _combined([own]).max():
                 # The formula's own order, as in C(x, levels=...).
-                alone = len(factor.columns) == 1
-                return _by_class(values, _combined([own]) if alone else code)
+                own = _combined([own])
+                chosen = len(factor.columns) == 1 and (own != usual).any()
+                return _by_class(values, own if chosen else code)
         if (
             values.dtype.kind not in "iufmM"
             or len(levels) <= 2
@@ -210,7 +214,7 @@ class Predictors:
         if given.empty or given.isna().any() or not given.is_unique:
             raise ValueError(f"{what} must hold distinct values, none of them missing.")
         if usual.code is not None and not usual.binned:
-            found = places(given, usual.values)
+            found = places(given.rename(what), usual.values)
             if (found >= 0).all():
                 place = np.full(len(usual), -1)
                 place[found] = np.arange(len(found))
@@ -230,10 +234,8 @@ class Predictors:
         own = columns.codes(self.table[name])[1]
         if given.dtype.kind != "f" or own.dtype.kind != "f":
             return given
-        seen, wanted = own.to_numpy(float), given.to_numpy(float)
-        nearest = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, wanted)]
-        same = [same_level(a, b, False) for a, b in zip(nearest, wanted, strict=True)]
-        return pd.Series(np.where(same, nearest, wanted))
+        found = places(given.rename(f"at[{name!r}]"), own)
+        return given.where(found < 0, own.to_numpy(float)[found])
 
     def labels(self, name: Any, values: pd.Series) -> pd.Index:
         """Return a column's values as labels, so that a float32's 0.2 reads 0.2."""
@@ -255,17 +257,6 @@ def _as_typed(value: float) -> float:
     with np.errstate(over="ignore"):
         narrow = np.float32(value)
     return float(str(narrow)) if float(narrow) == float(value) else float(value)
-
-
-def same_level(level: Any, label: Any, exact: bool) -> bool:
-    """Whether a label names a level. Unless ``exact``, rounding is allowed for."""
-    if isinstance(level, tuple):
-        alike = isinstance(label, tuple) and len(label) == len(level)
-        return alike and all(map(partial(same_level, exact=exact), level, label))
-    if not exact and all(isinstance(x, float | np.floating) for x in (level, label)):
-        return isclose(_as_typed(level), _as_typed(label), rel_tol=_ROUNDING)
-    equal = level == label
-    return isinstance(equal, bool | np.bool_) and bool(equal)
 
 
 def table_of(values: dict[Any, pd.Series]) -> Table:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,6 +14,7 @@ from ..fitted.estimates import Estimates
 from ..inputs.assembly.design import Design
 from ..inputs.checks.times import subgroups
 from ..inputs.reading import columns
+from ..inputs.reading.visits import times, visit_codes
 from . import canvas
 from .canvas import discounted, mark_censored, mark_discounted
 
@@ -77,12 +77,6 @@ def _geometric(distinct: Array) -> bool:
     return bool(10 * np.median(distinct) < distinct[-1])
 
 
-def _natural(label: Any) -> list[Any]:
-    """Sort 'week 2' before 'week 10'."""
-    pieces = re.split(r"(\d+(?:\.\d+)?)", str(label))
-    return [float(piece) if j % 2 else piece for j, piece in enumerate(pieces)]
-
-
 def _of_numbers(t: Array, name: str) -> TimeAxis:
     known = t[np.isfinite(t)]
     for unit in (1.0, 1e3, 1e6, 1e9) if len(known) else ():
@@ -93,24 +87,22 @@ def _of_numbers(t: Array, name: str) -> TimeAxis:
 
 def _of_values(values: pd.Series, group: Array) -> TimeAxis:
     name = "Time" if values.name is None else str(values.name)
-    ordered = isinstance(values.dtype, pd.CategoricalDtype)
-    plain = values.cat.categories if ordered else values
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    plain = values.cat.categories if categorical else values
     if pd.api.types.infer_dtype(plain) != "string":
-        t = columns.times(values)
+        t = times(values)
         return (
             TimeAxis(t, name, True) if plain.dtype.kind == "M" else _of_numbers(t, name)
         )
-    code, labels = columns.codes(values, keep_order=True)
+    code, labels = visit_codes(values, name, required=False)
     if len(np.unique(group * (len(labels) + 1) + code)) == group.max() + 1:
         raise ValueError(
             f"time must be numbers or dates, or labels of visits, but {name!r} never "
             "changes within a group. Give it as by= instead."
         )
-    order = list(range(len(labels)))
-    if not ordered:
-        order.sort(key=lambda j: _natural(labels[j]))
-    t = np.append(np.argsort(order), np.nan)[code]
-    return TimeAxis(t, name, visits=tuple(str(labels[j]) for j in order))
+    return TimeAxis(
+        np.where(code < 0, np.nan, code), name, visits=tuple(map(str, labels))
+    )
 
 
 def _factors(design: Design, infos: Any) -> Iterator[tuple[Any, Any, bool]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,17 +11,16 @@ import pandas as pd
 
 from ..core.numerics.linalg import Array
 from ..inputs.assembly.design import Design
-from ..inputs.assembly.grouping import known_codes
-from ..inputs.formulas.values import places
+from ..inputs.formulas.matching import place, places
 from ..inputs.reading import columns
 from ..inputs.reading.columns import as_frame
 from ..inputs.reading.table import Table
 from ..inputs.reading.text import few
+from ..inputs.reading.visits import visit_codes
 from ..tables import ReportFrame
 
 # With more visits than this many times a subject's most, the column is a clock.
 _MOST_VISITS_FOR_EACH_SEEN = 3
-_NUMBER = re.compile(r"\d+(?:\.\d+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,10 +155,7 @@ def _subjects(design: Design, table: Table) -> tuple[Array, pd.Index]:
         )
     parts = [_column(table, name, "subject", complete=True) for name in names]
     labels = parts[0] if len(parts) == 1 else pd.Series(zip(*parts, strict=True))
-    if unit is None:
-        code = known_codes(labels, design.labels)
-    else:
-        code = unit.new_codes(table)[0]
+    code = places(labels, design.labels) if unit is None else unit.new_codes(table)[0]
     new, unseen = columns.codes(labels[code < 0])
     if len(unseen) and design.outer:
         raise ValueError(
@@ -173,43 +168,14 @@ def _subjects(design: Design, table: Table) -> tuple[Array, pd.Index]:
 
 def _visits(values: pd.Series, subject: Array, name: str) -> tuple[Array, pd.Index]:
     """Return each row's place among the visits, and the visits in order of time."""
-    code, labels = columns.codes(values, keep_order=True)
-    if len(labels) > _MOST_VISITS_FOR_EACH_SEEN * (most := np.bincount(subject).max()):
+    count = len(columns.factorize(values)[1])
+    if count > _MOST_VISITS_FOR_EACH_SEEN * (most := np.bincount(subject).max()):
         raise ValueError(
-            f"The visit {name!r} takes {len(labels):,} values, but no subject has more "
+            f"The visit {name!r} takes {count:,} values, but no subject has more "
             f"than {most} rows. Give a column of planned visits, not of actual times."
         )
-    text = [label for label in labels if isinstance(label, str)]
-    chosen = isinstance(values.dtype, pd.CategoricalDtype) and (
-        values.cat.ordered or text != sorted(text)
-    )
-    order = np.arange(len(labels))
-    if len(text) > 1 and not chosen:
-        order = _order_of_text(list(map(str, labels)), code, subject, name)
-    return np.argsort(order)[code], labels[order].rename(name)
-
-
-def _order_of_text(labels: list[str], code: Array, subject: Array, name: str) -> Array:
-    """Order visits such as "Week 2" and "Week 10", which the alphabet cannot."""
-    numbers = [tuple(map(float, _NUMBER.findall(label))) for label in labels]
-    words = {_NUMBER.sub("0", label) for label in labels}
-    if len(words) == 1 and len(set(numbers)) == len(labels):
-        return np.array(sorted(range(len(labels)), key=numbers.__getitem__))
-    # Otherwise the rows may show it, unless they were themselves sorted as text.
-    rows = np.argsort(subject, kind="stable")
-    same = np.diff(subject[rows]) == 0
-    follows = np.zeros((len(labels), len(labels)), bool)
-    follows[code[rows][:-1][same], code[rows][1:][same]] = True
-    for step in range(len(labels)):
-        follows |= follows[:, [step]] & follows[step]
-    order = np.argsort(follows.sum(axis=0), kind="stable")
-    chain = np.array_equal(follows[order][:, order], ~np.tri(len(labels), dtype=bool))
-    if chain and len(set(np.sign(np.diff(order)))) > 1:
-        return order
-    raise ValueError(
-        f"The order in time of the visits in {name!r} is not clear: {few(labels, 8)}. "
-        "Give visit numbers, or make the column an ordered pandas Categorical."
-    )
+    code, labels = visit_codes(values, repr(name))
+    return code, labels.rename(name)
 
 
 def _check_distinct(
@@ -249,11 +215,9 @@ def _arms(
 
 
 def _reference(reference: Any, arms: pd.Index) -> int:
-    kind = float if isinstance(reference, float) else object
-    found = places(pd.Series([reference], dtype=kind), arms)[0]
-    if found < 0:
+    if (found := place(reference, arms)) < 0:
         raise ValueError(
             f"reference is {reference!r}, which is not an arm. The arms in "
             f"{arms.name!r} are {few(arms, 10)}."
         )
-    return int(found)
+    return found

@@ -137,7 +137,7 @@ def test_a_variable_from_outside_the_frame_comes_as_a_column():
         (NEW.drop(columns="id"), "a column 'id' or the keyword groups="),
         (NEW.assign(x="1,5"), "'x' holds text"),
         (NEW.assign(w=99), "outside its outermost knots.*lower_bound"),
-        (NEW.astype({"id": str}), "'17' differs from one of the fit's only in type"),
+        (NEW.assign(id=np.resize(["17", "017"], len(NEW))), "id.*may stand for 17"),
         (NEW.to_numpy(), "transform=False"),
     ],
     ids=range(7),

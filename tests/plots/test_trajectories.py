@@ -133,7 +133,7 @@ def test_visits_as_a_factor(data):
     assert [tick.get_text() for tick in ax.get_xticklabels()] == weeks
     means = data.groupby("Days")["Reaction"].mean().to_numpy()
     assert drawn(ax, "observed")[0][:, 1] == pytest.approx(means)
-    backward = pd.Categorical(named["visit"], weeks[::-1])
+    backward = pd.Categorical(named["visit"], weeks[::-1], ordered=True)
     found = drawn(res.plot_trajectories(pd.Series(backward, data.index)), "observed")
     assert found[0][:, 1] == pytest.approx(means[::-1])
 

@@ -112,13 +112,12 @@ def test_order_labels_workers_and_saving_change_nothing(found, data):
 def test_visits_in_words_need_an_order(found, data):
     words = {1: "Start", 2: "Early", 4: "Mid", 6: "End"}
     named = data.assign(week=data.week.map(words))
-    by_text = named.sort_values(["id", "week"])
     with pytest.raises(ValueError, match="order in time of the visits in 'week'"):
-        fit(by_text).dropout_sensitivity(*COLUMNS)
+        fit(named).dropout_sensitivity(*COLUMNS)
+    by_text = named.sort_values(["id", "week"])
     ordered = by_text.astype({"week": pd.CategoricalDtype(words.values(), True)})
-    for rows in (named, ordered):
-        again = fit(rows).dropout_sensitivity(*COLUMNS, covariates=["base"])
-        assert_allclose(again.summary_frame(), found.summary_frame(), rtol=1e-5)
+    again = fit(ordered).dropout_sensitivity(*COLUMNS, covariates=["base"])
+    assert_allclose(again.summary_frame(), found.summary_frame(), rtol=1e-5)
 
 
 def test_a_baseline_visit_has_no_test_beside_its_own_covariate(data):

@@ -22,7 +22,7 @@ from ...caller import warn
 from ...core.data.rows import Outer, Rows
 from ...core.numerics.linalg import Array
 from ..formulas.values import Value
-from ..reading import columns, sizes
+from ..reading import columns, sizes, visits
 from ..reading.labels import SAS_ZERO, at_limits, check_labels, warn_of_sas_zero
 from ..reading.text import few
 from . import keywords
@@ -51,6 +51,7 @@ def assemble(
         for role, own in levels.items()
     }
     names["visits" if by_visit else "time_levels"] = levels.get("time")
+    names["time_ordered"] = "time" not in roles or visits.is_ordered(roles["time"])
     names |= {"levels": levels.get("var_groups"), "strata": levels.get("strata")}
     if "strata" in roles:
         _check_strata(more["stratum"], names["strata"], group, labels)
@@ -83,10 +84,11 @@ def _warn_of_sas_zeros(rows: Rows, y_name: str) -> None:
 def _levels(role: str, values: pd.Series, by_visit: bool) -> pd.Index | None:
     """Return the levels of a keyword, or None if its values are numbers."""
     if role == "weights" or (role == "time" and not by_visit):
-        return columns.time_levels(values) if role == "time" else None
+        return visits.time_levels(values) if role == "time" else None
     levels = columns.codes(values, keep_order=True)[1]
     if role == "time":
         sizes.VISITS.check(len(levels), "For Unstructured(), time")
+        levels = visits.visit_codes(values, role, required=False)[1]
     elif role == "var_groups":
         sizes.VAR_GROUPS.check(len(levels), role)
     check_labels(levels, role)

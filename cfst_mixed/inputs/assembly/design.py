@@ -92,7 +92,8 @@ class Design:
     d_mask: Array | None = None  # the free entries of D, if lme4's terms hold some at 0
     outer: tuple[OuterFactor, ...] = ()  # in the order of ``rows.outer``
     visits: pd.Index | None = None  # if ``rows.time`` holds places among these
-    time_levels: pd.Index | None = None  # the same, for ordered labels of other models
+    time_levels: pd.Index | None = None  # the same, for the labels of other models
+    time_ordered: bool = True  # whether an ordered Categorical gave those
     unit: str | None = None  # the name of the groups' factor, if there are bar terms
     strata: pd.Index | None = None  # the labels of the codes in ``rows.stratum``
     stored_strata: Array | None = None  # `group_strata`, once the data are removed

@@ -22,7 +22,8 @@ from ...caller import warn
 from ...core.numerics.linalg import Array
 from ..formulas import matrices
 from ..formulas.factors import Factor
-from ..formulas.values import Category, Value, places
+from ..formulas.matching import places
+from ..formulas.values import Category, Value
 from ..reading import columns, sizes
 from ..reading.labels import check_labels
 from ..reading.table import Table
@@ -75,7 +76,8 @@ class Grouping:
             value, keep = factor.new_value(table)
             found.append(np.full(len(table), -1))
             if value is not None:
-                found[-1][keep] = known_codes(value.labels(factor.code), levels)
+                labels = value.labels(factor.code).rename(factor.code)
+                found[-1][keep] = places(labels, levels)
             gaps |= ~keep
         if len(found) == 1:
             return found[0], gaps
@@ -88,23 +90,6 @@ def owners(inner: Array, outer: Array) -> Array | None:
     found = np.empty(inner.max() + 1, np.int64)
     found[inner] = outer
     return found if (found[inner] == outer).all() else None
-
-
-def known_codes(labels: pd.Series, known: pd.Index) -> Array:
-    """Find the groups, and refuse labels that differ from them only in type."""
-    found = places(labels, known)
-    new = columns.factorize(labels[found < 0])[1]
-    if len(new) and (alike := _as_text(new).isin(_as_text(known))).any():
-        raise ValueError(
-            f"The group {columns.few(new[alike][:1])} differs from one of the "
-            "fit's only in type or in spaces. Convert the column, so that its "
-            f"labels are like {columns.few(known[:1])}."
-        )
-    return found
-
-
-def _as_text(labels: pd.Index) -> pd.Index:
-    return pd.Index([str(label).strip().removesuffix(".0") for label in labels])
 
 
 @dataclass(frozen=True, eq=False)

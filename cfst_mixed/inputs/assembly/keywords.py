@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...core.numerics.linalg import Array
 from ...core.parts.row_factors import LogScale
-from ..formulas.values import places
+from ..formulas.matching import places
 from ..reading import columns, sizes
 from ..reading.columns import as_pandas
 from ..reading.labels import check_labels

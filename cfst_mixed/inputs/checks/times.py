@@ -16,6 +16,7 @@ from ..assembly.collinearity import first_dependent
 from ..assembly.design import Design
 from ..assembly.grouping import Component, Subgroups
 from ..reading.text import few
+from ..reading.visits import evenly_spaced
 
 _TIME = re.compile(r"(C\()?(t|age|(time|visit|hour|day|week|month|year)s?)\b.*", re.I)
 
@@ -23,11 +24,19 @@ _TIME = re.compile(r"(C\()?(t|age|(time|visit|hour|day|week|month|year)s?)\b.*",
 def check_times(design: Design, rows: Rows, structure: Correlation) -> None:
     """Refuse times and group sizes that a correlation structure cannot use."""
     assert rows.time is not None
-    if structure.needs_distances and design.time_levels is not None:
+    labels = design.time_levels
+    if structure.needs_distances and labels is not None:
         raise ValueError(
             f"{structure!r} needs the distances between the times, but time holds only "
-            f"the ordered labels {few(design.time_levels, 3)}. Give numbers or dates, "
-            "or use AR(1) or Toeplitz(), which count the levels."
+            f"the labels {few(labels, 3)}. Give numbers or dates, or use AR(1) or "
+            "Toeplitz(), which count the visits."
+        )
+    in_doubt = labels is not None and not design.time_ordered
+    if in_doubt and structure.whole_times and not evenly_spaced(labels):
+        warn(
+            f"{structure!r} takes the visits {few(labels, 8)} to be one step apart. To "
+            "count their distances, give time as numbers. To count visits without "
+            "this warning, make it an ordered Categorical."
         )
     if structure.uses_time:
         _check_distinct(design, rows, repr(structure))

@@ -19,8 +19,9 @@ from ..reading.table import Table
 from ..reading.text import dropped_text, few
 from . import syntax
 from .factors import Ready
+from .matching import places
 from .syntax import FormulaError
-from .values import Category, Value, places
+from .values import Category, Value
 
 Coded = Mapping[str, Array | Category]  # by a factor's code; numbers are (rows, k)
 Recode = Callable[[str, pd.Series, Array], Array]

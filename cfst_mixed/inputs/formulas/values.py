@@ -12,7 +12,8 @@ import patsy
 from ...core.numerics.linalg import Array
 from ..reading import columns
 from ..reading.columns import as_pandas
-from ..reading.labels import check_labels, same_in_single, single
+from ..reading.labels import check_labels
+from .matching import places
 from .syntax import FormulaError
 
 Box = type(patsy.builtins.C([]))
@@ -92,40 +93,9 @@ class Value:
         check_labels(levels, code)
         if self.levels is not None:
             given = pd.Index(list(self.levels), tupleize_cols=False)
-            places(pd.Series(levels), given, code)
+            used = places(pd.Series(levels), given, code)
             # A contrast matrix has a row for every level, used or not.
             by_matrix = np.ndim(getattr(self.contrast, "matrix", self.contrast)) > 0
-            levels = given if by_matrix else given[given.isin(levels)]
+            levels = given if by_matrix else given[np.unique(used)]
             found = places(self.data, levels)
         return Category(found, levels, self.contrast)
-
-
-def places(values: pd.Series, levels: Any, code: str | None = None) -> Array:
-    """Return each value's place among the levels; -1 for a gap.
-
-    A value that is no level gives -1 too, or an error that names ``code``. A
-    fraction matches its own value in single precision.
-    """
-    found, labels = columns.factorize(values)
-    table = {level: place for place, level in enumerate(levels)}
-    own = np.array([*(table.get(label, -1) for label in labels), -1])
-    if (own[:-1] < 0).any() and np.asarray(labels).dtype.kind == "f":
-        _match_in_single(own[:-1], labels.to_numpy(float), list(table))
-    if code is not None and (own[:-1] < 0).any():
-        raise FormulaError(
-            f"{code} has the value {columns.few(labels[own[:-1] < 0])}, which is not "
-            f"among its levels: {columns.few(list(levels), 8)}."
-        )
-    return own[found]
-
-
-def _match_in_single(found: Array, labels: Array, levels: list[Any]) -> None:
-    """Fill in the places of labels that equal a level in single precision."""
-    numbers = np.array(
-        [v if isinstance(v, float | np.floating) else np.nan for v in levels], float
-    )
-    rounded = {value: place for place, value in enumerate(single(numbers).tolist())}
-    for j in np.flatnonzero(found < 0):
-        place = rounded.get(float(single(labels[j])))
-        if place is not None and same_in_single(labels[j], numbers[place]):
-            found[j] = place

@@ -297,18 +297,8 @@ def numbers(values: pd.Series, what: str) -> Array:
     raise ValueError(holds_text(values, what))
 
 
-def time_levels(values: pd.Series) -> pd.Index | None:
-    """Return the levels of an ordered categorical, unless they are numbers or dates."""
-    if not (isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered):
-        return None
-    levels = values.cat.categories
-    return levels if plain(pd.Series(levels, dtype=object)).dtype.kind == "O" else None
-
-
 def times(values: pd.Series) -> Array:
-    """Return times as numbers; dates count in days, and ordered labels in levels."""
-    if time_levels(values) is not None:
-        return np.where(values.isna(), np.nan, values.cat.codes)
+    """Return numbers, dates or durations as numbers, which then count days."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = plain(values.astype(object))
     if values.dtype.kind == "M":
@@ -320,8 +310,7 @@ def times(values: pd.Series) -> Array:
             raise ValueError(holds_text(values, "time"))
         raise ValueError(
             f"time must be numbers or dates, not {few(values.dropna().unique(), 3)}. "
-            "Convert it with pd.to_numeric or pd.to_datetime, or give the order of "
-            "the visits with pd.Categorical(..., categories=[...], ordered=True)."
+            "Convert it with pd.to_numeric or pd.to_datetime."
         )
     return numbers(values, "time")
 

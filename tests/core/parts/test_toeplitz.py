@@ -87,10 +87,14 @@ def test_ordered_labels_count_in_levels(structure):
     assert_allclose(*found, rtol=1e-9)
 
 
-def test_labels_give_no_distances_and_text_gives_no_order():
+def test_labels_give_no_distances_and_words_give_no_order():
     with pytest.raises(ValueError, match=r"CAR1.*distances.*'Week 2'"):
         model(cm.CAR1(), time="label")
     with pytest.raises(ValueError, match="ordered=True"):
+        model(cm.AR(1), time=DATA.visit.map(dict(enumerate("wxyz"))))
+    with pytest.raises(ValueError, match=r"pd\.to_numeric"):
+        model(cm.AR(1), time=DATA.week.astype(str))
+    with pytest.warns(UserWarning, match="'Week 2', 'Week 4'.*one step apart"):
         model(cm.AR(1), time=DATA.label.astype(str))
 
 
