@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, stats
 
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import Uncertainty
@@ -95,6 +96,54 @@ class Coefficients:
             with np.errstate(invalid="ignore"):
                 df = se**2 / (of_fixed / df + of_shape / self.shape_df)
         return se, df
+
+    def independent(self, rows: Array, tolerance: float) -> Array:
+        """Return the places of as few estimable combinations as span them all."""
+        sd = np.sqrt(np.nan_to_num(np.diag(self.uncertainty.cov), nan=1.0))
+        rows = np.hstack([self.fitted_part(rows) * sd, self._shape_part(rows)])
+        if not rows.any():
+            return np.zeros(0, int)
+        upper, order = linalg.qr(rows.T, mode="r", pivoting=True)
+        sizes = np.abs(np.diag(upper))
+        return np.sort(order[: np.sum(sizes > tolerance * sizes[0])])
+
+    def f_test(
+        self, rows: Array, values: Array | None = None, fewest: bool = False
+    ) -> tuple[float, ...]:
+        """Test that independent combinations are all 0, as one row of `f_table`.
+
+        ``values`` are their estimates, if they are not linear in the fixed effects.
+        Satterthwaite's rule gives each row degrees of freedom. They are pooled as in
+        lmerTest, or with ``fewest`` the smallest is taken, as in emmeans.
+        """
+        cov, count, fixed = self.cov(rows), len(rows), self.fitted_part(rows)
+        if not (count and np.isfinite(cov).all() and (np.diag(cov) > 0).all()):
+            return np.nan, count, np.nan, np.nan
+        # As correlations, so that the rank does not depend on the units.
+        sd = np.sqrt(np.diag(cov))
+        sizes, axes = np.linalg.eigh(cov / sd / sd[:, None])
+        if sizes[0] < 1e-13 * sizes[-1]:
+            return np.nan, count, np.nan, np.nan
+        whiten = (axes / np.sqrt(sizes)).T / sd
+        wald = ((whiten @ (self.values(rows) if values is None else values)) ** 2).sum()
+        scale, df = self.uncertainty.joint(fixed) if fixed.any() else (1.0, np.inf)
+        if fewest and self.uncertainty.cov_type == "satterthwaite":
+            df = self.uncertainty.df(fixed).min()
+        # The shape's share of the variance counts as it does in `errors`.
+        share = ((whiten @ self._shape_part(rows)) ** 2).sum() / count
+        if self.uncertainty.freedom is not None and share:
+            scale += share * (1 - scale)
+            df = 1 / ((1 - share) / df + share / self.shape_df)
+        F = scale * wald / count
+        if np.isinf(df):
+            return F, count, df, stats.chi2.sf(count * F, count)
+        return F, count, df, stats.f.sf(F, count, df)
+
+
+def f_table(tests: list[tuple[float, ...]]) -> dict[str, Array]:
+    """Return the columns of a table of F tests."""
+    F, count, df, pvalue = np.reshape(tests, (-1, 4)).T
+    return {"F": F, "df_num": count.astype(int), "df_denom": df, "pvalue": pvalue}
 
 
 def cautions(fitted: FittedModel) -> list[str]:

@@ -9,16 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 
 from ..core.numerics.linalg import Array
 from ..fitted.transformation import Transformation
-from ..inference.coefficients import Coefficients
+from ..inference.coefficients import Coefficients, f_table
 from ..inputs import options
 from ..inputs.formulas.matching import place
 from ..inputs.reading.text import few
@@ -27,7 +28,14 @@ from . import multiplicity
 from .grid import CELLS
 from .multiplicity import Alternative
 
-_DEFAULTS = {"pairwise": "tukey", "control": "dunnett", "matrix": "none"}
+# The methods that have a name, each with its default adjustment.
+_METHODS = {
+    "pairwise": "tukey",
+    "control": "dunnett",
+    "consecutive": "dunnett",
+    "poly": "none",
+}
+_DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
 
 _COLUMNS = ("estimate", "se", "df", "t", "pvalue", "lower", "upper")
 
@@ -92,10 +100,16 @@ def to_compare(effect: str, scale: Scale, z: Array) -> tuple[Array, Array]:
 class Contrasts:
     """Named combinations of some estimates, and how their tests are adjusted."""
 
-    names: list[Any]
+    labels: list[pd.Index]  # each contrast is one combination of these
     weights: Any  # a sparse matrix (contrasts, estimates)
     adjust: str
     pairs: bool  # whether each compares two levels, and is named for them
+    notes: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> list[Any]:
+        """The name of each contrast."""
+        return list(crossed(self.labels))
 
     @classmethod
     def of(
@@ -106,16 +120,18 @@ class Contrasts:
         levels: pd.Index,
         width: int,
         sign: str,
+        role: str = "method",
     ) -> Contrasts:
         """Check the arguments of ``contrast``.
 
         ``width`` counts the numbers that one contrast takes in memory, and ``sign``
-        stands between the two levels in the name of a pair.
+        stands between the two levels in the name of a pair. ``role`` is the argument
+        that held ``method``.
         """
         kind = "matrix"
         if isinstance(method, str):
-            kind = options.choice(method, ("pairwise", "control"), "method")
-        adjust = _DEFAULTS[kind] if adjust is None else adjust
+            kind = options.choice(method, tuple(_METHODS), role)
+        adjust = _METHODS.get(kind, "none") if adjust is None else adjust
         options.choice(adjust, tuple(multiplicity.NAMES), "adjust")
         if adjust == "tukey" and kind != "pairwise":
             raise ValueError(
@@ -125,13 +141,20 @@ class Contrasts:
         if control is not None and kind != "control":
             raise ValueError("control= has a meaning only with method='control'.")
         if kind == "matrix":
-            return cls(*_given(method, levels), adjust, pairs=False)
+            names, weights = _given(method, levels, role)
+            return cls(_named(names), weights, adjust, pairs=False)
         if (count := len(levels)) < 2:
             raise ValueError(
                 "There is only one mean, quantile or probability, and so nothing to "
                 "compare. Name a factor, or give a covariate several values with at=."
             )
-        if kind == "pairwise":
+        if kind == "poly":
+            weights, note = _polynomials(levels)
+            names = list(_DEGREES[: weights.shape[0]])
+            return cls(_named(names), weights, adjust, False, (note,))
+        if kind == "consecutive":
+            first, second = np.arange(1, count), np.arange(count - 1)
+        elif kind == "pairwise":
             CELLS.check(count * (count - 1) // 2 * width, "The table of contrasts")
             first, second = np.triu_indices(count, 1)
         else:
@@ -142,7 +165,24 @@ class Contrasts:
         labels = [f"({own})" if f" {sign} " in own else own for own in labels]
         pairs = zip(first, second, strict=True)
         names = [f"{labels[i]} {sign} {labels[j]}" for i, j in pairs]
-        return cls(names, unit[first] - unit[second], adjust, pairs=True)
+        return cls(_named(names), unit[first] - unit[second], adjust, pairs=True)
+
+    def across(self, other: Contrasts, by: str, adjust: Any, width: int) -> Contrasts:
+        """Compare each contrast between the levels of ``by``, as ``other`` does."""
+        if adjust == "tukey":
+            raise ValueError(
+                "adjust='tukey' does not hold with across. Use 'dunnett', which suits "
+                "any contrasts, or 'holm'."
+            )
+        count = other.weights.shape[0] * self.weights.shape[0]
+        CELLS.check(count * width, "The table of contrasts")
+        return Contrasts(
+            [other.labels[0].rename(by), *self.labels],
+            sparse.kron(other.weights, self.weights, format="csr"),
+            adjust or "none",
+            False,
+            (*self.notes, *other.notes, f"Each contrast is compared across {by}."),
+        )
 
     def rows(self, of_levels: Array, noise: float) -> Array:
         """Combine the levels' rows, which have the relative error ``noise``."""
@@ -150,6 +190,46 @@ class Contrasts:
         # Else the rounding left of a difference of 0 would get a t statistic.
         rows[np.abs(rows) <= noise * (abs(self.weights) @ np.abs(of_levels))] = 0
         return rows
+
+
+def crossed(levels: list[pd.Index]) -> pd.Index:
+    """Return every combination of some levels, with the last varying fastest."""
+    if len(levels) > 1:
+        return pd.MultiIndex.from_product(levels)
+    return levels[0] if levels else pd.Index(["overall"])
+
+
+def names_of(levels: list[pd.Index]) -> str:
+    """Write the names of the columns that some levels belong to."""
+    return text(tuple(own.name for own in levels))
+
+
+def _named(names: list[Any]) -> list[pd.Index]:
+    return [pd.Index(names, name="contrast", tupleize_cols=False)]
+
+
+def _polynomials(levels: pd.Index) -> tuple[Any, str]:
+    """Return orthonormal polynomials in the levels, and a note on their spacing."""
+    if levels.nlevels > 1:
+        raise ValueError(
+            f"'poly' needs the levels of one column, and these combine "
+            f"{few(levels.names)}. Name only one, or give weights of your own."
+        )
+    values = pd.Index(list(levels))
+    x, spacing = np.arange(len(levels), dtype=float), "equally spaced, in the order"
+    if values.dtype.kind in "iufmM":
+        x = np.asarray((values - values.min()) / (values.max() - values.min()), float)
+        spacing = "at the values"
+    # One degree at a time, since the powers of doses such as 1 to 1000 are collinear.
+    basis = np.ones((len(x), 1))
+    for _ in _DEGREES[: len(x) - 1]:
+        basis, upper = np.linalg.qr(np.column_stack([basis, x * basis[:, -1]]))
+        basis *= np.sign(np.diag(upper))
+    basis[np.abs(basis) < 1e-14] = 0  # so that a level with no weight may be unknown
+    return sparse.csr_matrix(basis.T[1:]), (
+        f"The polynomials take {levels.name} {spacing} {few(levels, 12)}. The squares "
+        "of each one's weights sum to 1."
+    )
 
 
 def _place(label: Any, levels: pd.Index, what: str) -> int:
@@ -189,7 +269,7 @@ def _split(method: Any, levels: pd.Index) -> tuple[list[Any] | None, Any]:
     return None, method
 
 
-def _given(method: Any, levels: pd.Index) -> tuple[list[Any], Any]:
+def _given(method: Any, levels: pd.Index, role: str) -> tuple[list[Any], Any]:
     """Return the names and the matrix of the caller's own contrasts."""
     names, rows = _split(method, levels)
     if isinstance(rows, list | tuple):
@@ -200,8 +280,8 @@ def _given(method: Any, levels: pd.Index) -> tuple[list[Any], Any]:
         weights = np.zeros((0, 0))
     if weights.shape[1:] != (len(levels),) or not np.isfinite(weights).all():
         raise ValueError(
-            "method must be 'pairwise', 'control', a dict of levels and their weights, "
-            "or a matrix of finite numbers with a column for each of the "
+            f"{role} must be {few(list(_METHODS))}, a dict of levels and their "
+            "weights, or a matrix of finite numbers with a column for each of the "
             f"{len(levels)} means: {few(levels, 12)}."
         )
     if not (len(weights) and weights.any(axis=1).all()):
@@ -239,7 +319,7 @@ class Comparison:
     effect: str
     scale: Scale
     alpha: float
-    families: int  # the contrasts are made within each of these many blocks of levels
+    within: list[pd.Index]  # the contrasts are made in each combination of these levels
 
     def __post_init__(self) -> None:
         if self.against.kind == "equivalence" and self.alpha >= 0.5:
@@ -247,6 +327,11 @@ class Comparison:
         count, limit = len(self.contrasts.names), multiplicity.LIMITS.get(self.adjust)
         if count > 1 and limit is not None:  # a single test needs no integral
             limit.check(count * self.families, "The table")
+
+    @property
+    def families(self) -> int:
+        """The number of times that the contrasts are made."""
+        return prod(map(len, self.within))
 
     @property
     def adjust(self) -> str:
@@ -261,13 +346,45 @@ class Comparison:
         ``z`` holds the estimates on their working scale, ``rows`` their derivatives,
         and ``noise`` the relative error of both.
         """
+        table = [self._family(of, a, b, noise) for a, b in self._blocks(of, z, rows)]
+        return dict(zip(_COLUMNS, np.hstack(table), strict=True))
+
+    def joint_tests(
+        self, of: Coefficients, z: Array, rows: Array, noise: float
+    ) -> dict[str, Array]:
+        """Test that all of a family's contrasts are 0, given what `columns` takes."""
+        return f_table(
+            [self._joint(of, a, b, noise) for a, b in self._blocks(of, z, rows)]
+        )
+
+    def _blocks(self, of: Coefficients, z: Array, rows: Array) -> Any:
+        """Return each family's values to be compared, with their derivatives."""
         if not is_linear(self.effect, self.scale):
             # Only a linear contrast can be estimable where its parts are not.
             z = np.where(of.estimable(rows), z, np.nan)
         values, slopes = to_compare(self.effect, self.scale, z)
         blocks = (np.split(a, self.families) for a in (values, slopes[:, None] * rows))
-        table = [self._family(of, a, b, noise) for a, b in zip(*blocks, strict=True)]
-        return dict(zip(_COLUMNS, np.hstack(table), strict=True))
+        return zip(*blocks, strict=True)
+
+    def _joint(
+        self, of: Coefficients, values: Array, slopes: Array, noise: float
+    ) -> tuple[float, ...]:
+        """Test as many independent combinations of the contrasts as are estimable."""
+        unknown = np.isnan(slopes).any(axis=1) | np.isnan(values)
+        rows = self.contrasts.rows(np.where(unknown[:, None], 0, slopes), noise)
+        estimate = self.contrasts.weights @ np.where(unknown, 0, values)
+        # An estimable combination leaves out the unknown values and aliased effects.
+        gaps = self.contrasts.weights[:, unknown].toarray()
+        if (aliasing := of.aliasing) is not None and not of.estimable(rows).all():
+            aliased = rows @ aliasing.null / aliasing.sizes[~aliasing.kept]
+            gaps = np.hstack([gaps, aliased])
+        mix = linalg.null_space(gaps.T, 1e-8).T if gaps.any() else np.eye(len(rows))
+        mixed = mix @ rows
+        mixed[np.abs(mixed) <= 100 * noise * np.abs(rows).max(axis=0)] = 0
+        # Three means on a straight line, for example, differ in only one way.
+        kept = of.independent(mixed, 100 * noise)
+        # A test of equality follows emmeans, and one of an interaction follows anova.
+        return of.f_test(mixed[kept], (mix @ estimate)[kept], self.contrasts.pairs)
 
     def _family(
         self, of: Coefficients, values: Array, slopes: Array, noise: float
@@ -299,7 +416,7 @@ class Comparison:
 
     def notes(self) -> list[str]:
         """Say on what scale the contrasts are, and what their p-values test."""
-        notes = []
+        notes = list(self.contrasts.notes)
         if self.effect == "link":
             notes.append(
                 "The contrasts are still on the model's transformed scale. For the "
@@ -313,9 +430,9 @@ class Comparison:
             )
         return notes + self.against.notes(self.alpha)
 
-    def adjustment(self, by: str) -> list[str]:
-        """Say how the tests are adjusted, within the levels of the factors ``by``."""
-        count = len(self.contrasts.names)
+    def adjustment(self) -> list[str]:
+        """Say how the tests are adjusted."""
+        count, by = len(self.contrasts.names), names_of(self.within)
         if self.adjust == "none" or count == 1:
             several = count * self.families > 1
             return ["Not adjusted for multiple comparisons."] * several

@@ -273,4 +273,5 @@ def _table(
         np.tile(counts, len(values)),
         counted,
         _shape(fitted).skewness(np.vstack(rows)[:, :-1]),
+        _repeats=len(front),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -14,10 +14,10 @@ from ..core.numerics.linalg import Array
 from ..diagnostics.notes import GaussianEstimates
 from ..inference.coefficients import Coefficients
 from ..inputs import options
-from ..plots.comparisons import plot_forest, plot_means
+from ..plots.comparisons import Forest, plot_forest, plot_means
 from ..tables import ReportFrame, text
 from . import contrasts, multiplicity
-from .contrasts import Comparison, Contrasts
+from .contrasts import Comparison, Contrasts, crossed, names_of
 from .multiplicity import Alternative, percent
 
 if TYPE_CHECKING:
@@ -29,6 +29,17 @@ _LACKING = (
     "standard error."
 )
 _EQUAL = "A contrast that the model holds fixed has no test."
+_FEWER = (
+    "df_num counts only the differences that can be estimated, and that the model does "
+    "not tie to others or hold at 0."
+)
+_MOST_ARMS = 6  # that a forest plot has room to give a column each
+_KINDS = {
+    "difference": "differences",
+    "ratio": "ratios",
+    "link": "differences on the model's scale",
+}
+_SINGULAR = "A test is NaN if its covariance is singular or the groups are too few."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +63,7 @@ class MarginalEstimates:
     _count_note: str = ""
     _skewness: Array | float = 0.0  # of each estimate's sampling distribution
     _gaussian: GaussianEstimates | None = None  # to check contrasts of means against
+    _repeats: int = 0  # 1 if the first of ``_by`` lists quantiles or thresholds
 
     def _working_values(self) -> Array:
         if self._values is None:
@@ -92,7 +104,7 @@ class MarginalEstimates:
         if self._counts is not None:
             columns["n_groups"], columns["n_rows"] = self._counts
             notes.append(self._count_note)
-        return ReportFrame.of(columns, _product(self._by + self._factors), notes)
+        return ReportFrame.of(columns, crossed(self._by + self._factors), notes)
 
     def contrast(
         self,
@@ -101,6 +113,7 @@ class MarginalEstimates:
         alpha: float = 0.05,
         *,
         control: Any = None,
+        across: Any = None,
         null: float = 0,
         alternative: str = "two-sided",
         equivalence: tuple[float, float] | None = None,
@@ -110,20 +123,31 @@ class MarginalEstimates:
 
         Parameters
         ----------
-        method : {"pairwise", "control"}, array_like, dict, Series or DataFrame
-            Each level against each later one, each level against the control, or your
-            own weights. A dict or a Series of levels and their weights is one contrast.
-            A dict of names and such weights, a frame or a matrix holds several. Weights
-            with labels are matched by label, and others follow the table's order.
+        method : str, array_like, dict, Series or DataFrame
+            "pairwise" compares each level with each later one, "control" each with the
+            control, and "consecutive" each with the one before. "poly" gives orthogonal
+            polynomials up to degree 6, scaled as in R's ``contr.poly``. Numbers and
+            dates count at their values, and other levels as equally spaced.
+
+            You may also give weights. A dict or a Series of levels and their weights is
+            one contrast. A dict of names and such weights, a frame or a matrix holds
+            several. Weights with labels are matched by label, and others follow the
+            table's order.
         adjust : {"tukey", "dunnett", "holm", "bonferroni", "none"}, optional
-            The adjustment for multiple comparisons within each level of ``by``. The
-            default is Tukey's for pairs, Dunnett's for a control, and none for your
-            own weights. For one-sided tests the multivariate t stands in for Tukey's,
-            and for equivalence Bonferroni's stands in for Tukey's and Dunnett's.
+            The adjustment for multiple comparisons within each level of ``by``, or with
+            ``across`` over them all. The default is Tukey's for "pairwise", Dunnett's
+            for "control" and "consecutive", and none otherwise or with ``across``. For
+            one-sided tests the multivariate t stands in for Tukey's, and for
+            equivalence Bonferroni's stands in for Tukey's and Dunnett's.
         alpha : float
             The level of the tests, which the intervals match.
         control : label, optional
             The control's level. The default is the first.
+        across : str, array_like, dict, Series or DataFrame, optional
+            A method by which each contrast is compared between the levels of ``by``,
+            which gives differences of differences, or ratios of ratios. Here "control"
+            is the first level; ``at`` can put another first. Several columns in ``by``
+            count by their combinations. Each quantile or threshold is taken on its own.
         null : float
             The contrast under the null hypothesis, such as a margin of non-inferiority.
             For ratios give a ratio; the default then stands for 1.
@@ -143,22 +167,81 @@ class MarginalEstimates:
         DataFrame
             ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, ``lower`` and ``upper``.
         """
-        hypothesis = null, alternative, equivalence
-        asked = self._comparison(method, adjust, alpha, control, *hypothesis, effect)
+        asked = self._comparison(
+            method,
+            adjust,
+            alpha,
+            control,
+            across,
+            null,
+            alternative,
+            equivalence,
+            effect,
+        )
         columns = self._contrast_columns(asked)
         what = "ratios" if asked.effect == "ratio" else "contrasts"
         notes = [
             f"{self._subject}: {what}, with {asked.against.intervals(alpha)}.",
             *asked.notes(),
-            *asked.adjustment(_names(self._by)),
+            *asked.adjustment(),
             *self._about(columns["se"]),
             *[_EQUAL] * (0 in columns["se"]),
         ]
-        names = pd.Index(asked.contrasts.names, name="contrast", tupleize_cols=False)
-        index = _product([*self._by, names])
+        index = crossed(asked.within + asked.contrasts.labels)
         return ReportFrame.of(
             columns, index, notes + self._gaussian_notes(asked, index)
         )
+
+    def joint_test(
+        self, *, across: bool = False, effect: str | None = None
+    ) -> pd.DataFrame:
+        """Test that the estimates are all equal, within each level of ``by``.
+
+        It is a Wald F test with the covariance that `contrast` uses. Under
+        Satterthwaite's rule it has the fewest degrees of freedom among the differences
+        from the first level, as in emmeans. Otherwise, and with ``across``, it has
+        those of ``anova``. If some estimates are NaN, the differences that can be
+        estimated are tested. The p-values are not adjusted for their number.
+
+        Parameters
+        ----------
+        across : bool
+            Whether to test the interaction instead: that the contrasts are the same at
+            every level of ``by``.
+        effect : {"difference", "ratio"}, optional
+            The scale of the test. An interaction depends on it, and by default has the
+            scale of `contrast`. Equality does not, and is tested on the model's scale,
+            or for probabilities on the probit scale.
+
+        Returns
+        -------
+        DataFrame
+            ``F``, ``df_num``, ``df_denom`` and ``pvalue``, as in ``anova``.
+        """
+        between = "control" if options.flag(across, "across") else None
+        asked = self._comparison("control", "none", 0.05, across=between, effect=effect)
+        claim = f"the levels of {names_of(self._factors)} are equal"
+        if across:
+            claim = (
+                f"the {_KINDS[asked.effect]} between the levels of "
+                f"{names_of(self._factors)} are the same for every "
+                f"{names_of(self._by[self._repeats :])}"
+            )
+        elif effect is None:
+            asked = replace(asked, effect="link")
+        tests = self._joint_tests(asked)
+        notes = [
+            f"{self._subject}: F tests that {claim}.",
+            *self._notes,
+            *self._coefficients.notes,
+            *[_FEWER] * bool((tests["df_num"] < len(asked.contrasts.names)).any()),
+            *[_SINGULAR] * bool(np.isnan(tests["F"][tests["df_num"] > 0]).any()),
+        ]
+        return ReportFrame.of(tests, crossed(asked.within), notes)
+
+    def _joint_tests(self, asked: Comparison) -> dict[str, Array]:
+        z = self._working_values()
+        return asked.joint_tests(self._coefficients, z, self._rows, self._noise)
 
     def _gaussian_notes(self, asked: Comparison, index: pd.Index) -> list[str]:
         """Quote a contrast that clearly differs from the Gaussian fit's, if any."""
@@ -175,22 +258,29 @@ class MarginalEstimates:
         adjust: Any,
         alpha: Any,
         control: Any = None,
+        across: Any = None,
         null: Any = 0,
         alternative: Any = "two-sided",
         equivalence: Any = None,
         effect: Any = None,
     ) -> Comparison:
         effect = contrasts.chosen_effect(effect, self._scale, self._effect)
-        ratio, families = effect == "ratio", prod(map(len, self._by))
-        width, sign = families * self._rows.shape[1], "/" if ratio else "-"
-        return Comparison(
-            Contrasts.of(method, adjust, control, _product(self._factors), width, sign),
-            Alternative.of(null, alternative, equivalence, ratio),
-            effect,
-            self._scale,
-            options.level(alpha),
-            families,
-        )
+        ratio, within = effect == "ratio", self._by
+        width, sign = prod(map(len, within)) * self._rows.shape[1], "-/"[ratio]
+        levels = crossed(self._factors)
+        found = Contrasts.of(method, adjust, control, levels, width, sign)
+        if across is not None:
+            within, by = self._by[: self._repeats], self._by[self._repeats :]
+            if (count := prod(map(len, by))) < 2:
+                raise ValueError(
+                    "across compares the levels of by, and there are not two. Name a "
+                    "factor in by=, or a covariate with several values in at=."
+                )
+            between = Contrasts.of(across, None, None, crossed(by), 1, sign, "across")
+            found = found.across(between, names_of(by), adjust, width // count)
+        against = Alternative.of(null, alternative, equivalence, ratio)
+        alpha = options.level(alpha)
+        return Comparison(found, against, effect, self._scale, alpha, within)
 
     def _contrast_columns(self, asked: Comparison) -> dict[str, Array]:
         z = self._working_values()
@@ -214,7 +304,7 @@ class MarginalEstimates:
         -------
         Figure
         """
-        levels = self._by + self._factors or [_product([])]
+        levels = self._by + self._factors or [crossed([])]
         along = len(self._by or levels) - 1
         table = self.summary_frame(alpha)[[self._column, "lower", "upper"]].to_numpy()
         table = np.moveaxis(table.reshape(*map(len, levels), 3), along, -2)
@@ -223,8 +313,8 @@ class MarginalEstimates:
             table.reshape(-1, len(x), 3),
             x,
             list(map(text, x)),
-            list(map(text, _product(levels))) if levels else [],
-            _names(levels),
+            list(map(text, crossed(levels))) if levels else [],
+            names_of(levels),
             (self._subject, f"Bars are {percent(alpha)} intervals."),
             ax,
             len(levels[0]) if len(levels) > 1 else 1,
@@ -241,12 +331,19 @@ class MarginalEstimates:
     ) -> Figure:
         """Draw a forest plot of the contrasts, with their intervals and null values.
 
+        Each line also gives the contrast and its interval in figures, and the
+        ``n_groups`` of the levels that it compares. With ``by`` this is the figure of a
+        subgroup analysis. It then has the p-value of the interaction: the two-sided F
+        test that the contrasts shown, on their scale, are the same in every subgroup.
+        It reads "no test" if the model makes them the same.
+
         Parameters
         ----------
         method, adjust, alpha, **keywords
             As for `contrast`.
         ax : Axes, optional
-            Where to draw. The default is a new figure.
+            Where to draw. The default is a new figure. In narrow axes the numbers are
+            smaller, or left out.
 
         Returns
         -------
@@ -255,22 +352,48 @@ class MarginalEstimates:
         asked = self._comparison(method, adjust, alpha, **keywords)
         columns, against = self._contrast_columns(asked), asked.against
         table = np.column_stack([columns[n] for n in ("estimate", "lower", "upper")])
-        blocks = product(*([f"{by.name} = {text(k)}" for k in by] for by in self._by))
+        blocks = product(
+            *([f"{by.name} = {text(k)}" for k in by] for by in asked.within)
+        )
         what = asked.effect if asked.contrasts.pairs else "contrast"
         what = "contrast on the model's scale" if asked.effect == "link" else what
-        return plot_forest(
+        notes = [f"Bars are {against.intervals(alpha)}.", *asked.adjustment()]
+        counts, interactions = [], np.zeros(0)
+        if keywords.get("across") is None:
+            counts = self._count_columns(asked)
+            if prod(map(len, self._by[self._repeats :])) > 1:
+                keywords["across"] = "control"
+                between = self._comparison(method, "none", alpha, **keywords)
+                interactions = self._joint_tests(between)["pvalue"]
+        forest = Forest(
             table.reshape(asked.families, -1, 3),
             list(map(", ".join, blocks)),
             list(map(text, asked.contrasts.names)),
-            against.bounds,
-            against.ratio,
-            [
-                f"{self._subject}: {what}",
-                f"Bars are {against.intervals(alpha)}.",
-                *asked.adjustment(_names(self._by)),
-            ],
-            ax,
+            f"{'Ratio' if against.ratio else 'Estimate'} "
+            f"({against.intervals(alpha).removesuffix('s')})",
+            counts,
+            f"n counts the groups (subjects) {self._count_note.partition(' rows ')[2]}",
+            interactions,
         )
+        words = [f"{self._subject}: {what}", *notes]
+        return plot_forest(forest, against.bounds, against.ratio, words, ax)
+
+    def _count_columns(self, asked: Comparison) -> list[list[str]]:
+        """Return columns of text with the groups behind the levels of each contrast."""
+        if self._counts is None:
+            return []
+        weights, levels = asked.contrasts.weights.toarray(), crossed(self._factors)
+        counts = self._counts[0].reshape(asked.families, -1)
+        if (used := np.flatnonzero(weights.any(axis=0))).size <= _MOST_ARMS:
+            cells = np.where(weights != 0, counts[:, None].astype(str), "")
+            return [[f"{text(levels[j])}\nn", *cells[..., j].ravel()] for j in used]
+        if not asked.contrasts.pairs:
+            return []
+        sides = {
+            "First\nn": weights.argmax(axis=1),
+            "Second\nn": weights.argmin(axis=1),
+        }
+        return [[name, *map(str, counts[:, at].ravel())] for name, at in sides.items()]
 
     def _about(self, se: Array) -> list[str]:
         lacking = [_LACKING] * bool(np.isnan(se).any())
@@ -281,13 +404,3 @@ class MarginalEstimates:
 
     def _repr_html_(self) -> str | None:
         return self.summary_frame()._repr_html_()
-
-
-def _product(levels: list[pd.Index]) -> pd.Index:
-    if len(levels) > 1:
-        return pd.MultiIndex.from_product(levels)
-    return levels[0] if levels else pd.Index(["overall"])
-
-
-def _names(levels: list[pd.Index]) -> str:
-    return text(tuple(own.name for own in levels))

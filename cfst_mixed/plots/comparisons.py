@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import textwrap
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,9 @@ _LINES = ("-", "--", "-.", ":")
 _MOST_SERIES = 30
 _MOST_TICKS = 30
 _MOST_LINES = 150  # of a forest plot, which is then over a metre high
+_GAP = 12  # between the columns of a forest plot, in points
+_TEXT_SHARE = 0.7  # of a caller's axes, that those columns may take
+_SMALLEST = 0.6  # the share of their usual size at which they can still be read
 
 
 def plot_means(
@@ -100,20 +104,27 @@ def _name_levels(ax: Axes, x: Array, ticks: list[str], gap: float) -> None:
     ax.set_xticks(x[::every], ticks[::every], **style)
 
 
+class Forest(NamedTuple):
+    """The contents of a forest plot: a line for each contrast in each block."""
+
+    table: Array  # the contrasts and the ends of their intervals, (blocks, names, 3)
+    blocks: list[str]
+    names: list[str]
+    heading: str  # of the column that gives the table in figures
+    counts: list[list[str]]  # columns, each with its heading and a cell for each line
+    counted: str  # a note on what they count
+    interactions: Array  # a p-value for each of some equal runs of blocks
+
+
 def plot_forest(
-    table: Array,
-    blocks: list[str],
-    names: list[str],
-    nulls: tuple[float, ...],
-    ratio: bool,
-    words: list[str],
-    ax: Any,
+    forest: Forest, nulls: tuple[float, ...], ratio: bool, words: list[str], ax: Any
 ) -> Figure:
-    """Draw contrasts and the ends of their intervals, (blocks, names, 3), in lines.
+    """Draw contrasts and their intervals, between columns of text.
 
     ``nulls`` are the values that they are tested against, and ratios get a log axis.
     ``words`` are the x label, and then notes.
     """
+    blocks, names = forest.blocks, forest.names
     headed = len(names) > 1 and any(blocks)
     lines = len(blocks) * (len(names) + headed)
     if lines > _MOST_LINES:
@@ -121,13 +132,29 @@ def plot_forest(
             f"The figure would have {lines:,} lines, and the limit is {_MOST_LINES}. "
             "Compare with a control, or ask for fewer levels with at=."
         )
+    ticks, label = names, words[0]
     if headed:
         ticks = [tick for block in blocks for tick in (block, *names)]
-    else:
-        ticks = [f"{b}:  {name}" if b else name for b in blocks for name in names]
-    ax = canvas.axes(ax, 5.2 + 0.07 * min(max(map(len, ticks)), 80), 1.4 + 0.27 * lines)
+    elif any(blocks):  # one contrast in every block is named only once
+        ticks, label = blocks, f"{label}\n{names[0]}"
+    ticks = [_wrapped(tick, 40) for tick in ticks]
     y = np.arange(lines).reshape(len(blocks), -1)[:, int(headed) :].ravel()
-    estimate, *ends = table.reshape(-1, 3).T
+    estimate, *ends = (table := forest.table.reshape(-1, 3)).T
+    columns = [[_wrapped(own[0], 14), *own[1:]] for own in forest.counts]
+    columns.append([_wrapped(forest.heading, 26), *_in_figures(table)])
+    if len(forest.interactions):
+        columns.append(["p for\ninteraction", *map(_pvalue, forest.interactions)])
+    widths = np.array(list(map(_width, [ticks, *columns])))
+    line, given = 0.27 + 0.16 * max(tick.count("\n") for tick in ticks), ax is not None
+    ax = canvas.axes(ax, 3.4 + widths.sum() / 72, 1.9 + line * lines)
+    size = _TEXT_SHARE * 72 * canvas.inches(ax)[0] / widths.sum() if given else 1.0
+    ax.tick_params(axis="y", length=0)
+    ax.set_yticks(range(lines), ticks, **canvas.VERBATIM)
+    if size < _SMALLEST:
+        words = [*words, "Wider axes would add the numbers."]
+    else:
+        words = words + [forest.counted] * bool(forest.counts)
+        _write_columns(ax, columns, widths, len(forest.counts), y, min(size, 1))
     no_effect = float(ratio)
     ax.set_xscale("log" if ratio else "linear")
     ax.axvline(no_effect, color="0.6", lw=0.8, zorder=1)
@@ -136,18 +163,84 @@ def plot_forest(
         words = [*words, "A dashed line marks a margin of the tests."]
     ax.plot(estimate, y, "s", ms=5, color=canvas.MODEL, gid="estimate", zorder=3)
     _draw_intervals(ax, y, np.array(ends), [*estimate, *nulls, no_effect], ratio)
-    for line in y[np.isnan(estimate)]:
-        place = {"transform": ax.get_yaxis_transform(), "va": "center"}
-        ax.text(0.02, line, "cannot be estimated", size="small", color="0.4", **place)
     ax.set_ylim(lines - 0.4, -0.6)
-    ax.set_yticks(range(lines), ticks, **canvas.VERBATIM)
     for heading in ax.get_yticklabels()[:: len(names) + 1] if headed else ():
         heading.set_fontweight("bold")
-    ax.tick_params(axis="y", length=0)
-    canvas.label(ax, words[0], "")
+    canvas.label(ax, _wrapped(label, 70), "")
     ax.spines["left"].set_visible(False)
-    canvas.note(ax, *words[1:])
+    canvas.note(ax, *(_wrapped(note, 90) for note in words[1:]))
     return canvas.figure_of(ax)
+
+
+def _wrapped(words: str, letters: int) -> str:
+    return "\n".join(textwrap.fill(line, letters) for line in words.split("\n"))
+
+
+def _width(cells: list[str]) -> float:
+    """Return the points that a column needs, with room for bold type and a gap."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    size = text_to_path.get_text_width_height_descent
+    font, lines = FontProperties(weight="bold"), {*"\n".join(cells).split("\n")}
+    return _GAP + max(size(line, font, ismath=False)[0] for line in lines)
+
+
+def _write_columns(
+    ax: Axes, columns: list[list[str]], widths: Array, left: int, y: Array, size: float
+) -> None:
+    """Write ``left`` columns between the labels and the axes, and the rest beyond.
+
+    ``widths`` begins with that of the labels, and ``size`` shrinks all the text.
+    """
+    from matplotlib import rcParams
+    from matplotlib.transforms import offset_copy
+
+    figure, edges = canvas.figure_of(ax), size * np.cumsum([0, *widths])
+    edges, font = edges - edges[left + 1], size * rcParams["font.size"]
+    if figure.get_layout_engine() is None and figure.axes == [ax]:  # so make room
+        margins = edges[[0, -1]] / 72 / figure.get_figwidth()
+        x0, x1 = ax.get_position().intervalx - margins
+        figure.subplots_adjust(left=x0, right=x1)
+    ax.tick_params(axis="y", pad=-edges[0], labelsize=font)
+    for tick in ax.get_yticklabels():
+        tick.set_horizontalalignment("left")
+    for j, (heading, *cells) in enumerate(columns):
+        side, middle = int(j >= left), edges[j + 1 : j + 3].mean()
+        at = offset_copy(ax.get_yaxis_transform(), figure, middle, units="points")
+        style = {"transform": at, "ha": "center", "size": font, **canvas.VERBATIM}
+        ax.text(side, -0.6, heading, va="bottom", weight="bold", **style)
+        for lines, cell in zip(np.split(y, len(cells)), cells, strict=True):
+            if len(lines) > 1:  # a rule marks the lines that a p-value compares
+                ends = [lines[0] - 0.2, lines[-1] + 0.2]
+                ax.plot([1, 1], ends, color="0.7", lw=0.8, transform=at, clip_on=False)
+                style["backgroundcolor"] = figure.get_facecolor()
+            ax.text(side, lines.mean(), cell, va="center_baseline", **style)
+
+
+def _in_figures(table: Array) -> list[str]:
+    """Write estimates and intervals, with two digits of the narrowest half-width."""
+    with np.errstate(invalid="ignore"):
+        halves = np.abs(table[:, 1:] - table[:, :1])
+    half = halves[halves > 0].min(initial=np.inf)
+    decimals = max(1 - int(np.floor(np.log10(half))), 2) if half < np.inf else 2
+
+    def written(value: float) -> str:
+        plain = decimals <= 6 and abs(value) < 1e6
+        found = f"{value:.{decimals}f}" if plain else f"{value:.3g}"
+        return found.replace("inf", "∞")
+
+    return [
+        "cannot be estimated"
+        if np.isnan(row[0])
+        else written(row[0])
+        + f" ({written(row[1])} to {written(row[2])})" * (not np.isnan(row[1]))
+        for row in table
+    ]
+
+
+def _pvalue(p: float) -> str:
+    return "no test" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _draw_intervals(

@@ -10,17 +10,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import cached_property, reduce
 from math import prod
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import stats
 from scipy.linalg import khatri_rao
 
 from ..core.numerics.linalg import Array
 from ..fitted.estimates import Estimates
-from ..inference.coefficients import Coefficients
+from ..inference.coefficients import Coefficients, f_table
 from ..inputs.assembly.collinearity import Aliasing, dependencies
 from ..inputs.assembly.design import Design
 from ..inputs.formulas.factors import Factor
@@ -274,20 +272,13 @@ def anova(self: Estimates, typ: int | str = 3) -> pd.DataFrame:
     found = Hypotheses(fixed_coding(design, "anova"))
     terms = _as_written(found.info, self.model.data.formula)
     rows = {term: _hypothesis(found, term, kind, design) for term in terms}
-    table = np.reshape([_test(coefficients, rows[term]) for term in terms], (-1, 4)).T
+    table = f_table([coefficients.f_test(rows[term]) for term in terms])
     notes = [f"Type {kind} tests.", *coefficients.notes]
     for term in terms:
         notes += _notes(found, term, kind, design, len(rows[term]))
-    return ReportFrame.of(
-        {
-            "F": table[0],
-            "df_num": table[1].astype(int),
-            "df_denom": table[2],
-            "pvalue": table[3],
-        },
-        pd.Index([term.name() for term in terms], name="term"),
-        notes + [_LACKING] * bool(np.isnan(table[:, table[1] > 0]).any()),
-    )
+    notes += [_LACKING] * bool(np.isnan(table["pvalue"][table["df_num"] > 0]).any())
+    names = pd.Index([term.name() for term in terms], name="term")
+    return ReportFrame.of(table, names, notes)
 
 
 def _as_written(info: patsy.DesignInfo, formula: str) -> list[patsy.Term]:
@@ -315,24 +306,6 @@ def _hypothesis(
     if aliasing is None or aliasing.estimable(rows).all():
         return rows
     return found.estimable_third(term, aliasing)
-
-
-def _test(coefficients: Coefficients, rows: Array) -> tuple[Any, ...]:
-    cov, count = coefficients.cov(rows), len(rows)
-    if not (count and np.isfinite(cov).all() and (np.diag(cov) > 0).all()):
-        return np.nan, count, np.nan, np.nan
-    # As correlations, so that the rank does not depend on the units.
-    sd = np.sqrt(np.diag(cov))
-    values, axes = np.linalg.eigh(cov / sd / sd[:, None])
-    if values[0] < 1e-13 * values[-1]:
-        return np.nan, count, np.nan, np.nan
-    wald = ((coefficients.values(rows) / sd @ axes) ** 2 / values).sum()
-    scale, df = coefficients.uncertainty.joint(coefficients.fitted_part(rows))
-    F = scale * wald / count
-    pvalue = (
-        stats.chi2.sf(count * F, count) if np.isinf(df) else stats.f.sf(F, count, df)
-    )
-    return F, count, df, pvalue
 
 
 def _notes(

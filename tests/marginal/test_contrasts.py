@@ -277,7 +277,7 @@ def test_means_that_an_earlier_release_pickled_still_work():
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"method": "poly"}, "method must be one of"),
+        ({"method": "trend"}, "method must be one of"),
         ({"method": [1, -1]}, "each of the 3 means"),
         ({"method": [0, 0, 0]}, "not 0"),
         ({"method": {"c": {"d": 1}}}, "not among the levels"),

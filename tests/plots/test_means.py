@@ -82,3 +82,68 @@ def test_quantiles_and_probabilities_share_the_figure(res):
     assert_allclose(ax.lines[-1].get_ydata(), table.probability)
     assert ax.get_ylabel() == "Probability that y is above 1"
     assert res.marginal_quantiles("arm", [0.1, 0.9]).plot().axes[0].get_xlabel() == "q"
+
+
+def column(ax, heading):
+    """Return the texts that stand below a heading, from the top."""
+    (top,) = [own for own in ax.texts if own.get_text().replace("\n", " ") == heading]
+    below = [own for own in ax.texts if own.get_transform() is top.get_transform()]
+    return [own.get_text() for own in below[1:]]
+
+
+def test_a_subgroup_analysis_shows_counts_figures_and_the_interaction():
+    data = DATA[DATA.id > 4].assign(sex=lambda d: np.where(d.id % 5 < 2, "F", "M"))
+    res = fit(data, "y ~ arm * sex + x")
+    means = res.marginal_means("arm", by="sex")
+    (ax,) = means.plot_contrasts("control", control="c").axes
+    n = data.groupby(["arm", "sex"]).id.nunique().astype(str)
+    assert column(ax, "c n") == [n["c", "F"]] * 2 + [n["c", "M"]] * 2
+    assert column(ax, "_a n") == ["", n["_a", "F"], "", n["_a", "M"]]
+    table = means.contrast("control", control="c")
+    assert column(ax, "Estimate (95% interval)") == [
+        f"{row.estimate:.2f} ({row.lower:.2f} to {row.upper:.2f})"
+        for row in table.itertuples()
+    ]
+    assert column(ax, "p for interaction") == [f"{res.anova().pvalue['arm:sex']:.3f}"]
+
+
+def test_the_interaction_is_on_the_scale_of_the_figure(res):
+    at = {"visit": [0, 5], "arm": ["c", "_a"]}
+    shares = res.marginal_probabilities("arm", above=[0, 2], by="visit", at=at)
+    (ax,) = shares.plot_contrasts(effect="ratio", alternative="larger").axes
+    expected = shares.contrast(across="control", effect="ratio").pvalue
+    assert column(ax, "p for interaction") == [f"{p:.3f}" for p in expected]
+    assert column(ax, "Ratio (one-sided 95% interval)")[0].endswith(" to ∞)")
+    (ax,) = (
+        fit(DATA, "y ~ arm + side").marginal_means("arm", "side").plot_contrasts().axes
+    )
+    assert column(ax, "p for interaction") == ["no test"]
+
+
+def test_many_arms_share_two_columns_of_counts():
+    data = DATA.assign(arm=DATA.id % 7)
+    (ax,) = (
+        fit(data, "y ~ C(arm)")
+        .marginal_means("arm")
+        .plot_contrasts("consecutive", "none")
+        .axes
+    )
+    n = list(data.groupby("arm").id.nunique().astype(str))
+    assert (column(ax, "First n"), column(ax, "Second n")) == (n[1:], n[:-1])
+
+
+@pytest.mark.parametrize("width", [None, 3, 9])
+def test_the_columns_neither_overlap_nor_leave_the_figure(width):
+    long = {"c": "200 mg twice a day, with the standard of care"} if not width else {}
+    res = fit(DATA.replace({"arm": long}), "y ~ arm * side")
+    ax = width and plt.subplots(figsize=(width, 4))[1]
+    figure = res.marginal_means("arm", "side").plot_contrasts("control", "none", ax=ax)
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    cells = [own for own in ax.texts if own.get_text() and own.get_gid() != "note"]
+    assert bool(cells) == (width != 3)
+    boxes = [own.get_window_extent() for own in cells + ax.get_yticklabels()]
+    for box in boxes * bool(cells):
+        assert figure.bbox.containsx(box.x0)
+        assert figure.bbox.containsx(box.x1)
+        assert box.count_overlaps([*boxes, ax.bbox]) == 1
