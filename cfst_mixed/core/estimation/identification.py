@@ -21,7 +21,9 @@ def confounded(packed: PackedData) -> Array:
     normal = packed.one_level().gaussian().shared()
     layout, rng = normal.layout, np.random.default_rng(0)
     start = layout.starts()[0]
-    params = replace(start, psi=start.psi + 0.1 / (1 + start.psi.size // 10))
+    # Away from the start, which may be special: no correlation, or a constant factor.
+    moved = {part.key: start.get(part.key) + 0.1 for part in layout.factors}
+    params = start.set(psi=start.psi + 0.1 / (1 + start.psi.size // 10), **moved)
     products = np.zeros((layout.size, layout.size))
     out = np.zeros(packed.layout.size, bool)
     # One response is enough, unless a few groups alone inform several parameters.

@@ -25,7 +25,7 @@ from .part import Part, Values
 class RowFactor(Part):
     """Any factor. A subclass gives ``names`` and `log_factor`.
 
-    Where its parameters start, s must be the same in every row.
+    Some values of its parameters must make s the same in every row.
     """
 
     columns: tuple[str, ...]  # the names of the columns that its formula gave
@@ -34,6 +34,7 @@ class RowFactor(Part):
     title: ClassVar[str] = "variance model"  # in messages, and in the summary
     matrix_keyword: ClassVar[str | None] = None  # gives the columns without a formula
     errors_only: ClassVar[bool] = False  # whether s leaves the random effects alone
+    start: ClassVar[float | tuple[float, ...]] = 0.0  # for all parameters, or each
     shared = True
 
     @staticmethod
@@ -57,6 +58,9 @@ class RowFactor(Part):
         The columns have the shape (columns, rows). The parameters may be complex,
         because derivatives are taken by a complex step.
         """
+
+    def starts(self) -> Values:
+        return {self.key: np.zeros((1, self.size)) + self.start}
 
     def span(self, columns: Array) -> Array | None:
         """Return a matrix whose combinations are the values of log s, if there is one.
