@@ -28,7 +28,7 @@ from .prediction.predict import get_prediction, predict
 from .reporting import anova, variances
 from .reporting.summary import summary
 from .saving.files import read_saved, write_atomically
-from .trials import power, sensitivity
+from .trials import power, randomization, sensitivity
 
 
 class CFSTMixedLMResults(Estimates, ResultsWrapper):
@@ -84,6 +84,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     bootstrap = bootstrap
     dropout_sensitivity = sensitivity.dropout_sensitivity
     power = power.power
+    randomization_test = randomization.randomization_test
     check_mean = mean_check.check_mean
     compare_gaussian = mean_check.compare_gaussian
     mahalanobis = diagnostics.mahalanobis

@@ -58,6 +58,9 @@ USES = {
     "simulation": lambda r: r.simulate(2, rng=0),
     "new design": lambda r: r.simulate(rng=0, data=NEW.drop(columns="y")),
     "power": lambda r: r.power("t = 0", nsim=1, **QUIET),
+    "randomization": lambda r: r.randomization_test(
+        "arm", alternative="larger", rng=0
+    ).summary_frame(),
     "bootstrap": lambda r: r.bootstrap(1, **QUIET).draws.iloc[0, :3],
     "distances": lambda r: r.mahalanobis()[["distance", "pvalue"]],
     "residuals": lambda r: [r.resid, r.residuals("standardised")],

@@ -41,10 +41,11 @@ def refit(
 ) -> fitter.Fit | None:
     """Run the default search with these starts too; None if it fails."""
     options = fitter.Options(given=starts, integer=integer, cov_type=cov_type)
-    return _converged(packed, options)
+    return converged_fit(packed, options)
 
 
-def _converged(packed: PackedData, options: fitter.Options) -> fitter.Fit | None:
+def converged_fit(packed: PackedData, options: fitter.Options) -> fitter.Fit | None:
+    """Return the fit, or None if it fails."""
     try:
         found = fitter.fit(packed, options)
     except np.linalg.LinAlgError:
@@ -122,7 +123,7 @@ class Refitter:
         (near,) = self._nearest(nearby.one_by_one, [sample], sample.n_groups)
         if near is not None:
             options = fitter.Options(given=(near,), maxiter=0, cov_type=cov_type)
-            if (found := _converged(sample, options)) is not None:
+            if (found := converged_fit(sample, options)) is not None:
                 return found
         return refit(sample, (self.params,), self.integer, cov_type)
 
