@@ -20,7 +20,7 @@ from ..core.numerics.linalg import Array
 from ..core.parts.row_factors import RowFactor
 from .assembly import grouping, keywords, placement
 from .assembly.assemble import assemble, with_components, with_outer, without_aliased
-from .assembly.design import ROLES, Design, Formulas, PartColumns
+from .assembly.design import GROUPS, ROLES, Design, Formulas, PartColumns
 from .assembly.keywords import scale_matrix
 from .assembly.placement import warn_of_identifiers
 from .formulas import parser, traps
@@ -115,6 +115,9 @@ def _design(
         table,
         lambda more: keywords.complete(more | gaps, roles, missing, len(table)),
     )
+    dropped = None if keep.all() else table.frame[~keep]
+    if dropped is not None and "groups" in roles and "groups" not in sources:
+        dropped = dropped.assign(**{GROUPS: roles["groups"].array[~keep]})
     roles = {role: columns.take(own, keep) for role, own in roles.items()}
     frame = table.frame.copy(not _COPIES_ON_WRITE) if keep.all() else table.frame[keep]
 
@@ -151,6 +154,7 @@ def _design(
         formulas=Formulas(text, x_info, effects.infos, unit.grouping, model.response),
         limits=limits,
         frame=frame,
+        dropped=dropped,
         d_mask=None if effects.mask.all() else effects.mask,
         unit=unit.name if model.bars else None,
     )

@@ -367,7 +367,7 @@ def read_groups(
     limits, new = given.pop("limits", None), NewRows.of(design, data, True, given)
     assert new.table is not None
     table, (rows, coded, _) = new.table, new.rows(False, None, scales=True)
-    y = _response(design, table) if response else np.zeros(len(table))
+    y = read_response(design, table) if response else np.zeros(len(table))
     by_bar = design.formulas.unit if "groups" not in new.given else None
     labels = None if by_bar else new.column("groups")
     groupings = [by_bar, *(factor.grouping for factor in design.outer)]
@@ -387,8 +387,8 @@ def read_groups(
     rows = replace(rows.take(keep[coded], group), y=y[keep])
     factor = design.formulas.response if response else None
     from_single = factor is not None and factor.reads_single(table)
-    rows = _with_limits(rows, design, limits, table, keep, from_single)
-    rows, layout = _with_components(rows, layout, design, kept)
+    rows = with_limits(rows, design, limits, table, keep, from_single)
+    rows, layout = with_components(rows, layout, design, kept)
     outer = [_regrouped(f.grouping, kept) for f in design.outer if f.grouping]
     pairs = zip(rows.outer, outer, strict=True)
     rows = replace(rows, outer=tuple(Outer(own.Z, code) for own, (_, code) in pairs))
@@ -410,7 +410,7 @@ def read_groups(
     )
 
 
-def _response(design: Design, table: Table) -> Array:
+def read_response(design: Design, table: Table) -> Array:
     """Return the response of the new rows, with NaN where it is missing."""
     assert design.formulas is not None
     if (factor := design.formulas.response) is None:
@@ -431,7 +431,7 @@ def _regrouped(grouping: Grouping, table: Table) -> tuple[Grouping, Array]:
     return Grouping.of(grouping.factors, [columns.codes(own) for own in labels])
 
 
-def _with_limits(
+def with_limits(
     rows: Rows,
     design: Design,
     limits: Any,
@@ -456,7 +456,7 @@ def _with_limits(
     return replace(rows, y=y, lower=lower, upper=upper)
 
 
-def _with_components(
+def with_components(
     rows: Rows, layout: Layout, design: Design, table: Table
 ) -> tuple[Rows, Layout]:
     """Give the new groups' own subgroups their columns of the variance components."""

@@ -28,6 +28,7 @@ def fields(source: Any, names: tuple[str, ...]) -> State:
 
 def dump_design(design: Design) -> State:
     """Return the keys of a model's state that hold its design."""
+    dropped = design.dropped
     return {
         "design": fields(design, _DESIGN),
         "rows": design.rows and _dump_rows(design.rows),
@@ -36,6 +37,7 @@ def dump_design(design: Design) -> State:
             for name in ("index", "labels", "levels", "visits", "time_levels", "strata")
         },
         "frame": dump_frame(design.frame),
+        "dropped": (dump_frame(dropped), dump_index(getattr(dropped, "index", None))),
         "formulas": design.formulas and _dump_formulas(design.formulas),
         "aliasing": design.aliasing and dict(vars(design.aliasing)),
         "components": [_dump_component(part) for part in design.components],
@@ -50,6 +52,7 @@ def load_design(state: State) -> Design:
         name: load_index(saved) for name, saved in state["indexes"].items()
     }
     aliasing = state.get("aliasing")
+    dropped, its_index = state.get("dropped", (None, None))  # before format 4
     return Design(
         aliasing=Aliasing(**aliasing) if aliasing else None,
         rows=state["rows"] and _load_rows(state["rows"]),
@@ -58,6 +61,7 @@ def load_design(state: State) -> Design:
         columns={own.part.key: own for own in map(_load_columns, state["columns"])},
         formulas=state["formulas"] and _load_formulas(state["formulas"]),
         frame=load_frame(state["frame"], indexes["index"]),
+        dropped=load_frame(dropped, load_index(its_index)),
         **indexes,
         **state["design"],
     )

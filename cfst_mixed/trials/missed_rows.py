@@ -15,13 +15,15 @@ import pandas as pd
 
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
+from ..core.parts.layout import Layout
 from ..fitted.fitted_model import FittedModel
 from ..inputs.assembly.design import FIELDS, Design
 from ..inputs.formulas.factors import Factor
-from ..inputs.new_rows import NewRows
+from ..inputs.new_rows import NewRows, read_response, with_components, with_limits
 from ..inputs.reading import columns
+from ..inputs.reading.table import Table
 from ..inputs.reading.text import few
-from .schedule import Schedule
+from .schedule import Schedule, Source, check_distinct
 
 _BY_CHANCE = 1e-3  # a less likely imbalance between the arms is taken to be by design
 
@@ -43,9 +45,13 @@ class CompletedColumn:
         arm = schedule.arm[subject]
         designed = [visit, arm, arm * row.shape[1] + visit]
         by_design = [_shared_row(row, code, key) for key in designed]
-        own = row
-        for found in (_shared_row(row, code, subject), *by_design):
+        own, of_subject = row, _shared_row(row, code, subject)
+        for found in (of_subject, *by_design):
             own = own if found is None else np.where(own < 0, found, own)
+        if of_subject is not None:  # a row at no visit may still describe its subject
+            anywhere, has = np.full(len(row), -1), np.flatnonzero(code >= 0)
+            anywhere[schedule.subject[has]] = has
+            own = np.where(own < 0, anywhere[:, None], own)
         if (own < 0).any():
             i, j = np.argwhere(own < 0)[0]
             raise ValueError(
@@ -90,10 +96,34 @@ def _factors(design: Design) -> Iterator[Factor]:
         yield from grouping.factors
 
 
-def _new_rows(design: Design, schedule: Schedule, uses_time: bool) -> NewRows:
-    """Return all visits in the subjects' own arms, and then all in the reference."""
+def _roles(fitted: FittedModel) -> list[str]:
+    """Name the keywords whose values the model needs at a missed visit."""
+    serial = fitted.layout.errors.correlation
+    timed = serial is not None and serial.uses_time
+    return [r for r in FIELDS if r in fitted.design.given and (timed or r != "time")]
+
+
+def model_columns(fitted: FittedModel) -> dict[str, bool]:
+    """Name the columns that the model reads; true if it knows only the fit's values."""
+    design, table = fitted.design, Table(fitted.design.frame)
+    names = {name: False for factor in _factors(design) for name in factor.columns}
+    for role in _roles(fitted):
+        if role in design.sources:
+            names[design.sources[role]] = design.labels_of(role) is not None
     assert design.formulas is not None
-    count = schedule.row.max() + 1
+    for factor, info in design.formulas.fixed.factor_infos.items():
+        for name in (name for name in factor.columns if info.categories):
+            names[name] |= len(columns.factorize(table[name])[1]) == len(
+                info.categories
+            )
+    return names
+
+
+def _new_rows(fitted: FittedModel, schedule: Schedule) -> NewRows:
+    """Return all visits in the subjects' own arms, and then all in the reference."""
+    design = fitted.design
+    assert design.formulas is not None
+    count = len(schedule.subject)
 
     def named(name: str) -> pd.Series:
         values = schedule.column(name, "The model's variable")
@@ -103,21 +133,15 @@ def _new_rows(design: Design, schedule: Schedule, uses_time: bool) -> NewRows:
         padded = pd.Series(values).reindex(range(count))
         return CompletedColumn.of(schedule, padded, role).stacked()
 
-    names = dict[str, None]()
     for factor in _factors(design):
         for name in factor.outside:
             raise ValueError(
                 f"{name} in the formula is not a column of the data, so it is unknown "
                 "at missed visits. Make it a column, and refit."
             )
-        names |= dict.fromkeys(factor.columns)
     given = dict[str, Any]()
-    for role in FIELDS:
-        if role not in design.given or (role == "time" and not uses_time):
-            continue
-        if role in design.sources:
-            names[design.sources[role]] = None
-        else:
+    for role in _roles(fitted):
+        if role not in design.sources:
             given[role] = unnamed(design.values_of(role), role)
     subject = np.tile(np.arange(len(schedule.subjects)).repeat(len(schedule.visits)), 2)
     if design.formulas.unit is None:
@@ -126,18 +150,20 @@ def _new_rows(design: Design, schedule: Schedule, uses_time: bool) -> NewRows:
         if asked.info is None and (keyword := asked.part.matrix_keyword):
             own = design.require_rows().columns[key].T
             given[keyword] = np.column_stack([unnamed(w, keyword) for w in own])
+    names = model_columns(fitted)
     frame = pd.DataFrame({name: named(name) for name in names}, range(len(subject)))
     return NewRows.of(design, frame, True, given)
 
 
-def all_rows(fitted: FittedModel, schedule: Schedule) -> Rows:
+def all_rows(fitted: FittedModel, schedule: Schedule) -> tuple[Rows, Layout]:
     """Return the coded rows of shape (own arm or reference, subjects, visits), flat.
 
-    A subject who was never seen has the group code -1.
+    Their layout has room for the subgroups that the fit has not seen.
     """
     design, serial = fitted.design, fitted.layout.errors.correlation
     uses_time = serial is not None and serial.uses_time
-    rows, complete, _ = _new_rows(design, schedule, uses_time).rows(True, serial, True)
+    new = _new_rows(fitted, schedule)
+    rows, complete, _ = new.rows(True, serial, True)
     if not complete.all():
         shape = (2, *schedule.row.shape)
         in_reference, i, j = np.unravel_index(complete.argmin(), shape)
@@ -152,16 +178,69 @@ def all_rows(fitted: FittedModel, schedule: Schedule) -> Rows:
     _check_coding(design, rows.take(seen, rows.group[seen]), fit_rows)
     if rows.stratum is not None:
         rows = replace(rows, stratum=_strata(schedule, rows.stratum))
+    subject, visit = np.divmod(np.arange(len(complete)), len(schedule.visits))
+    rows = replace(rows, group=subject % len(schedule.subjects))
+    assert new.table is not None
+    rows, layout = with_components(rows, fitted.layout, design, new.table)
     if serial is None or (uses_time and "time" in design.given):
-        return rows
-    visit = np.arange(len(complete), dtype=float) % len(schedule.visits)
+        return rows, layout
     if uses_time and (design.timed_rows(serial).time[fit_rows] != visit[seen]).any():  # type: ignore[index]
         raise ValueError(
             f"{serial!r} was fitted without time=, so it took a subject's rows as "
             "consecutive visits, and they are not. Refit with time= as the number of "
             "the visit."
         )
-    return replace(rows, time=visit)
+    return replace(rows, time=1.0 * visit), layout
+
+
+def has_response(design: Design, table: Table) -> Array:
+    """Mark the rows that have all that the response is computed from."""
+    assert design.formulas is not None
+    response = design.formulas.response
+    names = [design.y_name] if response is None else response.columns
+    if not (names and all(name in table for name in names)):
+        return np.zeros(len(table), bool)
+    return ~np.any([columns.gaps(table[name]) for name in names], axis=0)
+
+
+def outside_the_fit(design: Design, schedule: Schedule) -> list[Source]:
+    """Return the rows that have a response, at visits where the fit has none."""
+    free, found = np.pad(~schedule.observed, (0, 1)), []  # with room for a place of -1
+    for table, subject, visit in schedule.sources[1:]:
+        if (at := free[subject, visit] & has_response(design, table)).any():
+            found.append(Source(Table(table.frame[at]), subject[at], visit[at]))
+            free[subject[at], visit[at]] = False
+    return found
+
+
+def with_responses(
+    rows: Rows, design: Design, schedule: Schedule, retrieved: list[Source]
+) -> Rows:
+    """Give `all_rows` the fit's responses and limits, and those of other rows."""
+    fit = design.require_rows()
+    pieces = [(fit, schedule.sources[0])]
+    for source in retrieved:
+        check_distinct(source.subject, source.visit, schedule.subjects, schedule.visits)
+        if None in design.limits.values():
+            raise ValueError(
+                "retrieved=True needs the limits of the retrieved values. Refit with "
+                "limits as numbers or as names of columns."
+            )
+        table, every = source.table, np.ones(len(source.table), bool)
+        own = replace(fit, y=read_response(design, table))
+        if np.isinf(own.y).any():
+            subject = few(schedule.subjects[source.subject[np.isinf(own.y)][:1]])
+            raise ValueError(f"{design.y_name} is infinite for the subject {subject}.")
+        single = design.formulas.response.reads_single(table)  # type: ignore[union-attr]
+        pieces.append((with_limits(own, design, None, table, every, single), source))
+    found = {}
+    for name, otherwise in {"y": np.nan, "lower": -np.inf, "upper": np.inf}.items():
+        if getattr(fit, name) is not None:
+            values = np.full((2, *schedule.row.shape), otherwise)
+            for own, source in pieces:
+                values[:, source.subject, source.visit] = getattr(own, name)
+            found[name] = values.ravel()
+    return replace(rows, **found)  # type: ignore[arg-type]
 
 
 def _strata(schedule: Schedule, stratum: Array) -> Array:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..core.numerics.linalg import Array
-from ..inputs.assembly.design import Design
+from ..inputs.assembly.design import GROUPS, Design
 from ..inputs.formulas.matching import place, places
 from ..inputs.reading import columns
 from ..inputs.reading.columns import as_frame
@@ -23,59 +24,104 @@ from ..tables import ReportFrame
 _MOST_VISITS_FOR_EACH_SEEN = 3
 
 
+class Source(NamedTuple):
+    """A table, with each row's place among the subjects and the visits, or -1."""
+
+    table: Table
+    subject: Array
+    visit: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """The table of subjects by visits, and the rows that describe its entries.
 
-    The rows are those of the fit, followed by any that the caller gave for missed
-    visits. The subjects are the fit's groups, followed by any that were never seen.
+    The rows are those of the fit, followed by any for missed visits: the caller's, and
+    then those that the fit dropped. The subjects are the fit's groups, followed by any
+    that were never seen.
     """
 
-    tables: tuple[Table, ...]  # the fit's rows, and the caller's others
-    extra: Array  # which of the caller's other rows are used
+    sources: tuple[Source, ...]
+    used: Array  # which of all their rows are the schedule's
     subjects: pd.Index
     visits: pd.Index  # in order, and named for their column, as the arms are
     arms: pd.Index
     reference: int  # its place among the arms
     arm: Array  # each subject's place among the arms
     row: Array  # (subjects, visits): the row for each visit, or -1
+    subject: Array  # of each row; one of a subject never seen may be at no visit
+    # The subjects who have only dropped rows and cannot be imputed, with the column
+    # that each of them lacks.
+    uncounted: dict[Any, str]
 
     @classmethod
     def of(
-        cls, design: Design, arm: Any, visit: Any, reference: Any, data: Any
+        cls,
+        design: Design,
+        arm: Any,
+        visit: Any,
+        reference: Any,
+        data: Any,
+        needed: Mapping[str, bool] | None = None,
     ) -> Schedule:
-        """Read the subjects, visits and arms, and refuse what is not such a trial."""
+        """Read the subjects, visits and arms, and refuse what is not such a trial.
+
+        ``needed`` names the columns that a subject must have, and says whether each
+        must hold one of the fit's own values.
+        """
         subject, subjects = design.require_rows().group, design.labels
-        tables = [Table(design.frame)]
-        own = _column(tables[0], visit, "visit", complete=True)
+        fit, uncounted = Table(design.frame), dict[Any, str]()
+        own = _column(fit, visit, "visit", complete=True)
         place, visits = _visits(own, subject, visit)
-        _check_distinct(subject, place, subjects, visits)
-        extra = np.zeros(0, int)
+        check_distinct(subject, place, subjects, visits)
+        _column(fit, arm, "arm")
+        sources = [Source(fit, subject, place)]
         if data is not None:
-            tables.append(table := Table(as_frame(data)))
-            more, subjects = _subjects(design, table)
+            table = Table(as_frame(data))
+            if GROUPS in (names := _identifiers(design)):
+                raise ValueError(
+                    "data= needs the subjects in a column. Refit with groups as a "
+                    "column name."
+                )
+            for name in names:
+                _column(table, name, "subject", complete=True)
+            subject, subjects = _subjects(design, table, subjects)
             values = _column(table, visit, "visit", complete=True)
-            when = places(values, visits, f"In data, {visit}")
-            _check_distinct(more, when, subjects, visits)
-            seen = np.isin(more * len(visits) + when, subject * len(visits) + place)
-            extra = np.flatnonzero(~seen)
-            subject, place = np.r_[subject, more[extra]], np.r_[place, when[extra]]
+            place = places(values, visits, f"In data, {visit}")
+            check_distinct(subject, place, subjects, visits)
+            sources.append(Source(table, subject, place))
+        if design.dropped is not None:
+            table, before = Table(design.dropped), len(subjects)
+            subject, subjects = _subjects(design, table, subjects)
+            kept = np.ones(len(subjects), bool)
+            for name, usable in _usable(design, table, {**(needed or {}), arm: True}):
+                lacks = np.setdiff1d(subject[subject >= before], subject[usable])
+                uncounted |= dict.fromkeys(subjects[lacks], name)
+                kept[lacks] = False
+            subject = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[subject]
+            sources.append(Source(table, subject, places(table[visit], visits)))
+            subjects = subjects[kept]
+        subject, place = (np.concatenate([own[j] for own in sources]) for j in (1, 2))
+        first = ~pd.MultiIndex.from_arrays([subject, place]).duplicated()
+        used = np.where(
+            place < 0, subject >= len(design.labels), first & (subject >= 0)
+        )
+        subject, place = subject[used], place[used]
         row = np.full((len(subjects), len(visits)), -1)
-        row[subject, place] = np.arange(len(subject))
-        _column(tables[0], arm, "arm")
-        code, arms = _arms(_joined(tables, extra, arm), subject, subjects, arm)
-        control = _reference(reference, arms)
-        return cls(tuple(tables), extra, subjects, visits, arms, control, code, row)
+        row[subject[place >= 0], place[place >= 0]] = np.flatnonzero(place >= 0)
+        code, arms = _arms(_joined(sources, used, arm), subject, subjects, arm)
+        trial = subjects, visits, arms, _reference(reference, arms), code
+        return cls(tuple(sources), used, *trial, row, subject, uncounted)
 
     def column(self, name: Any, role: str) -> pd.Series:
         """Return a column over all the rows."""
-        _column(self.tables[0], name, role)
-        return _joined(self.tables, self.extra, name)
+        _column(self.sources[0].table, name, role)
+        return _joined(self.sources, self.used, name)
 
     @cached_property
     def observed(self) -> Array:
         """Which visits (subjects, visits) have a response in the fit."""
-        return (self.row >= 0) & (self.row < len(self.tables[0]))
+        return (self.row >= 0) & (self.row < len(self.sources[0].table))
 
     @cached_property
     def last(self) -> Array:
@@ -92,22 +138,29 @@ class Schedule:
         """Which subjects are in an arm other than the reference."""
         return self.arm != self.reference
 
-    def dropouts(self) -> ReportFrame:
-        """Count the subjects who left each arm, by their last visit."""
-        left, gaps = self.after_dropout[:, -1], ~self.observed & ~self.after_dropout
+    @cached_property
+    def left_treatment(self) -> Array:
+        """Which subjects left an arm other than the reference."""
+        return self.treated & self.after_dropout[:, -1]
+
+    def dropouts(self, missing: Array) -> ReportFrame:
+        """Count the subjects who left each arm, given the visits with no response."""
+        left, gaps = self.after_dropout[:, -1], missing & ~self.after_dropout
         marks = {"subjects": left | True, "completed": ~left, "left": left}
         if (self.last < 0).any():
             marks["never seen"] = self.last < 0
         for j, label in enumerate(self.visits[:-1]):
             marks[f"left after {label}"] = self.last == j
         marks["with a gap"] = gaps.sum(axis=1) > 0
+        if (retrieved := (self.after_dropout & ~missing).sum(axis=1) > 0).any():
+            marks["retrieved"] = retrieved
         counts = {
             name: np.bincount(self.arm[mark], minlength=len(self.arms))
             for name, mark in marks.items()
         }
         note = (
-            f"Subjects who left are counted by their last observed {self.visits.name}. "
-            "A gap is a missed visit before that."
+            f"Subjects who left are counted by their last {self.visits.name} in the "
+            "fit. A gap is a missed visit before that."
         )
         return ReportFrame.of(counts, self.arms, [note])
 
@@ -127,43 +180,73 @@ def _column(table: Table, name: Any, role: str, complete: bool = False) -> pd.Se
     return table[name]
 
 
-def _joined(tables: Any, extra: Array, name: Any) -> pd.Series:
-    """Return the fit's values and then the caller's, which are NaN without a column."""
-    own = tables[0][name]
-    if len(extra) == 0:
+def _joined(sources: Any, used: Array, name: Any) -> pd.Series:
+    """Return the fit's values and then the others, which are NaN without a column."""
+    own = sources[0].table[name]
+    masks = np.split(used, np.cumsum([len(source.table) for source in sources]))
+    more = [
+        _in_type_of(own, table[name][at])
+        if name in table
+        else own[:0].reindex(range(at.sum()))
+        for (table, *_), at in zip(sources[1:], masks[1:], strict=False)
+        if at.any()
+    ]
+    if not more:
         return own
-    if name not in tables[1]:
-        return own.reindex(range(len(own) + len(extra)))
-    more = tables[1][name].iloc[extra]
-    if isinstance(own.dtype, pd.CategoricalDtype):
-        new = pd.Index(more.dropna().astype(object)).difference(own.cat.categories)
-        own = own.cat.add_categories(new)
-        more = more.astype(object).astype(own.dtype)
-    return columns.plain(pd.concat([own, more], ignore_index=True))
+    values = pd.concat([a.astype(object) for a in (own, *more)], ignore_index=True)
+    if not isinstance(own.dtype, pd.CategoricalDtype):
+        return columns.plain(values)
+    new = pd.Index(values.dropna()).difference(own.cat.categories, sort=False)
+    return values.astype(own.cat.add_categories(new).dtype)
 
 
-def _subjects(design: Design, table: Table) -> tuple[Array, pd.Index]:
-    """Return the subject of each of the caller's rows, and all the subjects."""
+def _in_type_of(own: pd.Series, values: pd.Series) -> pd.Series:
+    """Return the values, with the fit's own label for each that names one."""
+    if columns.is_numeric(own) and columns.is_numeric(values):
+        return values
+    if own.dtype.kind in "iuf":  # text such as "." stands for a missing number
+        return pd.to_numeric(values.astype(object), errors="coerce")
+    labels = columns.factorize(own)[1]
+    found = places(values, labels)
+    return values.astype(object).where(found < 0, labels.to_numpy(object)[found])
+
+
+def _identifiers(design: Design) -> list[str]:
+    """Name the columns that tell the subjects apart."""
     assert design.formulas is not None
-    if (unit := design.formulas.unit) is not None:
-        names = [name for factor in unit.factors for name in factor.columns]
-    else:
-        names = [design.sources.get("groups")]
-    if None in names:
-        raise ValueError(
-            "data= needs the subjects in a column. Refit with groups as a column name."
-        )
-    parts = [_column(table, name, "subject", complete=True) for name in names]
+    if (unit := design.formulas.unit) is None:
+        return [design.sources.get("groups", GROUPS)]
+    return [name for factor in unit.factors for name in factor.columns]
+
+
+def _subjects(design: Design, table: Table, known: pd.Index) -> tuple[Array, pd.Index]:
+    """Return each row's subject, or -1, and the known subjects followed by the new."""
+    assert design.formulas is not None
+    parts = [table[name] for name in _identifiers(design)]
     labels = parts[0] if len(parts) == 1 else pd.Series(zip(*parts, strict=True))
-    code = places(labels, design.labels) if unit is None else unit.new_codes(table)[0]
-    new, unseen = columns.codes(labels[code < 0])
-    if len(unseen) and design.outer:
-        raise ValueError(
-            f"The subject {few(unseen[:1])} of data has no observed visit, which is "
-            f"not supported beside the factor {design.outer[0].name!r}. Drop them."
-        )
-    code[code < 0] = len(design.labels) + new
-    return code, design.labels.append(unseen) if len(unseen) else design.labels
+    code = places(labels, known)
+    if (unit := design.formulas.unit) is not None:  # which may transform its columns
+        code = np.where((own := unit.new_codes(table)[0]) < 0, code, own)
+    fresh = (code < 0) & ~np.any([columns.gaps(part) for part in parts], axis=0)
+    new, unseen = columns.codes(labels[fresh])
+    code[fresh] = len(known) + new
+    return code, pd.Index(
+        [*known, *unseen], tupleize_cols=False
+    ) if fresh.any() else known
+
+
+def _usable(
+    design: Design, table: Table, needed: Mapping[str, bool]
+) -> Iterator[tuple[str, Array]]:
+    """Yield each column that describes a subject, and the rows that give its value."""
+    fit, rows = Table(design.frame), design.require_rows()
+    for name, as_in_fit in needed.items():
+        if name in fit and name in table:
+            code, labels = columns.factorize(fit[name])
+            if (code == code[rows.first_rows][rows.group]).all():
+                values = _in_type_of(fit[name], table[name])
+                usable = places(values, labels) >= 0 if as_in_fit else values.notna()
+                yield name, np.asarray(usable)
 
 
 def _visits(values: pd.Series, subject: Array, name: str) -> tuple[Array, pd.Index]:
@@ -178,9 +261,10 @@ def _visits(values: pd.Series, subject: Array, name: str) -> tuple[Array, pd.Ind
     return code, labels.rename(name)
 
 
-def _check_distinct(
+def check_distinct(
     subject: Array, place: Array, subjects: pd.Index, visits: pd.Index
 ) -> None:
+    """Refuse two rows of one subject at one visit."""
     repeated = pd.Index(subject * len(visits) + place).duplicated()
     if repeated.any():
         row = repeated.argmax()

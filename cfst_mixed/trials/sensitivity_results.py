@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import cycle
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import critical
 from ..inputs import options
+from ..inputs.formulas.matching import place
 from ..inputs.reading.text import few
 from ..plots import canvas
 from ..tables import ReportFrame
@@ -24,16 +27,15 @@ if TYPE_CHECKING:
 # The lines differ too, for readers in grey.
 _STYLES = ((canvas.MODEL, "-"), ("#d55e00", "--"), ("#009e73", "-."), ("#cc79a7", ":"))
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 _IN_WORDS = {
     "mar": "missing at random",
     "jump-to-reference": "jump to reference",
     "copy-reference": "copy reference",
     "copy-increments": "copy increments in reference",
 }
-_POINTS = 101  # along a curve
+_POINTS = 101  # along a curve, or a side of a map
+_LINE = 52  # characters of a note, which fit under one panel
+_P_VALUES = (0, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 1)  # between the shades of a map
 
 
 def plot_against_delta(
@@ -66,30 +68,68 @@ def plot_against_delta(
     return canvas.figure_of(ax)
 
 
-def read_delta(delta: Any) -> Array:
-    """Return one finite number, or a vector of them."""
+def plot_map(x: Array, y: Array, table: dict[str, Array], alpha: float, ax: Any) -> Any:
+    """Shade the p-values (y, x), in blue where they are significant."""
+    levels = np.union1d(_P_VALUES, alpha)
+    count = np.searchsorted(levels, alpha)
+    blues = np.linspace([0.25, 0.5, 0.75], [0.75, 0.85, 0.95], count)
+    greys = np.linspace([0.97] * 3, [0.8] * 3, len(levels) - 1 - count)
+    shades = ax.contourf(x, y, table["pvalue"], levels, colors=[*blues, *greys])
+    lines = (("pvalue", alpha, "solid", 1.5), ("estimate", 0, "dashed", 0.8))
+    for name, level, style, width in lines:
+        if table[name].min() < level < table[name].max():
+            look = {"colors": "black", "linestyles": style, "linewidths": width}
+            ax.contour(x, y, table[name], [level], **look).set_gid(name)
+    ax.plot([0], [0], "+", color="black", scalex=False, scaley=False)
+    return shades
+
+
+def read_delta(delta: Any, arms: pd.Index, spans: bool = False) -> Any:
+    """Return one finite number or a vector of them, or a dict with one for each arm.
+
+    With ``spans``, an arm may have a vector too.
+    """
+    if not isinstance(delta, Mapping):
+        return _numbers(delta, "delta", True)
+    found = dict.fromkeys(arms, 0.0)
+    for label, own in delta.items():
+        arm = arms[_place(label, arms, "delta", "arm")]
+        found[arm] = _numbers(own, f"delta[{label!r}]", spans).tolist()
+    return found
+
+
+def _numbers(values: Any, what: str, several: bool) -> Array:
     try:
-        found = np.array(delta)
+        found = np.array(values)
     except ValueError:
         found = np.array(None)
-    numbers = found.dtype.kind in "iuf" and found.ndim <= 1 and found.size > 0
+    numbers = found.dtype.kind in "iuf" and found.ndim <= several and found.size > 0
     if not (numbers and np.isfinite(found).all()):
-        raise ValueError(
-            f"delta must be a finite number or a list of them, not {delta!r}."
-        )
+        more = " or a list of them" * several
+        raise ValueError(f"{what} must be a finite number{more}, not {values!r}.")
     return found.astype(float)
+
+
+def _place(label: Any, levels: pd.Index, what: str, kind: str) -> int:
+    """Return the place of an arm or a visit, or list those that there are."""
+    if (found := place(label, levels)) < 0:
+        raise ValueError(
+            f"{what} names {label!r}, which is no {kind}. The {kind}s in "
+            f"{levels.name!r} are {few(levels, 20)}."
+        )
+    return found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DropoutSensitivity:
-    """Each arm against the reference, under one assumption about dropout.
+    """Each arm against the reference, under stated assumptions about dropout.
 
     Attributes
     ----------
-    assume : str
-        The assumption.
-    delta : ndarray
-        What was added to the values after dropout: one number, or several.
+    assume : str or Series
+        The assumption, or that of each subject.
+    delta : ndarray or dict
+        What was added to the values after dropout: one number, several, or each arm's.
     reference : label
         The control arm.
     dropouts : DataFrame
@@ -98,8 +138,8 @@ class DropoutSensitivity:
         The subjects without whom a refit of the jackknife failed.
     """
 
-    assume: str
-    delta: Array
+    assume: str | pd.Series
+    delta: Any
     reference: Any
     dropouts: pd.DataFrame
     failed: pd.Index
@@ -107,10 +147,13 @@ class DropoutSensitivity:
     _visits: pd.Index
     _response: str
     # The effects are linear in delta, so their intercepts and slopes serve any value.
-    _estimate: Array  # (2, arms, visits)
-    _cov: Array  # (2, 2, arms, visits)
+    # The first slope is for all the treated arms together, and then each arm has one,
+    # except in the pickles of earlier releases.
+    _estimate: Array  # (terms, arms, visits)
+    _cov: Array  # (terms, terms, arms, visits)
     _df: float
     _notes: tuple[str, ...]
+    _leavers: Any = None  # how many left a treated arm, by assumption
 
     @property
     def n_failed(self) -> int:
@@ -121,11 +164,40 @@ class DropoutSensitivity:
         """Write an arm's label, with the column's name if the label is a number."""
         return arm if isinstance(arm, str) else f"{self._arms.name} {arm}"
 
-    def _columns(self, delta: Array, alpha: float) -> dict[str, Array]:
+    @property
+    def _assumed(self) -> str:
+        if isinstance(self.assume, str):
+            return f"Assumed: {_IN_WORDS[self.assume]}"
+        each = (f"{_IN_WORDS[w]} for {n:,}" for w, n in sorted(self._leavers.items()))
+        return (
+            f"Assumed of those who left a treated arm: {', '.join(each) or 'none left'}"
+        )
+
+    @property
+    def _reference_delta(self) -> float:
+        return self.delta[self.reference] if isinstance(self.delta, dict) else 0.0
+
+    def _terms(self, treated: Any, by_arm: Mapping[Any, Any]) -> Array:
+        """Return the weights (deltas, terms) for deltas that broadcast together."""
+        each = [by_arm.get(arm, 0.0) for arm in self.dropouts.index]
+        terms = np.broadcast_arrays(1.0, treated, *each)
+        if any(own.any() for own in terms[len(self._estimate) :]):
+            raise ValueError(
+                "This analysis was saved by an earlier release, which had no delta for "
+                "each arm. Run dropout_sensitivity again."
+            )
+        return np.column_stack([own.ravel() for own in terms[: len(self._estimate)]])
+
+    def _visit(self, visit: Any) -> int:
+        return -1 if visit is None else _place(visit, self._visits, "visit", "visit")
+
+    def _at(self, visit: int) -> str:
+        return f"{self._visits.name} {self._visits[visit]}"
+
+    def _columns(self, terms: Array, alpha: float) -> dict[str, Array]:
         """Return the columns of the table, each (deltas, arms, visits)."""
-        powers = np.vander(np.atleast_1d(delta), 2, increasing=True)
-        estimate = np.tensordot(powers, self._estimate, 1)
-        variance = np.einsum("di,ijav,dj->dav", powers, self._cov, powers)
+        estimate = np.tensordot(terms, self._estimate, 1)
+        variance = np.einsum("di,ijav,dj->dav", terms, self._cov, terms)
         se = np.sqrt(variance.clip(0))
         half = critical(options.level(alpha), self._df) * se
         with np.errstate(all="ignore"):
@@ -145,8 +217,8 @@ class DropoutSensitivity:
         ----------
         alpha : float
             The intervals have the level 1 - alpha.
-        delta : float or list of float, optional
-            Other values of delta, which need no new jackknife.
+        delta : float, list of float, or dict by arm, optional
+            Values in place of the analysis's delta, which need no new jackknife.
 
         Returns
         -------
@@ -154,29 +226,39 @@ class DropoutSensitivity:
             The columns ``estimate``, ``se``, ``lower``, ``upper`` and ``pvalue``, by
             arm and visit. For a list of values, delta is the index's first level.
         """
-        delta = self.delta if delta is None else read_delta(delta)
+        delta = self.delta if delta is None else read_delta(delta, self.dropouts.index)
         levels = [self._arms, self._visits]
         said = f"{self._response}: each arm minus {self._named(self.reference)}. "
-        said += f"Assumed: {_IN_WORDS[self.assume]}"
-        if delta.ndim:
-            levels.insert(0, pd.Index(delta, name="delta"))
-        if delta.any():
-            amount = "delta" if delta.ndim else f"{delta:g}"
-            said += f", with {amount} added after dropout in the treated arms"
+        said += self._assumed
+        if isinstance(delta, dict):
+            terms = self._terms(0.0, delta)
+            each = (f"{own:g} in {self._named(arm)}" for arm, own in delta.items())
+            said += f". Added after dropout: {', '.join(each)}"
+        else:
+            terms = self._terms(delta, {})
+            if delta.ndim:
+                levels.insert(0, pd.Index(delta, name="delta"))
+            if delta.any():
+                amount = "delta" if delta.ndim else f"{delta:g}"
+                said += f", with {amount} added after dropout in the treated arms"
         notes = [f"{said}.", *self._notes]
         notes.append(
             f"The intervals have the level {100 * (1 - options.level(alpha)):g}%."
         )
-        table = {name: a.ravel() for name, a in self._columns(delta, alpha).items()}
+        table = {name: a.ravel() for name, a in self._columns(terms, alpha).items()}
         return ReportFrame.of(table, pd.MultiIndex.from_product(levels), notes)
 
-    def _tipping_points(self, alpha: float) -> Array:
+    def _tipping_points(self, alpha: float, visit: int) -> Array:
         """Solve estimate² = critical² variance, which is a quadratic in delta."""
         size = critical(options.level(alpha), self._df) ** 2
         out = np.full(len(self._arms), np.nan)
+        line = self._terms([0.0, 1.0], {self.reference: self._reference_delta})
+        line[1] -= line[0]
         for j in range(len(out)):
-            effect, slope = own = self._estimate[:, j, -1]
-            excess = np.outer(own, own) - size * self._cov[:, :, j, -1]
+            effect, slope = own = line @ self._estimate[:, j, visit]
+            excess = (
+                np.outer(own, own) - size * line @ self._cov[..., j, visit] @ line.T
+            )
             if excess[0, 0] > 0:
                 toward_zero = -1.0 if effect * slope > 0 else 1.0
                 if slope == 0:
@@ -186,15 +268,20 @@ class DropoutSensitivity:
                 out[j] = toward_zero * ahead[ahead > 0].min(initial=np.inf)
         return out
 
-    def tipping_point(self, alpha: float = 0.05) -> float | pd.Series:
-        """Return the delta at which the last visit's effect stops being significant.
+    def tipping_point(
+        self, alpha: float = 0.05, *, visit: Any = None
+    ) -> float | pd.Series:
+        """Return the treated arms' delta at which the effect stops being significant.
 
-        It is counted from a delta of 0, in the direction that shrinks the effect.
+        It is counted from 0, in the direction that shrinks the effect. The reference
+        arm keeps any delta that the analysis gave it.
 
         Parameters
         ----------
         alpha : float
             The level of the two-sided test.
+        visit : label, optional
+            The default is the last visit.
 
         Returns
         -------
@@ -202,57 +289,104 @@ class DropoutSensitivity:
             NaN, with a warning, if the effect is not significant at a delta of 0, and
             infinite if no delta can change that, as when no treated subject left.
         """
-        found = self._tipping_points(alpha)
+        found = self._tipping_points(alpha, at := self._visit(visit))
         if np.isnan(found).any():
             warn(
-                f"For {self._arms.name} {few(self._arms[np.isnan(found)])}, the last "
-                f"visit's effect is not significant at the level {alpha:g} even with a "
-                "delta of 0, so it has no tipping point."
+                f"For {self._arms.name} {few(self._arms[np.isnan(found)])}, the effect "
+                f"at {self._at(at)} is not significant at the level {alpha:g} even "
+                "with a delta of 0, so it has no tipping point."
             )
         if len(found) == 1:
             return float(found[0])
         return pd.Series(found, self._arms, name="tipping_point")
 
-    def plot(self, delta: Any = None, alpha: float = 0.05, ax: Any = None) -> Figure:
-        """Draw the last visit's effect against delta, and mark the tipping point.
+    def plot(
+        self,
+        delta: Any = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        visit: Any = None,
+        both: bool = False,
+    ) -> Figure:
+        """Draw the effect against delta and mark the tipping point, or map the p-value.
 
         Parameters
         ----------
-        delta : list of float, optional
+        delta : list of float, or dict of them by arm, optional
             Values that the figure should span. The default is the analysis's list of
             values, or else a range from 0 to beyond the tipping points.
         alpha : float
-            The band has the level 1 - alpha.
+            The band has the level 1 - alpha, and the map outlines this p-value.
         ax : matplotlib Axes, optional
-            Where to draw.
+            Where to draw. The map needs one for each treated arm.
+        visit : label, optional
+            The default is the last visit.
+        both : bool
+            Whether to map the p-value over the deltas of the treated arms and of the
+            reference arm. Otherwise the reference arm keeps that of the analysis.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        tipping = self._tipping_points(alpha)
-        span = self.delta if delta is None else read_delta(delta)
-        if np.ptp(span) == 0:
-            span = np.r_[0.0, span, self._default_span(tipping)]
-        grid = np.linspace(span.min(), span.max(), _POINTS)
-        table = self._columns(grid, alpha)
-        curves = np.array([table[k][..., -1].T for k in ("estimate", "lower", "upper")])
-        last = f"{self._visits.name} {self._visits[-1]}"
-        reference = self._named(self.reference)
+        at, both = self._visit(visit), options.flag(both, "both")
+        tipping = self._tipping_points(alpha, at)
+        span = (
+            self.delta
+            if delta is None
+            else read_delta(delta, self.dropouts.index, True)
+        )
+        other = np.ravel(span)
+        if isinstance(span, dict):
+            other = np.ravel(span[self.reference])
+            span = np.hstack([span[arm] for arm in self._arms])
+        elif delta is None or np.ptp(span) == 0:
+            other = np.zeros(1)
+        if np.ptp(span) == 0 or (delta is None and isinstance(self.delta, dict)):
+            span = np.r_[0.0, span, self._default_span(tipping, at)]
+            span = np.r_[span, -span / 2] if both else span
+        if np.ptp(other) == 0:
+            other = np.r_[1.2 * other, span, -span]
+        x, y = (np.linspace(a.min(), a.max(), _POINTS) for a in (span, other))
+        if both:
+            return self._map(x, y, alpha, at, ax)
+        held, reference = self._reference_delta, self._named(self.reference)
+        table = self._columns(self._terms(x, {self.reference: held}), alpha)
+        curves = np.array([table[k][..., at].T for k in ("estimate", "lower", "upper")])
         labels = (
             f"delta: added to {self._response} after dropout in the treated arms",
-            f"{self._response}: difference from {reference} at {last}",
+            f"{self._response}: difference from {reference} at {self._at(at)}",
         )
-        note = (
-            f"Assumed: {_IN_WORDS[self.assume]}. Bands are {100 * (1 - alpha):g}% "
-            "confidence intervals."
-        )
+        note = f"Bands are {100 * (1 - alpha):g}% confidence intervals."
+        note += f" In {reference}, delta is {held:g}." * bool(held)
+        note = f"{fill(self._assumed, _LINE)}.\n{note}"
         names = list(map(self._named, self._arms))
-        return plot_against_delta(grid, curves, tipping, names, labels, note, ax)
+        return plot_against_delta(x, curves, tipping, names, labels, note, ax)
 
-    def _default_span(self, tipping: Array) -> Array:
+    def _map(self, x: Array, y: Array, alpha: float, visit: int, ax: Any) -> Figure:
+        table = self._columns(self._terms(x, {self.reference: y[:, None]}), alpha)
+        panels = canvas.panels(ax, len(self._arms), "treated arms", shared=True)
+        reference = self._named(self.reference)
+        for j, (arm, own) in enumerate(zip(self._arms, panels, strict=True)):
+            grid = {k: a[:, j, visit].reshape(len(y), len(x)) for k, a in table.items()}
+            shades = plot_map(x, y, grid, alpha, own)
+            treated = "the treated arms" if len(panels) > 1 else self._named(arm)
+            canvas.label(own, f"delta in {treated}", f"delta in {reference}")
+            title = f"{self._named(arm)} minus {reference} at {self._at(visit)}"
+            own.set_title(title, fontsize="medium", **canvas.VERBATIM)
+        own.figure.colorbar(shades, ax=panels, label="p-value", format="%g")
+        canvas.note(
+            panels[0],
+            f"Delta is added to {self._response} after dropout.",
+            f"Solid line: p = {alpha:g}. Dashed: no effect. Cross: no delta.",
+            f"{fill(self._assumed, _LINE)}.",
+        )
+        return canvas.figure_of(own)
+
+    def _default_span(self, tipping: Array, visit: int) -> Array:
         """Return deltas past the tipping points, or worth two standard errors."""
-        slope, se = self._estimate[1, :, -1], np.sqrt(self._cov[0, 0, :, -1])
+        slope, se = self._estimate[1, :, visit], np.sqrt(self._cov[0, 0, :, visit])
         if np.isfinite(tipping).all():
             return 1.6 * tipping
         steepest = np.abs(slope).argmax()

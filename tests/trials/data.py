@@ -88,6 +88,38 @@ def gaussian(covariances):
     return predict
 
 
+def jointly(whole, own, reference, covariance):
+    """Complete the response from each subject's joint distribution, as rbmi does.
+
+    The column ``why`` holds the assumption, and ``on`` marks the visits on treatment.
+    ``covariance(rows)`` gives that of one subject's rows. Under copy reference, gaps
+    are filled from the subject's own arm, given the visits on treatment.
+    """
+    out = whole.y.to_numpy(copy=True).reshape(-1, 4)
+    for i, (y, mine, other) in enumerate(zip(out, own, reference, strict=True)):
+        rows, seen = whole[4 * i : 4 * i + 4], np.isfinite(y)
+        k = max(np.flatnonzero(seen & rows.on), default=-1) + 1
+        after, why = np.arange(4) >= k, rows.why.iloc[0]
+        S, R = covariance(rows), covariance(rows.assign(arm="placebo"))
+
+        def given(mean, cov, at, y=y):
+            return mean + cov[:, at] @ np.linalg.solve(cov[at][:, at], (y - mean)[at])
+
+        if why == "mar" or k == 4 or rows.arm.iloc[0] == "placebo":
+            filled = given(mine, S, seen)
+        elif why == "copy-reference":
+            filled = np.where(
+                after, given(other, R, seen), given(mine, S, seen & ~after)
+            )
+        else:
+            lead = (mine - other)[k - 1] * (why == "copy-increments" and k > 0)
+            carry = R[:, :k] @ np.linalg.inv(R[:k, :k])
+            cov = R + carry @ (S - R)[:k, :k] @ carry.T
+            filled = given(np.where(after, other + lead, mine), cov, seen)
+        y[~seen] = filled[~seen]
+    return out
+
+
 def ancova(whole, y, covariates="base"):
     """Return each treated arm's effect at each visit, in the order of the table."""
     X = patsy.dmatrix(f"C(arm, Treatment('placebo')) + {covariates}", whole[::4])

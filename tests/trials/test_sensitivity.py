@@ -125,6 +125,8 @@ def test_a_baseline_visit_has_no_test_beside_its_own_covariate(data):
     data = data.assign(first=data.groupby("id").y.transform("first"))
     found = fit(data).dropout_sensitivity(*COLUMNS, covariates=["first"])
     assert_allclose(found.summary_frame().iloc[0], [0, 0, 0, 0, np.nan])
+    assert found.plot(visit=1, both=True).axes[0].get_title().endswith("week 1")
+    plt.close("all")
 
 
 def test_a_failed_refit_is_reported(data, monkeypatch):

@@ -28,6 +28,9 @@ FIELDS = {
     "strata": "stratum",
 }
 ROLES = ("groups", *FIELDS)
+GROUPS = (
+    "(groups)"  # the column of `Design.dropped` for groups that were given as values
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +90,7 @@ class Design:
     components: tuple[Component, ...] = ()
     formulas: Formulas | None = None
     frame: pd.DataFrame | None = None  # the caller's rows that were kept
+    dropped: pd.DataFrame | None = None  # and those that were left out for a gap
     columns: dict[str, PartColumns] = field(default_factory=dict)  # as in ``rows``
     censored: tuple[int, int] | None = None  # rows at the lower and the upper limit
     d_mask: Array | None = None  # the free entries of D, if lme4's terms hold some at 0
@@ -206,9 +210,8 @@ class Design:
 
     def without_data(self) -> Design:
         """Return the design with nothing that has an entry for each row."""
-        return replace(
-            self, rows=None, index=None, frame=None, stored_strata=self.group_strata
-        )
+        gone: dict[str, Any] = dict.fromkeys(("rows", "index", "frame", "dropped"))
+        return replace(self, stored_strata=self.group_strata, **gone)
 
 
 def term_names(infos: Iterable[patsy.DesignInfo]) -> list[str]:
