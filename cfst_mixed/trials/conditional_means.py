@@ -132,8 +132,9 @@ class ByPattern:
                 K = _joined(K, precisions[other], switch)
             K = K[:, unseen]
             slopes = each(np.linalg.inv, K[..., unseen])[:, asked] @ -K[..., seen]
+            slopes = np.ascontiguousarray(slopes.transpose(1, 2, 0))
             residuals = y[members, seen] - mean[members, seen]
-            out[at] = np.einsum("wvr,svr->swr", slopes.transpose(1, 2, 0), residuals)
+            out[at] = np.einsum("wvr,svr->swr", slopes, residuals)
         return out
 
 

@@ -30,6 +30,7 @@ ASSUMPTIONS = ("mar", "jump-to-reference", "copy-reference", "copy-increments")
 _ROUNDING = 1e-7  # relative to the size of a column, which may be in single precision
 _NEGLIGIBLE = 1e-10  # of a singular value, against the largest
 _VALUES_AT_ONCE = 2_000_000  # in an array of one batch, which bounds the memory
+_FEWEST_REFITS = 10  # in a batch that repays the loop over subjects' own covariances
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +63,10 @@ class Imputer:
     def batch(self) -> int:
         """How many refits to complete in one call."""
         ways = [predict for *_, predict in self._steps]
+        most = _VALUES_AT_ONCE // self.schedule.row.size
         if self.layout.outer or any(isinstance(way, ByFamily) for way in ways):
-            return 1  # which lets the bar move, and costs no more
-        memory = self.schedule.row.size + sum(way.memory for way in ways)
-        return max(_VALUES_AT_ONCE // memory, 1)
+            return int(np.clip(most, 1, _FEWEST_REFITS))  # so that the bar moves
+        return max(min([most, *(_VALUES_AT_ONCE // way.memory for way in ways)]), 1)
 
     @cached_property
     def missing(self) -> Array:
@@ -160,8 +161,10 @@ class Imputer:
         model = replace(self.packed, layout=self.layout).one_level()
         if model.layout.normal and not self.rows.censored.any():
             quick = ByPattern(model, self.rows, visits)
+            inner = self.packed.to_inner(self.params)
+            pays = quick.memory * _FEWEST_REFITS <= _VALUES_AT_ONCE
             # If no subject has every visit, there may be no covariance over them all.
-            if np.isfinite(quick.precisions(self.packed.to_inner(self.params))).all():
+            if pays and np.isfinite(quick.precisions(inner)).all():
                 return quick
         return ByFamily(model, self.rows, visits)
 

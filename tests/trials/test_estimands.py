@@ -228,7 +228,7 @@ def test_the_gaussian_batches_agree_with_the_general_route(keywords, monkeypatch
     # The general route fills a gap before retrieved values with one covariance.
     whole.loc[whole.id.isin([108, 114]), "why"] = "copy-reference"
     res = fit(on_treatment(whole), **keywords)
-    monkeypatch.setattr(imputation, "_VALUES_AT_ONCE", 5000)
+    monkeypatch.setattr(imputation, "_VALUES_AT_ONCE", 8000)
     monkeypatch.setattr(ByFamily, "__call__", None)
     quick = kept(res, whole)
     monkeypatch.undo()
