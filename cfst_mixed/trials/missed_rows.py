@@ -131,7 +131,8 @@ def _new_rows(fitted: FittedModel, schedule: Schedule) -> NewRows:
 
     def unnamed(values: Any, role: str) -> pd.Series:
         padded = pd.Series(values).reindex(range(count))
-        return CompletedColumn.of(schedule, padded, role).stacked()
+        what = f"{role}, which was not given as the name of a column,"
+        return CompletedColumn.of(schedule, padded, what).stacked()
 
     for factor in _factors(design):
         for name in factor.outside:
@@ -228,9 +229,11 @@ def with_responses(
             )
         table, every = source.table, np.ones(len(source.table), bool)
         own = replace(fit, y=read_response(design, table))
-        if np.isinf(own.y).any():
-            subject = few(schedule.subjects[source.subject[np.isinf(own.y)][:1]])
-            raise ValueError(f"{design.y_name} is infinite for the subject {subject}.")
+        if len(bad := source.subject[~np.isfinite(own.y)]):
+            raise ValueError(
+                f"A retrieved value of {design.y_name} is not finite, for the subject "
+                f"{few(schedule.subjects[bad[:1]])}. Correct it, or make it missing."
+            )
         single = design.formulas.response.reads_single(table)  # type: ignore[union-attr]
         pieces.append((with_limits(own, design, None, table, every, single), source))
     found = {}

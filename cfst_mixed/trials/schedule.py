@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -62,7 +62,7 @@ class Schedule:
         visit: Any,
         reference: Any,
         data: Any,
-        needed: Mapping[str, bool] | None = None,
+        needed: dict[str, bool],
     ) -> Schedule:
         """Read the subjects, visits and arms, and refuse what is not such a trial.
 
@@ -77,35 +77,17 @@ class Schedule:
         _column(fit, arm, "arm")
         sources = [Source(fit, subject, place)]
         if data is not None:
-            table = Table(as_frame(data))
-            if GROUPS in (names := _identifiers(design)):
-                raise ValueError(
-                    "data= needs the subjects in a column. Refit with groups as a "
-                    "column name."
-                )
-            for name in names:
-                _column(table, name, "subject", complete=True)
-            subject, subjects = _subjects(design, table, subjects)
-            values = _column(table, visit, "visit", complete=True)
-            place = places(values, visits, f"In data, {visit}")
-            check_distinct(subject, place, subjects, visits)
-            sources.append(Source(table, subject, place))
+            source, subjects = _of_data(design, Table(as_frame(data)), visits)
+            sources.append(source)
         if design.dropped is not None:
-            table, before = Table(design.dropped), len(subjects)
-            subject, subjects = _subjects(design, table, subjects)
-            kept = np.ones(len(subjects), bool)
-            for name, usable in _usable(design, table, {**(needed or {}), arm: True}):
-                lacks = np.setdiff1d(subject[subject >= before], subject[usable])
-                uncounted |= dict.fromkeys(subjects[lacks], name)
-                kept[lacks] = False
-            subject = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[subject]
-            sources.append(Source(table, subject, places(table[visit], visits)))
-            subjects = subjects[kept]
+            source, subjects, uncounted = _of_dropped(
+                design, subjects, visits, needed | {arm: True}
+            )
+            sources.append(source)
         subject, place = (np.concatenate([own[j] for own in sources]) for j in (1, 2))
         first = ~pd.MultiIndex.from_arrays([subject, place]).duplicated()
-        used = np.where(
-            place < 0, subject >= len(design.labels), first & (subject >= 0)
-        )
+        never_seen = subject >= len(design.labels)
+        used = np.where(place < 0, never_seen, first & (subject >= 0))
         subject, place = subject[used], place[used]
         row = np.full((len(subjects), len(visits)), -1)
         row[subject[place >= 0], place[place >= 0]] = np.flatnonzero(place >= 0)
@@ -180,7 +162,7 @@ def _column(table: Table, name: Any, role: str, complete: bool = False) -> pd.Se
     return table[name]
 
 
-def _joined(sources: Any, used: Array, name: Any) -> pd.Series:
+def _joined(sources: Sequence[Source], used: Array, name: Any) -> pd.Series:
     """Return the fit's values and then the others, which are NaN without a column."""
     own = sources[0].table[name]
     masks = np.split(used, np.cumsum([len(source.table) for source in sources]))
@@ -208,7 +190,8 @@ def _in_type_of(own: pd.Series, values: pd.Series) -> pd.Series:
         return pd.to_numeric(values.astype(object), errors="coerce")
     labels = columns.factorize(own)[1]
     found = places(values, labels)
-    return values.astype(object).where(found < 0, labels.to_numpy(object)[found])
+    values = values.astype(object).mask(values.astype(str).str.strip() == "")
+    return values.where(found < 0, labels.to_numpy(object)[found])
 
 
 def _identifiers(design: Design) -> list[str]:
@@ -235,18 +218,45 @@ def _subjects(design: Design, table: Table, known: pd.Index) -> tuple[Array, pd.
     ) if fresh.any() else known
 
 
-def _usable(
-    design: Design, table: Table, needed: Mapping[str, bool]
-) -> Iterator[tuple[str, Array]]:
-    """Yield each column that describes a subject, and the rows that give its value."""
-    fit, rows = Table(design.frame), design.require_rows()
-    for name, as_in_fit in needed.items():
-        if name in fit and name in table:
-            code, labels = columns.factorize(fit[name])
-            if (code == code[rows.first_rows][rows.group]).all():
-                values = _in_type_of(fit[name], table[name])
-                usable = places(values, labels) >= 0 if as_in_fit else values.notna()
-                yield name, np.asarray(usable)
+def _of_data(design: Design, table: Table, visits: pd.Index) -> tuple[Source, pd.Index]:
+    """Place the caller's rows, and return all the subjects too."""
+    if GROUPS in (names := _identifiers(design)):
+        raise ValueError(
+            "data= needs the subjects in a column. Refit with groups as a column name."
+        )
+    for name in names:
+        _column(table, name, "subject", complete=True)
+    subject, subjects = _subjects(design, table, design.labels)
+    if len(subjects) >= 2 * (seen := len(design.labels)) and subject.min() >= seen:
+        raise ValueError(
+            f"No subject of data is in the fit: {few(names)} is "
+            f"{few(subjects[seen:], 3)} there, and was {few(design.labels, 3)}. Give "
+            "them the same labels."
+        )
+    values = _column(table, visits.name, "visit", complete=True)
+    visit = places(values, visits, f"In data, {visits.name}")
+    check_distinct(subject, visit, subjects, visits)
+    return Source(table, subject, visit), subjects
+
+
+def _of_dropped(
+    design: Design, known: pd.Index, visits: pd.Index, needed: dict[str, bool]
+) -> tuple[Source, pd.Index, dict[Any, str]]:
+    """Place the rows that the fit dropped, but for new subjects who lack a column."""
+    fit, table, rows = Table(design.frame), Table(design.dropped), design.require_rows()
+    subject, subjects = _subjects(design, table, known)
+    kept, uncounted = np.ones(len(subjects), bool), dict[Any, str]()
+    for name in (name for name in needed if name in fit and name in table):
+        code, labels = columns.factorize(fit[name])
+        if (code == code[rows.first_rows][rows.group]).all():  # it describes a subject
+            values = _in_type_of(fit[name], table[name])
+            usable = places(values, labels) >= 0 if needed[name] else values.notna()
+            lacks = np.setdiff1d(subject[subject >= len(known)], subject[usable])
+            uncounted |= dict.fromkeys(subjects[lacks], name)
+            kept[lacks] = False
+    subject = np.append(np.where(kept, kept.cumsum() - 1, -1), -1)[subject]
+    visit = places(table[visits.name], visits)
+    return Source(table, subject, visit), subjects[kept], uncounted
 
 
 def _visits(values: pd.Series, subject: Array, name: str) -> tuple[Array, pd.Index]:

@@ -23,6 +23,7 @@ from ..fitted.progress import in_batches
 from ..inference.coefficients import cautions
 from ..inference.refitting import Refitter
 from ..inputs import options
+from ..inputs.assembly.design import Design
 from ..inputs.formulas.matching import places
 from ..inputs.reading import columns
 from ..inputs.reading.text import few
@@ -183,20 +184,16 @@ def dropout_sensitivity(
 
 
 def _assumptions(assume: Any, schedule: Schedule) -> Array:
-    """Return each subject's assumption. Where none is needed, none is "mar"."""
+    """Return each subject's assumption. It is "mar" for those who need none."""
     subjects, sources = schedule.subjects, schedule.sources
     if isinstance(assume, str) and assume in ASSUMPTIONS:
         return np.full(len(subjects), assume)
     if isinstance(assume, Mapping | pd.Series):
-        pairs = [p for p in assume.items() if p[0] not in schedule.uncounted]
-        labels = columns.vector([label for label, _ in pairs], "assume")
-        subject, words = (
-            places(labels.rename("assume"), subjects),
-            [w for _, w in pairs],
-        )
-        if (subject < 0).any():
+        labels = columns.vector(list(assume.keys()), "assume").rename("assume")
+        subject, words = places(labels, subjects), [word for _, word in assume.items()]
+        if (other := (subject < 0) & (places(labels, schedule.uncounted) < 0)).any():
             raise ValueError(
-                f"assume names {few(labels[subject < 0].unique())}, but must be "
+                f"assume names {few(labels[other].unique())}, but must be "
                 f"indexed by the subjects of this analysis: {few(subjects)}."
             )
     elif isinstance(assume, str) and (own := [s for s in sources if assume in s.table]):
@@ -220,9 +217,7 @@ def _assumptions(assume: Any, schedule: Schedule) -> Array:
                 f"The subject {few(subjects[[i]])} has two assumptions, {found[i]!r} "
                 f"and {word!r}. Give one for all of a subject's rows."
             )
-    if lacking := [
-        i for i in np.flatnonzero(schedule.left_treatment) if i not in found
-    ]:
+    if lacking := sorted({*np.flatnonzero(schedule.left_treatment)} - {*found}):
         raise ValueError(
             f"assume gives no assumption for the subject(s) {few(subjects[lacking])}, "
             f"who left a treated arm. Give each one of {few(ASSUMPTIONS, 4)}."
@@ -272,22 +267,7 @@ def _units(fitted: FittedModel, schedule: Schedule, rows: Rows) -> Array:
     unit = fitted.definition.likelihood.unit_of_group
     instead = "fixed effects for the factors above or across the subjects"
     check_units(unit, "The jackknife of dropout_sensitivity", instead)
-    design, seen, fit = fitted.design, len(unit), fitted.packed.rows
-    # A subject who was never seen belongs to their centre, if the fit has that.
-    new = np.arange(len(schedule.subjects))
-    if design.outer:
-        top = min(design.outer, key=lambda factor: len(factor.labels)).grouping
-        name = top.factors[-1].columns[0]  # type: ignore[union-attr]
-        centre = CompletedColumn.of(schedule, schedule.column(name, name), name)
-        new = columns.factorize(centre.values)[0][centre.own[:, 0]]
-    found = np.append(unit, np.full(len(new) - seen, -1))
-    for old, every in zip(fit.outer, rows.outer, strict=True):
-        of_level = np.full(old.code.max() + 2, -1)
-        of_level[old.code] = unit[fit.group]
-        level = every.code[: schedule.row.size : len(schedule.visits)]
-        found = np.where(found < 0, of_level[level], found)
-    found[found < 0] = unit.max() + 1 + pd.factorize(new[found < 0])[0]
-    unit = found
+    unit = _with_never_seen(unit, fitted.design, schedule, rows)
     for code, label in enumerate(schedule.arms):
         if len(set(unit[schedule.arm == code])) < 2:
             raise ValueError(
@@ -297,6 +277,26 @@ def _units(fitted: FittedModel, schedule: Schedule, rows: Rows) -> Array:
     return unit
 
 
+def _with_never_seen(
+    unit: Array, design: Design, schedule: Schedule, rows: Rows
+) -> Array:
+    """Put those who were never seen in their centre's unit, or else in a new one."""
+    fit, new = design.require_rows(), np.arange(len(schedule.subjects))
+    if design.outer:
+        top = min(design.outer, key=lambda factor: len(factor.labels)).grouping
+        name = top.factors[-1].columns[0]  # type: ignore[union-attr]
+        centre = CompletedColumn.of(schedule, schedule.column(name, name), name)
+        new = columns.factorize(centre.values)[0][centre.own[:, 0]]
+    found = np.append(unit, np.full(len(new) - len(unit), -1))
+    for old, every in zip(fit.outer, rows.outer, strict=True):
+        of_level = np.full(old.code.max() + 2, -1)
+        of_level[old.code] = unit[fit.group]
+        level = every.code[: schedule.row.size : len(schedule.visits)]
+        found = np.where(found < 0, of_level[level], found)
+    found[found < 0] = unit.max() + 1 + pd.factorize(new[found < 0])[0]
+    return found
+
+
 def _check_means(imputer: Imputer, names: Sequence[str], arm: str) -> None:
     """Warn if the formula hides the arm, or lacks it."""
     hidden = list(compress(names, imputer.columns_beyond_the_reference()))
@@ -304,9 +304,9 @@ def _check_means(imputer: Imputer, names: Sequence[str], arm: str) -> None:
         warn(
             f"In {few(hidden, 5)}, some treated subjects who left have values that the "
             "reference arm never has, and they keep those when they take its "
-            f"mean. If a column combines {arm!r} with another "
-            "variable, the result is wrong: write that interaction in the formula, as "
-            f"in 'x * {arm}', and refit."
+            f"mean. If a column combines {arm!r} with another variable, the result is "
+            f"wrong: write that interaction in the formula, as in 'x * {arm}', and "
+            "refit."
         )
     elif not (hidden or imputer.mean_depends_on_arm):
         warn(

@@ -89,7 +89,8 @@ def read_delta(delta: Any, arms: pd.Index, spans: bool = False) -> Any:
 
     With ``spans``, an arm may have a vector too.
     """
-    if not isinstance(delta, Mapping):
+    labelled = isinstance(delta, pd.Series) and type(delta.index) is not pd.RangeIndex
+    if not (isinstance(delta, Mapping) or (labelled and delta.index.isin(arms).all())):
         return _numbers(delta, "delta", True)
     found = dict.fromkeys(arms, 0.0)
     for label, own in delta.items():

@@ -310,7 +310,7 @@ def test_the_table_says_what_was_assumed(found, whole):
         (lambda d: {"retrieved": True, "data": d.drop(columns="y")}, "needs data="),
         (
             lambda d: {"retrieved": True, "data": d.fillna(np.inf)},
-            "y is infinite for the subject 102",
+            "finite.* subject 102",
         ),
     ],
 )
@@ -322,6 +322,10 @@ def test_bad_input_is_named(res, whole, change, message):
 def test_one_delta_is_the_same_for_each_treated_arm(found):
     each = found.summary_frame(delta={"drug": 1.5, "high": 1.5})
     assert_allclose(each, found.summary_frame(delta=1.5))
+    assert_allclose(
+        found.summary_frame(delta=pd.Series(found.delta)), found.summary_frame()
+    )
+    assert len(found.summary_frame(delta=pd.Series([1.0, 2.0]))) == 2 * len(each)
 
 
 @pytest.mark.parametrize("week", [4, 6])

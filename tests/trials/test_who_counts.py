@@ -51,6 +51,9 @@ FILES = {
     "one row with no visit": lambda d: fit(_one_row(d, np.nan)),
     "the baseline's row": lambda d: fit(_one_row(d, 0)),
     "repeated empty rows": lambda d: fit(pd.concat([d, d[d.y.isna()]])),
+    "blank text": lambda d: fit(
+        d.assign(arm=d.arm.mask(d.y.isna() & (d.week > 1), ""))
+    ),
     "groups as values": lambda d: fit(d, groups=d.id.to_numpy()),
     "an index": lambda d: fit(d.set_index(["id", "week"])),
     "a bar term": lambda d: fit(d, "y ~ base + t * arm + (1 | id)", groups=None),
@@ -122,6 +125,8 @@ def test_labels_of_another_type_are_matched(whole, wanted, groups):
         assert_same(jump(res, data=data[some]), wanted)
     with pytest.raises(ValueError, match="may stand for '00101'"):
         jump(fit(text), data=text.assign(id=text.id + " "))
+    with pytest.raises(ValueError, match=r"No subject of data is in the fit: 'id'"):
+        jump(fit(text), data=text.assign(id="P" + text.id), retrieved=True)
 
 
 def test_observed_values_are_not_replaced_in_silence(whole):
@@ -150,6 +155,9 @@ def test_retrieved_values_are_transformed_as_the_response_is(whole):
     raw = whole.assign(y=np.exp(whole.y))
     found = jump(fit(raw[on], "np.log(y) ~ base + t * arm"), data=raw, retrieved=True)
     assert_same(found, jump(fit(whole[on]), data=whole, retrieved=True))
+    res = fit(raw[on], "np.log(y) ~ base + t * arm")
+    with pytest.raises(ValueError, match=r"np.log\(y\)"):
+        jump(res, data=raw.assign(y=-raw.y), retrieved=True)
 
 
 def test_on_a_real_trial(shared):
