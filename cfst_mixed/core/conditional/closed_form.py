@@ -18,6 +18,8 @@ from ..numerics.linalg import Array, flip, mm, mv, transpose
 from ..parts.parameters import Parameters
 from .predictive import Predictive, of_new_rows
 
+STEP = 0.1  # of a difference, in standard deviations
+
 
 class EffectMoments(NamedTuple):
     """Moments given y of b and then the variance components, in the caller's units."""
@@ -26,17 +28,7 @@ class EffectMoments(NamedTuple):
     cov: Array  # (groups, q + c, q + c), or no groups if it was not asked for
 
 
-def by_group(packed: PackedData, params: Parameters) -> dict[str, Array]:
-    """Return each group's E[U | y], Mahalanobis distance and Λ."""
-    out = np.empty((2, packed.n_groups))
-    Lambda = np.empty((packed.n_groups, packed.layout.r, packed.layout.r))
-    for _, post in posteriors(packed, params):
-        out[:, post.block.groups] = post.moments.u[0], post.d[0]
-        Lambda[post.block.groups] = np.moveaxis(post.Lambda[:, :, 0], 2, 0)
-    return {"weight": out[0], "distance": out[1], "Lambda": Lambda}
-
-
-def moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
+def _moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
     """Return the mean and covariance of inner b / σ given y, and E[1 / U]."""
     moments = plain_moments(post.q, post.Lambda, post.m, post.k)
     mean, scatter = post.effects(moments)
@@ -66,52 +58,10 @@ def _with_components(
     return mean, np.concatenate(rows)
 
 
-def effects(
-    packed: PackedData, params: Parameters, with_cov: bool = False
-) -> EffectMoments:
-    """Return the empirical Bayes estimates (Section 3.3 of the paper)."""
-    q, rescaling = packed.layout.q, packed.rescaling
-    size = q + packed.rows.V.shape[1]
-    to_user = np.eye(size)
-    to_user[:q, :q] = rescaling.to_z
-    to_user *= np.sqrt(packed.to_user(params).sigma2[0])
-    out = EffectMoments(
-        np.empty((packed.n_groups, size)),
-        np.empty((packed.n_groups * with_cov, size, size)),
-    )
-    for _, post in posteriors(packed, params):
-        mean, own, stretch = moments_of_b(post)
-        cov = own if with_cov else None
-        if size > q:
-            mean, cov = _with_components(post, mean, cov, stretch)
-        out.mean[post.block.groups] = (to_user @ mean[:, 0]).T
-        if cov is not None:
-            cov = np.moveaxis(cov[:, :, 0], 2, 0)
-            out.cov[post.block.groups] = to_user @ cov @ to_user.T
-    return out
-
-
 def group_part(rows: Rows, mean: Array) -> Array:
     """Return what each row's group adds to the fixed part."""
-    own, q = mean[rows.group], rows.Z.shape[1]
-    return np.einsum("nk,nk->n", rows.Z, own[:, :q]) + np.einsum(
-        "nk,nk->n", rows.V, own[:, q:]
-    )
-
-
-def standardised_residuals(packed: PackedData, params: Parameters) -> Array:
-    """Return the conditional residuals, whitened and times √E[U | y] / σ."""
-    rows, user = packed.rows, packed.to_user(params)
-    spread = packed.layout.spread(user, rows)
-    resid = (rows.y - rows.X @ user.beta[0]) / spread
-    resid -= group_part(rows, effects(packed, params).mean)
-    errors = replace(packed.layout.errors, components=None)
-    out = np.empty(packed.n_rows)
-    for _, post in posteriors(packed, params):
-        block = post.block
-        white = errors.whiten(params.psi, block, block.gather(resid)[None, None])
-        block.scatter(white.columns[0, 0] * np.sqrt(post.moments.u / user.sigma2), out)
-    return out
+    b, components = np.hsplit(mean[rows.group], [rows.Z.shape[1]])
+    return np.einsum("nk,nk->n", rows.Z, b) + np.einsum("nk,nk->n", rows.V, components)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +80,33 @@ class Conditional:
 
     def by_group(self) -> dict[str, Array]:
         """Return each group's ``weight`` (E[U | y]), ``distance`` and ``Lambda``."""
-        return by_group(self.packed, self.params)
+        packed = self.packed
+        out = np.empty((2, packed.n_groups))
+        Lambda = np.empty((packed.n_groups, packed.layout.r, packed.layout.r))
+        for _, post in posteriors(packed, self.params):
+            out[:, post.block.groups] = post.moments.u[0], post.d[0]
+            Lambda[post.block.groups] = np.moveaxis(post.Lambda[:, :, 0], 2, 0)
+        return {"weight": out[0], "distance": out[1], "Lambda": Lambda}
 
     def effects(self, with_cov: bool = False) -> EffectMoments:
-        """Return the moments of each group's effects."""
-        return effects(self.packed, self.params, with_cov)
+        """Return the empirical Bayes estimates (Section 3.3 of the paper)."""
+        packed, q = self.packed, self.packed.layout.q
+        size = q + packed.rows.V.shape[1]
+        to_user = np.eye(size)
+        to_user[:q, :q] = packed.rescaling.to_z
+        to_user *= np.sqrt(packed.to_user(self.params).sigma2[0])
+        means = np.empty((packed.n_groups, size))
+        covs = np.empty((packed.n_groups * with_cov, size, size))
+        for _, post in posteriors(packed, self.params):
+            mean, own, stretch = _moments_of_b(post)
+            cov = own if with_cov else None
+            if size > q:
+                mean, cov = _with_components(post, mean, cov, stretch)
+            means[post.block.groups] = (to_user @ mean[:, 0]).T
+            if cov is not None:
+                cov = np.moveaxis(cov[:, :, 0], 2, 0)
+                covs[post.block.groups] = to_user @ cov @ to_user.T
+        return EffectMoments(means, covs)
 
     @property
     def outer(self) -> list[Array]:
@@ -150,8 +122,18 @@ class Conditional:
         return np.array(self.packed.rows.y)
 
     def standardised_residuals(self) -> Array:
-        """Return the conditional residuals, without the errors' scale and structure."""
-        return standardised_residuals(self.packed, self.params)
+        """Return the conditional residuals, whitened and times √E[U | y] / σ."""
+        packed, params = self.packed, self.params
+        rows, user = packed.rows, packed.to_user(params)
+        resid = (rows.y - rows.X @ user.beta[0]) / packed.layout.spread(user, rows)
+        resid -= group_part(rows, self.effects().mean)
+        errors = replace(packed.layout.errors, components=None)
+        out = np.empty(packed.n_rows)
+        for _, post in posteriors(packed, params):
+            block, factor = post.block, np.sqrt(post.moments.u / user.sigma2)
+            white = errors.whiten(params.psi, block, block.gather(resid)[None, None])
+            block.scatter(white.columns[0, 0] * factor, out)
+        return out
 
     def predictive(self, new: Rows) -> Predictive:
         """Return each new row's distribution. A new group or level has code -1."""
@@ -163,10 +145,15 @@ class Conditional:
 
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
         """Return what the covariance of the caller's β adds to each prediction."""
+        out = np.zeros(len(mean))
+        for params in self._along_axes(cov):
+            moved = replace(self, params=params).predictive(new).mean
+            out += ((moved - mean) / STEP) ** 2
+        return out
+
+    def _along_axes(self, cov: Array) -> list[Parameters]:
+        """Return the point with β moved by `STEP` along each axis of its covariance."""
         to_inner = self.packed.rescaling.from_x / self.packed.rescaling.scale
         values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)
-        out = np.zeros(len(mean))
-        for step in 0.1 * (axes * np.sqrt(np.maximum(values, 0))).T:
-            moved = replace(self, params=self.params.set(beta=self.params.beta + step))
-            out += ((moved.predictive(new).mean - mean) / 0.1) ** 2
-        return out
+        steps = STEP * (axes * np.sqrt(np.maximum(values, 0))).T
+        return [self.params.set(beta=self.params.beta + step) for step in steps]

@@ -8,16 +8,15 @@ over fixed points, so the result is a smooth function of the parameters.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, lru_cache
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.special import gammaincinv, ndtr, ndtri, owens_t
 
 from ..data.rows import Rows
 from ..numerics.families import HALF_NORMAL_VARIANCE, NORMAL_DF, centring
-from ..numerics.linalg import Array
+from ..numerics.linalg import Array, along_last
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.row_variance import RowVariance
@@ -80,18 +79,13 @@ class NewResponse:
         )
 
     def __getitem__(self, rows: slice) -> NewResponse:
-        arrays = {f.name: getattr(self, f.name) for f in fields(self)}
-        taken: dict[str, Any] = {
-            n: a[..., rows] for n, a in arrays.items() if isinstance(a, np.ndarray)
-        }
-        return replace(self, **taken)
+        return replace(self, **along_last(self, rows))
 
     @property
     def bulk(self) -> tuple[Array, Array]:
         """The rough place and width of each distribution."""
-        variance = (
-            self.effects + self.error + self.outer + (self.loading**2).sum(axis=0)
-        )
+        skewing = (self.loading**2).sum(axis=0)
+        variance = self.effects + self.error + self.outer + skewing
         return self.centre + self.loading.sum(axis=0), np.sqrt(variance)
 
     def with_normal_errors(self) -> NewResponse:
@@ -140,7 +134,7 @@ class NewResponse:
         if not count:
             width = np.sqrt(variance)
             z = side * gap / width
-            return np.array([ndtr(z), normal_density(z) / width]) @ weight
+            return np.array([ndtr(z), _normal_density(z) / width]) @ weight
         stretch = np.array([of_effects] * count)
         if self.skewed_error:
             stretch[-1] = of_error
@@ -151,18 +145,14 @@ class NewResponse:
         )
         for own, half_normal in zip(others, -ndtri(upper[mixing:] / 2), strict=True):
             gap = gap - own * half_normal
-        width, slant = (
-            np.sqrt(variance + largest**2),
-            side * largest / np.sqrt(variance),
-        )
-        z = side * gap / width
+        width = np.sqrt(variance + largest**2)
+        z, slant = side * gap / width, side * largest / np.sqrt(variance)
         below = np.maximum(ndtr(z) - 2 * owens_t(z, slant), 0)
-        return (
-            np.array([below, 2 * normal_density(z) * ndtr(slant * z) / width]) @ weight
-        )
+        density = 2 * _normal_density(z) * ndtr(slant * z) / width
+        return np.array([below, density]) @ weight
 
 
-def normal_density(z: Array) -> Array:
+def _normal_density(z: Array) -> Array:
     """Return the standard normal density."""
     return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
@@ -212,17 +202,14 @@ class Mixtures:
     @cached_property
     def _strata(self) -> list[tuple[int, Array, Rows]]:
         """Each stratum that has rows, with their places and the rows themselves."""
-        rows = self.rows
-        code = np.zeros(len(rows.y), int) if rows.stratum is None else rows.stratum
+        rows, code = self.rows, self.rows.stratum_codes
         places = {int(s): np.flatnonzero(code == s) for s in np.unique(code)}
         return [(s, at, rows.take(at, rows.group[at])) for s, at in places.items()]
 
     def _under(self, params: Parameters) -> list[tuple[Array, NewResponse]]:
+        describe = partial(NewResponse.of, self.layout)
         return [
-            (
-                at,
-                NewResponse.of(self.layout, params.in_stratum(s), own, self.unseen[at]),
-            )
+            (at, describe(params.in_stratum(s), own, self.unseen[at]))
             for s, at, own in self._strata
         ]
 
@@ -257,10 +244,8 @@ class Mixtures:
             bulk[:, at] = own.bulk
         middle = self._mean(bulk[0])
         unit = self._mean(np.hypot(bulk[1], bulk[0] - middle[self.mixture]))
-        side, goal = (
-            np.full(self.size, 1 if level <= 0.5 else -1),
-            min(level, 1 - level),
-        )
+        side = np.full(self.size, 1 if level <= 0.5 else -1)
+        goal = min(level, 1 - level)
         t = np.full(self.size, ndtri(goal))
 
         def miss(at: Array, ids: Array) -> tuple[Array, Array]:
@@ -279,17 +264,15 @@ class Mixtures:
         The further results are its derivative in y, its derivatives in the fixed
         effects, and its changes (mixtures, points) under other points of parameters.
         """
-        # The nearer tail keeps its digits.
-        side = np.where(
-            self._tails(self._fitted, y, np.ones(self.size))[0] > 0.5, -1, 1
-        )
+        below = self._tails(self._fitted, y, np.ones(self.size))[0]
+        side = np.where(below > 0.5, -1, 1)  # The nearer tail keeps its digits.
 
         def score(tail: Array) -> Array:
             return side * ndtri(np.clip(tail, _LEAST, 1 - _LEAST))
 
         tail, density = self._tails(self._fitted, y, side)
         found = score(tail)
-        slopes = density * ((tail > _LEAST) / normal_density(found))[self.mixture]
+        slopes = density * ((tail > _LEAST) / _normal_density(found))[self.mixture]
         on_beta = [-self._mean(slopes * column) for column in self.rows.X.T]
         moved = [
             score(self._tails(self._under(others[j]), y, side)[0]) - found
@@ -317,10 +300,9 @@ class Mixtures:
             groups = slice(None) if stratum is None else stratum == code
             m, C = mean[groups], cov[groups]
             for row, z, own_gap, noise in zip(at, Z, gap, own.outer, strict=True):
-                of_groups[row] = ndtr(
-                    (own_gap - m @ z) / np.sqrt(C @ z @ z + noise)
-                ).mean()
+                scores = (own_gap - m @ z) / np.sqrt(C @ z @ z + noise)
+                of_groups[row] = ndtr(scores).mean()
         both = self._mean(of_groups), self._tails(smooth, y, np.ones(self.size))[0]
         # The larger density keeps the result small where no group reaches so far.
-        density = normal_density(ndtri(np.clip(both, _LEAST, 1 - _LEAST))).max(axis=0)
+        density = _normal_density(ndtri(np.clip(both, _LEAST, 1 - _LEAST))).max(axis=0)
         return (both[1] - both[0]) / density

@@ -18,7 +18,7 @@ from ..data.rows import Rows
 from ..likelihood.kernel import plain_moments
 from ..likelihood.packed import PackedData, tail_shift_scores
 from ..likelihood.posterior import Posterior, posteriors
-from ..numerics.linalg import Array, dot, mv, over_rows, transpose
+from ..numerics.linalg import Array, along_last, dot, mv, over_rows, transpose
 from ..numerics.orthant import scaled_orthant
 from ..numerics.quadrature import rule_for
 from ..parts.error_model import ErrorModel
@@ -26,6 +26,7 @@ from ..parts.parameters import Parameters
 from ..parts.row_variance import RowVariance
 
 _NEWTON_STEPS = 100  # each may treble a value, which reaches even the heaviest tail
+_AFTER_HALVING = 1e-4  # the largest miss at which a step of bisection may be the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +44,9 @@ class Predictive:
     k: Array  # ν plus the group's Mahalanobis distance
 
     def __getitem__(self, rows: Array) -> Predictive:
-        return Predictive(*(getattr(self, f.name)[..., rows] for f in fields(self)))
+        return replace(self, **along_last(self, rows))
 
-    def mapped(self, shift: Array, factor: Array | float) -> Predictive:
+    def mapped(self, shift: Array | float, factor: Array | float) -> Predictive:
         """Return the distributions of ``shift + factor * y``."""
         return replace(
             self,
@@ -60,17 +61,12 @@ class Predictive:
         """Return the distributions with more added to the new error's squared scale."""
         return replace(self, noise=self.noise + more)
 
-    def shifted(self, shift: Array | float) -> Predictive:
-        """Return the distributions of ``y + shift``."""
-        return replace(self, mean=self.mean + shift, centre=self.centre + shift)
-
     def variance(self) -> Array:
         """Return the variance of the mean given the data; it needs m > 2."""
         s = plain_moments(self.q, self.Lambda, self.m, self.k)
         shift = dot(self.loading, s.us_centred) / s.u
-        return (
-            self.unknown + dot(self.loading, mv(s.uss_centred, self.loading))
-        ) / s.u - shift**2
+        skewing = dot(self.loading, mv(s.uss_centred, self.loading))
+        return (self.unknown + skewing) / s.u - shift**2
 
     def quantile(self, level: float, variance: Array, noisy: bool) -> Array:
         """Return quantiles, after adding the ``variance`` of the estimates.
@@ -82,13 +78,11 @@ class Predictive:
         cross = mv(self.Lambda, self.loading)
         total = self.unknown + noisy * self.noise + variance * stretch**2
         total = total * (1 + 1e-10) + dot(self.loading, cross) * (1 + 1e-10) + 1e-300
-        joint = np.empty((r + 1, r + 1, count))
-        joint[0, 0], joint[1:, 1:] = 1.0, self.Lambda
-        joint[0, 1:] = joint[1:, 0] = -cross / np.sqrt(total)
         # Work in the nearer tail, where the log probability is nearly linear.
         side = 1.0 if level <= 0.5 else -1.0
-        joint[0, 1:] *= side
-        joint[1:, 0] *= side
+        joint = np.empty((r + 1, r + 1, count))
+        joint[0, 0], joint[1:, 1:] = 1.0, self.Lambda
+        joint[0, 1:] = joint[1:, 0] = -side * cross / np.sqrt(total)
         limits, unit = self.q * stretch, np.sqrt(total) / stretch
         goal = np.log(min(level, 1 - level)) + np.zeros(count)
         if r:
@@ -121,7 +115,8 @@ def solve_in_tail(
         new = t[ids] - np.clip(excess / (slope + 1e-300), -reach, reach)
         inside = (new >= low[ids]) & (new <= high[ids])
         t[ids] = np.where(inside, new, (low[ids] + high[ids]) / 2)
-        ids = ids[(np.abs(excess) > tol) & (high[ids] - low[ids] > 1e-10)]
+        allowed = np.where(inside, tol, min(tol, _AFTER_HALVING))
+        ids = ids[(np.abs(excess) > allowed) & (high[ids] - low[ids] > 1e-10)]
         if len(ids) == 0:
             break
     return t
@@ -145,9 +140,8 @@ def _unknown_groups(packed: PackedData, user: Parameters, new: Rows) -> Predicti
 
 def white_cross(errors: ErrorModel, psi: Array, block: Block, new: Rows) -> Array:
     """Whiten the covariance of each group's errors with its new row's."""
-    return errors.whiten(psi, block, errors.cross(psi, block, new)[None, None]).columns[
-        0
-    ]
+    cross = errors.cross(psi, block, new)[None, None]
+    return errors.whiten(psi, block, cross).columns[0]
 
 
 def _known_groups(post: Posterior, places: Array, new: Rows) -> Predictive:
@@ -200,11 +194,8 @@ def _pieces(
     packed: PackedData, params: Parameters, new: Rows
 ) -> Iterator[tuple[Array, Predictive]]:
     """Yield some rows, and the distributions of what they add to the fixed part."""
-    ids = np.flatnonzero(new.group < 0)
-    yield (
-        ids,
-        _unknown_groups(packed, packed.to_user(params), new.take(ids, new.group[ids])),
-    )
+    ids, user = np.flatnonzero(new.group < 0), packed.to_user(params)
+    yield ids, _unknown_groups(packed, user, new.take(ids, new.group[ids]))
     known = np.flatnonzero(new.group >= 0)
     if len(known) == 0:
         return
@@ -216,11 +207,8 @@ def _pieces(
         rows = len(post.block.y) if packed.layout.errors.size else 1
         step = max(VALUES_AT_ONCE // int(packed.layout.errors.memory(rows)), 1)
         for chunk in np.split(here, range(step, len(here), step)):
-            ids = known[chunk]
-            yield (
-                ids,
-                _known_groups(post, place[codes[chunk]], new.take(ids, codes[chunk])),
-            )
+            ids, group = known[chunk], codes[chunk]
+            yield ids, _known_groups(post, place[group], new.take(ids, group))
 
 
 def of_new_rows(packed: PackedData, params: Parameters, new: Rows) -> Predictive:
@@ -230,10 +218,8 @@ def of_new_rows(packed: PackedData, params: Parameters, new: Rows) -> Predictive
         np.concatenate([getattr(a, f.name) for a in pieces], axis=-1)
         for f in fields(Predictive)
     )
-    found, user = (
-        Predictive(*joined)[np.argsort(np.concatenate(ids))],
-        packed.to_user(params),
-    )
+    found = Predictive(*joined)[np.argsort(np.concatenate(ids))]
+    user = packed.to_user(params)
     # The fixed part comes last. The scale model's origin may lie so far from the data
     # that, until they are stretched, the deviations would be lost beside it.
     return found.mapped(new.X @ user.beta[0], packed.layout.spread(user, new))

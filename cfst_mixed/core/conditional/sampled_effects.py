@@ -2,9 +2,10 @@
 
 They are averages over weighted draws of each group's latent variables.
 
-The completed rows have the model's own distribution, so a check that is calibrated
-without limits is calibrated on them too. The random numbers are fixed, and are handed
-out by the ranks of the residuals, so that labels and the order of rows do not matter.
+For checks of the fit, each censored row is completed by one such draw. The completed
+rows have the model's own distribution, so a check that is calibrated without limits is
+calibrated on them too. The random numbers are fixed, and are handed out by the ranks of
+the residuals, so that labels and the order of rows do not matter.
 """
 
 from __future__ import annotations
@@ -25,14 +26,11 @@ from ..likelihood.standardise import Standardised
 from ..numerics.linalg import Array, flip
 from ..parts.error_distribution import ErrorDistribution
 from ..parts.parameters import Parameters
-from . import closed_form
-from .closed_form import Conditional, group_part
+from .closed_form import STEP, Conditional, EffectMoments, group_part
 from .predictive import Predictive
 from .sampled_predictive import sampled_predictive
 
-_POINTS_TO_IMPUTE = (
-    32  # in each run of the sample from which one draw is picked by its weight
-)
+_POINTS_TO_IMPUTE = 32  # in each run of the sample from which one draw is picked
 _AT_ONCE = 256  # groups, to bound the memory
 
 # With 4 to 32 runs of so many points, a mean is good to about 1% of its standard
@@ -57,7 +55,7 @@ def _draw(
     return (drawn - limits) / root, x
 
 
-def completed(likelihood: Sampled, params: Parameters) -> Array:
+def _completed(likelihood: Sampled, params: Parameters) -> Array:
     """Return the response with a draw for each censored row."""
     packed, rng = likelihood.packed, np.random.default_rng(20_211)
     rows, beyond = packed.rows, np.zeros(packed.n_rows)
@@ -76,7 +74,7 @@ def completed(likelihood: Sampled, params: Parameters) -> Array:
     return rows.response + beyond
 
 
-def effects_on_draws(integrand: Integrand) -> tuple[Array, Array]:
+def _effects_on_draws(integrand: Integrand) -> tuple[Array, Array]:
     """Regress b and the variance components, in the caller's units, on x̃.
 
     Returns the slopes (groups, q + c, k + 1), and the scale matrix (groups, c, c) that
@@ -85,9 +83,8 @@ def effects_on_draws(integrand: Integrand) -> tuple[Array, Array]:
     packed, params, block = integrand.packed, integrand.params, integrand.block
     errors, sigma2 = packed.layout.errors, packed.to_user(params).sigma2[0]
     drawn, b = np.split(integrand.loading[0], [integrand.form.components])
-    slopes = np.tile(
-        np.vstack([packed.rescaling.to_z @ b, drawn]), (len(block.size), 1, 1)
-    )
+    common = np.vstack([packed.rescaling.to_z @ b, drawn])
+    slopes = np.tile(common, (len(block.size), 1, 1))
     kept = np.zeros((len(slopes), len(drawn), len(drawn)))
     if errors.components is not None and not len(drawn):
         root = errors.component_root(params.psi)
@@ -98,7 +95,7 @@ def effects_on_draws(integrand: Integrand) -> tuple[Array, Array]:
     return np.sqrt(sigma2) * slopes, sigma2 * kept
 
 
-def standardised(
+def _standardised(
     packed: PackedData, params: Parameters, mean: Array, weights: Array
 ) -> Array:
     """Whiten what the effects ``mean`` leave of complete rows, and take out the tails.
@@ -124,15 +121,17 @@ def quick_effects(packed: PackedData, params: Parameters) -> tuple[Array, Array]
     mean, v = np.empty((packed.n_groups, size)), np.empty(packed.n_groups)
     for own in Sampled(packed).integrands(params):
         found = find_mode(own.form, own.integrals, np.ones(len(own.integrals), bool))
-        mean[own.block.groups] = (effects_on_draws(own)[0] @ found.x[..., None])[..., 0]
+        mean[own.block.groups] = (_effects_on_draws(own)[0] @ found.x[..., None])[
+            ..., 0
+        ]
         v[own.block.groups] = found.v
     return mean, v
 
 
 def quick_residuals(packed: PackedData, params: Parameters) -> Array:
-    """Return about the `standardised` residuals, from `quick_effects`."""
+    """Return about the standardised residuals, from `quick_effects`."""
     mean, v = quick_effects(packed, params)
-    return standardised(packed, params, mean, v[packed.rows.group])
+    return _standardised(packed, params, mean, v[packed.rows.group])
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,20 +155,20 @@ class SampledConditional(Conditional):
         if self.packed.rows.lower is None:
             return self.packed
         rows = replace(self.packed.rows, lower=None, upper=None)
-        y = completed(self._likelihood, self.params)
+        y = _completed(self._likelihood, self.params)
         return replace(self.packed, rows=rows).with_response(y)
 
     def by_group(self) -> dict[str, Array]:
-        out = closed_form.by_group(self.completed.shared(), self.params)
+        out = Conditional(self.completed.shared(), self.params).by_group()
         for given, found in self._moments:
             out["weight"][given.groups] = found.u
         return out
 
-    def effects(self, with_cov: bool = False) -> closed_form.EffectMoments:
+    def effects(self, with_cov: bool = False) -> EffectMoments:
         q = self.packed.layout.q
-        out = closed_form.effects(self._likelihood.closed, self.params, with_cov)
+        out = Conditional(self._likelihood.closed, self.params).effects(with_cov)
         for given, found in self._moments:
-            slopes, kept = effects_on_draws(given.integrand)
+            slopes, kept = _effects_on_draws(given.integrand)
             out.mean[given.groups] = (slopes @ found.mean[..., None])[..., 0]
             if with_cov:
                 cov = slopes @ found.cov @ flip(slopes)
@@ -178,7 +177,7 @@ class SampledConditional(Conditional):
         return out
 
     def row_weights(self) -> Array:
-        closed = closed_form.by_group(self._likelihood.closed, self.params)
+        closed = Conditional(self._likelihood.closed, self.params).by_group()
         return by_row(self._moments, closed["weight"][self.packed.rows.group])[0]
 
     def response(self) -> Array:
@@ -189,10 +188,10 @@ class SampledConditional(Conditional):
     def standardised_residuals(self) -> Array:
         packed = self.completed
         if not packed.sampled:
-            return closed_form.standardised_residuals(packed, self.params)
+            return Conditional(packed, self.params).standardised_residuals()
         whole = self if packed is self.packed else replace(self, packed=packed)
         mean, weights = whole.effects().mean, whole.row_weights()
-        return standardised(packed, self.params, mean, weights)
+        return _standardised(packed, self.params, mean, weights)
 
     def predictive(self, new: Rows) -> Predictive:
         return sampled_predictive(self.packed, self.params, new, self._moments)
@@ -202,13 +201,10 @@ class SampledConditional(Conditional):
         packed, new = self.packed.with_groups(wanted), replace(new, group=codes)
         likelihood = Sampled(packed).seeded_by_code().adapted(self.params)
 
-        def mean_at(step: Array | float) -> Array:
+        def mean_at(params: Parameters) -> Array:
             # The points and the proposals stay the same, so that their error cancels.
-            params = self.params.set(beta=self.params.beta + 0.1 * step)
             found = [(g, g.moments(64)) for g in likelihood.given(params)]
             return sampled_predictive(packed, params, new, found).mean
 
-        to_inner = packed.rescaling.from_x / packed.rescaling.scale
-        values, axes = np.linalg.eigh(to_inner @ cov @ to_inner.T)
-        steps, here = (axes * np.sqrt(np.maximum(values, 0))).T, mean_at(0.0)
-        return np.sum([((mean_at(step) - here) / 0.1) ** 2 for step in steps], axis=0)
+        here, points = mean_at(self.params), self._along_axes(cov)
+        return np.sum([((mean_at(own) - here) / STEP) ** 2 for own in points], axis=0)

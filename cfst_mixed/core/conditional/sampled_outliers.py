@@ -1,13 +1,12 @@
 """The evidence of outliers where no closed form gives it.
 
-Under separate tails, the distribution of a group's distance is simulated. In a fit
-whose groups each have one weight, `stray_evidence` asks whether single rows stray.
+Under separate tails, `reference` simulates the distribution of a group's distance,
+which is the paper's quadratic form. Half of the draws push one mixing variable, or the
+normal part's length, far into its tail, and all are reweighted. So the relative error
+of a probability is about 5%, down to 1e-6.
 
-The distance is the paper's quadratic form. Half of the draws push one mixing
-variable, or the normal part's length, far into its tail, and all are reweighted. So
-the relative error of a probability is about 5%, down to 1e-6.
-
-Under that model, what the random effects leave of a group's errors points in a
+In a fit whose groups each have one weight, `stray_evidence` asks whether single rows
+stray. Under that model, what the random effects leave of a group's errors points in a
 uniform direction, whatever the group's weight. A stray row turns it toward that row's
 own axis. The ratio of the two densities has mean 1 under the model, so the chance that
 the product over groups exceeds K is at most 1 / K.
@@ -58,9 +57,8 @@ def _draws(
     share /= share.sum()
     half, uniform = _DRAWS // 2, rng.uniform(1e-13, 1 - 1e-7, (count, _DRAWS))
     even = (np.arange(half) + 0.5) / half
-    pushed = np.searchsorted(
-        share.cumsum(), np.arange(half) * (np.sqrt(5) - 1) / 2 % 1 * 0.999999, "right"
-    )
+    golden = np.arange(half) * (np.sqrt(5) - 1) / 2 % 1
+    pushed = np.searchsorted(share.cumsum(), golden * 0.999999, "right")
     uniform[pushed, np.arange(half)] = np.exp(-_DEPTH * even)
     weight = 1 / (1 + share @ ((uniform > np.exp(-_DEPTH)) / (_DEPTH * uniform)))
     normal = rng.standard_normal((form.size + n * (1 + form.skewed), _DRAWS))
@@ -136,6 +134,6 @@ def _log_ratios(post: Posterior) -> Array:
 
 
 def stray_evidence(packed: PackedData, params: Parameters) -> float:
-    """Return the log of that product. The errors must be independent."""
+    """Return the log of the product of the groups' ratios, for independent errors."""
     each = np.sum([_log_ratios(post) for _, post in posteriors(packed, params)], axis=0)
     return float(logsumexp(each) - np.log(each.size))

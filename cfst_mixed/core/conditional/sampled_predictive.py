@@ -6,7 +6,7 @@ It is that of the value itself, whatever the limits of detection.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from itertools import chain
 from typing import NamedTuple
 
@@ -22,8 +22,7 @@ from ..numerics.linalg import Array
 from ..parts.error_distribution import ErrorDistribution
 from ..parts.parameters import Parameters
 from ..parts.row_variance import RowVariance
-from . import predictive
-from .predictive import Predictive
+from .predictive import Predictive, of_new_rows, solve_in_tail, white_cross
 
 # The points in each run of a group with data, and in all for a new group. They give
 # the probability below a quantile to about 0.002.
@@ -50,24 +49,16 @@ class Mixture(NamedTuple):
         unit = unit[:, None] + 1e-300
         # With a little blur, draws that have no noise still have a slope.
         centre, sd = (centre - middle) / unit, np.sqrt(self.variance / unit**2 + 1e-3)
-        t = np.full(len(weight), ndtri(goal))
-        low, high = np.full(len(t), -np.inf), np.full(len(t), np.inf)
-        ids = np.arange(len(t))
-        for _ in range(100):
-            y = side * (t[ids, None] - centre[ids]) / sd[ids]
+
+        def miss(t: Array, ids: Array) -> tuple[Array, Array]:
+            y = side * (t[:, None] - centre[ids]) / sd[ids]
             found = self.errors.log_probability(y[:, None], np.array([side]))
             each = weight[ids] * np.exp(found.value[:, 0])
             mass = each.sum(axis=1) + 1e-300
             slope = side * (each * found.slope[:, 0] / sd[ids]).sum(axis=1)
-            miss = np.log(mass / goal)
-            low[ids] = np.where(miss < 0, t[ids], low[ids])
-            high[ids] = np.where(miss < 0, high[ids], t[ids])
-            reach = 1 + 2 * np.abs(t[ids])
-            new = t[ids] - np.clip(miss * mass / (slope + 1e-300), -reach, reach)
-            inside = (new >= low[ids]) & (new <= high[ids])
-            t[ids] = np.where(inside, new, (low[ids] + high[ids]) / 2)
-            if len(ids := ids[np.abs(miss) > np.where(inside, 1e-2, 1e-4)]) == 0:
-                break
+            return np.log(mass / goal), slope / mass
+
+        t = solve_in_tail(miss, np.full(len(weight), ndtri(goal)), 1e-2)
         return side * (middle[:, 0] + t * unit[:, 0])
 
 
@@ -97,14 +88,9 @@ class SampledPredictive(Predictive):
     mean_variance: Array  # the variance of the mean given the data
     source: tuple[PackedData, Parameters, list[GivenData]]
 
-    def __getitem__(self, rows: Array) -> SampledPredictive:
-        names = [f.name for f in fields(self) if f.name != "source"]
-        return replace(self, **{name: getattr(self, name)[..., rows] for name in names})
-
     def _closed(self) -> Predictive:
-        return Predictive(*(getattr(self, f.name) for f in fields(Predictive)))[
-            self.block == _CLOSED
-        ]
+        whole = Predictive(*(getattr(self, f.name) for f in fields(Predictive)))
+        return whole[self.block == _CLOSED]
 
     def variance(self) -> Array:
         out = self.mean_variance.copy()
@@ -134,26 +120,21 @@ class SampledPredictive(Predictive):
         half_normal = ndtri((1 + at[2:]) / 2)
         shift = errors.given_mixing(of_v, half_normal[r:].sum(axis=0))
         for ids in _in_chunks(unseen):
-            noise, components = (
-                noisy * self.noise[ids, None],
-                self.components[ids, None],
-            )
+            noise = noisy * self.noise[ids, None]
+            components = self.components[ids, None]
             centre = self.loading[:, ids].T @ (half_normal[:r] * of_u)
             centre += self.centre[ids, None] + np.sqrt(noise) * shift
             variance = np.maximum(self.unknown[ids, None] - components, 0) * of_u**2
             variance += noise * of_v**2 + components * (1 if tails.by_row else of_v**2)
-            yield (
-                ids,
-                Mixture(np.full(centre.shape, 1 / _NEW), centre, variance, _NORMAL),
-            )
+            weight = np.full(centre.shape, 1 / _NEW)
+            yield ids, Mixture(weight, centre, variance, _NORMAL)
 
     def _known_groups(self, noisy: bool) -> Iterator[tuple[Array, Mixture]]:
         """Yield the new error's distribution given each draw of its group's x̃ and V."""
         for j, given in enumerate(self.source[2]):
             own, form = np.flatnonzero(self.block == j), given.mixture.form
-            errors = (
-                given.integrand.errors if noisy and not form.normal_rows else _NORMAL
-            )
+            own_tails = noisy and not form.normal_rows
+            errors = given.integrand.errors if own_tails else _NORMAL
             for ids in _in_chunks(own[np.argsort(self.place[own], kind="stable")]):
                 chosen, which = np.unique(self.place[ids], return_inverse=True)
                 weight, v, x = (a[which] for a in given.sample(chosen, _KNOWN))
@@ -171,15 +152,14 @@ def _on_draws(given: GivenData, place: Array, new: Rows) -> tuple[Array, Array]:
     """
     own, c = given.integrand, given.mixture.form.components
     errors, design = own.packed.layout.errors, own.integrals.design
-    slopes = (
-        np.hstack([new.V[:, :c], new.Z @ own.packed.rescaling.to_z]) @ own.loading[0]
-    )
+    z = np.hstack([new.V[:, :c], new.Z @ own.packed.rescaling.to_z])
+    slopes = z @ own.loading[0]
     explained = ((new.V[:, :c] @ own.loading[0, :c]) ** 2).sum(axis=1)
     if not c and (errors.correlation is not None or errors.components is not None):
         step = max(200_000 // int(errors.memory(design.shape[1]) * design.shape[2]), 1)
         for at in _in_chunks(np.arange(len(place)), step):
             block, rows = own.block.take(place[at]), new.take(at, place[at])
-            cross = predictive.white_cross(errors, own.params.psi, block, rows)[0]
+            cross = white_cross(errors, own.params.psi, block, rows)[0]
             slopes[at] += np.einsum("nl,lnk->lk", cross, design[place[at]])
             explained[at] = (cross * cross).sum(axis=0)
     return slopes, explained
@@ -193,7 +173,7 @@ def sampled_predictive(
 ) -> Predictive:
     """Return the distribution of each new row. A group code of -1 marks a new group."""
     layout, user, count = packed.layout, packed.to_user(params), len(new.X)
-    closed = predictive.of_new_rows(packed.shared(), params, new)
+    closed = of_new_rows(packed.shared(), params, new)
     # The last entry answers to the code -1.
     block, place = np.full((2, packed.n_groups + 1), _CLOSED)
     block[-1] = _CLOSED if layout.error_tails is None else _UNSEEN
@@ -205,11 +185,7 @@ def sampled_predictive(
     unit = np.sqrt(user.sigma2[0]) * spread
     components = spread * variance.components * spread
     error = spread * variance.error * spread
-    mean, centre, unknown = (
-        closed.mean.copy(),
-        closed.centre.copy(),
-        closed.unknown.copy(),
-    )
+    mean, centre, unknown = np.array([closed.mean, closed.centre, closed.unknown])
     most = max((len(moments.mean.T) for _, moments in found), default=0)
     slopes, mean_variance = np.zeros((most, count)), np.zeros(count)
     for j, (given, moments) in enumerate(found):

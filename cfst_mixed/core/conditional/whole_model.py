@@ -3,9 +3,9 @@
 A fit with strata says what each stratum's own model says. A fit with a model for its
 errors' variance says what the same model with known weights says.
 
-At the most likely outer effects the groups are independent, so a model of one level
-describes them. What is not known of those effects adds to the variances, through the
-derivatives of each prediction in them.
+In a fit with outer factors, the groups are independent at the most likely outer
+effects, so a model of one level describes them. What is not known of those effects adds
+to the variances, through the derivatives of each prediction in them.
 """
 
 from __future__ import annotations
@@ -26,14 +26,12 @@ from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array, flip
 from ..parts.parameters import Parameters
 from ..parts.row_variance import RowVariance
-from . import closed_form
-from .closed_form import Conditional
+from .closed_form import STEP, Conditional, EffectMoments
 from .predictive import Predictive
 from .sampled_effects import SampledConditional
 
-# The step of a difference, in standard deviations. Sampled moments have an error of
-# their own, and need a step that is long beside it.
-_STEP, _SAMPLED_STEP = 0.1, 1.0
+# Sampled moments have an error of their own, and need a `STEP` that is long beside it.
+_SAMPLED_STEP = 1.0
 _VALUES_AT_ONCE = 2_000_000  # predictions times the columns of a covariance's root
 
 
@@ -78,12 +76,11 @@ class RowsByStratum:
             return self._combined(found)
 
         def method(*arguments: Any) -> Any:
-            return self._combined(
-                [
-                    own(*(a[..., at] if np.ndim(a) else a for a in arguments))
-                    for own, at in zip(found, self.places, strict=True)
-                ]
-            )
+            each = [
+                own(*(a[..., at] if np.ndim(a) else a for a in arguments))
+                for own, at in zip(found, self.places, strict=True)
+            ]
+            return self._combined(each)
 
         return method
 
@@ -94,13 +91,12 @@ class ByStratum(Conditional):
     @cached_property
     def _strata(self) -> list[tuple[Array, Array, Conditional]]:
         """Each stratum's groups, its row numbers, and what its own model says."""
-        return [
-            (
-                *self.packed.rows.in_stratum(stratum)[:2],
-                conditional_of(self.packed.in_stratum(stratum), own),
-            )
-            for stratum, own in enumerate(self.params.by_stratum)
-        ]
+        packed, out = self.packed, []
+        for stratum, params in enumerate(self.params.by_stratum):
+            groups, rows, _ = packed.rows.in_stratum(stratum)
+            own = conditional_of(packed.in_stratum(stratum), params)
+            out.append((groups, rows, own))
+        return out
 
     def pieces(self) -> list[tuple[Array, Array, Conditional]]:
         return self._strata
@@ -112,16 +108,13 @@ class ByStratum(Conditional):
     def by_group(self) -> dict[str, Array]:
         groups, _, each = zip(*self._strata, strict=True)
         found = [own.by_group() for own in each]
-        return {
-            name: _merged(groups, [own[name] for own in found]) for name in found[0]
-        }
+        return {key: _merged(groups, [own[key] for own in found]) for key in found[0]}
 
-    def effects(self, with_cov: bool = False) -> closed_form.EffectMoments:
+    def effects(self, with_cov: bool = False) -> EffectMoments:
         groups, _, each = zip(*self._strata, strict=True)
         mean, cov = zip(*(own.effects(with_cov) for own in each), strict=True)
-        return closed_form.EffectMoments(
-            _merged(groups, mean), _merged(groups, cov) if with_cov else cov[0]
-        )
+        merged = _merged(groups, cov) if with_cov else cov[0]
+        return EffectMoments(_merged(groups, mean), merged)
 
     def row_weights(self) -> Array:
         return self._by_row("row_weights")
@@ -139,10 +132,9 @@ class ByStratum(Conditional):
             if len(at) or len(new.X) == 0:
                 known = new.group[at]
                 codes = np.where(known < 0, -1, np.searchsorted(groups, known))
+                rows = replace(new.take(at, codes), stratum=None)
                 places.append(at)
-                pieces.append(
-                    own.predictive(replace(new.take(at, codes), stratum=None))
-                )
+                pieces.append(own.predictive(rows))
         return RowsByStratum(places, pieces)
 
 
@@ -182,7 +174,7 @@ class Weighted(_Reduced):
     def outer(self) -> list[Array]:
         return self._groups.outer
 
-    def effects(self, with_cov: bool = False) -> closed_form.EffectMoments:
+    def effects(self, with_cov: bool = False) -> EffectMoments:
         return self._groups.effects(with_cov)
 
     def response(self) -> Array:
@@ -227,13 +219,11 @@ class GivenOuter(_Reduced):
         return np.where(rows.censored != 0, imputed, rows.y)
 
     def predictive(self, new: Rows) -> Predictive:
-        return self._groups.predictive(new).mapped(
-            np.asarray(new.outer_part(self.outer)), 1.0
-        )
+        return self._groups.predictive(new).mapped(new.outer_part(self.outer), 1.0)
 
     @property
     def _step(self) -> float:
-        return _SAMPLED_STEP if self.packed.sampled else _STEP
+        return _SAMPLED_STEP if self.packed.sampled else STEP
 
     def _through_groups(
         self, predict: Callable[[Conditional], Array], group: Array
@@ -275,7 +265,7 @@ class GivenOuter(_Reduced):
             columns = np.arange(start, min(start + step, count))[:, None]
             yield mode.curvature.correlate(1.0 * (mode.links.place_in_unit == columns))
 
-    def effects(self, with_cov: bool = False) -> closed_form.EffectMoments:
+    def effects(self, with_cov: bool = False) -> EffectMoments:
         found = self._groups.effects(with_cov)
         count, size = found.mean.shape
         if with_cov and size:
@@ -305,14 +295,13 @@ class GivenOuter(_Reduced):
         # A new row may join levels of different units, which are independent.
         together = np.array(units)[:, None] == np.array(units)
         for columns in self._root(len(mean)) if new.seen.any() else ():
-            terms = self._direct(new, columns) + (
-                [through(columns)] if in_groups else []
-            )
+            terms = self._direct(new, columns)
+            terms += [through(columns)] if in_groups else []
             known += np.einsum("stn,scn,tcn->n", together, *[np.array(terms)] * 2)
         return known, unseen
 
     def estimation_variance(self, new: Rows, mean: Array, cov: Array) -> Array:
-        longer = (self._step / _STEP) ** 2
+        longer = (self._step / STEP) ** 2
         return super().estimation_variance(new, mean, longer * cov) / longer
 
 

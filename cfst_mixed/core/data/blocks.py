@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.linalg import Array, group_qr
+from ..numerics.linalg import Array, along_last, group_qr
 from .rescaling import Rescaling
 from .rows import Rows
 
@@ -68,13 +68,8 @@ class Block:
 
     def take(self, places: Array) -> Block:
         """Return the groups at these places; they may repeat."""
-        arrays: dict[str, Any] = {
-            name: own[..., places]
-            for name, own in vars(self).items()
-            if isinstance(own, np.ndarray)
-        }
         columns = {key: own[..., places] for key, own in self.columns.items()}
-        return replace(self, cache={}, columns=columns, **arrays)
+        return replace(self, cache={}, columns=columns, **along_last(self, places))
 
     def gather(self, values: Array) -> Array:
         """Pack a value for each row, weighted like the data."""
@@ -109,10 +104,11 @@ def pack(rows: Rows, rescaling: Rescaling, memory: Any) -> list[Block]:
     y, longer = rescaling.response(rows), LONGER if len(rows.sizes) >= LARGE else 1
     if rows.columns:
         rows = replace(rows, columns=rescaling.inner_columns(rows))
+    of_group = rows.stratum_codes[rows.first_rows]
     return [
-        replace(_block(rows, y, rescaling, groups), stratum=stratum)
-        for stratum, own in enumerate(rows.groups_by_stratum)
-        for groups in _partition(own, rows, memory, longer)
+        replace(_block(rows, y, rescaling, groups), stratum=s)
+        for s in range(of_group.max() + 1)
+        for groups in _partition(np.flatnonzero(of_group == s), rows, memory, longer)
     ]
 
 

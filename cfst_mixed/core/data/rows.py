@@ -72,12 +72,14 @@ class Rows:
         return out
 
     @property
-    def groups_by_stratum(self) -> list[Array]:
-        """The codes of each stratum's groups. Without strata there is one list."""
-        if self.stratum is None:
-            return [np.arange(len(self.sizes))]
-        own = self.stratum[self.first_rows]
-        return [np.flatnonzero(own == s) for s in range(own.max() + 1)]
+    def stratum_codes(self) -> Array:
+        """Each row's stratum. Without strata, all rows are in the first."""
+        return np.zeros(len(self.X), int) if self.stratum is None else self.stratum
+
+    @property
+    def known_weights(self) -> Array:
+        """Each row's weight, which is 1 if none were given."""
+        return np.ones(len(self.X)) if self.weights is None else self.weights
 
     @cached_property
     def censored(self) -> Array:
@@ -133,10 +135,8 @@ class Rows:
 
     def take_units(self, unit_of_group: Array, chosen: Array) -> Rows:
         """Return the chosen units; one chosen twice gets new groups and levels."""
-        order, counts = (
-            np.argsort(unit_of_group, kind="stable"),
-            np.bincount(unit_of_group),
-        )
+        order = np.argsort(unit_of_group, kind="stable")
+        counts = np.bincount(unit_of_group)
         groups = np.split(order, np.cumsum(counts)[:-1])
         taken = self.take_groups(np.concatenate([groups[unit] for unit in chosen]))
         draw = np.repeat(np.arange(len(chosen)), counts[chosen])[taken.group]

@@ -178,9 +178,8 @@ class Kernel:
         """
         gain = mm(self.root, transpose(mm(self.J, self.root)))
         centre = mv(self.Delta, self.b + self.q) + mv(gain, self.rho)
-        factor = mm(
-            ridge_factor(transpose(mm(self.R, self.root)))[0], transpose(self.root)
-        )
+        inverse = ridge_factor(transpose(mm(self.R, self.root)))[0]
+        factor = mm(inverse, transpose(self.root))
         return centre, self.Delta - mm(gain, self.A), mm(transpose(factor), factor)
 
     def effects(self, moments: ConditionalMoments) -> tuple[Array, Array]:
@@ -210,9 +209,8 @@ class Kernel:
         weight = np.sqrt(self.moments.u)[:, None]
         out = np.zeros((len(weight), len(rest), len(rest)))
         for piece in (rest, np.moveaxis(along, 0, 2)):
-            flat = (piece * weight).reshape(
-                len(rest), len(weight), piece.shape[2] * piece.shape[3]
-            )
+            length = piece.shape[2] * piece.shape[3]
+            flat = (piece * weight).reshape(len(rest), len(weight), length)
             out += flat.transpose(1, 0, 2) @ flat.transpose(1, 2, 0)
         return out
 

@@ -36,10 +36,8 @@ class PackedData:
     ) -> PackedData:
         """Pack the rows, in the given units or in their own."""
         if not layout.stratified and rows.stratum is not None:
-            rows, rescaling = (
-                replace(rows, stratum=None),
-                rescaling and replace(rescaling, strata=()),
-            )
+            rows = replace(rows, stratum=None)
+            rescaling = rescaling and replace(rescaling, strata=())
         rescaling = rescaling or cls.rescaling_of(rows, layout)
         return cls(rows, layout, rescaling, pack(rows, rescaling, layout.errors.memory))
 
@@ -105,8 +103,8 @@ class PackedData:
         if not self.layout.error_factors:
             return rows
         own = replace(rows, columns=self.rescaling.inner_columns(rows))
-        known = np.ones(len(rows.X)) if rows.weights is None else rows.weights
-        return replace(rows, weights=known / self.layout.error_spread(inner, own) ** 2)
+        factor = self.layout.error_spread(inner, own)
+        return replace(rows, weights=rows.known_weights / factor**2)
 
     def with_nu(self, nu: float | None) -> PackedData:
         """Return the model with ν held at a value, or free."""

@@ -41,15 +41,13 @@ class Score:
         excess_j = mm(excess, J)
         self.D = mm(transpose(J), excess_j) * (0.5 / sigma**2)
         self.Delta = mm(transpose(J), with_s) / sigma
-        within = np.einsum(
-            "ij...,ij...->...", mm(excess, post.C_inverse), post.C_inverse
-        )
+        inverse = post.C_inverse
+        within = np.einsum("ij...,ij...->...", mm(excess, inverse), inverse)
         self.log_sigma2 = (s.u * post.squares - (post.n - len(J)) + within) / 2
         self._d_centre = np.einsum("ij...,i...->...", A, first)
         # E[U ε], in the standardised rows
-        rows = s.u[:, None] * post.remainder + post.to_rows(
-            mv(transpose(post.C_inverse), first)
-        )
+        along = mv(transpose(inverse), first)
+        rows = s.u[:, None] * post.remainder + post.to_rows(along)
         on_Z = None
         if post.standardised.changes_Z:
             on_Z = self._on_design(first, with_s, excess_j)
@@ -62,10 +60,8 @@ class Score:
         D = post.params.D.transpose(1, 2, 0)[..., None] / post.sigma**2
         ub = mv(post.Delta, s.u * (post.b + post.q) + s.us_centred)
         ub += mv(D, mv(transpose(post.J), first))
-        along = mm(
-            transpose(post.C_inverse),
-            mm(with_s, transpose(post.Delta)) + mm(excess_j, D),
-        )
+        with_b = mm(with_s, transpose(post.Delta)) + mm(excess_j, D)  # E[U w b']
+        along = mm(transpose(post.C_inverse), with_b)
         return ub[:, :, None] * post.remainder + post.to_rows(along)
 
     @property

@@ -7,7 +7,7 @@ code serves both.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import digamma, gammaln
@@ -22,8 +22,7 @@ MAX_DF = 1e7
 HALF_NORMAL_VARIANCE = 1 - 2 / np.pi
 
 
-@dataclass(frozen=True)
-class Family:
+class Family(NamedTuple):
     """What a family name switches on."""
 
     skewed: bool

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 _WIDE = 100  # columns
+_CLEAR = 1e-2  # with this much left of every column, X'X loses no digit that matters
 
 
 def mm(a: Array, b: Array) -> Array:
@@ -117,26 +118,30 @@ def each(function: Any, matrices: Array) -> Array:
         return np.concatenate([each(function, m[None]) for m in matrices])
 
 
-def _by_cholesky(matrix: Array) -> Array | None:
-    """Return the R of `triangle` faster, if the columns are far from collinear."""
-    with np.errstate(all="ignore"):
-        gram = matrix.T @ matrix
-        size = np.sqrt(np.diag(gram))
-        upper = each(np.linalg.cholesky, (gram / size / size[:, None])[None])[0].T
-    return upper * size if (np.diag(upper) > 1e-2).all() else None
+def along_last(record: Any, index: Any) -> dict[str, Any]:
+    """Index the last axis of each of a record's arrays, and return them by name."""
+    items = vars(record).items()
+    return {name: a[..., index] for name, a in items if isinstance(a, np.ndarray)}
 
 
-def triangle(matrix: Array) -> Array:
-    """Return the square R of a tall matrix's QR, a few rows at a time."""
+def triangle(matrix: Array, quick: bool = False) -> Array:
+    """Return the square R of a tall matrix's QR, a few rows at a time.
+
+    If the matrix is wide, or with ``quick``, R comes from X'X where that is safe.
+    """
     k = matrix.shape[1]
-    if k > _WIDE and (quick := _by_cholesky(matrix)) is not None:
-        return quick
+    if quick or k > _WIDE:
+        with np.errstate(all="ignore"):
+            gram = matrix.T @ matrix
+            size = np.sqrt(np.diag(gram))
+            upper = each(np.linalg.cholesky, (gram / np.outer(size, size))[None])[0].T
+        if (np.diag(upper) > _CLEAR).all():
+            return upper * size
     upper = np.zeros((k, k))
     step = max(200_000 // max(k, 1), 4 * k)
     for start in range(0, len(matrix) if k else 0, step):
-        upper = np.asarray(
-            np.linalg.qr(np.vstack([upper, matrix[start : start + step]]), "r")
-        )
+        stacked = np.vstack([upper, matrix[start : start + step]])
+        upper = np.asarray(np.linalg.qr(stacked, "r"))
     return upper * np.where(np.diag(upper) < 0, -1.0, 1.0)[:, None]
 
 
@@ -151,3 +156,10 @@ def matrix_power(matrix: Array, power: float) -> Array:
     values, vectors = np.linalg.eigh(matrix)
     values = np.maximum(values, 1e-15 * values[..., -1:] + 1e-150)
     return (vectors * values[..., None, :] ** power) @ flip(vectors)
+
+
+def masked_power(precision: Array, mask: Array, power: float) -> Array:
+    """Raise each diagonal block of ``precision`` that the mask marks to a power."""
+    # The identity fills rows outside the mask, at the size of the others.
+    filler = np.diag(~mask.diagonal() * precision.diagonal())
+    return matrix_power(precision * mask + filler, power) * mask

@@ -207,14 +207,10 @@ def _cone(x: Array, corr: Array, m: Array, rule: Rule) -> tuple[Array, Array]:
     h, side = np.abs(x), np.sign(x)
     signs = count * side[:, None] * np.sign(k)
     used = signs != 0
-    inputs = np.broadcast_arrays(h[:, None], np.abs(k), start, m)
+    inputs = [a[used] for a in np.broadcast_arrays(h[:, None], np.abs(k), start, m)]
     corners = np.zeros((3, *signs.shape))
-    corners[:, used] = _in_pieces(
-        _corner_kernel,
-        _CACHE_ENTRIES // len(rule.decay),
-        rule,
-        *(a[used] for a in inputs),
-    )
+    step = _CACHE_ENTRIES // len(rule.decay)
+    corners[:, used] = _in_pieces(_corner_kernel, step, rule, *inputs)
     constant, slope = log_t_constant(m, 1.0)
     corners[2] += slope * corners[1]
     corners[1:] *= np.exp(constant)
@@ -245,12 +241,8 @@ def _integrate_first(
     points[0] = np.sign(x[0]) * radius
     limits, partial = _given(points, corr[:, :, None], 0)
     limits *= np.sqrt((m + 1) / (m + radius**2))
-    inner = orthant(
-        limits.reshape(r - 1, -1),
-        np.tile(partial[:, :, 0], nodes),
-        np.tile(m + 1, nodes),
-        rule,
-    )
+    partial = np.tile(partial[:, :, 0], nodes)
+    inner = orthant(limits.reshape(r - 1, -1), partial, np.tile(m + 1, nodes), rule)
     constant, slope = log_t_constant(m, 1.0)
     stretch = 0.5 * (radius**2 - 1) / ((m + 1) * (m + radius**2))
     d_df += slope + inner.d_df.reshape(nodes, n)
@@ -302,10 +294,6 @@ def scaled_orthant(
     sd = np.sqrt(diagonal(scale))
     corr = np.broadcast_to(scale / outer(sd, sd), (r, r, *shape))
     size = int(np.prod(shape))
-    flat = orthant(
-        (limits / sd).reshape(r, size),
-        corr.reshape(r, r, size),
-        np.broadcast_to(m, shape).ravel(),
-        rule,
-    )
+    x, df = (limits / sd).reshape(r, size), np.broadcast_to(m, shape).ravel()
+    flat = orthant(x, corr.reshape(r, r, size), df, rule)
     return Orthant(*(a.reshape(*a.shape[:-1], *shape) for a in flat)), sd

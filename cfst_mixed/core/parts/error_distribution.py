@@ -142,16 +142,14 @@ class ErrorDistribution:
         width2, side = 1 + slant**2, side[:, None]
 
         def share(x: Array, log_factor: Array | float) -> Array:
-            below = Interpolated(
-                t_table.t_probability, x * np.sqrt(1 - 1 / df), self.df - 1
-            )
+            limit = x * np.sqrt(1 - 1 / df)
+            below = Interpolated(t_table.t_probability, limit, self.df - 1)
             return np.exp(below.value + log_factor - found.value)
 
-        tail = 1 + u * u / width2 / df
-        log_t = log_t_constant(df, 1.0)[0] - (df - 1) / 2 * np.log1p(
-            u * u / width2 / df
-        )
-        symmetric = share(slant * u / np.sqrt(width2 * tail), log_t) * df / (df - 1)
+        ratio = u * u / width2 / df
+        log_t = log_t_constant(df, 1.0)[0] - (df - 1) / 2 * np.log1p(ratio)
+        limit = slant * u / np.sqrt(width2 * (1 + ratio))
+        symmetric = share(limit, log_t) * df / (df - 1)
         mean = -side * _HALF_NORMAL_MEAN * np.sqrt(width2) * symmetric
         mean -= centring(df)[0] * slant * share(side * u, 0.0)
         return (mean - _HALF_NORMAL_MEAN * slant) / self.spread[:, None]
@@ -178,19 +176,16 @@ class ErrorDistribution:
     def normal_scores(self, errors: Array) -> Array:
         """Return the normal quantile with each error's probability, under one set."""
         y = ((errors - self.location) / self.spread)[None]
-        below, above = (
-            self.log_probability(y, np.array([s])).value[0] for s in (1, -1)
-        )
+        sides = np.array([[1], [-1]])
+        below, above = (self.log_probability(y, side).value[0] for side in sides)
         return np.copysign(ndtri_exp(np.minimum(below, above)), below - above)
 
 
 @lru_cache(maxsize=128)
 def _mode(df: float, slant: float) -> float:
     """Find where the slope of the log density changes sign."""
-    own, y = (
-        ErrorDistribution(np.array([df]), np.array([slant])),
-        np.linspace(-2, 2, 801),
-    )
+    own = ErrorDistribution(np.array([df]), np.array([slant]))
+    y = np.linspace(-2, 2, 801)
     slope = Tabulated(own, t_table.skew_t_density, y[None]).slope[0]
     j = max(int(np.argmax(slope < 0)), 1)
     return float(y[j] - slope[j] * (y[j] - y[j - 1]) / (slope[j] - slope[j - 1]))
@@ -217,9 +212,8 @@ class Tabulated:
         self._side = np.ones(1) if side is None else side
         u = distribution.uncentred(y)
         u = u if side is None else u * side[:, None]
-        self._found = Interpolated(
-            table, u, distribution.df, self._side * distribution.slants
-        )
+        slant = self._side * distribution.slants
+        self._found = Interpolated(table, u, distribution.df, slant)
         self.value = self._found.value
         self._counted: Array | float = 1.0
         if observed is not None:

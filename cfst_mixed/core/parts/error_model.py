@@ -7,7 +7,7 @@ what the one before it left.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -22,14 +22,7 @@ from .errors.components import Components
 from .errors.stage import Stage, Whitened, with_slopes
 from .errors.structure import Correlation
 from .parameters import Parameters
-from .part import (
-    SAFE_STEP,
-    CoordinateScaling,
-    Limit,
-    Part,
-    Values,
-    smallest_first,
-)
+from .part import CoordinateScaling, Limit, Loglike, Part, Trials, Values, nearest_first
 
 
 @dataclass(frozen=True)
@@ -80,7 +73,7 @@ class ErrorModel(Part):
     correlation: Correlation | None = None
     scales: Scales | None = None
     components: Components | None = None
-    key = "errors"
+    key, array = "errors", "psi"
     heading = "Structure within groups"
 
     @cached_property
@@ -100,9 +93,8 @@ class ErrorModel(Part):
 
     @property
     def signed(self) -> Array:
-        each = [
-            np.broadcast_to(s.signed, len(s.names)) for s, _ in self.stages.values()
-        ]
+        stages = (stage for stage, _ in self.stages.values())
+        each = [np.broadcast_to(stage.signed, len(stage.names)) for stage in stages]
         return np.concatenate([np.zeros(0, bool), *each])
 
     @property
@@ -160,19 +152,10 @@ class ErrorModel(Part):
         out[:, at[self.key], at["sigma2"]] = ratios[:, :, None]
         return out
 
-    def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
-        return {"psi": scaling.row_step * x}
-
-    def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
-        return params.psi / scaling.row_step
-
     def folded(self, scaling: CoordinateScaling, x: Array, least: float = 0.0) -> Array:
         x = self._each("folded", x)
         range_ends = self.range_ends(scaling.row_step * x) / scaling.row_step
         return np.where(np.abs(x - range_ends) < least, range_ends + least, x)
-
-    def moved(self, params: Parameters, steps: Array) -> Values:
-        return {"psi": params.psi + steps}
 
     def starts(self) -> Values:
         own = [stage.starts() for stage, _ in self.stages.values()]
@@ -180,21 +163,13 @@ class ErrorModel(Part):
         repeated = [a[np.arange(count) % len(a)] for a in own]
         return {"psi": np.hstack([np.zeros((count, 0)), *repeated])}
 
-    def scoring_step(self, params: Parameters, step: Array) -> Values:
-        return {"psi": params.psi + np.clip(step, -SAFE_STEP, SAFE_STEP)}
-
-    def limits(
-        self, scaling: CoordinateScaling, params: Parameters
-    ) -> Iterator[Parameters]:
+    def limits(self, scaling: CoordinateScaling, params: Parameters) -> Trials:
         range_ends = self.range_ends(params.psi)
-        for reached in smallest_first(np.abs(params.psi - range_ends)[0]):
+        for reached in nearest_first(np.abs(params.psi - range_ends)[0]):
             yield replace(params, psi=np.where(reached, range_ends, params.psi))
 
     def at_limit(
-        self,
-        scaling: CoordinateScaling,
-        params: Parameters,
-        loglike: Callable[[Parameters], Array],
+        self, scaling: CoordinateScaling, params: Parameters, loglike: Loglike
     ) -> Limit:
         ended = np.abs(params.psi - self.range_ends(params.psi))[0] < 1e-7
         vanished = self._vanished_levels(params, loglike)
@@ -205,9 +180,7 @@ class ErrorModel(Part):
             names += self.components.singular(self.of("components", params.psi))
         return Limit((*["sigma2"] * bool(vanished[0]), *names), ended)
 
-    def _vanished_levels(
-        self, params: Parameters, loglike: Callable[[Parameters], Array]
-    ) -> Array:
+    def _vanished_levels(self, params: Parameters, loglike: Loglike) -> Array:
         """Mark the levels of var_groups whose scale cannot be told from 0."""
         logs = np.append(0.0, self.of("scales", params.psi)[0])
         small = logs < logs.max() - np.log(1e5)
@@ -291,7 +264,7 @@ class ErrorModel(Part):
         out = self.row_sd(psi, rows.level) ** 2 * np.ones(len(rows.y))
         if self.correlation is not None:
             out *= self.correlation.variance(self.of("correlation", psi), rows.time)
-        return out if rows.weights is None else out / rows.weights
+        return out / rows.known_weights
 
     def row_sd(self, psi: Array, level: Array | None) -> Array | float:
         """Return the diagonal of S for one ψ."""
@@ -304,6 +277,10 @@ class ErrorModel(Part):
         if self.components is None:
             return np.zeros((0, 0))
         return self.components.root(self.of("components", psi))
+
+    def component_roots(self, psi: Array) -> Array:
+        """Return `component_root` for each point of a batch."""
+        return np.array([self.component_root(own[None]) for own in psi])
 
     def with_components_times(self, psi: Array, factor: Array) -> Array:
         """Return ψ after each point's Γ is multiplied by its factor."""
@@ -330,6 +307,5 @@ class ErrorModel(Part):
             own = self.of("correlation", psi)
             rho = self.correlation.between(own, block.time, new.time)
             sd = self.row_sd(psi, block.level) * self.row_sd(psi, new.level)
-            weight = 1.0 if new.weights is None else new.weights
-            out += rho * block.present * ~fresh * sd / np.sqrt(weight)
+            out += rho * block.present * ~fresh * sd / np.sqrt(new.known_weights)
         return out

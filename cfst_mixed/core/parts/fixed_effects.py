@@ -19,23 +19,19 @@ class Mean(Part):
     columns: tuple[str, ...]
     key = "beta"
     heading = ""
-    shared = True
+    shared = has_cm_step = True
 
     @property
     def names(self) -> list[str]:
         return list(self.columns)
 
     def to_user(self, rescaling: Rescaling, params: Parameters) -> Values:
-        return {
-            "beta": rescaling.origin + rescaling.scale * params.beta @ rescaling.to_x.T
-        }
+        away = rescaling.scale * params.beta @ rescaling.to_x.T
+        return {"beta": rescaling.origin + away}
 
     def to_inner(self, rescaling: Rescaling, params: Parameters) -> Values:
-        return {
-            "beta": (params.beta - rescaling.origin)
-            @ rescaling.from_x.T
-            / rescaling.scale
-        }
+        away = params.beta - rescaling.origin
+        return {"beta": away @ rescaling.from_x.T / rescaling.scale}
 
     def jacobians(self, rescaling: Rescaling, inner: Parameters) -> tuple[Array, Array]:
         return rescaling.scale * rescaling.to_x, rescaling.from_x / rescaling.scale
@@ -57,6 +53,3 @@ class Mean(Part):
 
     def directions(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         return scaling.to_beta
-
-    def scoring_step(self, params: Parameters, step: Array) -> Values:
-        return {}

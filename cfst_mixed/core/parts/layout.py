@@ -349,10 +349,8 @@ class Layout:
                 out[..., at] += self.within.user_scores(rescaling, own, left[..., at])
                 left[..., at] = 0  # so that the shared parts count once
             return out
-        pieces = [
-            scores[..., at] @ p.jacobians(rescaling, inner)[1] for p, at in self.free
-        ]
-        out = np.concatenate(pieces, axis=2)
+        back = [(at, part.jacobians(rescaling, inner)[1]) for part, at in self.free]
+        out = np.concatenate([scores[..., at] @ own for at, own in back], axis=2)
         if (coupling := self._coupling(rescaling, inner)) is not None:
             rest = out[..., self.p :]
             lacking = np.isnan(rest)

@@ -75,9 +75,8 @@ class Parameters:
     def join(batches: Sequence[Parameters]) -> Parameters:
         """Return the points of several batches as one batch."""
         names = batches[0].semidefinite().arrays
-        return Parameters.of(
-            {name: np.concatenate([b.get(name) for b in batches]) for name in names}
-        )
+        joined = {n: np.concatenate([b.get(n) for b in batches]) for n in names}
+        return Parameters.of(joined)
 
     def repeat(self, count: int) -> Parameters:
         """Return each point ``count`` times."""
@@ -109,9 +108,7 @@ class Parameters:
         """Replace one stratum's values. The first stratum also gives the shared."""
         values = {in_stratum(name, stratum): a for name, a in own.arrays.items()}
         sign = in_stratum("sign", stratum)
-        new = {
-            name: values.get(name, a) for name, a in self.arrays.items() if name != sign
-        }
+        new = {n: values.get(n, a) for n, a in self.arrays.items() if n != sign}
         signs = {} if own.sign is None else {sign: own.sign}
         return Parameters.of(new | {"sign": self.sign if stratum else None} | signs)
 
@@ -128,23 +125,17 @@ class Parameters:
 
     def semidefinite(self) -> Parameters:
         """Return the points with D = L L', whatever ``sign`` was."""
-        return Parameters.of(
-            {n: a for n, a in self.arrays.items() if not n.startswith("sign@")}
-        )
-
-    def symmetric(self) -> Parameters:
-        """Return the points with no Δ."""
-        return self.each_stratum(lambda own: own.set(Delta=own.Delta[..., :0]))
+        unsigned = {n: a for n, a in self.arrays.items() if not n.startswith("sign@")}
+        return Parameters.of(unsigned)
 
     def without_skewness(self) -> Parameters:
         """Return the points with no Δ, and a D that keeps about the spread of b."""
-        return self.each_stratum(
-            lambda own: own.set(
-                root=symmetric_root(own.total_scale),
-                Delta=own.Delta[..., :0],
-                sign=None,
-            )
-        )
+
+        def change(own: Parameters) -> Parameters:
+            root = symmetric_root(own.total_scale)
+            return own.set(root=root, Delta=own.Delta[..., :0], sign=None)
+
+        return self.each_stratum(change)
 
     def with_nu(self, nu: float = NORMAL_DF) -> Parameters:
         """Return the points with one value of ν in every stratum."""

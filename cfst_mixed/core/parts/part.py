@@ -33,6 +33,8 @@ NEAR = 0.03
 # maximum and the information is a poor guide.
 SAFE_STEP = 0.3
 Values = dict[str, Any]  # arrays of `Parameters`, by name
+Trials = Iterator[Parameters]  # single points, in the order in which to try them
+Loglike = Callable[[Parameters], Array]  # gives the log-likelihood of each point
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +49,7 @@ class CoordinateScaling:
     spread: Array  # (q, q): the scale of b, plus the noise in a group's own estimate
     noise: Array  # (q, q): that noise
     d_mask: Array
-    others: tuple[
-        CoordinateScaling, ...
-    ] = ()  # the same for the strata after the first
+    others: tuple[CoordinateScaling, ...] = ()  # the same for the further strata
     cache: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
@@ -84,10 +84,11 @@ class Part(ABC):
     """
 
     kinds: ClassVar[dict[str, type[Part]]] = {}  # every subclass, by its name
-    key: str  # the name of its array in `Parameters`, and of its score
+    key: str  # the name of its score, and of its place in a `Layout`
     heading: str  # in the summary
     shared: ClassVar[bool] = False  # whether all strata have the same values
     in_error_units: ClassVar[bool] = False  # whether it grows with the errors alone
+    has_cm_step: ClassVar[bool] = False  # whether ECME updates it in closed form
     stratum: int = 0  # the stratum that it belongs to, unless it is shared
 
     def __init_subclass__(cls) -> None:
@@ -97,6 +98,11 @@ class Part(ABC):
     @abstractmethod
     def names(self) -> list[str]:
         """The names of the free parameters."""
+
+    @property
+    def array(self) -> str:
+        """The name of its array in `Parameters`."""
+        return self.key
 
     @cached_property
     def size(self) -> int:
@@ -117,11 +123,11 @@ class Part(ABC):
 
     def pack(self, params: Parameters) -> Array:
         """Return its entries (batch, size) of the vectors."""
-        return params.get(self.key)
+        return params.get(self.array)
 
     def unpack(self, values: Array, before: Values) -> Values:
         """Invert ``pack``, given the arrays of the parts before it."""
-        return {self.key: values}
+        return {self.array: values}
 
     def out_of_range(self, values: Array) -> Array:
         """Mark the entries of one vector that the model does not admit."""
@@ -152,11 +158,11 @@ class Part(ABC):
 
     def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
         """Return its arrays at the free coordinates (batch, size)."""
-        return {self.key: scaling.row_step * x}
+        return {self.array: scaling.row_step * x}
 
     def coordinates(self, scaling: CoordinateScaling, params: Parameters) -> Array:
         """Invert ``from_free``."""
-        return params.get(self.key) / scaling.row_step
+        return params.get(self.array) / scaling.row_step
 
     def free_gradient(
         self, scaling: CoordinateScaling, x: Array, params: Parameters, scores: Array
@@ -179,32 +185,29 @@ class Part(ABC):
         return np.eye(self.size)
 
     def moved(self, params: Parameters, steps: Array) -> Values:
-        """Return one point's arrays after each of the steps (batch, size)."""
-        return {self.key: params.get(self.key) + steps}
+        """Return the arrays after each of the steps (batch, size)."""
+        return {self.array: params.get(self.array) + steps}
 
     # Starts
 
     def starts(self) -> Values:
         """Return inner values to start from, for one or more points."""
-        return {self.key: np.zeros((1, self.size))}
+        return {self.array: np.zeros((1, self.size))}
 
     def scoring_step(self, params: Parameters, step: Array) -> Values:
         """Take a Fisher scoring step of bounded length, unless it has a CM step."""
-        return {self.key: params.get(self.key) + np.clip(step, -SAFE_STEP, SAFE_STEP)}
+        if self.has_cm_step:
+            return {}
+        return self.moved(params, np.clip(step, -SAFE_STEP, SAFE_STEP))
 
     # The boundary
 
-    def limits(
-        self, scaling: CoordinateScaling, params: Parameters
-    ) -> Iterator[Parameters]:
+    def limits(self, scaling: CoordinateScaling, params: Parameters) -> Trials:
         """Yield the point moved onto nearby limits, the most constrained first."""
         return iter(())
 
     def at_limit(
-        self,
-        scaling: CoordinateScaling,
-        params: Parameters,
-        loglike: Callable[[Parameters], Array],
+        self, scaling: CoordinateScaling, params: Parameters, loglike: Loglike
     ) -> Limit:
         """Say which limits one point has reached."""
         return Limit((), np.zeros(self.size, bool))
@@ -221,14 +224,7 @@ class Part(ABC):
         return cls(**state)
 
 
-def smallest_first(sizes: Array) -> Iterator[Array]:
-    """Mark all the small entries, then all but the largest of them, and so on."""
+def nearest_first(sizes: Array) -> Iterator[Array]:
+    """Mark all the distances that are `NEAR`, then all but the largest, and so on."""
     for limit in np.sort(sizes[sizes < NEAR])[::-1]:
         yield sizes <= limit
-
-
-def masked_power(precision: Array, mask: Array, power: float) -> Array:
-    """Raise each diagonal block of ``precision`` that the mask marks to a power."""
-    # The identity fills rows outside the mask, at the size of the others.
-    filler = np.diag(~mask.diagonal() * precision.diagonal())
-    return matrix_power(precision * mask + filler, power) * mask

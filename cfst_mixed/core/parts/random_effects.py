@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.rescaling import Rescaling
-from ..numerics.linalg import Array, flip, symmetric_root
+from ..numerics.linalg import Array, flip, masked_power, symmetric_root
 from .errors.components import covariance_names
 from .parameters import Parameters
-from .part import CoordinateScaling, Limit, Part, Values, masked_power, smallest_first
+from .part import CoordinateScaling, Limit, Loglike, Part, Trials, Values, nearest_first
 
 
 class Axes(NamedTuple):
@@ -38,13 +37,10 @@ class Effects(Part):
 
     terms: tuple[str, ...]
     mask: Array  # (q, q): the free entries; block diagonal, up to the terms' order
-    key = "D"
+    key, array = "D", "root"
     heading = "D: scale of the random effects"
-
-    @property
-    def array(self) -> str:
-        """The name of its root in `Parameters`."""
-        return "root"
+    has_cm_step = True
+    _label = "D"  # in ``on_boundary``
 
     @cached_property
     def index(self) -> tuple[Array, ...]:
@@ -175,9 +171,6 @@ class Effects(Part):
         share = np.sqrt(0.5 / max(len(self.mask), 1))
         return {self.array: np.diag(share * self.mask.diagonal())[None]}
 
-    def scoring_step(self, params: Parameters, step: Array) -> Values:
-        return {}
-
     def spectrum(
         self, scaling: CoordinateScaling, params: Parameters
     ) -> tuple[Array, Array]:
@@ -191,20 +184,15 @@ class Effects(Part):
         root = self.axes(scaling).to_root @ (axes * sizes @ axes.T * self.mask)
         return params.set(**{self.array: root[None]})
 
-    def limits(
-        self, scaling: CoordinateScaling, params: Parameters
-    ) -> Iterator[Parameters]:
+    def limits(self, scaling: CoordinateScaling, params: Parameters) -> Trials:
         if self.size:
             values, axes = self.spectrum(scaling, params)
             sizes = np.sqrt(np.maximum(values, 0))
-            for gone in smallest_first(sizes):
+            for gone in nearest_first(sizes):
                 yield self.along(scaling, params, sizes * ~gone, axes)
 
     def at_limit(
-        self,
-        scaling: CoordinateScaling,
-        params: Parameters,
-        loglike: Callable[[Parameters], Array],
+        self, scaling: CoordinateScaling, params: Parameters, loglike: Loglike
     ) -> Limit:
         if not self.size:
             return Limit((), np.zeros(0, bool))
@@ -213,10 +201,6 @@ class Effects(Part):
         zero = ~(self._columns(scaling.rescaling)[0] @ root != 0).any(axis=1)
         singular = bool(sizes[-1] < 1e-7 * max(sizes[0], 1.0))
         return Limit((self._label,) * singular, self.free(zero | zero[:, None]))
-
-    @property
-    def _label(self) -> str:
-        return "D"
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,11 +221,11 @@ class OuterEffects(Effects):
         return f"Covariance of the effects of {self.factor}"
 
     @property
-    def array(self) -> str:
+    def array(self) -> str:  # type: ignore[override]
         return self.key
 
     @property
-    def _label(self) -> str:
+    def _label(self) -> str:  # type: ignore[override]
         return self.factor
 
     @property

@@ -18,19 +18,12 @@ class Scale(Part):
 
     key = "sigma2"
     heading = "Scale of the errors"
-    in_error_units = True
+    in_error_units = has_cm_step = True
+    signed, powers = np.zeros(1, bool), np.array([2.0])
 
     @property
     def names(self) -> list[str]:
         return ["sigma2"]
-
-    @property
-    def signed(self) -> Array:
-        return np.zeros(1, bool)
-
-    @property
-    def powers(self) -> Array:
-        return np.array([2.0])
 
     def pack(self, params: Parameters) -> Array:
         return params.sigma2[:, None]
@@ -70,6 +63,3 @@ class Scale(Part):
 
     def starts(self) -> Values:
         return {"sigma2": np.array([0.25])}
-
-    def scoring_step(self, params: Parameters, step: Array) -> Values:
-        return {}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
@@ -11,9 +10,9 @@ import numpy as np
 
 from ..data.rescaling import Rescaling
 from ..numerics.families import HALF_NORMAL_VARIANCE
-from ..numerics.linalg import Array, flip, symmetric_root
+from ..numerics.linalg import Array, flip, masked_power, symmetric_root
 from .parameters import Parameters
-from .part import CoordinateScaling, Limit, Part, Values, masked_power, smallest_first
+from .part import CoordinateScaling, Limit, Loglike, Part, Trials, Values, nearest_first
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +23,7 @@ class Skewness(Part):
     mask: Array  # (q, r): the free entries
     key = "Delta"
     heading = "Delta: skewness of the random effects"
+    has_cm_step = True
 
     @cached_property
     def index(self) -> tuple[Array, ...]:
@@ -104,14 +104,9 @@ class Skewness(Part):
     def starts(self) -> Values:
         return {"Delta": np.zeros((1, *self.mask.shape))}
 
-    def scoring_step(self, params: Parameters, step: Array) -> Values:
-        return {}
-
-    def limits(
-        self, scaling: CoordinateScaling, params: Parameters
-    ) -> Iterator[Parameters]:
+    def limits(self, scaling: CoordinateScaling, params: Parameters) -> Trials:
         sizes = np.linalg.norm(scaling.whitener @ params.Delta[0], axis=0)
-        for gone in smallest_first(sizes):
+        for gone in nearest_first(sizes):
             lost = params.Delta * gone
             D = params.D + HALF_NORMAL_VARIANCE * lost @ flip(lost)
             trial = replace(params, Delta=params.Delta - lost)
@@ -119,10 +114,7 @@ class Skewness(Part):
             yield replace(trial, root=symmetric_root(D * scaling.d_mask))
 
     def at_limit(
-        self,
-        scaling: CoordinateScaling,
-        params: Parameters,
-        loglike: Callable[[Parameters], Array],
+        self, scaling: CoordinateScaling, params: Parameters, loglike: Loglike
     ) -> Limit:
         gone = ~params.Delta[0].any(axis=0)
         return Limit(("Delta",) * bool(gone.any()), gone[self.index[1]])

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from ..numerics.linalg import Array
 from .parameters import Parameters, in_stratum
-from .part import CoordinateScaling, Limit, Part, Values
+from .part import CoordinateScaling, Limit, Loglike, Part, Trials, Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +41,8 @@ class Repeated(Part):
         return scaling.others[self.stratum - 1], params.in_stratum(self.stratum)
 
     def _renamed(self, values: Values) -> Values:
-        return {
-            in_stratum(name, self.stratum): a
-            for name, a in values.items()
-            if a is not None
-        }
+        given = (name for name in values if values[name] is not None)
+        return {in_stratum(name, self.stratum): values[name] for name in given}
 
     def pack(self, params: Parameters) -> Array:
         return self.part.pack(params.in_stratum(self.stratum))
@@ -85,17 +81,12 @@ class Repeated(Part):
     def starts(self) -> Values:
         return self._renamed(self.part.starts())
 
-    def limits(
-        self, scaling: CoordinateScaling, params: Parameters
-    ) -> Iterator[Parameters]:
+    def limits(self, scaling: CoordinateScaling, params: Parameters) -> Trials:
         for trial in self.part.limits(*self._own(scaling, params)):
             yield params.with_stratum(self.stratum, trial)
 
     def at_limit(
-        self,
-        scaling: CoordinateScaling,
-        params: Parameters,
-        loglike: Callable[[Parameters], Array],
+        self, scaling: CoordinateScaling, params: Parameters, loglike: Loglike
     ) -> Limit:
         def with_others(own: Parameters) -> Array:
             return loglike(params.repeat(len(own)).with_stratum(self.stratum, own))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.families import MAX_DF, MIN_DF, NORMAL_DF
 from ..numerics.linalg import Array
 from .parameters import Parameters
-from .part import NEAR, CoordinateScaling, Limit, Part, Values
+from .part import NEAR, CoordinateScaling, Limit, Loglike, Part, Trials, Values
 
 # The first steps keep ν in this range, away from the limits where the likelihood is
 # flat, and at most double or halve its distance from the lower limit.
@@ -98,17 +98,12 @@ class Tails(Part):
         room = room * np.exp(np.clip(step[:, 0] / room, -_DOUBLING, _DOUBLING))
         return {self.key: np.clip(self.above + room, *USUAL_NU)}
 
-    def limits(
-        self, scaling: CoordinateScaling, params: Parameters
-    ) -> Iterator[Parameters]:
+    def limits(self, scaling: CoordinateScaling, params: Parameters) -> Trials:
         if self.held is None and params.get(self.key)[0] > 1 / NEAR**2:
             yield params.set(**{self.key: np.array([NORMAL_DF])})
 
     def at_limit(
-        self,
-        scaling: CoordinateScaling,
-        params: Parameters,
-        loglike: Callable[[Parameters], Array],
+        self, scaling: CoordinateScaling, params: Parameters, loglike: Loglike
     ) -> Limit:
         inside = self.least + 1e-6 < params.get(self.key)[0] < NORMAL_DF
         reached = self.held is None and not inside
@@ -145,19 +140,13 @@ class ErrorSkewness(Part):
     key = "delta_error"
     heading = "Skewness of the errors"
     in_error_units = True
+    powers = np.ones(1)
+    # As for Δ, a z test of no skewness is not valid: the information can vanish.
+    signed = np.zeros(1, bool)
 
     @property
     def names(self) -> list[str]:
         return [self.key]
-
-    @property
-    def signed(self) -> Array:
-        # As for Δ, a z test of no skewness is not valid: the information can vanish.
-        return np.zeros(1, bool)
-
-    @property
-    def powers(self) -> Array:
-        return np.ones(1)
 
     def pack(self, params: Parameters) -> Array:
         return (params.get("slant") * np.sqrt(params.sigma2))[:, None]
@@ -205,18 +194,13 @@ class ErrorSkewness(Part):
     def scoring_step(self, params: Parameters, step: Array) -> Values:
         return {}
 
-    def limits(
-        self, scaling: CoordinateScaling, params: Parameters
-    ) -> Iterator[Parameters]:
+    def limits(self, scaling: CoordinateScaling, params: Parameters) -> Trials:
         slant = params.get("slant")
         if abs(slant[0]) > MOST_SLANT * (1 - NEAR):
             yield params.set(slant=np.copysign(MOST_SLANT, slant))
 
     def at_limit(
-        self,
-        scaling: CoordinateScaling,
-        params: Parameters,
-        loglike: Callable[[Parameters], Array],
+        self, scaling: CoordinateScaling, params: Parameters, loglike: Loglike
     ) -> Limit:
         reached = bool(abs(params.get("slant")[0]) > MOST_SLANT * (1 - 1e-9))
         return Limit((self.key,) * reached, np.full(1, reached))

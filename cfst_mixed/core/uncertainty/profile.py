@@ -86,10 +86,8 @@ class Profiles:
         vectors = packed.layout.pack(packed.to_user(params))
         value, gradient = self.quantity(vectors, self.which[ids])
         scores = gradient[:, None] @ packed.jacobian(params)
-        sign = self.sign[ids]
-        return sign * value, sign[:, None] * self.reparam.free_gradient(
-            x, params, scores
-        )[:, 0]
+        along = self.reparam.free_gradient(x, params, scores)[:, 0]
+        return self.sign[ids] * value, self.sign[ids, None] * along
 
     def move(self, ids: Array, goal: Array, slope: Array, scale: Array) -> None:
         """Move these profiles to near ``goal``, where ``slope`` is expected.
@@ -147,28 +145,21 @@ def find_ends(profiles: Profiles, llf: float, z: float, reach: Array) -> Ends:
         u, top = profiles.u, max(top, float(profiles.llf.max()))
         root = np.sqrt(2 * np.maximum(llf - profiles.llf, 0))
         within = root < z
-        safe[within], safe_inverse[within] = (
-            profiles.x[within],
-            profiles.inverse[within],
-        )
+        safe[within] = profiles.x[within]
+        safe_inverse[within] = profiles.inverse[within]
         # A point that went far out, or cannot come back, has left the profile for a
         # lower local maximum. It returns to its last point inside the interval.
         lost = ~(root < z + 1) | (~within & (u > outside - 1e-3 * scale))
         inside = np.where(within, np.maximum(u, inside), inside)
-        outside = np.where(
-            within, np.where(u < outside, outside, np.inf), np.fmin(u, outside)
-        )
+        still_outside = np.where(u < outside, outside, np.inf)
+        outside = np.where(within, still_outside, np.fmin(u, outside))
         # A point that neither advances nor falls is at the end of its range.
-        stuck = (
-            within
-            & (u - before < 0.02 * (goal - before))
-            & (np.abs(root**2 - root_before**2) < 1e-3)
-        )
+        stays = u - before < 0.02 * (goal - before)
+        stuck = within & stays & (np.abs(root**2 - root_before**2) < 1e-3)
         stalls = np.where(stuck, stalls + 1, 0)
         distance = np.maximum(inside - origin, profiles.se)
-        local = np.where(
-            profiles.slope > 0, np.maximum(root, 0.05) / profiles.slope, np.inf
-        )
+        falls = profiles.slope > 0
+        local = np.where(falls, np.maximum(root, 0.05) / profiles.slope, np.inf)
         newton = u + (z - root) * local
         # The end is found, or is that of the range, or infinite, or at a jump.
         outcomes = [
@@ -196,20 +187,16 @@ def find_ends(profiles: Profiles, llf: float, z: float, reach: Array) -> Ends:
 
 def profile_at(profiles: Profiles, values: Array) -> Array:
     """Return the profile log-likelihood at one value on each profile, or NaN."""
-    origin, ids, goal = (
-        profiles.u.copy(),
-        np.arange(len(values)),
-        profiles.sign * values,
-    )
+    origin, goal = profiles.u.copy(), profiles.sign * values
+    ids = np.arange(len(values))
     scale = np.maximum(profiles.se, np.abs(goal - origin) / 5) / 3
     for share in (1 / 3, 2 / 3):
         profiles.move(ids, origin + share * (goal - origin), profiles.slope, scale)
     for _ in range(25):
         profiles.move(ids, goal[ids], profiles.slope[ids], scale[ids])
         miss = np.abs(goal - profiles.u)
-        ids = np.flatnonzero(
-            ~((miss * np.abs(profiles.slope) < 1e-3) & (miss < 1e-2 * scale))
-        )
+        reached = (miss * np.abs(profiles.slope) < 1e-3) & (miss < 1e-2 * scale)
+        ids = np.flatnonzero(~reached)
         if len(ids) == 0:
             break
         scale[ids] /= 2

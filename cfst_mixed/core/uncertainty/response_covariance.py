@@ -152,7 +152,7 @@ class MarginalCovariance:
     ) -> None:
         self.rows, self.layout, self.params, self.unit = rows, layout, params, unit
         self.in_B = BlockPattern(rows.group if by_group else np.arange(len(unit)))
-        self._stratum = 0 * unit if rows.stratum is None else rows.stratum
+        self._stratum = rows.stratum_codes
         own = list(self._own_terms())
         self._inside = own if by_group else []
         self._outside = [*self._outer_terms(), *([] if by_group else own)]
@@ -164,9 +164,8 @@ class MarginalCovariance:
         designs = [sparse.csr_array((len(unit), 0)), *(t.design for t in self._outside)]
         self.U = sparse.csr_array(sparse.hstack(designs))
         self.C = _diagonal([term.repeated(term.cov) for term in self._outside])
-        self.in_C = BlockPattern(
-            np.hstack([unit[:0], *(t.unit for t in self._outside)])
-        )
+        units = [unit[:0], *(term.unit for term in self._outside)]
+        self.in_C = BlockPattern(np.hstack(units))
         # Woodbury's identity: V⁻¹ = B⁻¹ - F M F', with F = B⁻¹U and M = (I + CH)⁻¹C.
         self.F = self.B_inverse @ self.U
         self._H, C = self.in_C.flat(self.U.T @ self.F), self.in_C.flat(self.C)
@@ -177,11 +176,8 @@ class MarginalCovariance:
 
     def _own_terms(self) -> Iterator[RandomTerm]:
         """Yield the groups' random effects and variance components, by stratum."""
-        rows, errors, place = (
-            self.rows,
-            self.layout.errors,
-            (self.rows.group, self.unit),
-        )
+        rows, errors = self.rows, self.layout.errors
+        place = rows.group, self.unit
         for stratum, params in enumerate(self.params.by_stratum):
             inside = (self._stratum == stratum)[:, None]
             if self.layout.effects.size:
@@ -196,10 +192,8 @@ class MarginalCovariance:
 
     def _outer_terms(self) -> Iterator[RandomTerm]:
         for part, factor in zip(self.layout.outer, self.rows.outer, strict=True):
-            cov = part.full(part.pack(self.params))[0]
-            yield RandomTerm.of(
-                factor.Z[:, None], factor.code, self.unit, cov, part.mask
-            )
+            Z, cov = factor.Z[:, None], part.full(part.pack(self.params))[0]
+            yield RandomTerm.of(Z, factor.code, self.unit, cov, part.mask)
 
     def _between_rows(self, term: RandomTerm, cov: Sparse) -> Array:
         return self.in_B.flat(term.design @ cov @ term.design.T)

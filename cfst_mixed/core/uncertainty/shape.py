@@ -64,20 +64,13 @@ class ShapeUncertainty:
         turn, upper = np.linalg.qr(root.T @ slopes, mode="complete")
         with_beta, rest = np.hsplit(root @ turn, [p])
         to_user = packed.rescaling.scale * packed.rescaling.to_x
-        with_beta = np.linalg.solve(
-            to_user.T, np.linalg.solve(upper[:p], with_beta.T)
-        ).T
+        on_inner = np.linalg.solve(upper[:p], with_beta.T)
+        with_beta = np.linalg.solve(to_user.T, on_inner).T
         off, shares = _off_limits(quadratic)
-        weights = np.hstack([with_beta, rest])
-        influence = np.hstack(
-            [
-                influence @ slopes @ to_user.T,
-                influence @ np.linalg.pinv(root @ turn).T[:, p:],
-            ]
-        )
-        weights, influence = (
-            np.pad(a, [(0, 0), (0, len(off))]) for a in (weights, influence)
-        )
+        on_rest = influence @ np.linalg.pinv(root @ turn).T[:, p:]
+        weights = np.hstack([with_beta, rest, np.zeros((len(x), len(off)))])
+        unknown = np.zeros((len(influence), len(off)))  # the share in leaving a limit
+        influence = np.hstack([influence @ slopes @ to_user.T, on_rest, unknown])
         central = weights[p:] / (2 * STEP)
         one_sided = np.pad(np.diag(shares), [(0, 0), (len(x), 0)])
         points = reparam.parameters(np.vstack([x + moves[p:], x - moves[p:], off]))

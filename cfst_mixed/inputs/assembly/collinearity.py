@@ -18,7 +18,6 @@ from ...core.numerics.linalg import Array, triangle
 from ..reading.text import few
 
 _COLLINEAR = 1e-10  # what is left of a column of length 1 beside the ones before it
-_CLEAR = 1e-2  # with this much left of every column, X'X loses no digit that matters
 _NO_SHARE = 1e-9  # a smaller part of one column of length 1 in another is rounding
 _BLOCK = 64  # columns that are made orthogonal to the earlier ones at a time
 
@@ -29,14 +28,7 @@ _ESTIMABLE = 1e-8
 
 def factorise(matrix: Array) -> Array:
     """Return the R of a QR; from X'X, which is quicker, where that is safe."""
-    with np.errstate(all="ignore"):
-        gram = matrix.T @ matrix
-        size = np.sqrt(np.diag(gram))
-        try:
-            upper = np.linalg.cholesky(gram / np.outer(size, size)).T
-        except np.linalg.LinAlgError:
-            return triangle(matrix)
-    return upper * size if (np.diag(upper) > _CLEAR).all() else triangle(matrix)
+    return triangle(matrix, quick=True)
 
 
 def first_dependent(upper: Array) -> int | None:

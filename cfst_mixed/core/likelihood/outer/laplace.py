@@ -1,12 +1,11 @@
 """The likelihood of a model with outer factors, by Laplace's approximation.
 
-Its value and score come from the mode of the joint density. The algebra is dense or
-sparse, as suits the size of the factors.
-
 The value is the joint density at its mode, less half the log determinant of the
 curvature there. The derivative of that last term is the sum over the groups of
 tr(P ∇²score) / 2, which second differences of the integrator's score give. The mode
 also moves with the parameters, and one more difference allows for that.
+
+The algebra is dense or sparse, as suits the size of the factors.
 """
 
 from __future__ import annotations
@@ -57,7 +56,7 @@ _MANY_FIXED = 12
 _GROSS = 8.0
 
 
-def most_met(rows: Rows) -> int:
+def _most_met(rows: Rows) -> int:
     """Return the most outer effects that one group meets."""
     met = np.zeros(len(rows.sizes))
     for factor in rows.outer:
@@ -71,17 +70,17 @@ def _is_sampled(rows: Rows, layout: Layout) -> bool:
     return layout.error_tails is not None or bool(rows.censored.any())
 
 
-def is_sparse(rows: Rows, layout: Layout) -> bool:
+def _is_sparse(rows: Rows, layout: Layout) -> bool:
     """Whether the model admits the sparse design, and gains from it."""
     plain = not (layout.errors.size or layout.error_factors)
-    if _is_sampled(rows, layout) or not plain or most_met(rows) <= FEW_MET:
+    if _is_sampled(rows, layout) or not plain or _most_met(rows) <= FEW_MET:
         return False
     return Links(rows).size <= MAX_LINKED
 
 
-def expected_cost(rows: Rows, layout: Layout) -> tuple[float, float]:
+def _expected_cost(rows: Rows, layout: Layout) -> tuple[float, float]:
     """Return about the seconds and the bytes that the outer factors cost a fit."""
-    links, sparse, met = Links(rows), is_sparse(rows, layout), most_met(rows)
+    links, sparse, met = Links(rows), _is_sparse(rows, layout), _most_met(rows)
     sizes = (links.joined() if sparse else links).sizes.astype(float)
     seconds = (_PER_CUBE * sizes**3 + _PER_SQUARE * sizes**2).sum()
     if not sparse and met > FEW_MET:
@@ -99,14 +98,14 @@ def check_size(rows: Rows, layout: Layout) -> str | None:
             f"The factors above or across the groups link {size:,} effects, and the "
             f"limit is {MAX_LINKED:,}. Make {advice}."
         )
-    met = most_met(rows)
-    if not is_sparse(rows, layout) and met > FEW_MET and met * len(rows.y) > MAX_MET:
+    met = _most_met(rows)
+    if not _is_sparse(rows, layout) and met > FEW_MET and met * len(rows.y) > MAX_MET:
         raise ValueError(
             f"A group meets {met} effects of crossed factors. Times the rows, that is "
             f"above the limit of {MAX_MET:,} for a model with a cov_struct, "
             "var_groups, nested components, limits or error_tails. Leave those out."
         )
-    seconds, memory = expected_cost(rows, layout)
+    seconds, memory = _expected_cost(rows, layout)
     if seconds < _LONG_WAIT:
         return None
     space = f", and {memory / 1e9:.1f} GB of memory" * bool(memory > 1e8)
@@ -258,7 +257,7 @@ class Laplace(Likelihood):
         """Return the joint density of the data and the outer effects."""
         packed, memory = self.packed, self.memory
         if memory.designs is None:
-            sparse = is_sparse(packed.rows, packed.layout)
+            sparse = _is_sparse(packed.rows, packed.layout)
             links = self.links.joined() if sparse else self.links
             kind = SparseDesign if sparse else DenseDesign
             memory.designs = [kind(packed, links, b) for b in self.integrator.blocks]
@@ -267,12 +266,8 @@ class Laplace(Likelihood):
     def mode(self, params: Parameters, rough: bool = False) -> DensityAt:
         """Return the joint density at the most likely outer effects."""
         density, memory = self.density(params, rough), self.memory
-        mode = find_mode(
-            density,
-            density.start(memory.effects),
-            _ROUGH_MODE_TOL if rough else self.mode_tol,
-            memory.curvature,
-        )
+        tol = _ROUGH_MODE_TOL if rough else self.mode_tol
+        mode = find_mode(density, density.start(memory.effects), tol, memory.curvature)
         if mode.curvature.valid[0].all():
             v = mode.v if density.quadratic else mode.v + mode.step
             memory.effects = [np.nan_to_num(own[:1]) for own in density.effects(v)]
@@ -389,9 +384,5 @@ class Laplace(Likelihood):
 def _without_gross_errors(packed: PackedData) -> PackedData:
     rows, rescaling = packed.rows, packed.rescaling
     mean = rows.X @ rescaling.origin
-    most = (
-        _GROSS
-        * rescaling.scale
-        / np.sqrt(1.0 if rows.weights is None else rows.weights)
-    )
+    most = _GROSS * rescaling.scale / np.sqrt(rows.known_weights)
     return packed.with_response(np.clip(rows.y, mean - most, mean + most))

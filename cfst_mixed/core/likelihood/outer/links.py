@@ -150,19 +150,15 @@ class BlockCholesky:
                 out[..., effects] = (self._inverses[j] @ own[..., None])[..., 0]
                 continue
             for b, u in np.ndindex(own.shape[-3:-1]):
-                solved = lapack.dpotrs(lower[b % len(lower), u].T, own[..., b, u, :].T)[
-                    0
-                ]
-                out[..., b, effects[u]] = solved.T
+                upper = lower[b % len(lower), u].T
+                out[..., b, effects[u]] = lapack.dpotrs(upper, own[..., b, u, :].T)[0].T
         return out
 
     def correlate(self, white: Array) -> Array:
         """Give white noise (draws, effects) the first inverse as its covariance."""
         out = np.empty(white.shape)
-        for (_, effects, _), lower in zip(
-            self.links.by_size, self._lowers, strict=True
-        ):
-            own = np.moveaxis(white[:, effects], 0, 2)
+        for j, (_, effects, _) in enumerate(self.links.by_size):
+            own, lower = np.moveaxis(white[:, effects], 0, 2), self._lowers[j]
             if effects.shape[1] < _LARGE_BLOCK:
                 own = np.linalg.solve(flip(lower[0]), own)
             else:

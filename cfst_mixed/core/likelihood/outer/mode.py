@@ -97,9 +97,8 @@ class DensityAt:
     @cached_property
     def value(self) -> Array:
         """Each unit's log density, without the constant of v's."""
-        return (
-            self.links.sum_groups(self.loglike) - self.links.sum_effects(self.v**2) / 2
-        )
+        links = self.links
+        return links.sum_groups(self.loglike) - links.sum_effects(self.v**2) / 2
 
     @cached_property
     def gradient(self) -> Array:

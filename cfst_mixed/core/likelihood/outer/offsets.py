@@ -109,9 +109,8 @@ class BlockAtOffset:
     def _length(self, move: Array) -> Array:
         """Return about the length of a move, in standard deviations of each group."""
         sigma2, inside = self.params.sigma2[:, None], over_rows(self.block.qr[0], move)
-        effects = (
-            np.einsum("bii->b", self.params.total_scale)[:, None] * self.block.size
-        )
+        trace = np.einsum("bii->b", self.params.total_scale)
+        effects = trace[:, None] * self.block.size
         inside = (inside**2).sum(axis=0)
         outside = np.abs(over_rows(move, move) - inside)
         return np.sqrt(outside / sigma2 + inside / (sigma2 + effects)) + 1e-100
@@ -151,9 +150,8 @@ class BlockAtOffset:
         if count <= rows:
             return -np.array([self.rows_of(self.slope(own)) for own in columns])
         # The whole of H takes fewer differences.
-        whole = self._curvature_times(
-            np.eye(rows)[:, None, :, None] * self.block.present
-        )
+        identity = np.eye(rows)[:, None, :, None] * self.block.present
+        whole = self._curvature_times(identity)
         return np.einsum("mbng,cbmg->cbng", whole, columns, optimize=True)
 
     def curvature_along(self, columns: Array, observed: bool) -> Array:

@@ -17,6 +17,8 @@ from ..posterior import Posterior
 from .links import Links, sum_by
 from .offsets import BlockAtOffset
 
+Factors = tuple[Array, list[sparse.csr_matrix]]  # See `OuterDesign.factorised`.
+
 
 @cache
 def _unit_points(k: int, symmetric: bool) -> Array:
@@ -76,9 +78,7 @@ class OuterDesign(ABC):
         """
 
     @abstractmethod
-    def factorised(
-        self, G: Array, at: BlockAtOffset, inverse: Array
-    ) -> tuple[Array, list[sparse.csr_matrix]]:
+    def factorised(self, G: Array, at: BlockAtOffset, inverse: Array) -> Factors:
         """Return a few directions (k, rows, groups), and a matrix for each.
 
         At the first point, a change in v moves each group's offset along each
@@ -129,9 +129,7 @@ class DenseDesign(OuterDesign):
         moves = _moves(root.transpose(2, 0, 3, 1), step, symmetric)
         return np.asarray(sum(map(at.scores_at, moves))) / len(moves)
 
-    def factorised(
-        self, G: Array, at: BlockAtOffset, inverse: Array
-    ) -> tuple[Array, list[sparse.csr_matrix]]:
+    def factorised(self, G: Array, at: BlockAtOffset, inverse: Array) -> Factors:
         sd = np.sqrt(inverse[0, self.links.entry(self._met, self._met)])
         identity = sparse.identity(self.links.size, format="csr")
         pairs = zip(sd, self._met, strict=True)
@@ -182,10 +180,8 @@ class SparseDesign(OuterDesign):
         middle *= H.u
         if observed:
             along = np.zeros((len(H.missing), *middle.shape[1:]))
-            along[:, :q], along[0, q] = (
-                mm(transpose(H.directions), at.post.C_inverse),
-                1.0,
-            )
+            along[:, :q] = mm(transpose(H.directions), at.post.C_inverse)
+            along[0, q] = 1.0
             middle -= mm(transpose(along), mm(H.missing, along))
         weighted = np.einsum("ijbp,jbp->ibp", middle[..., self._group], on_y)
         products = white[:, :, None] * (white * H.u[:, None, None])[:, None]
@@ -208,9 +204,8 @@ class SparseDesign(OuterDesign):
         values, axes = np.linalg.eigh(np.nan_to_num(small / size / size.swapaxes(2, 3)))
         values = np.where(values > 1e-10, values, np.inf)[:, :, None]
         root = np.einsum("jbng,bgjk->kbng", PY, axes / size / np.sqrt(values))
-        whole = np.einsum(
-            "beng,bfng,befng->bng", white, white, inverse[:, self._stored]
-        )
+        cov = inverse[:, self._stored]
+        whole = np.einsum("beng,bfng,befng->bng", white, white, cov)
         return root, whole - (root * root).sum(axis=0)
 
     def mean_scores(
@@ -228,16 +223,13 @@ class SparseDesign(OuterDesign):
         }
         out = at.stacked(0 * rest, by_key)
         moves = at.offset + _moves(self._unwhitened(root, post), step, symmetric)
-        for offset in moves:
-            moved = Posterior(
-                post.packed, self.block, at.params, post.rule, offset, rest.sum(axis=1)
-            )
+        extra = rest.sum(axis=1)
+        for to in moves:
+            moved = Posterior(post.packed, self.block, at.params, post.rule, to, extra)
             out += at.stacked(*ClosedTerms(moved).scores()) / len(moves)
         return out
 
-    def factorised(
-        self, G: Array, at: BlockAtOffset, inverse: Array
-    ) -> tuple[Array, list[sparse.csr_matrix]]:
+    def factorised(self, G: Array, at: BlockAtOffset, inverse: Array) -> Factors:
         _, Y, on_y = self._whitened(G, at.post)
         cov, directions, loadings = inverse.reshape(self.links.size, -1), [], []
         for y, pairs in zip(Y[:, 0], on_y[:, 0], strict=True):

@@ -43,9 +43,7 @@ class SampledLaplace(Laplace):
     def _simpler(self, packed: PackedData) -> Laplace:
         return Laplace(packed)  # the sampler divides the groups into other blocks
 
-    def _planned_at_last_mode(
-        self, params: Parameters, effort: Effort
-    ) -> SampledLaplace:
+    def _at_last_mode(self, params: Parameters, effort: Effort) -> SampledLaplace:
         density = self.density(params)
         offsets = density.offsets(density.start(self.memory.effects))
         sampler = self.integrator.planned(params, effort, offsets)
@@ -59,10 +57,10 @@ class SampledLaplace(Laplace):
             guess.mode(plain.with_nu(_GUESS_DF), rough=True)
             self.memory.effects = guess.memory.effects
             # The guess ignores the limits. One step of Newton's mends most of that.
-            density = self._planned_at_last_mode(params[0], SEARCH).density(params[0])
+            density = self._at_last_mode(params[0], SEARCH).density(params[0])
             first = DensityAt(density, density.start(self.memory.effects))
             self.memory.effects = density.effects(first.ahead(first.step).v)
-        return self._planned_at_last_mode(params, effort)
+        return self._at_last_mode(params, effort)
 
     def adapted(self, params: Parameters) -> SampledLaplace:
         return self.planned(params[0], POLISH)

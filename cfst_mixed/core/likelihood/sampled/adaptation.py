@@ -2,8 +2,6 @@
 
 The first comes from EM on a model in which x is normal. Rounds of sampling and matching
 moments then improve it.
-
-The numbers in this file affect only how many points an integral needs, not its value.
 """
 
 from __future__ import annotations
@@ -21,7 +19,7 @@ from .draws import Draws, by_run, draw_runs
 from .integrals import Form, Integrals, Proposal, lay_out, pool, times
 from .variates import mixing_proposal
 
-# These affect only how many points an integral needs, and not its value.
+# The numbers in this file affect only how many points an integral needs, not its value.
 _EM_STEPS = 8  # Sampling refines the result, so EM need not converge.
 _CAUTION = 0.7  # A kernel takes this share of the rows' precision, and of their df.
 # A kernel's tails stay heavier than the normal's. Under skewed errors they are heavier
@@ -36,7 +34,7 @@ _APART = 3.0  # Two modes are distinct if some row's error differs by so many sc
 _DISCOUNTED = 0.4  # A row with less weight may be sided with at another mode.
 
 
-def kernel_of(
+def _kernel_of(
     form: Form, integrals: Integrals, precision: Array, shift: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return the kernel of rows that act as normal errors, each after a shift.
@@ -56,7 +54,7 @@ def kernel_of(
     return gather, (gather @ shift[..., None])[..., 0], df, rank
 
 
-def mixing_of(
+def _mixing_of(
     form: Form, integrals: Integrals, counted: Array, squares: Array, variance: Array
 ) -> tuple[Array, Array]:
     """Return the proposals of U and V. The last two arguments have a column for each.
@@ -78,7 +76,7 @@ class Mode(NamedTuple):
     v: Array
     precision: Array  # (integrals, rows): each row acts as a normal error,
     shift: Array  # to which this is added
-    counted: Array  # as in `mixing_of`
+    counted: Array  # as in `_mixing_of`
     squares: Array  # (integrals, 2): the sums of squares whose precisions are U and V
 
 
@@ -181,18 +179,16 @@ def first_proposal(form: Form, integrals: Integrals, mode: Mode) -> Proposal:
     # EM knows least about the groups with a censored row.
     doubtful = censored.any(axis=1) | (form.distances > 0)
     variance += doubtful[:, None] / (dfs * dfs / 10 + 10)
-    u, v = mixing_of(form, integrals, mode.counted, mode.squares, variance)
+    u, v = _mixing_of(form, integrals, mode.counted, mode.squares, variance)
     stood_for = censored | integrals.observed & (not form.normal_rows)
     precision = _CAUTION * mode.precision * stood_for
-    gather, offset, df, rank = kernel_of(form, integrals, precision, mode.shift)
+    gather, offset, df, rank = _kernel_of(form, integrals, precision, mode.shift)
     at_mode = (gather @ integrals.design @ mode.x[..., None])[..., 0] + offset
     own = mixing_proposal(df, rank, (at_mode * at_mode).sum(axis=1) + rank, 2 / df)
     # EM's precisions hold at the means of U and V, so undo `precision_factor` there.
     means = [(d + a[:, 0]) / (d + a[:, 1]) for a, d in zip((u, v), dfs.T, strict=True)]
-    share, ratio = (
-        _effects_share(form, integrals),
-        means[1] ** form.normal_rows / means[0],
-    )
+    share = _effects_share(form, integrals)
+    ratio = means[1] ** form.normal_rows / means[0]
     root = np.sqrt(1 + share * (ratio - 1))[:, None]
     kernel = gather * root[:, None], offset * root, df, rank
     tilt = np.zeros((len(integrals), form.r + form.distances))
@@ -204,7 +200,7 @@ class Matched(NamedTuple):
 
     logs: Array  # (integrals, 2): of log(1 + squares / df), for U and for V
     squared_logs: Array
-    counted: Array  # as in `mixing_of`
+    counted: Array  # as in `_mixing_of`
     tilt: Array
     # (integrals, 4, rows): of a row's error from its mode, its pull (minus the slope of
     # its log likelihood), the error squared and their product, all weighted by V.
@@ -284,11 +280,11 @@ def _as_normal(form: Form, integrals: Integrals, means: Matched) -> tuple[Array,
 def _matching(
     form: Form, integrals: Integrals, means: Matched, share: Array
 ) -> Proposal:
-    """Return the proposal with these moments, and with this `effects_share`."""
+    """Return the proposal with these moments, and with this `_effects_share`."""
     squares = np.c_[integrals.nu, integrals.nu_error] * np.expm1(means.logs)
     variance = np.maximum(means.squared_logs - means.logs**2, 0)
-    u, v = mixing_of(form, integrals, means.counted, squares, variance)
-    kernel = kernel_of(form, integrals, *_as_normal(form, integrals, means))
+    u, v = _mixing_of(form, integrals, means.counted, squares, variance)
+    kernel = _kernel_of(form, integrals, *_as_normal(form, integrals, means))
     out = Proposal(*kernel, share, u, v, u.copy(), means.tilt, means.crowding - 1)
     if form.normal_rows:
         return out

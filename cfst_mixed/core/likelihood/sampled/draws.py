@@ -79,9 +79,8 @@ class RowLikelihood:
         if len(run):
             self._limits = errors[row, :, run].reshape(len(run), -1)
             self._side, errors[row, :, run] = integrals.side[run, row], 0.0
-            self._censored = self.distribution[run].log_probability(
-                self._limits, self._side
-            )
+            own = self.distribution[run]
+            self._censored = own.log_probability(self._limits, self._side)
             firsts = np.flatnonzero(np.diff(run, prepend=-1))
             sums = self._by_twin(np.add.reduceat(self._censored.value, firsts))
             self.log_ratio[:, run[firsts]] += sums.swapaxes(0, 1)
@@ -341,9 +340,8 @@ def draw_runs(
     rows = integrals.design.shape[1] if form.kernel or every else 1
     entries = max(rows, form.size**2 // 4 if form.tails != "shared" else form.size)
     fewest = _FEWEST_DRAWS if entries > rows else 1
-    room = max(
-        np.clip(_ENTRIES_AT_ONCE // entries, fewest, _DRAWS_AT_ONCE) // length, 1
-    )
+    draws = np.clip(_ENTRIES_AT_ONCE // entries, fewest, _DRAWS_AT_ONCE)
+    room = max(draws // length, 1)
     step = -(-len(owner) // -(-len(owner) // room))
     for start in range(0, len(owner), step):
         own, numbers = owner[start : start + step], number[start : start + step]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,13 +62,17 @@ class GivenData(NamedTuple):
         """The codes of the block's groups."""
         return self.integrand.block.groups
 
-    def _runs(self, chosen: Array, main: Array) -> tuple[Array, Array, Array]:
-        """Return each run's proposal and number, and each proposal's count of runs."""
+    def _runs(
+        self, chosen: Array, main: Array, length: int, function: Callable[[Draws], Any]
+    ) -> tuple[Array, list[Array], Array]:
+        """Return the arguments of `pool`, with ``main`` runs of the first proposal."""
         places = self.mixture.places.T[chosen]
         counts = (places >= 0).astype(int)
         counts[:, 0] = main
         owner, number = lay_out(counts.ravel())
-        return places.ravel()[owner], number, counts
+        draws = self.mixture.draws(places.ravel()[owner], number, length)
+        log_mean, values = by_run(draws, function)
+        return log_mean - np.log(counts.ravel()[owner]), values, counts.sum(axis=1)
 
     def moments(self, length: int, least: int = 1, most: int = 1) -> Moments:
         """Average over ``least`` runs, or up to ``most`` times more if it is rough."""
@@ -76,10 +81,7 @@ class GivenData(NamedTuple):
         # With so few observed rows, the moments hang on the effects' far tail.
         few = integrals.observed.sum(axis=1) <= self.mixture.form.q
         main[integrals.side.any(axis=1) & few] = least * most
-        place, number, counts = self._runs(every, main)
-        log_mean, values = by_run(self.mixture.draws(place, number, length), _moments)
-        log_mean -= np.log(counts.repeat(counts.ravel()))
-        return Moments(*pool(log_mean, values, counts.sum(axis=1)).means)
+        return Moments(*pool(*self._runs(every, main, length, _moments)).means)
 
     def sample(self, chosen: Array, length: int) -> tuple[Array, Array, Array]:
         """Return weights and V (groups, draws), and x̃ (groups, k + 1, draws)."""
@@ -90,10 +92,8 @@ class GivenData(NamedTuple):
             return [stacked.transpose(2, 0, 1, 3).reshape(len(v[0]), len(stacked), -1)]
 
         main = _RUNS - 2 * np.isin(chosen, self.mixture.hard)
-        place, number, counts = self._runs(chosen, main)
-        log_mean, (found,) = by_run(self.mixture.draws(place, number, length), flat)
-        log_mean -= np.log(counts.repeat(counts.ravel()))
-        found[:, 0] *= pool(log_mean, [], counts.sum(axis=1)).share[:, None]
+        log_mean, (found,), counts = self._runs(chosen, main, length, flat)
+        found[:, 0] *= pool(log_mean, [], counts).share[:, None]
         found = found.reshape(len(chosen), -1, *found.shape[1:]).swapaxes(1, 2)
         found = found.reshape(*found.shape[:2], -1)
         return found[:, 0], found[:, 1], found[:, 2:]
@@ -108,9 +108,7 @@ def by_row(
     """
     weight, beyond = weight.copy(), np.zeros(len(weight))
     for given, moments in found:
-        block = given.integrand.block
+        own, block = given.integrand, given.integrand.block
         block.scatter(moments.weight.T[: len(block.y)], weight)
-        block.scatter(
-            given.integrand.beyond_limits(moments.beyond, moments.mean), beyond
-        )
+        block.scatter(own.beyond_limits(moments.beyond, moments.mean), beyond)
     return weight, beyond

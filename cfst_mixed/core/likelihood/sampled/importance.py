@@ -71,11 +71,8 @@ class SampledTerms:
     def __init__(
         self, integrand: Integrand, proposal: Proposal, effort: Effort, slopes: bool
     ) -> None:
-        self._integrand, self.block, packed = (
-            integrand,
-            integrand.block,
-            integrand.packed,
-        )
+        self._integrand, self.block = integrand, integrand.block
+        packed = integrand.packed
         groups = max(packed.n_groups, packed.n_rows / _USUAL_ROWS)
         least = np.clip(effort.total / (effort.length * groups), 1, 16)
         counts = proposal.runs(effort.most, least)
@@ -276,17 +273,15 @@ class Sampled(GroupSum):
 
     def given(self, params: Parameters) -> list[GivenData]:
         """Return the sampled blocks at one point, with planned or fresh proposals."""
-        return [
-            GivenData(
-                own,
-                MixtureProposal.of(own.form, own.integrals)
-                if self.plans is None
-                else MixtureProposal.single(
-                    own.form, own.integrals, self.plans[j].take(np.arange(1)).proposals
-                ),
-            )
-            for j, own in enumerate(self.integrands(params))
-        ]
+        out = []
+        for j, own in enumerate(self.integrands(params)):
+            if self.plans is None:
+                mixture = MixtureProposal.of(own.form, own.integrals)
+            else:
+                planned = self.plans[j].take(np.arange(1)).proposals
+                mixture = MixtureProposal.single(own.form, own.integrals, planned)
+            out.append(GivenData(own, mixture))
+        return out
 
     def beta_information(self, params: Parameters) -> Array:
         return super().beta_information(params.each_stratum(with_symmetric_errors))

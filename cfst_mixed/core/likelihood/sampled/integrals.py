@@ -1,10 +1,8 @@
 """What the sampler works on: one integral for each group and parameter set.
 
 Each integral owns a run of fixed quasi-random points, shifted differently for each
-group.
-
-All runs have one length, and a hard integral takes more of them, so that the arrays
-stay rectangular. Their last two axes are (runs, points).
+group. All runs have one length, and a hard integral takes more of them, so that the
+arrays stay rectangular. Their last two axes are (runs, points).
 """
 
 from __future__ import annotations
@@ -183,9 +181,8 @@ class Stacked:
     @classmethod
     def join(cls: type[T], parts: list[T]) -> T:
         """Return several of them laid end to end."""
-        return cls(
-            *map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True))
-        )
+        by_field = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, by_field))
 
 
 @dataclass(frozen=True, eq=False)

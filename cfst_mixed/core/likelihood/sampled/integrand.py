@@ -36,9 +36,7 @@ class Symmetries(Stacked):
     """
 
     basis: Array  # (sets, q, q)
-    twin: (
-        Array  # (sets, unbounded): -1 for a variable that a draw's twin reflects, or 1
-    )
+    twin: Array  # (sets, unbounded): -1 where a draw's twin is reflected, and else 1
     vanishing: Array  # (sets, unbounded): the N that may vanish, if two or more may
     mirrored: Array  # (sets, 2): whether U and V come in reflected pairs
 
@@ -52,15 +50,12 @@ class Symmetries(Stacked):
         signs = np.where(np.pi ** -np.arange(form.q) @ basis < 0, -1, 1)
         noise = params.sigma2 * ErrorDistribution.of(params).spread ** 2
         small = np.zeros((len(params), form.unbounded), bool)
-        small[:, c:] = (
-            values < _SMALL * noise[:, None] * packed.n_groups / packed.n_rows
-        )
+        least = _SMALL * noise[:, None] * packed.n_groups / packed.n_rows
+        small[:, c:] = values < least
         vanishing = small & (small.sum(axis=1, keepdims=True) > 1)
         reflected = small & (np.arange(form.unbounded) == form.unbounded - 1)
         if c and (components := layout.errors.components) is not None:
-            roots = np.array(
-                [layout.errors.component_root(a[None]) for a in params.psi]
-            )
+            roots = layout.errors.component_roots(params.psi)
             ratios = (roots**2).sum(axis=2) / components.unit[components.owner]
             reflected[:, :c] = ratios < _SMALL / 3  # A subgroup has a few rows.
         # A reflection of C would leave a term in its root if it took N with it.
@@ -118,19 +113,14 @@ class Integrand:
             design[..., -1] -= errors.location[:, None] * self.block.present.T[:, None]
             design /= errors.spread[:, None, None]
         # Whitening may have added rows.
-        observed, side = (
-            np.zeros((groups, rows), bool),
-            np.zeros((groups, rows), np.int8),
-        )
+        observed = np.zeros((groups, rows), bool)
+        side = np.zeros((groups, rows), np.int8)
         side[:, : len(sampled.side)] = sampled.side.T * (not sampled.correlated)
         observed[:, : len(sampled.side)] = self.block.present.T
         with_errors = np.zeros((groups, form.size), bool)
         with_errors[:, : form.components] = True
         with_errors[:, form.effects.stop :] = ~sampled.distances.any(axis=1).T
-        point, group = (
-            np.tile(np.arange(batch), groups),
-            np.arange(groups).repeat(batch),
-        )
+        group, point = np.divmod(np.arange(groups * batch), batch)
         self.integrals = Integrals(
             design=design.reshape(len(group), rows, -1),
             loaded=self._Z.reshape(len(group), rows, form.unbounded),
@@ -153,10 +143,8 @@ class Integrand:
         self._e = (e if offset is None else e - offset) / self._sigma
         self._seen = block.present & (self.sampled.side == 0)
         log_unit = np.log(self._sigma[:, 0] * self.packed.rescaling.scale)
-        self.log_jacobian = np.log(np.where(self._seen, block.root_weight, 1)).sum(
-            axis=0
-        )
-        self.log_jacobian = self.log_jacobian - self._seen.sum(axis=0) * log_unit
+        of_weights = np.log(np.where(self._seen, block.root_weight, 1)).sum(axis=0)
+        self.log_jacobian = of_weights - self._seen.sum(axis=0) * log_unit
         # An independent censored row has a probability, and so no Jacobian. A column of
         # ones shows the factor by which it is standardised, so that this can be undone.
         self._alone = (self.sampled.side != 0) & (not self.sampled.correlated)
@@ -174,32 +162,20 @@ class Integrand:
         Z = np.broadcast_to(found.Z, (len(Z), *found.e.shape[1:]))
         self._Z = np.ascontiguousarray(Z.transpose(3, 1, 2, 0))
 
-    def _component_roots(self, psi: Array) -> Array:
-        return np.array(
-            [self.packed.layout.errors.component_root(a[None]) for a in psi]
-        )
-
     def _load(self) -> None:
-        params, basis, form, c = (
-            self.params,
-            self.symmetries.basis,
-            self.form,
-            self.form.components,
-        )
+        params, form = self.params, self.form
+        basis, c = self.symmetries.basis, form.components
         D = flip(basis) @ params.D @ basis
         # The score in D divides by the root, which must therefore not be quite 0.
         floor = 1e-14 * np.einsum("bii->b", D) + 1e-12 * params.sigma2
-        self._lower = each(
-            np.linalg.cholesky, D + floor[:, None, None] * np.eye(form.q)
-        )
+        D = D + floor[:, None, None] * np.eye(form.q)
+        self._lower = each(np.linalg.cholesky, D)
         self.loading = out = np.zeros((len(params), form.unbounded, form.size + 1))
-        out[:, c:, form.effects] = np.concatenate(
-            [basis @ self._lower, params.Delta], 2
-        )
+        out[:, c:, form.effects] = np.dstack([basis @ self._lower, params.Delta])
         out[:, c:, -1] = params.centring[0][:, None] * params.Delta.sum(axis=2)
         out /= self._sigma
         if c:
-            out[:, :c, :c] = self._component_roots(params.psi)
+            out[:, :c, :c] = self.packed.layout.errors.component_roots(params.psi)
 
     def by_group(self, values: Array) -> Array:
         """Arrange values (integrals, ...) as (..., batch, groups)."""
@@ -233,7 +209,7 @@ class Integrand:
             on_spread = -self.by_group(scaled) / spread
         out |= self.errors.scores(self.by_group(on_shape), on_location, on_spread)
         if c:
-            slopes = with_slopes(self._component_roots, params.psi)[1]
+            slopes = with_slopes(layout.errors.component_roots, params.psi)[1]
             on_psi = np.einsum("kbij,gbij->kbg", slopes, on_loading[..., :c, :c])
             if (others := out.get("errors")) is not None:
                 on_psi[: len(others)] += others
@@ -241,10 +217,8 @@ class Integrand:
         on_b, b = on_loading[:, :, c:], self.loading[:, c:]
         on_sigma = (on_e * self._e + self._seen).sum(axis=1) + (on_b * b).sum((2, 3)).T
         out["sigma2"] = on_sigma[None] / -2
-        on_centre, on_b = (
-            on_b[..., -1:] / self._sigma,
-            on_b[..., form.effects] / self._sigma,
-        )
+        on_b = on_b / self._sigma
+        on_centre, on_b = on_b[..., -1:], on_b[..., form.effects]
         centring, slope = params.centring
         on_Delta = on_b[..., q:] + on_centre * centring[:, None, None]
         out["Delta"] = layout.skewness.free(on_Delta).T

@@ -1,12 +1,10 @@
 """Each integral to a stated error, for the numbers that are reported.
 
-Several proposals share an integral, with as many points as that error takes.
-
 When rows have their own tails and disagree, each way to side with some of them is a
 mode, and one kernel can miss the minor ones. So a hard integral gets three proposals:
 the adapted kernel, a wider one or that of a second mode, and none at all, which leaves
 the effects' own distribution. Each takes the share of the integrand that its kernel has
-in their sum, and that bounds the weights.
+in their sum, and that bounds the weights. The points double until the error is met.
 """
 
 from __future__ import annotations
@@ -111,9 +109,8 @@ class MixtureProposal:
         for log, place in zip(logs[:2], places[:2], strict=True):
             own = self.proposals[place]
             errors, df = times(own.kernel(integrals), x), own.df[:, None]
-            squares = dot(errors, errors) * (
-                own.precision_factor(u, draws.v[runs]) / df
-            )
+            factor = own.precision_factor(u, draws.v[runs]) / df
+            squares = dot(errors, errors) * factor
             log -= np.log(1 + squares) * ((df + own.rank[:, None]) / 2)
         if self.form.draws_u:  # A proposal claims only what its draws of U can reach.
             log_u = np.log(u)
@@ -200,17 +197,15 @@ def _goal(n_groups: int) -> tuple[float, int]:
     return (0.003, 64) if n_groups <= 1000 else (0.008, 32)
 
 
-def _replicates(
-    mixture: MixtureProposal, places: Array, size: int, first: int
-) -> Array:
-    """Return the log means (places, replicates) of this size, from the ``first`` on."""
+def _replicates(mixture: MixtureProposal, at: Array, size: int, first: int) -> Array:
+    """Return the log means (proposals, replicates) of this size, from ``first`` on."""
     length = min(size, _LONGEST_RUN)
     each = size // length
-    owner, number = lay_out(np.full(len(places), (_REPLICATES - first) * each))
-    draws = mixture.draws(places[owner], number + first * each, length, every=False)
+    owner, number = lay_out(np.full(len(at), (_REPLICATES - first) * each))
+    draws = mixture.draws(at[owner], number + first * each, length, every=False)
     log_mean = by_run(draws, lambda _: [])[0]
     pooled = pool(log_mean, [], np.full(len(log_mean) // each, each))
-    return pooled.log_mean.reshape(len(places), -1)
+    return pooled.log_mean.reshape(len(at), -1)
 
 
 def _summary(logs: Array, owner: Array) -> tuple[Array, Array]:
@@ -233,9 +228,8 @@ def integrate(mixture: MixtureProposal, n_groups: int) -> tuple[Array, Array]:
     size = np.where(np.arange(len(owner)) < len(mixture.integrals), first, first // 4)
     logs = np.empty((len(owner), _REPLICATES))
     for own in np.unique(size):
-        logs[size == own] = _replicates(
-            mixture, np.flatnonzero(size == own), int(own), 0
-        )
+        at = np.flatnonzero(size == own)
+        logs[at] = _replicates(mixture, at, int(own), 0)
     while True:
         value, each = _summary(logs, owner)
         variance, used = np.bincount(owner, each), size * _REPLICATES

@@ -1,10 +1,10 @@
 """Draws of single variables, with their derivatives.
 
-A gamma mixing variable is drawn from a logistic proposal for its log, and the others
-from a normal distribution whose last variables are positive.
+`Mixing` draws a gamma mixing variable, from a logistic proposal for its log.
 
-The log density is -z' P z / 2, where the very last entry of z is given. One Cholesky
-factor of P yields the integral over the others, the positive variables by the
+`TruncatedNormal` draws the others, from a normal distribution whose last variables are
+positive. Its log density is -z' P z / 2, where the very last entry of z is given. One
+Cholesky factor of P yields the integral over the others, the positive variables by the
 sequential method of Geweke, Hajivassiliou and Keane (GHK), and then the unbounded
 ones. P holds the effects' prior precision, so D and Δ may be singular.
 """
@@ -74,9 +74,8 @@ class Mixing:
         if (large := df > _SERIES_FROM).any():
             small = log[large]
             series = small * small * (0.5 + small / 6)
-            self._excess[large] = np.where(
-                np.abs(small) < 1e-6, series, np.expm1(small) - small
-            )
+            exact = np.expm1(small) - small
+            self._excess[large] = np.where(np.abs(small) < 1e-6, series, exact)
         error, self._error_slope = stirling_error(df / 2)
         constant = 0.5 * np.log(df * spread**2 / (4 * np.pi)) - error
         self.log_weight = log * (rank / 2)[:, None] - self._excess * (df / 2)[:, None]
