@@ -15,11 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..caller import warn
-from ..core.conditional.sampled_effects import (
-    SampledConditional,
-    quick_effects,
-    quick_residuals,
-)
+from ..core.conditional import sampled_effects as sampled
 from ..core.conditional.simulate import simulate
 from ..core.conditional.whole_model import conditional_of
 from ..core.likelihood.packed import PackedData
@@ -44,7 +40,7 @@ def _completed(fitted: FittedModel) -> PackedData:
     y = np.array(packed.rows.y)
     with np.errstate(all="ignore"):
         for _, at, own in fitted.conditional.pieces():
-            if isinstance(own, SampledConditional):
+            if isinstance(own, sampled.SampledConditional):
                 y[at] += own.completed.rows.y - own.packed.rows.y
     rows = replace(packed.rows, lower=None, upper=None)
     return replace(packed, rows=rows).with_response(y)
@@ -81,7 +77,7 @@ class Simulations:
         out = np.empty(data.n_rows)
         for _, at, own in conditional_of(data, self.fitted.inner).pieces():
             if own.packed.sampled:
-                out[at] = quick_residuals(own.packed, own.params)
+                out[at] = sampled.quick_residuals(own.packed, own.params)
             else:
                 out[at] = own.standardised_residuals()
         return out
@@ -91,7 +87,7 @@ class Simulations:
         out = np.empty((data.layout.q, data.n_groups))
         for at, _, own in conditional_of(data, self.fitted.inner).pieces():
             if own.packed.sampled:
-                mean = quick_effects(own.packed, own.params)[0]
+                mean = sampled.quick_effects(own.packed, own.params)[0]
             else:
                 mean = own.effects().mean
             out[:, at] = mean[:, : len(out)].T

@@ -96,9 +96,8 @@ def caution(fitted: FittedModel) -> str | None:
     """Warn of a fit that converged, but on a poor approximation."""
     if not (fitted.fit.converged and _thinnest(fitted) and has_failed(fitted)):
         return None
-    return (
-        f"The log-likelihood and the standard errors are not reliable. {cause(fitted)}"
-    )
+    why = cause(fitted)
+    return f"The log-likelihood and the standard errors are not reliable. {why}"
 
 
 def note(fitted: FittedModel) -> str:

@@ -47,8 +47,12 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
         entry of `mixing_weights`), with a row for each group. With censored rows,
         ``censored`` counts them, and with strata, ``stratum`` names the group's.
     """
-    fitted = self._fitted
-    chance, cutoff = _reference(self, options.level(alpha))
+    fitted, alpha = self._fitted, options.level(alpha)
+    if fitted.layout.error_tails is not None:
+        chance, cutoff = sampling.reference(fitted, alpha)
+    else:
+        chance = pvalues(self)
+        cutoff = _by_stratum(fitted, lambda _, *own: distance.upper_point(alpha, *own))
     table = {
         "size": fitted.design.sizes,
         "distance": fitted.per_group("distance"),
@@ -63,24 +67,13 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     return TextSafeFrame(table, fitted.groups)
 
 
-def _reference(self: Estimates, alpha: float) -> tuple[Array, Array]:
-    """Return the groups' p-values and cut-offs."""
-    fitted = self._fitted
-    if fitted.layout.error_tails is not None:
-        return sampling.reference(fitted, alpha)
-    return pvalues(self), _by_stratum(
-        fitted, lambda at, *shape: distance.upper_point(alpha, *shape)
-    )
-
-
 def pvalues(self: Estimates) -> Array:
     """Return the chance of a distance beyond each group's own."""
-    if self._fitted.layout.error_tails is not None:
-        return _reference(self, 0.01)[0]
-    seen = self._fitted.per_group("distance")
-    return _by_stratum(
-        self._fitted, lambda at, *shape: distance.survival(seen[at], *shape)
-    )
+    fitted = self._fitted
+    if fitted.layout.error_tails is not None:
+        return sampling.reference(fitted, 0.01)[0]
+    seen = fitted.per_group("distance")
+    return _by_stratum(fitted, lambda at, *own: distance.survival(seen[at], *own))
 
 
 def _by_stratum(fitted: FittedModel, compute: Callable[..., Array]) -> Array:
@@ -162,9 +155,8 @@ def variable(self: Estimates, values: Any, what: str) -> pd.Series:
     design, rows = self._fitted.design, self._fitted.design.require_rows()
     frame = design.frame
     if frame is None:
-        frame = pd.DataFrame(
-            index=range(self.nobs) if design.index is None else design.index
-        )
+        index = range(self.nobs) if design.index is None else design.index
+        frame = pd.DataFrame(index=index)
     if isinstance(values, str) and not columns.has_column(frame, values):
         for names, matrix in ((design.x_names, rows.X), (design.z_names, rows.Z)):
             if values in names:

@@ -33,24 +33,17 @@ def reference(fitted: FittedModel, alpha: float) -> tuple[Array, Array]:
     return fitted.stored[keys[0]].copy(), fitted.stored[keys[1]].copy()
 
 
-def has_stray_rows(fitted: FittedModel) -> bool:
+def _has_stray_rows(fitted: FittedModel) -> bool:
     """Whether a robust fit with one weight for each group would gain from "rows"."""
-    layout = fitted.layout
-    errors = layout.errors
-    if (
-        layout.normal
-        or layout.error_tails
-        or layout.outer
-        or any(fitted.design.censored or ())
-    ):
+    layout, censored = fitted.layout, any(fitted.design.censored or ())
+    if layout.normal or layout.error_tails or layout.outer or censored:
         return False
-    if errors.correlation is not None or errors.components is not None:
+    if layout.errors.correlation is not None or layout.errors.components is not None:
         return False
     if "stray" not in fitted.stored and fitted.design.rows is not None:
         with np.errstate(all="ignore"):
-            fitted.stored["stray"] = np.array(
-                [stray_evidence(fitted.packed, fitted.inner)]
-            )
+            evidence = stray_evidence(fitted.packed, fitted.inner)
+        fitted.stored["stray"] = np.array([evidence])
     # In very large data, a slight excess is certain and not worth a slower fit.
     least = max(_STRAY, 0.001 * fitted.design.sizes.sum())
     return bool(fitted.stored.get("stray", [0.0])[0] > least)
@@ -58,7 +51,7 @@ def has_stray_rows(fitted: FittedModel) -> bool:
 
 def keep(fitted: FittedModel) -> None:
     """Store what the summary and the default cut-offs need of the rows."""
-    has_stray_rows(fitted)
+    _has_stray_rows(fitted)
     if fitted.layout.error_tails is not None:
         reference(fitted, 0.01)
 
@@ -85,11 +78,9 @@ def notes(fitted: FittedModel) -> list[str]:
             f"({censored[0]} at the lower limit, {censored[1]} at the upper)."
         )
     if fitted.fit.integration_error > 0:
-        found.append(
-            f"The log-likelihood has an integration error of "
-            f"{max(fitted.fit.integration_error, 1e-3):.3f}."
-        )
-    if fitted.fit.converged and has_stray_rows(fitted):
+        error = max(fitted.fit.integration_error, 1e-3)
+        found.append(f"The log-likelihood has an integration error of {error:.3f}.")
+    if fitted.fit.converged and _has_stray_rows(fitted):
         found.append(
             "Some single rows lie far from the rest of their group, and each lowers "
             "the weight of its whole group. With error_tails='rows', only those rows "

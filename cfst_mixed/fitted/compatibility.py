@@ -40,7 +40,7 @@ def deep(source: Any, memo: dict[int, Any]) -> Any:
     return other
 
 
-def deep_model(model: Any, memo: dict[int, Any]) -> Any:
+def _deep_model(model: Any, memo: dict[int, Any]) -> Any:
     """Return a model that shares nothing which the caller could change."""
     definition, design = model._definition, model._definition.design
     own = copy.deepcopy({"rows": design.rows, "frame": design.frame}, memo)
@@ -86,9 +86,8 @@ class Template:
 
         It is no model, since Mediation gives every row the same exposure.
         """
-        return SimpleNamespace(
-            exog=NewRows.of(self.definition.design, data, True, {}).X
-        )
+        new = NewRows.of(self.definition.design, data, True, {})
+        return SimpleNamespace(exog=new.X)
 
 
 def admissible(definition: ModelDefinition, vector: Array, scale: float) -> Array:
@@ -184,16 +183,15 @@ class ModelNames:
         """Return the log-likelihood at a MixedLMParams, maximised over sigma2."""
         definition, layout = self._definition, self._definition.layout
         ratios = np.r_[layout.effects.free(np.asarray(params.cov_re)), params.vcomp]
-        plain = (
-            definition.spec.family == "normal" and definition.design.censored is None
-        )
+        spec = definition.spec
+        plain = spec.family == "normal" and definition.design.censored is None
         if not plain or layout.size != layout.p + 1 + layout.effects.size + self.k_vc:
             raise ValueError(
                 "A MixedLMParams describes only the Gaussian models that MixedLM fits. "
                 "Give a vector in the order of param_names."
             )
         # MixedLM's model remembers how it was last fitted. Here the estimates do.
-        reml = getattr(params, "reml", definition.spec.reml)
+        reml = getattr(params, "reml", spec.reml)
         model = self._of(definition.restricted(reml))
 
         def at(scale: float) -> float:
@@ -204,7 +202,7 @@ class ModelNames:
         return at(s * (4 * (at(2 * s) - at(s)) / n + 2 * np.log(2)))
 
     __copy__ = shallow
-    __deepcopy__ = deep_model
+    __deepcopy__ = _deep_model
 
     @property
     def aliased(self) -> list[str]:
@@ -219,9 +217,8 @@ class ModelNames:
     @property
     def groups(self) -> Array:
         """Each row's group."""
-        return self._definition.design.labels.to_numpy()[
-            self._definition.design.require_rows().group
-        ]
+        design = self._definition.design
+        return design.labels.to_numpy()[design.require_rows().group]
 
     @cached_property
     def row_indices(self) -> dict[Any, list[int]]:
@@ -251,12 +248,9 @@ class ModelNames:
         """The variance components, as a statsmodels VCSpec."""
         from statsmodels.regression.mixed_linear_model import VCSpec
 
-        spec, start = VCSpec([], [], []), 0
-        for part in self._definition.design.components:
-            blocks = (
-                self.group_list(self._definition.design.require_rows().V[:, start:])
-                or []
-            )
+        design, spec, start = self._definition.design, VCSpec([], [], []), 0
+        for part in design.components:
+            blocks = self.group_list(design.require_rows().V[:, start:]) or []
             names = [part.columns(g) for g in range(len(blocks))]
             spec.names.append(part.name)
             spec.colnames.append([list(own.values()) for own in names])

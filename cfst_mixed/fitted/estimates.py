@@ -162,7 +162,7 @@ class DiffersByStratum(ValueError, AttributeError):
     """An estimate was asked of the whole fit, but each stratum has its own."""
 
 
-def of_only_stratum(name: str) -> Any:
+def _of_only_stratum(name: str) -> Any:
     """Return the results' property that gives an estimate of a fit without strata."""
 
     def get(results: Any) -> Any:
@@ -195,9 +195,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         fitted = self._fitted = FittedModel(model._definition, fit, stored or {})
         self._cache: dict[str, Any] = {}
         self.scale = float(np.mean([own.sigma2[0] for own in fit.params.by_stratum]))
-        super().__init__(
-            model, fitted.series(fit.vector, fitted.names), None, self.scale
-        )
+        super().__init__(model, self._by_parameter(fit.vector), None, self.scale)
         self.converged, self.on_boundary = fit.converged, fit.on_boundary
         self.cov_type, self.family = fit.cov_type, fitted.spec.family
         self.reml, self.method = fitted.spec.reml, "REML" if fitted.spec.reml else "ML"
@@ -207,6 +205,10 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         self.k_fe, self.k_re = model.k_fe, model.k_re
         self.k_re2, self.k_vc = model.k_re2, model.k_vc
         self.normalized_cov_params = self.cov_params(scale=1.0)
+
+    def _by_parameter(self, values: Array) -> Any:
+        """Label a value for each parameter, or for each fixed effect alone."""
+        return self._fitted.series(values, self._fitted.names[: len(values)])
 
     @property
     def llf(self) -> float:
@@ -228,16 +230,12 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def bse(self) -> Any:
         """The standard errors; NaN for a parameter that cannot have one."""
-        return self._fitted.series(
-            np.sqrt(np.diag(self._fitted.fit.cov)), self._fitted.names
-        )
+        return self._by_parameter(np.sqrt(np.diag(self._fitted.fit.cov)))
 
     @property
     def tvalues(self) -> Any:
         """The estimates over their standard errors."""
-        return self._fitted.series(
-            self._fitted.fit.vector / np.asarray(self.bse), self._fitted.names
-        )
+        return self._by_parameter(self._fitted.fit.vector / np.asarray(self.bse))
 
     @property
     def pvalues(self) -> Any:
@@ -245,7 +243,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         fitted, size = self._fitted, np.abs(np.asarray(self.tvalues))
         values = np.where(fitted.layout.signed, 2 * stdtr(fitted.df, -size), np.nan)
         values[fitted.layout.marked("Delta")] = np.nan  # no information at Δ = 0
-        return fitted.series(values, fitted.names)
+        return self._by_parameter(values)
 
     def cov_params(
         self,
@@ -261,48 +259,39 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         parameter past β whose `bse` is NaN has a row of zeros, as if it were held.
         With ``r_matrix`` or ``column``, what involves such a parameter is NaN.
         """
-        if (r_matrix is None and other is not None) or (
-            r_matrix is not None and column is not None
-        ):
+        fitted, misplaced = self._fitted, other if r_matrix is None else column
+        if misplaced is not None:
             raise ValueError("Give column alone, or r_matrix with or without other.")
         factor = 1.0 if scale is None else scale / self.scale
-        cov = self._fitted.fit.cov * factor if cov_p is None else np.asarray(cov_p)
+        cov = fitted.fit.cov * factor if cov_p is None else np.asarray(cov_p)
         if r_matrix is not None:
-            left = self._fitted.widen(r_matrix)
-            out = sandwich(
-                left, cov, left if other is None else self._fitted.widen(other)
-            )
+            left = fitted.widen(r_matrix)
+            out = sandwich(left, cov, left if other is None else fitted.widen(other))
             return out[0, 0] if np.ndim(r_matrix) == 1 and other is None else out
         if column is None:
-            return self._fitted.square(_held(cov, self.k_fe), self._fitted.names)
-        at = [
-            self._fitted.place(key) for key in (column if np.ndim(column) else [column])
-        ]
+            return fitted.square(_held(cov, self.k_fe), fitted.names)
+        at = [fitted.place(key) for key in (column if np.ndim(column) else [column])]
         return cov[np.ix_(at, at)] if np.ndim(column) else cov[at[0], at[0]]
 
     @property
     def fe_params(self) -> Any:
         """The fixed effects, β."""
-        return self._fitted.series(
-            self._fitted.fit.vector[: self.k_fe], self._fitted.design.x_names
-        )
+        return self._by_parameter(self._fitted.fit.vector[: self.k_fe])
 
     @property
     def bse_fe(self) -> Any:
         """The standard errors of β."""
-        return self._fitted.series(
-            np.asarray(self.bse)[: self.k_fe], self._fitted.design.x_names
-        )
+        return self._by_parameter(np.asarray(self.bse)[: self.k_fe])
 
-    D = of_only_stratum("D")
-    Delta = of_only_stratum("Delta")
-    nu = of_only_stratum("nu")
-    nu_error = of_only_stratum("nu_error")
-    cov_re = of_only_stratum("cov_re")
-    cov_re_unscaled = of_only_stratum("cov_re_unscaled")
-    vcomp = of_only_stratum("vcomp")
-    bse_re = of_only_stratum("bse_re")
-    re_distribution = of_only_stratum("re_distribution")
+    D = _of_only_stratum("D")
+    Delta = _of_only_stratum("Delta")
+    nu = _of_only_stratum("nu")
+    nu_error = _of_only_stratum("nu_error")
+    cov_re = _of_only_stratum("cov_re")
+    cov_re_unscaled = _of_only_stratum("cov_re_unscaled")
+    vcomp = _of_only_stratum("vcomp")
+    bse_re = _of_only_stratum("bse_re")
+    re_distribution = _of_only_stratum("re_distribution")
 
     @property
     def strata(self) -> dict[Any, StratumEstimates]:
@@ -322,8 +311,7 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def df_fe(self) -> Any:
         """The degrees of freedom of each fixed effect's test; inf for a z test."""
-        df = self._fitted.uncertainty.df(np.eye(self.k_fe))
-        return self._fitted.series(df, self._fitted.design.x_names)
+        return self._by_parameter(self._fitted.df[: self.k_fe])
 
     @property
     def params_object(self) -> Any:
@@ -338,9 +326,8 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def mixing_weights(self) -> pd.Series:
         """E[U | y] for each group: near 1 is typical, and near 0 is an outlier."""
-        return pd.Series(
-            self._fitted.per_group("weight"), self._fitted.groups, name="mixing_weight"
-        )
+        weights = self._fitted.per_group("weight")
+        return pd.Series(weights, self._fitted.groups, name="mixing_weight")
 
     @property
     def row_weights(self) -> pd.Series:
@@ -355,9 +342,8 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def outer_effects(self) -> dict[str, pd.DataFrame]:
         """The predicted effects of each factor above or across the groups."""
-        pairs = zip(
-            self._fitted.design.outer, self._fitted.outer_effects(), strict=True
-        )
+        fitted = self._fitted
+        pairs = zip(fitted.design.outer, fitted.outer_effects(), strict=True)
         return {
             f.name: TextSafeFrame(u, f.labels.rename(f.name), f.names) for f, u in pairs
         }
@@ -365,15 +351,10 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def random_effects_frame(self) -> pd.DataFrame:
         """The empirical Bayes estimates E[b | y], with a row for each group."""
-        return TextSafeFrame(
-            self._fitted.per_group("mean")[:, : self.k_re],
-            self._fitted.groups,
-            self._fitted.design.z_names,
-        )
+        mean = self._fitted.per_group("mean")[:, : self.k_re]
+        return TextSafeFrame(mean, self._fitted.groups, self._fitted.design.z_names)
 
-    def _dict_of(
-        self, make: Callable[[int, list[int], pd.Index], Any]
-    ) -> dict[Any, Any]:
+    def _dict_of(self, make: Callable[[int, list[int], pd.Index], Any]) -> dict:
         """Call ``make`` with each group's number, and its effects' places and names."""
         places, names = list(range(self.k_re)), pd.Index(self._fitted.design.z_names)
         out = {}
@@ -413,9 +394,8 @@ class Estimates(ResultsNames, LikelihoodModelResults):
         """The response less `fittedvalues`; a censored row has its mean given y."""
         if (rows := self._fitted.design.rows) is None:
             return None
-        return self._fitted.by_row(
-            self._fitted.conditional.response() - self._fitted_rows(rows)
-        )
+        y = self._fitted.conditional.response()
+        return self._fitted.by_row(y - self._fitted_rows(rows))
 
     def _fitted_rows(self, rows: Rows) -> Array:
         return rows.X @ self._fitted.fit.params.beta[0] + self._fitted.random_part(rows)

@@ -18,14 +18,6 @@ from ..inputs.assembly.design import Design
 from ..inputs.formulas import syntax
 from ..inputs.reading.table import Table
 
-# Each function is multiplier * kind(y + shift).
-_FUNCTIONS = {
-    "log": ("log", 1.0, 0.0),
-    "log2": ("log", 1 / np.log(2), 0.0),
-    "log10": ("log", 1 / np.log(10), 0.0),
-    "log1p": ("log", 1.0, 1.0),
-    "sqrt": ("sqrt", 1.0, 0.0),
-}
 _KEEP_VALUES = ("I", "asarray", "array", "to_numeric", "float64")
 
 
@@ -87,6 +79,15 @@ class Transformation:
             return -np.log(self.inverse_derivative(z))
 
 
+FUNCTIONS = {
+    "log": Transformation("log", ""),
+    "log2": Transformation("log", "", float(1 / np.log(2))),
+    "log10": Transformation("log", "", float(1 / np.log(10))),
+    "log1p": Transformation("log", "", shift=1.0),
+    "sqrt": Transformation("sqrt", ""),
+}
+
+
 def find_transformation(design: Design) -> Transformation | None:
     """Return the response's transformation, or None if it is not a known one.
 
@@ -127,21 +128,18 @@ def require_transformation(design: Design, use: str, way_out: str) -> Transforma
     return found
 
 
-def _called(node: ast.expr) -> str | None:
-    """Return the last name of a function that is called without keywords."""
+def _call(node: ast.expr) -> tuple[str, list[ast.expr]]:
+    """Return the last name and the arguments of a call that has no keywords."""
     if not isinstance(node, ast.Call) or node.keywords:
-        return None
-    return getattr(node.func, "attr", None) or getattr(node.func, "id", None)
-
-
-def _arguments(node: ast.expr) -> list[ast.expr]:
-    return node.args if isinstance(node, ast.Call) else []
+        return "", []
+    return getattr(node.func, "attr", "") or getattr(node.func, "id", ""), node.args
 
 
 def _unwrapped(node: ast.expr) -> ast.expr:
     """Remove the calls that leave the values as they are, such as ``I()``."""
-    if _called(node) in _KEEP_VALUES and len(_arguments(node)) == 1:
-        return _unwrapped(_arguments(node)[0])
+    name, arguments = _call(node)
+    if name in _KEEP_VALUES and len(arguments) == 1:
+        return _unwrapped(arguments[0])
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
         as_float = node.func.attr == "astype" and "float" in ast.unparse(node)
         return _unwrapped(node.func.value) if as_float else node
@@ -149,7 +147,7 @@ def _unwrapped(node: ast.expr) -> ast.expr:
 
 
 def _is_name(node: ast.expr) -> bool:
-    return isinstance(node, ast.Name) or _called(node) == "Q"
+    return isinstance(node, ast.Name) or _call(node)[0] == "Q"
 
 
 def _names(node: ast.expr) -> list[object]:
@@ -166,10 +164,10 @@ def _number(node: ast.expr) -> float | None:
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):
         top, bottom = _number(node.left), _number(node.right)
         return top / bottom if top is not None and bottom else None
-    if (name := _called(node)) in _FUNCTIONS and len(_arguments(node)) == 1:
-        kind, multiplier, shift = _FUNCTIONS[name]
-        if (value := _number(_arguments(node)[0])) is not None:
-            return float(Transformation(kind, "", multiplier, shift).apply(value))
+    name, arguments = _call(node)
+    if name in FUNCTIONS and len(arguments) == 1:
+        value = _number(arguments[0])
+        return None if value is None else float(FUNCTIONS[name].apply(value))
     return None
 
 
@@ -199,10 +197,9 @@ def _is_plain(node: ast.expr, table: Table | None) -> bool:
 
 def _split(node: ast.expr) -> tuple[Transformation, ast.expr] | None:
     """Return a multiple of a known function, and the function's argument."""
-    name, arguments = _called(node), _arguments(node)
-    if name in _FUNCTIONS and len(arguments) == 1:
-        kind, multiplier, shift = _FUNCTIONS[name]
-        return Transformation(kind, "", float(multiplier), shift), arguments[0]
+    name, arguments = _call(node)
+    if name in FUNCTIONS and len(arguments) == 1:
+        return FUNCTIONS[name], arguments[0]
     if name == "logn" and len(arguments) == 2:  # np.emath.logn(base, y)
         if (base := _number(arguments[0]) or 0) > 1:
             return Transformation("log", "", float(1 / np.log(base))), arguments[1]

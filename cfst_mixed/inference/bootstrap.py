@@ -57,24 +57,15 @@ class BootstrapResults:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals of level 1 - alpha, in columns 0 and 1."""
         tail = options.level(alpha) / 2
-        ends = (
-            self.draws.clip(upper=_HUGE)
-            .quantile([tail, 1 - tail])
-            .T.set_axis([0, 1], axis=1)
-        )
+        quantiles = self.draws.clip(upper=_HUGE).quantile([tail, 1 - tail])
+        ends = quantiles.T.set_axis([0, 1], axis=1)
         return ends.mask(ends > 1e-20 * _HUGE, np.inf)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates with their bootstrap errors and intervals."""
         ends = self.conf_int(alpha)
-        return TextSafeFrame(
-            {
-                "estimate": self.params,
-                "std_err": self.bse,
-                "ci_lower": ends[0],
-                "ci_upper": ends[1],
-            }
-        )
+        table = {"estimate": self.params, "std_err": self.bse}
+        return TextSafeFrame(table | {"ci_lower": ends[0], "ci_upper": ends[1]})
 
     def __repr__(self) -> str:
         head = f"Bootstrap ({self.kind}): {self.nrep} refits, {self.n_failed} failed"
@@ -91,10 +82,8 @@ def _refits(
         found = refitter.to_responses([draw_response(packed, params, r) for r in each])
     else:
         found = refitter.to_resamples([r.integers(n_units, size=n_units) for r in each])
-    skewness, metric = (
-        packed.layout.skewness,
-        packed.rescaling.z_size @ packed.rescaling.from_z,
-    )
+    skewness = packed.layout.skewness
+    metric = packed.rescaling.z_size @ packed.rescaling.from_z
 
     def vector(own: Parameters) -> Array:
         for code, fit in enumerate(params.by_stratum):
@@ -157,16 +146,9 @@ def bootstrap(
     done = in_batches(task, seeds(rng, nrep), n_jobs, progress, "Bootstrap", size)
     kept = [j for j, vector in enumerate(done) if vector is not None]
     warn_of_failures(nrep - len(kept), nrep)
-    draws = TextSafeFrame(
-        [done[j] for j in kept], kept, self._fitted.names, dtype=float
-    )
-    return BootstrapResults(
-        draws,
-        pd.Series(self._fitted.fit.vector, self._fitted.names),
-        kind,
-        nrep,
-        nrep - len(kept),
-    )
+    draws = TextSafeFrame([done[j] for j in kept], kept, fitted.names, dtype=float)
+    params = pd.Series(fitted.fit.vector, fitted.names)
+    return BootstrapResults(draws, params, kind, nrep, nrep - len(kept))
 
 
 def warn_of_failures(failed: int, nrep: int) -> None:

@@ -10,17 +10,12 @@ import numpy as np
 
 from ..core.numerics.linalg import Array, triangle
 from ..fitted.estimates import Estimates
-from ..fitted.transformation import Transformation, find_transformation
+from ..fitted.transformation import FUNCTIONS, Transformation, find_transformation
 
 # The models of statsmodels whose likelihoods and parameters are counted as ours are.
 _FOREIGN = ("MixedLM", "OLS", "WLS")
 # What a column that the caller transformed beforehand is recognised as.
-_USUAL = [
-    Transformation("identity", ""),
-    *(Transformation("log", "", 1 / np.log(base)) for base in (np.e, 2, 10)),
-    Transformation("log", "", shift=1.0),
-    Transformation("sqrt", ""),
-]
+_USUAL = [Transformation("identity", ""), *FUNCTIONS.values()]
 
 
 def check_comparable(fits: Mapping[Any, Any], transformed: bool = False) -> None:

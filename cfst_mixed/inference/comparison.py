@@ -37,12 +37,10 @@ from .wald import warn_if_few
 
 def _warn_of_laplace(fits: Mapping[Any, Any]) -> None:
     """Warn if the fits' approximations differ by more than a parameter's worth."""
-    off = {
-        name: laplace_error.errors(fit._fitted).sum()
-        if isinstance(fit, Estimates)
-        else 0.0
-        for name, fit in fits.items()
-    }
+    off = dict.fromkeys(fits, 0.0)
+    for name, fit in fits.items():
+        if isinstance(fit, Estimates):
+            off[name] = laplace_error.errors(fit._fitted).sum()
     if np.ptp(list(off.values())) > 1:
         each = ", ".join(f"{-e:+.1f} for {name!r}" for name, e in off.items() if e)
         warn(f"Laplace's approximation distorts the criteria. Add to llf {each}.")
@@ -162,12 +160,11 @@ def _refittable(fits: Mapping[Any, Any]) -> dict[Any, FittedModel]:
             "folds needs at least one fit of this package. Use family='normal' in "
             "place of MixedLM."
         )
+    y, censored = ours.model.endog, any(ours._fitted.design.censored or ())
     for name, fit in fits.items():
-        y, own = ours.model.endog, fit.model.endog
+        own = np.asarray(fit.model.endog)
         # Every transformation keeps the order of the values.
-        if (np.diff(np.asarray(own)[np.lexsort((own, y))]) < 0).any() and not any(
-            ours._fitted.design.censored or ()
-        ):
+        if (np.diff(own[np.lexsort((own, y))]) < 0).any() and not censored:
             raise ValueError(
                 f"{name!r} has its rows in another order than the other fits, so they "
                 "cannot be given the same folds. Fit all to one data frame."
@@ -207,40 +204,23 @@ class LRTestResult(tuple):
         )
         if self.method == "chi2":
             return f"{head}\np-value from the chi-squared distribution."
-        source = (
-            f"a parametric bootstrap ({len(self.draws)} draws, {self.n_failed} failed)"
-        )
-        return (
-            f"{head}\np-value from {source}."
-            + f" Not chi-squared: {self.reason}." * bool(self.reason)
-        )
+        counts = f"{len(self.draws)} draws, {self.n_failed} failed"
+        why = f" Not chi-squared: {self.reason}." if self.reason else ""
+        return f"{head}\np-value from a parametric bootstrap ({counts}).{why}"
 
 
 def _as_ours(self: Estimates, other: Any) -> Estimates:
     """Refit a MixedLM, OLS or WLS result as the normal family."""
     if isinstance(other, Estimates):
         return other
-    model = other.model
+    model, ours = other.model, self.model
+    normal = partial(ours.__class__, model.endog, model.exog, family="normal")
     if hasattr(other, "freepat"):
-        ours = type(self.model)(
-            model.endog,
-            model.exog,
-            model.groups,
-            model.exog_re,
-            model.exog_vc,
-            family="normal",
-        )
-        return ours.fit(reml=other.reml, free=other.freepat)
-    none = np.zeros((len(model.endog), 0))
+        mixed = normal(model.groups, model.exog_re, model.exog_vc)
+        return mixed.fit(reml=other.reml, free=other.freepat)
+    no_effects = np.zeros((len(model.endog), 0))
     weights = model.weights if label_of(other) == "WLS" else None
-    return type(self.model)(
-        model.endog,
-        model.exog,
-        self.model.groups,
-        none,
-        family="normal",
-        weights=weights,
-    ).fit()
+    return normal(ours.groups, no_effects, weights=weights).fit()
 
 
 def _null_statistic(
@@ -254,9 +234,8 @@ def _null_statistic(
     null = refit(smaller.with_response(y), (params,), integer[1])
     if null is None:
         return np.nan
-    full = refit(
-        larger.with_response(y), warm_start(larger, smaller, null.params), integer[0]
-    )
+    starts = warm_start(larger, smaller, null.params)
+    full = refit(larger.with_response(y), starts, integer[0])
     return np.nan if full is None else max(2 * (full.llf - null.llf), 0.0)
 
 
@@ -301,7 +280,8 @@ def compare_lr_test(
             "restricted must have fewer parameters than this fit. Call the method on "
             "the larger model."
         )
-    errors = [fit._fitted.fit.integration_error for fit in (self, null)]
+    big, small = self._fitted, null._fitted
+    errors = big.fit.integration_error, small.fit.integration_error
     slack = 0.2 + 6 * max(errors) if any(errors) else 1e-3
     if not (self.converged and null.converged) or statistic < -slack:
         warn(
@@ -310,32 +290,16 @@ def compare_lr_test(
         )
     statistic = max(statistic, 0.0)
     if null.k_fe < self.k_fe:
-        warn_of_choice(self._fitted.fit, "A likelihood-ratio test")
+        warn_of_choice(big.fit, "A likelihood-ratio test")
     if method == "auto" and not reasons:
         if null.k_fe < self.k_fe:
             advice = "Use f_test, or method='bootstrap'."
-            warn_if_few(
-                self._fitted, np.arange(self.k_fe), "The chi-squared test", advice
-            )
+            warn_if_few(big, np.arange(self.k_fe), "The chi-squared test", advice)
         return LRTestResult((statistic, float(chdtrc(df, statistic)), df))
-    integer = [fit._fitted.spec.nu == "integer" for fit in (self, null)]
-    task = partial(
-        _null_statistic,
-        self._fitted.packed,
-        null._fitted.packed,
-        null._fitted.fit.params,
-        integer,
-    )
-    draws = np.array(
-        replicate(
-            task,
-            options.count(nrep, "nrep", 1, options.MAX_REFITS),
-            rng,
-            n_jobs,
-            progress,
-            "Bootstrap test",
-        )
-    )
+    integer = [big.spec.nu == "integer", small.spec.nu == "integer"]
+    task = partial(_null_statistic, big.packed, small.packed, small.fit.params, integer)
+    count = options.replicates(nrep, "nrep")
+    draws = np.array(replicate(task, count, rng, n_jobs, progress, "Bootstrap test"))
     draws = draws[np.isfinite(draws)]
     warn_of_failures(nrep - len(draws), nrep)
     above = int(np.sum(draws >= statistic - 1e-6))

@@ -29,7 +29,7 @@ from .refitting import refit
 _SHUFFLES = 25
 
 
-def unit_loglikes(packed: PackedData, params: Parameters) -> tuple[Array, Array]:
+def _unit_loglikes(packed: PackedData, params: Parameters) -> tuple[Array, Array]:
     """Return each independent unit's log-likelihood, and each group's unit."""
     likelihood, inner = likelihood_of(packed.by_ml()), packed.to_inner(params)
     with np.errstate(all="ignore"):
@@ -68,7 +68,7 @@ def heldout_loglike(self: Estimates, data: Any, **keywords: Any) -> pd.Series:
     """
     fitted = self._fitted
     packed, new = pack_groups(fitted, data, keywords, response=True)
-    values, unit = unit_loglikes(packed, fitted.fit.params)
+    values, unit = _unit_loglikes(packed, fitted.fit.params)
     index = new.labels.rename(fitted.groups.name)
     if new.outer_labels:
         j = int(np.argmin([len(labels) for labels in new.outer_labels]))
@@ -109,14 +109,12 @@ def _deal(
     rng, count = np.random.default_rng(rng), units[0].max() + 1
     for _ in range(_SHUFFLES):
         fold = rng.permutation(count) % folds
-        failing = [
-            name
-            for (name, fitted), unit in zip(fits.items(), units, strict=True)
-            for own in [fold[unit[fitted.packed.rows.group]]]
-            if not all(
-                _can_be_fitted(fitted.packed.rows, own != k) for k in range(folds)
-            )
-        ]
+        failing = []
+        for (name, fitted), unit in zip(fits.items(), units, strict=True):
+            rows = fitted.packed.rows
+            of_row = fold[unit[rows.group]]
+            if not all(_can_be_fitted(rows, of_row != k) for k in range(folds)):
+                failing.append(name)
         if not failing:
             return fold
     raise ValueError(
@@ -129,14 +127,12 @@ def _deal(
 def _fold_loglikes(fitted: FittedModel, unit: Array, held: Array) -> Array:
     """Refit without the units ``held``, and return their log-likelihoods."""
     packed = fitted.packed
-    training = np.setdiff1d(unit, held)
-    train, test = (
-        packed.with_rows(packed.rows.take_units(unit, own)) for own in (training, held)
-    )
+    train = packed.with_rows(packed.rows.take_units(unit, np.setdiff1d(unit, held)))
+    test = packed.with_rows(packed.rows.take_units(unit, held))
     found = refit(train, (fitted.fit.params,), fitted.spec.nu == "integer")
     if found is None:
         return np.full(len(held), np.nan)
-    values, piece = unit_loglikes(test, found.params)
+    values, piece = _unit_loglikes(test, found.params)
     # The model's own independent pieces may be smaller than the shared units.
     place = np.empty(len(values), int)
     place[piece] = np.repeat(np.arange(len(held)), np.bincount(unit)[held])
@@ -163,12 +159,10 @@ def cross_validate(
         )
     folds = options.count(folds, "folds", 2, count)
     fold, values = _deal(fits, units, folds, rng), np.empty((len(fits), count))
-    with progress_bar(
-        progress, total=folds * len(fits), desc="Cross-validation"
-    ) as bar:
-        for own, fitted, unit, offset in zip(
-            values, fits.values(), units, offsets, strict=True
-        ):
+    each = zip(values, fits.values(), units, offsets, strict=True)
+    refits = folds * len(fits)
+    with progress_bar(progress, total=refits, desc="Cross-validation") as bar:
+        for own, fitted, unit, offset in each:
             for held in (np.flatnonzero(fold == k) for k in range(folds)):
                 own[held] = _fold_loglikes(fitted, unit, held)
                 bar.update()

@@ -50,20 +50,20 @@ def conf_int(
     DataFrame or ndarray
         The lower ends in column 0 and the upper ends in column 1.
     """
-    z = float(-ndtri(options.level(alpha) / 2))
-    keys = range(len(self._fitted.names)) if cols is None else cols
+    fitted, z = self._fitted, float(-ndtri(options.level(alpha) / 2))
+    keys = range(len(fitted.names)) if cols is None else cols
     keys = keys if np.ndim(keys) else [keys]
-    at = np.array([self._fitted.place(key) for key in keys], int)
+    at = np.array([fitted.place(key) for key in keys], int)
     if options.choice(method, ("wald", "profile"), "method") == "wald":
-        half = np.asarray(self.bse)[at] * critical(alpha, self._fitted.df[at])
-        ends = self._fitted.fit.vector[at, None] + np.outer(half, [-1, 1])
+        half = np.asarray(self.bse)[at] * critical(alpha, fitted.df[at])
+        ends = fitted.fit.vector[at, None] + np.outer(half, [-1, 1])
     else:
-        warn_if_few(self._fitted, at, "A profile interval", "Use method='wald'.")
+        warn_if_few(fitted, at, "A profile interval", "Use method='wald'.")
         if (at < self.k_fe).any():
-            warn_of_choice(self._fitted.fit, "A profile interval")
+            warn_of_choice(fitted.fit, "A profile interval")
         with np.errstate(all="ignore"):
-            ends = _profile_intervals(self._fitted, at, z)
-    return self._fitted.square(ends, [self._fitted.names[j] for j in at], [0, 1])
+            ends = _profile_intervals(fitted, at, z)
+    return fitted.square(ends, [fitted.names[j] for j in at], [0, 1])
 
 
 def _maxima(
@@ -75,9 +75,8 @@ def _maxima(
     """
     packed, fit = fitted.packed, fitted.fit
     if fit.converged and (fit.method == "ecme" or fitted.spec.nu == "integer"):
-        fit = fitter.fit(
-            packed, fitter.Options(starts="none", given=(fit.params,), cov_type=None)
-        )
+        from_fit = fitter.Options(starts="none", given=(fit.params,), cov_type=None)
+        fit = fitter.fit(packed, from_fit)
     if not fit.converged:
         raise ValueError(
             "A profile starts from the maximum, and this fit did not converge."

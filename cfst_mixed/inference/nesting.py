@@ -11,7 +11,6 @@ combine as those columns do.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,6 +25,7 @@ from ..core.parts.errors.unstructured import Unstructured
 from ..core.parts.parameters import Parameters
 from ..core.parts.row_factors import RowFactor
 from ..fitted.estimates import Estimates
+from ..fitted.fitted_model import FittedModel
 
 
 class Span(NamedTuple):
@@ -43,9 +43,8 @@ class Span(NamedTuple):
             return not other.columns
         own, more = (np.array(a.columns).T for a in (self, other))
         own, more = (a / np.linalg.norm(a, axis=0) for a in (own, more))
-        return bool(
-            np.abs(more - own @ np.linalg.lstsq(own, more, None)[0]).max() < 1e-9
-        )
+        left = more - own @ np.linalg.lstsq(own, more, None)[0]
+        return bool(np.abs(left).max() < 1e-9)
 
 
 def _by_stratum(span: Span, packed: PackedData) -> Span:
@@ -66,32 +65,31 @@ def _factor(code: Array, Z: Array, mask: Array, probe: Array) -> Span:
     return Span([Z[:, i] * sums[j] + Z[:, j] * sums[i] for i, j in pairs], mask.trace())
 
 
-def of_outer(packed: PackedData) -> Span:
+def _of_outer(packed: PackedData) -> Span:
     """Return the span of the outer factors."""
     pairs = zip(packed.rows.outer, packed.layout.outer, strict=True)
     each = (_factor(f.code, f.Z, part.mask, _probe(packed)) for f, part in pairs)
     return sum(each, Span([], 0))
 
 
-def of_components(packed: PackedData) -> Span:
+def _of_components(packed: PackedData) -> Span:
     """Return the span of the variance components."""
     rows, parts, out = packed.rows, packed.layout.errors.components, Span([], 0)
+    if parts is None:
+        return out
     probe = _probe(packed)
-    for j, terms in enumerate(parts.terms if parts else ()):
-        assert parts is not None
+    for j, terms in enumerate(parts.terms):
         sets = rows.V[:, parts.owner == j].reshape(len(probe), -1, len(terms))
         mask = np.ones((len(terms),) * 2, bool)
-        each = [
-            _factor(rows.group, Z, mask, probe).columns for Z in sets.swapaxes(0, 1)
-        ]
-        out += Span(list(np.sum(each, axis=0)), len(terms))
+        each = [_factor(rows.group, Z, mask, probe) for Z in sets.swapaxes(0, 1)]
+        out += Span(list(np.sum([own.columns for own in each], axis=0)), len(terms))
     return _by_stratum(out, packed)
 
 
-def of_all(packed: PackedData) -> Span:
+def _of_all(packed: PackedData) -> Span:
     """Return the span of a Gaussian model, leaving out a serial correlation."""
     rows, layout, probe = packed.rows, packed.layout, _probe(packed)
-    root = np.ones(len(probe)) if rows.weights is None else rows.weights**-0.5
+    root = rows.known_weights**-0.5
     out = _factor(rows.group, rows.Z, layout.effects.mask, probe)
     serial = layout.errors.correlation
     if isinstance(serial, Unstructured):
@@ -102,7 +100,7 @@ def of_all(packed: PackedData) -> Span:
         level = np.zeros(len(probe), int) if rows.level is None else rows.level
         errors = [probe * root**2 * (level == j) for j in range(level.max() + 1)]
     own = _by_stratum(out + Span(errors, 0), packed)
-    return own + of_components(packed) + of_outer(packed)
+    return own + _of_components(packed) + _of_outer(packed)
 
 
 def warm_start(
@@ -110,29 +108,23 @@ def warm_start(
 ) -> tuple[Parameters, ...]:
     """Return a smaller model's estimates as a start for a larger one, if they fit."""
     big, small = larger.layout, smaller.layout
-    same_errors = (
-        big.errors.names == small.errors.names
-        and big.errors.correlation == small.errors.correlation
-    )
+    ours, theirs = ((a.errors.names, a.errors.correlation) for a in (big, small))
     on_x = _coefficients(larger.rows.X, smaller.rows.X)
     on_z = _coefficients(larger.rows.Z, smaller.rows.Z)
-    if not same_errors or on_x is None or on_z is None:
+    if ours != theirs or on_x is None or on_z is None:
         return ()
     if (columns := big.skewness.holds((on_z != 0) @ small.skewness.mask)) is None:
         return ()
     if not _refines(larger.rows.stratum, smaller.rows.stratum):
         return ()
     start = larger.to_user(big.starts()[0])
-    same = [
-        part.key
-        for part in big.parts
-        if any(part.key == own.key and part.names == own.names for own in small.parts)
-    ]
+    names = {part.key: part.names for part in small.parts}
+    same = [part.key for part in big.parts if names.get(part.key) == part.names]
     for stratum, fresh in enumerate(start.by_stratum):
         own = params
         if small.stratified:
             row = np.argmax(larger.rows.stratum == stratum)
-            own = params.in_stratum(np.asarray(smaller.rows.stratum)[row])
+            own = params.in_stratum(smaller.rows.stratum_codes[row])
         Delta, root = np.zeros((1, big.q, big.r)), np.zeros((1, big.q, big.q))
         Delta[..., columns], root[..., : small.q] = on_z @ own.Delta, on_z @ own.root
         nu = own.nu if big.nu is None else np.array([big.nu])
@@ -171,22 +163,22 @@ def _require(holds: object, what: str) -> None:
         )
 
 
-def irregularities(full: Estimates, null: Estimates) -> list[str]:
+def irregularities(larger: Estimates, restricted: Estimates) -> list[str]:
     """Say why the likelihood ratio is not chi-squared; refuse what is not nested."""
-    a, b = full._fitted.packed.rows, null._fitted.packed.rows
+    full, null = larger._fitted, restricted._fitted
+    a, b = full.packed.rows, null.packed.rows
     same = np.allclose(a.response, b.response, rtol=1e-13, atol=0)
     _require(same and (a.censored == b.censored).all(), "its rows are in another order")
     _require(_coefficients(a.X, b.X) is not None, "it has other fixed effects")
     same_groups = _refines(a.group, b.group) and _refines(b.group, a.group)
     _require(_refines(a.stratum, b.stratum), "it has other strata")
-    checks: tuple[Callable[[Estimates, Estimates], dict[str, bool]], ...]
     if _linear(full, null, same_groups):
-        checks = (_spread, _gaussian)
+        checks = [_spread, _gaussian]
     else:
         _require(same_groups, "its groups differ")
         levels = _refines(_error_levels(a, a.level), b.level)
-        _require(levels or full._fitted.layout.error_factors, "it has other var_groups")
-        checks = (_spread, _effects, _tails, _error_tails, _components, _correlation)
+        _require(levels or full.layout.error_factors, "it has other var_groups")
+        checks = [_spread, _effects, _tails, _error_tails, _components, _correlation]
     found = [check(full, null) for check in (*checks, _strata)]
     reasons = [reason for each in found for reason, holds in each.items() if holds]
     return list(dict.fromkeys(reasons))
@@ -202,40 +194,37 @@ def _error_levels(rows: Rows, level: Array | None) -> Array | None:
     return rows.stratum * (level.max() + 1) + level
 
 
-def _strata(full: Estimates, null: Estimates) -> dict[str, bool]:
+def _strata(full: FittedModel, null: FittedModel) -> dict[str, bool]:
     """Equal parameters in the strata are an ordinary hypothesis, except at a limit."""
-    more = len(full._fitted.strata) > len(null._fitted.strata)
-    outer = {factor.name for factor in null._fitted.design.outer}
-    at_limit = bool(set(null.on_boundary) - outer)
+    more = len(full.strata) > len(null.strata)
+    outer = {factor.name for factor in null.design.outer}
+    at_limit = bool(set(null.fit.on_boundary) - outer)
     return {"the strata share a value that is on the boundary": more and at_limit}
 
 
-def _effects(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = full._fitted.layout, null._fitted.layout
-    on_z = _coefficients(full._fitted.packed.rows.Z, null._fitted.packed.rows.Z)
+def _effects(full: FittedModel, null: FittedModel) -> dict[str, bool]:
+    big, small = full.layout, null.layout
+    on_z = _coefficients(full.packed.rows.Z, null.packed.rows.Z)
     _require(on_z is not None, "it has other random effects")
     reach = np.asarray(on_z) != 0
-    _require(
-        big.skewness.holds(reach @ small.skewness.mask) is not None,
-        "it has other skewness",
-    )
-    _require(
-        (big.effects.mask >= reach @ small.effects.mask @ reach.T).all(),
-        "it has another D",
-    )
+    columns = big.skewness.holds(reach @ small.skewness.mask)
+    _require(columns is not None, "it has other skewness")
+    needed = reach @ small.effects.mask @ reach.T
+    _require((big.effects.mask >= needed).all(), "it has another D")
     # Freeing an entry is an ordinary test, unless the restricted fit is at a limit.
     freed_skew = small.skewness.mask.sum() < big.skewness.mask.sum()
     freed_d = small.effects.mask.sum() < big.effects.mask.sum()
+    at_limit = null.fit.on_boundary
+    more_skew = small.r < big.r or (freed_skew and "Delta" in at_limit)
     return {
-        "the information about the extra columns of Delta is singular": small.r < big.r
-        or (freed_skew and "Delta" in null.on_boundary),
-        _ZERO_VARIANCE: small.q < big.q or (freed_d and "D" in null.on_boundary),
+        "the information about the extra columns of Delta is singular": more_skew,
+        _ZERO_VARIANCE: small.q < big.q or (freed_d and "D" in at_limit),
     }
 
 
-def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = full._fitted.layout.nu, null._fitted.layout.nu
-    whole, null_whole = (fit._fitted.spec.nu == "integer" for fit in (full, null))
+def _tails(full: FittedModel, null: FittedModel) -> dict[str, bool]:
+    big, small = full.layout.nu, null.layout.nu
+    whole, null_whole = (fit.spec.nu == "integer" for fit in (full, null))
     _require(big is None or big == small, "its nu is not this model's")
     if whole and not null_whole:
         _require(small is not None and small % 1 == 0, "its nu is not a whole number")
@@ -245,11 +234,11 @@ def _tails(full: Estimates, null: Estimates) -> dict[str, bool]:
     }
 
 
-def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
+def _error_tails(full: FittedModel, null: FittedModel) -> dict[str, bool]:
     """Normal errors are a limit of every kind of tails, and no other kind is nested."""
-    layouts = full._fitted.layout, null._fitted.layout
+    layouts = full.layout, null.layout
     big, small = (a.error_tails.held if a.error_tails else a.nu for a in layouts)
-    kinds = full._fitted.spec.error_tails, null._fitted.spec.error_tails
+    kinds = full.spec.error_tails, null.spec.error_tails
     if kinds == ("shared", "shared"):
         return {}
     tied = kinds[0] == "shared" and layouts[1].nu != NORMAL_DF
@@ -258,38 +247,33 @@ def _error_tails(full: Estimates, null: Estimates) -> dict[str, bool]:
         f"its error_tails={kinds[1]!r} is no special case of {kinds[0]!r}",
     )
     _require(big is None or big == small, "its nu_error is not this model's")
-    skewed, null_skewed = full._fitted.spec.error_skew, null._fitted.spec.error_skew
+    skewed, null_skewed = full.spec.error_skew, null.spec.error_skew
     _require(skewed or not null_skewed, "it has skewed errors")
     free = big is None and kinds[0] != "shared"
-    light = small == NORMAL_DF or "nu_error" in null.on_boundary
+    light = small == NORMAL_DF or "nu_error" in null.fit.on_boundary
+    singular = light and skewed and not null_skewed
     return {
         "nu_error = inf is on the boundary": free and small == NORMAL_DF,
-        "the information about the skewness of normal errors is singular": light
-        and skewed
-        and not null_skewed,
+        "the information about the skewness of normal errors is singular": singular,
     }
 
 
-def _spread(full: Estimates, null: Estimates) -> dict[str, bool]:
+def _spread(full: FittedModel, null: FittedModel) -> dict[str, bool]:
     """Ask each factor of a row's spread whether the larger model can give it."""
-    big, small = full._fitted.packed, null._fitted.packed
+    big, small = full.packed, null.packed
     # Each stratum has a spread of its own, as a scale model could give it.
     whole = _log_factors(big, big.layout.spreads, big.rows.stratum)
     for part in small.layout.spreads:
         _require(_gives(big, whole, small, part), f"it has another {part.title}")
-    ours, theirs = (
-        1.0 if a.rows.weights is None else a.rows.weights for a in (big, small)
-    )
-    by_visit = full._fitted.design.visits is not None and small.gaussian_rows
+    ours, theirs = big.rows.known_weights, small.rows.known_weights
+    by_visit = full.design.visits is not None and small.gaussian_rows
     if not (big.layout.error_factors or small.layout.error_factors):
         _require(np.all(ours == theirs), "its weights differ")
     else:
         levels = _error_levels(big.rows, big.rows.time if by_visit else big.rows.level)
         errors = _log_factors(big, big.layout.error_factors, levels)
-        ratio = np.log(ours / theirs) * np.ones(big.n_rows)
-        _require(
-            errors.holds(Span([ratio] * bool(ratio.any()), 0)), "its weights differ"
-        )
+        ratios = [np.log(ours / theirs)] if (ours != theirs).any() else []
+        _require(errors.holds(Span(ratios, 0)), "its weights differ")
         known = _log_factors(small, [], _error_levels(small.rows, small.rows.level))
         _require(errors.holds(known), "it has other var_groups")
         for part in small.layout.error_factors:
@@ -318,31 +302,30 @@ def _gives(big: PackedData, logs: Span, small: PackedData, part: RowFactor) -> b
     columns = small.rows.columns[part.key]
     if (span := part.span(columns)) is not None:
         return logs.holds(Span(list(span.T - span.mean(axis=0)[:, None]), 0))
-    return part.key in big.layout.at and np.array_equal(
-        big.rows.columns[part.key], columns
-    )
+    has_part = part.key in big.layout.at
+    return has_part and np.array_equal(big.rows.columns[part.key], columns)
 
 
-def _components(full: Estimates, null: Estimates) -> dict[str, bool]:
+def _components(full: FittedModel, null: FittedModel) -> dict[str, bool]:
     fewer = freed = False
     for span, what in (
-        (of_components, "a variance component"),
-        (of_outer, "an outer factor's effect"),
+        (_of_components, "a variance component"),
+        (_of_outer, "an outer factor's effect"),
     ):
-        big, small = span(full._fitted.packed), span(null._fitted.packed)
+        big, small = span(full.packed), span(null.packed)
         _require(big.holds(small), f"it has {what} that is not in this model")
         fewer |= small.variances < big.variances
         freed |= len(small.columns) < len(big.columns)
     # Freeing a covariance is an ordinary test, unless the restricted fit is singular.
-    design = null._fitted.design
+    design = null.design
     factors = [f.name for f in design.outer] + [c.name for c in design.components]
-    singular = not set(factors).isdisjoint(null.on_boundary)
+    singular = not set(factors).isdisjoint(null.fit.on_boundary)
     return {_ZERO_VARIANCE: fewer or (freed and singular)}
 
 
-def _linear(full: Estimates, null: Estimates, same_groups: bool) -> bool:
+def _linear(full: FittedModel, null: FittedModel, same_groups: bool) -> bool:
     """Whether two Gaussian models differ in a way that only their spans can tell."""
-    big, small = (fit._fitted.packed for fit in (full, null))
+    big, small = full.packed, null.packed
     if not (big.gaussian_rows and small.gaussian_rows):
         return False
     serial = [packed.layout.errors.correlation for packed in (big, small)]
@@ -351,17 +334,17 @@ def _linear(full: Estimates, null: Estimates, same_groups: bool) -> bool:
     return not same_groups and serial == [None, None] and not big.layout.spreads
 
 
-def _gaussian(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = (fit._fitted.packed for fit in (full, null))
+def _gaussian(full: FittedModel, null: FittedModel) -> dict[str, bool]:
+    big, small = full.packed, null.packed
     if small.layout.error_factors:  # then it is one of the models with these weights
-        weights = small.weighted(small.rows, null._fitted.inner).weights
+        weights = small.weighted(small.rows, null.inner).weights
         big, small = (
             replace(a, rows=replace(a.rows, weights=weights))
             if a.layout.error_factors
             else a
             for a in (big, small)
         )
-    own, other = of_all(big), of_all(small)
+    own, other = _of_all(big), _of_all(small)
     _require(own.holds(other), "its groups differ, or its random effects")
     if small.layout.errors.correlation is not None:
         assert big.rows.time is not None
@@ -374,11 +357,8 @@ def _gaussian(full: Estimates, null: Estimates) -> dict[str, bool]:
     return {_ZERO_VARIANCE: other.variances < own.variances}
 
 
-def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
-    big, small = (
-        full._fitted.layout.errors.correlation,
-        null._fitted.layout.errors.correlation,
-    )
+def _correlation(full: FittedModel, null: FittedModel) -> dict[str, bool]:
+    big, small = full.layout.errors.correlation, null.layout.errors.correlation
     reason = "the restricted correlation is on the boundary"
     if small is None:
         # With no gap of 1, an autoregression starts like φ², which is not negative.
@@ -388,17 +368,17 @@ def _correlation(full: Estimates, null: Estimates) -> dict[str, bool]:
     if small.uses_time:
         _require(np.allclose(_lags(full), _lags(null), 1e-9, 0), "its times differ")
     assert big is not None
-    vector, at = null._fitted.fit.vector, null._fitted.layout.at["errors"]
-    phi = min(vector[stratum.places[at]][0] for stratum in null._fitted.strata)
+    vector, at = null.fit.vector, null.layout.at["errors"]
+    phi = min(vector[stratum.places[at]][0] for stratum in null.strata)
     inside = big.contains(small, phi >= 0)
     _require(inside or big == small, f"its {small!r} is no special case of {big!r}")
     at_limit = isinstance(small, Exchangeable) and isinstance(big, DEC)
-    at_limit |= "phi1" in null.on_boundary
+    at_limit |= "phi1" in null.fit.on_boundary
     return {reason: big != small and at_limit}
 
 
-def _lags(fit: Estimates) -> Array:
+def _lags(fit: FittedModel) -> Array:
     """Return the time of each row since its group's first."""
-    rows = fit._fitted.packed.rows
+    rows = fit.packed.rows
     assert rows.time is not None
     return rows.time - rows.time[rows.first_rows][rows.group]

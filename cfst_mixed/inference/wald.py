@@ -33,19 +33,16 @@ def warn_if_few(fitted: FittedModel, places: Array, what: str, advice: str) -> N
 
 def _constraints(self: Estimates, r_matrix: Any) -> tuple[Array, Array, Array]:
     """Return the hypothesis matrix, and each row's estimate and null value."""
-    words = isinstance(r_matrix, list | tuple) and all(
-        isinstance(r, str) for r in r_matrix
-    )
+    names, listed = self._fitted.names, isinstance(r_matrix, list | tuple)
+    words = listed and all(isinstance(r, str) for r in r_matrix)
     values: Any = 0.0
     if words or isinstance(r_matrix, str | dict | patsy.LinearConstraint):
+        hypothesis = list(r_matrix) if words else r_matrix
         try:
-            found = patsy.DesignInfo(self._fitted.names).linear_constraint(
-                list(r_matrix) if words else r_matrix
-            )
+            found = patsy.DesignInfo(names).linear_constraint(hypothesis)
         except patsy.PatsyError as error:
             raise ValueError(
-                f"Cannot read the hypothesis: {error}\n"
-                f"The names are {self._fitted.names}."
+                f"Cannot read the hypothesis: {error}\nThe names are {names}."
             ) from error
         r_matrix, values = found.coefs, found.constants
     elif isinstance(r_matrix, tuple) and len(r_matrix) == 2 and np.ndim(r_matrix[0]):
@@ -147,9 +144,8 @@ def wald_test(
     if invcov is None:
         cov = self.cov_params(R, cov_p=cov_p)
         if np.isnan(cov).any():
-            lacking = np.array(self._fitted.names)[
-                R.any(axis=0) & np.isnan(self._fitted.fit.cov.diagonal())
-            ]
+            unknown = np.isnan(self._fitted.fit.cov.diagonal())
+            lacking = np.array(self._fitted.names)[R.any(axis=0) & unknown]
             raise ValueError(
                 f"{few(lacking)} has no standard error, so no Wald test. Use "
                 "compare_lr_test."
@@ -170,9 +166,8 @@ def wald_test(
     own = not np.isinf(denominator)
     if (own or self.use_t) if use_f is None else use_f:
         denominator = denominator if own else self.df_resid
-        return contrast.ContrastResults(
-            F=scale * value / df, df_denom=denominator, df_num=df
-        )
+        F = scale * value / df
+        return contrast.ContrastResults(F=F, df_denom=denominator, df_num=df)
     return contrast.ContrastResults(
         chi2=value, df_denom=df, statistic=value, distribution="chi2", distargs=(df,)
     )
@@ -283,9 +278,7 @@ def t_test_pairwise(
             "marginal_means(...).contrast() gives the differences that can be."
         )
     R = self._fitted.widen(design.reduced(R))
-    frame = contrast.t_test_multi(
-        self, R, method=method, alpha=alpha, contrast_names=names
-    )
+    frame = contrast.t_test_multi(self, R, method, alpha, contrast_names=names)
     return contrast.MultiCompResult(
         result_frame=TextSafeFrame(frame),
         contrasts=R,

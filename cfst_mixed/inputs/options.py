@@ -18,11 +18,7 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
-from ..core.uncertainty.rules import (
-    COV_TYPES,
-    check_cov_type,
-    decided_by_one_unit,
-)
+from ..core.uncertainty.rules import COV_TYPES, check_cov_type, decided_by_one_unit
 from .reading.text import few
 
 DEFAULT_THREADS = 4  # at most; more than this gain little
@@ -284,6 +280,7 @@ def fit_options(
         )
     if tol is not None and not (isinstance(tol, Real) and float(tol) >= 0):
         raise ValueError(f"tol must be a number that is not negative, not {tol!r}.")
+    cov_type = "observed" if cov_type == "nonrobust" else cov_type
     return Options(
         method=method,
         starts=starts,
@@ -292,9 +289,7 @@ def fit_options(
         # Seeded by default, so that the same call gives the same result.
         rng=np.random.default_rng(0 if rng is None else rng),
         integer=integer,
-        cov_type=choice(
-            "observed" if cov_type == "nonrobust" else cov_type, COV_TYPES, "cov_type"
-        ),
+        cov_type=choice(cov_type, COV_TYPES, "cov_type"),
         maxiter=maxiter,
         tol=TOL[method] if tol is None else float(tol),
     )

@@ -18,12 +18,8 @@ MODEL, DATA, BAND, FLAG = "#08427b", "0.5", "#d3e0ee", "#a32b00"
 COLOURS = (MODEL, "#d95f02", "black", "#1b9e77", "#7b3294", "#8c6d1f")  # of levels
 # A caller's name may hold $, _ or %, which TeX would read as commands.
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
-VECTOR_POINTS = 5000
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-DISCOUNTED = 0.25  # a weight
+VECTOR_POINTS = 5000  # more are rasterised
+DISCOUNTED = 0.25  # a row with a smaller weight is marked
 _SIDES = {-1: ("v", "Below the limit"), 1: ("^", "Above the limit")}
 
 
@@ -158,38 +154,22 @@ def drawn_note(self: Estimates) -> list[str]:
     return ["A censored row counts with a value drawn from the fit."] * censored
 
 
-def _size(count: int) -> float:
-    return float(np.clip(9 / max(count, 1) ** 0.15, 2, 6))
+def _mark(ax: Axes, x: Array, y: Array, marker: str, **style: Any) -> None:
+    """Draw a marker on each point, smaller the more there are."""
+    if count := len(x):
+        size, many = np.clip(9 / count**0.15, 2, 6), count > VECTOR_POINTS
+        ax.plot(x, y, marker, markersize=size, rasterized=many, **style)
 
 
 def mark_censored(ax: Axes, x: Array, y: Array, side: Array) -> None:
     """Draw triangles that point to where the true values lie."""
+    hollow = {"color": "0.15", "markerfacecolor": "white", "markeredgewidth": 0.7}
     for code, (marker, name) in _SIDES.items():
-        if count := int((own := side == code).sum()):
-            ax.plot(
-                x[own],
-                y[own],
-                marker,
-                color="0.15",
-                markerfacecolor="white",
-                markeredgewidth=0.7,
-                markersize=_size(count),
-                rasterized=count > VECTOR_POINTS,
-                label=name,
-                gid="censored",
-            )
+        own = side == code
+        _mark(ax, x[own], y[own], marker, label=name, gid="censored", **hollow)
 
 
 def mark_discounted(ax: Axes, x: Array, y: Array, own: Array) -> None:
     """Draw crosses on the marked points."""
-    if count := int(own.sum()):
-        ax.plot(
-            x[own],
-            y[own],
-            "x",
-            color=FLAG,
-            markersize=_size(count),
-            rasterized=count > VECTOR_POINTS,
-            label=f"Weight under {DISCOUNTED}",
-            gid="discounted",
-        )
+    name = f"Weight under {DISCOUNTED}"
+    _mark(ax, x[own], y[own], "x", color=FLAG, label=name, gid="discounted")

@@ -20,16 +20,15 @@ from ..fitted.fitted_model import groups_of_strata
 from ..prediction.levels import effect_names
 from . import canvas
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 PROBABILITIES = (0.5, 0.8, 0.95)
 _DRAWS = 20_000  # so a region's probability has a standard error below 0.004
 _RAYS = 360
 _HALVINGS = 14
 _FLAT = 1e-6  # a width over a length; rounding in a singular D leaves about 1e-8
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _FAR = 2  # widths of the widest region; a point further off would flatten the picture
 _ONE_POINT = "The distribution is one point, so it has no density."
 _RUG = 1000
@@ -67,9 +66,8 @@ def _outlines(fitted: cfust) -> Array:
     levels = np.quantile(height, 1 - np.array(PROBABILITIES))
     centre = draws[height >= levels[0]].mean(axis=0)
     angle = np.linspace(0, 2 * np.pi, _RAYS + 1)
-    rays = (
-        np.c_[np.cos(angle), np.sin(angle)] if fitted.dim == 2 else np.c_[[-1.0, 1.0]]
-    )
+    circle = np.c_[np.cos(angle), np.sin(angle)]
+    rays = circle if fitted.dim == 2 else np.c_[[-1.0, 1.0]]
     radius = np.linalg.norm(draws - centre, axis=1)
     step = np.array([radius[height >= level].max() for level in levels])[:, None]
     reach = np.zeros((len(levels), len(rays)))
@@ -188,9 +186,7 @@ def _density(ax: Axes, layer: _Layer) -> list[str]:
     counts, edges = np.histogram(near, bins, (low, high))
     heights = counts / (len(points) * np.diff(edges))
     alone = layer.place is None
-    fill: dict[str, Any] = (
-        {"color": "0.82"} if alone else {"color": colour, "alpha": 0.2}
-    )
+    fill: Any = {"color": "0.82"} if alone else {"color": colour, "alpha": 0.2}
     ax.stairs(heights, edges, fill=True, label=layer.points_label, gid="data", **fill)
     if len(points) <= _RUG:
         top = 0.04 * heights.max()
@@ -239,9 +235,9 @@ def _pairs(host: Axes, layers: list[_Layer], names: list[str]) -> None:
         ax.tick_params(labelbottom=j == side, labelleft=i == 0)
         ax.xaxis.offsetText.set_visible(j == side)
         ax.yaxis.offsetText.set_visible(i == 0)
-    lines = (
-        line for ax in panels.values() for line in ax.get_legend_handles_labels()[0]
-    )
-    handles = {line.get_label(): line for line in lines}
+    handles: dict[str, Any] = {}
+    for ax in panels.values():
+        lines, labels = ax.get_legend_handles_labels()
+        handles.update(zip(labels, lines, strict=True))
     canvas.legend(host, handles=list(handles.values()), loc="upper right")
     canvas.note(host, *notes, below=panels[0, side])

@@ -14,7 +14,6 @@ from ..fitted.estimates import Estimates
 from ..inputs import options
 from ..prediction.levels import effect_names
 from . import canvas
-from .canvas import drawn_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -85,7 +84,7 @@ def plot_qq(
         canvas.note(panels[0], f"Drawn at {len(ranks):,} of {count:,} ranks.")
     if len(self._fitted.strata) > 1:
         canvas.note(panels[0], "The strata are pooled, here and in the simulations.")
-    canvas.note(panels[0], *drawn_note(self))
+    canvas.note(panels[0], *canvas.drawn_note(self))
     canvas.legend(panels[0], loc="upper left")
     return canvas.figure_of(panels[0])
 
@@ -105,9 +104,8 @@ def _draw(ax: Axes, found: Envelope, name: str, alpha: float) -> None:
     ax.autoscale_view()
     # Heavy tails make the band's ends so wide that they would flatten the points.
     low, high = ax.get_ylim()
-    ax.fill_between(
-        x, found.lower, found.upper, color=canvas.BAND, label=band, zorder=1
-    )
+    ends = found.lower, found.upper
+    ax.fill_between(x, *ends, color=canvas.BAND, label=band, zorder=1)
     reach = 0.25 * (high - low)
     ax.set_ylim(*np.clip(ax.get_ylim(), low - reach, high + reach))
     if np.ptp(x) == 0:

@@ -192,23 +192,18 @@ class Covariances:
         """The stratum's parameters under their public names."""
         return StratumEstimates(self.fitted, self.stratum)
 
-    @property
-    def _vector(self) -> Array:
-        return self.fitted.fit.vector[self.stratum.places]
+    def _values(self, key: str) -> Array:
+        """Return the estimates of one part."""
+        places = self.stratum.places[self.stratum.layout.at[key]]
+        return self.fitted.fit.vector[places]
 
     def _error_values(self, stage: str) -> Array:
-        layout = self.stratum.layout
-        return layout.errors.of(stage, self._vector[None, layout.at["errors"]])[0]
+        return self.stratum.layout.errors.of(stage, self._values("errors")[None])[0]
 
     @property
     def _inflation(self) -> float:
         """The errors' variance over their squared scale."""
         return ErrorDistribution.of(self.stratum.params).variance
-
-    @property
-    def _residual(self) -> float:
-        """The variance of an error with weight 1 in the first level of var_groups."""
-        return self.estimates.scale * self._inflation
 
     def groups(self) -> list[Level]:
         """Return the level of the groups, if they have effects."""
@@ -227,9 +222,8 @@ class Covariances:
         # They are Gaussian if each row has its own tails.
         factor = 1.0 if self.fitted.spec.error_tails == "rows" else self._inflation
         matrices = components.matrices(self._error_values("components"))
-        for part, (*_, scale) in zip(
-            self.fitted.design.components, matrices, strict=True
-        ):
+        parts = self.fitted.design.components
+        for part, (*_, scale) in zip(parts, matrices, strict=True):
             terms = [""]  # vc_formula gives one variance to effects of any kind
             if isinstance(part, Subgroups):
                 terms = [part.info.column_names[j] for j in part.picked]
@@ -238,10 +232,9 @@ class Covariances:
 
     def outer(self) -> list[Level]:
         """Return the factors above or across the groups."""
-        vector, layout = self._vector, self.stratum.layout
         return [
-            Level(f.factor, list(f.terms), f.full(vector[layout.at[f.key]]), f.mask)
-            for f in layout.outer
+            Level(f.factor, list(f.terms), f.full(self._values(f.key)), f.mask)
+            for f in self.stratum.layout.outer
         ]
 
     def errors(self) -> list[Level]:
@@ -250,7 +243,7 @@ class Covariances:
         levels = self.fitted.design.levels
         names = [""] if levels is None else list(map(text, levels))
         ratios = np.square(errors.row_sd(psi, np.arange(len(names))))
-        variances = self._residual * np.atleast_1d(ratios)
+        variances = self.estimates.scale * self._inflation * np.atleast_1d(ratios)
         if not isinstance(serial := errors.correlation, Unstructured):
             return [Level("Residual", names, np.diag(variances), False)]
         matrix = serial.matrix(errors.of("correlation", psi))

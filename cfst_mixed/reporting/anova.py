@@ -61,13 +61,8 @@ class Hypotheses:
         As in SAS and lmerTest, ``arm:x`` contains ``x`` but not ``arm``.
         """
         about = self.info.factor_infos
-        return [
-            other
-            for other in self.above(term)
-            if all(
-                about[f].num_columns != 1 for f in {*other.factors} - {*term.factors}
-            )
-        ]
+        plain = {f for f in about if about[f].num_columns == 1} - set(term.factors)
+        return [other for other in self.above(term) if plain.isdisjoint(other.factors)]
 
     def above(self, term: patsy.Term) -> list[patsy.Term]:
         """Return the terms that have all of a term's factors, and more."""
@@ -210,12 +205,10 @@ class Hypotheses:
                 pieces.append(np.eye(self.info.factor_infos[factor].num_columns))
                 continue
             left = tested[factor] if factor in tested else across(self._sorted[factor])
-            coding = source.contrast_matrices.get(factor)
-            pieces.append(
-                left.sum(axis=1, keepdims=True)
-                if coding is None
-                else left @ coding.matrix
-            )
+            if (coding := source.contrast_matrices.get(factor)) is None:
+                pieces.append(left.sum(axis=1, keepdims=True))
+            else:
+                pieces.append(left @ coding.matrix)
         if not all(piece.any() for piece in pieces):
             return np.zeros((part.num_columns, source.num_columns))
         # As in patsy's columns, the first factor varies fastest.

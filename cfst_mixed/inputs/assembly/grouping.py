@@ -1,9 +1,8 @@
 """Grouping factors, and the variance components of those nested in the groups.
 
-A component comes from a formula, from matrices, or from one of lme4's terms.
-
-Each group has its own effects, so a category's levels are numbered within each
-group, and the groups share a few columns however many levels there are in all.
+A component comes from a formula, from matrices, or from one of lme4's terms. Each group
+has its own effects, so a category's levels are numbered within each group, and the
+groups share a few columns however many levels there are in all.
 """
 
 from __future__ import annotations
@@ -55,18 +54,15 @@ class Grouping:
     @property
     def name(self) -> str:
         """The factor as a formula writes it, with no Q() around a column."""
-        return ":".join(
-            str(f.columns[0]) if f.is_column else f.code for f in self.factors
-        )
+        names = (str(f.columns[0]) if f.is_column else f.code for f in self.factors)
+        return ":".join(names)
 
     @cached_property
     def labels(self) -> pd.Index:
         """A label for each level, which for a combination is a tuple."""
         if len(self.levels) == 1:
             return self.levels[0]
-        parts = (
-            own[at] for own, at in zip(self.levels, self.combinations.T, strict=True)
-        )
+        parts = (own[self.combinations[:, j]] for j, own in enumerate(self.levels))
         return pd.Index(list(zip(*parts, strict=True)), tupleize_cols=False)
 
     def new_codes(self, table: Table) -> tuple[Array, Array]:
@@ -103,9 +99,8 @@ class Nesting:
         """Return each level's number within its group; -1 if it is not there."""
         base = group * len(self.levels)
         at = np.searchsorted(self.keys, base + level)
-        there = (
-            (np.append(self.keys, -1)[at] == base + level) & (level >= 0) & (group >= 0)
-        )
+        known = (level >= 0) & (group >= 0)
+        there = known & (np.append(self.keys, -1)[at] == base + level)
         return np.where(there, at - np.searchsorted(self.keys, base), -1)
 
     def of_group(self, group: int) -> pd.Index:
@@ -163,9 +158,8 @@ class Component:
         spare = {f.code: len(a.categories or ()) - 1 for f, a in about.items()}
 
         def recode(code: str, labels: pd.Series, keep: Array) -> Array:
-            found = nestings[code].within(
-                group[keep], places(labels, nestings[code].levels)
-            )
+            nesting = nestings[code]
+            found = nesting.within(group[keep], places(labels, nesting.levels))
             return np.where(found < 0, spare[code], found)
 
         full = matrices.new_matrix(self.info, needs_table(table), recode)
@@ -215,9 +209,8 @@ def from_terms(
             f"vc_formula {name!r} has an intercept, so its first level is treated "
             "unlike the rest. For an effect of each level, start it with '0 + '."
         )
-    info = matrices.learn(
-        terms, coded, len(group), sizes.FULL_COMPONENT, f"vc_formula {name!r}"
-    )
+    what = f"vc_formula {name!r}"
+    info = matrices.learn(terms, coded, len(group), sizes.FULL_COMPONENT, what)
     full = matrices.matrix(info, coded, len(group))
     used = (full != 0).any(axis=0)
     _check_width(name, used.sum(), len(group))
@@ -246,10 +239,8 @@ def from_matrices(
     sizes.COMPONENTS.check(len(names), "exog_vc")
     order = np.argsort(group, kind="stable")[np.sum(group < 0) :]
     group_rows = np.split(order, np.cumsum(np.bincount(group[order]))[:-1])
-    return [
-        _from_list(*each, group_rows, labels, len(group))
-        for each in zip(names, colnames, mats, strict=True)
-    ]
+    each = zip(names, colnames, mats, strict=True)
+    return [_from_list(*own, group_rows, labels, len(group)) for own in each]
 
 
 def _from_list(

@@ -117,12 +117,9 @@ def effects_of(level: Level, coder: Coder) -> Effects:
         np.eye(Z.shape[1]) if term.bar.independent else np.ones((Z.shape[1],) * 2)
         for term, (_, Z) in zip(level.terms, parts, strict=True)
     ]
-    return Effects(
-        tuple(info for info, _ in parts),
-        np.hstack([Z for _, Z in parts]),
-        list(given),
-        (block_diag(*blocks) if len(blocks) > 1 else blocks[0]) > 0,
-    )
+    mask = (block_diag(*blocks) if len(blocks) > 1 else blocks[0]) > 0
+    infos, designs = zip(*parts, strict=True)
+    return Effects(infos, np.hstack(designs), list(given), mask)
 
 
 def _warn_of_double_bar(term: BarTerm, info: patsy.DesignInfo) -> None:
@@ -206,11 +203,9 @@ def warn_of_identifiers(
     for what, terms, covariates in places:
         for factor in (term.factors[0] for term in terms if len(term.factors) == 1):
             code, value = factor.code, values[factor.code]
-            if (
-                not factor.is_column
-                or value.categorical
-                or factor.columns[0] in covariates
-            ):
+            if not factor.is_column or value.categorical:
+                continue
+            if factor.columns[0] in covariates:
                 continue
             if _names_rows(value.numbers(code)[:, 0], group):
                 warn(

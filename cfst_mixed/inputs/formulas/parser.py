@@ -72,29 +72,22 @@ def read(
             f"The formula has the term {found[0][0]}, so re_formula cannot be given "
             "too. Write its effects as one more term, as in (1 + t | id)."
         )
-    terms = [
-        parser.bar_term(bar, leads=bar is found[0][-1])
-        for term in found
-        for bar in term
-    ]
+    bars = [bar for term in found for bar in term]
+    terms = [parser.bar_term(bar, leads=bar is found[0][-1]) for bar in bars]
     if re_formula is None:
         re_formula = "0" if vc_formula and not found else "1"
     asked = {
         keyword: [term for term in parser.right(text, keyword) if term.factors]
         for keyword, text in of_parts.items()
     }
-    return ModelTerms(
-        parser.factors,
-        left[0].factors[0],
-        fixed,
-        parser.right(re_formula, "re_formula"),
-        terms,
-        {
-            n: parser.right(t, f"vc_formula {n!r}")
-            for n, t in sorted(vc_formula.items())
-        },
-        {keyword: [patsy.INTERCEPT, *own] for keyword, own in asked.items() if own},
-    )
+    random = parser.right(re_formula, "re_formula")
+    nested = {
+        name: parser.right(text, f"vc_formula {name!r}")
+        for name, text in sorted(vc_formula.items())
+    }
+    asked = {keyword: [patsy.INTERCEPT, *own] for keyword, own in asked.items() if own}
+    response = left[0].factors[0]
+    return ModelTerms(parser.factors, response, fixed, random, terms, nested, asked)
 
 
 def _text(text: Any, what: str) -> str:
@@ -157,10 +150,8 @@ class _Parser:
         what = f"the term {bar}"
         if not (effects := self.right(bar.effects, what)):
             raise FormulaError(f"The term {bar} has no effects. Drop it.")
-        factor = [
-            self.right(f"0 + {piece}", what)[0].factors[0] for piece in bar.factor
-        ]
-        return BarTerm(bar, effects, tuple(factor), leads)
+        terms = [self.right(f"0 + {piece}", what)[0] for piece in bar.factor]
+        return BarTerm(bar, effects, tuple(term.factors[0] for term in terms), leads)
 
     def _factor(self, code: str) -> Factor:
         if code not in self.factors:

@@ -1,10 +1,8 @@
 """What a formula's text says before it is run.
 
-lme4's terms, such as ``(1 + t | centre/id)``, are taken out of it, and the Python code
-of each factor is parsed.
-
-Only brackets and quotes are understood here. What is left, and each side of a
-bar, is patsy's to read.
+lme4's terms, such as ``(1 + t | centre/id)``, are taken out of it, for which only
+brackets and quotes need to be understood. What is left, and each side of a bar, is
+patsy's to read. The Python code of each factor that patsy finds is then parsed here.
 """
 
 from __future__ import annotations
@@ -57,9 +55,8 @@ class Bar:
     independent: bool  # whether the bar is double
 
     def __str__(self) -> str:
-        return (
-            f"({self.effects} {'|' * (1 + self.independent)} {':'.join(self.factor)})"
-        )
+        bar = "||" if self.independent else "|"
+        return f"({self.effects} {bar} {':'.join(self.factor)})"
 
 
 def unquoted(text: str) -> str:

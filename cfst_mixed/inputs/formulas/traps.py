@@ -22,6 +22,7 @@ from ..reading.table import Table
 from .factors import Factor
 from .syntax import FormulaError, outline, split, unquoted
 
+_AND_OR = ast.BitAnd | ast.BitOr
 _NUMPY = "np.{name}({x}), after import numpy as np"
 # Functions of R, SAS, Stata and spreadsheets; {x} is the first argument.
 _FUNCTIONS = {
@@ -78,11 +79,8 @@ def _written(node: Any) -> str:
     text, start, end = node.origin.code, node.origin.start, node.origin.end
     own = text[start:end]
     # The origin of (a + b) * c starts inside the parenthesis.
-    return (
-        "(" * (own.count(")") - own.count("("))
-        + own
-        + ")" * (own.count("(") - own.count(")"))
-    )
+    unopened = own.count(")") - own.count("(")
+    return "(" * unopened + own + ")" * -unopened
 
 
 def check_tree(tree: Any, what: str) -> None:
@@ -104,10 +102,8 @@ def _count_terms(node: Any, what: str) -> int:
     if len(counts) < 2:
         return 1
     a, b = counts
-    count = {"+": a + b, "-": a, "*": a + b + a * b, "/": a + b, ":": a * b}.get(
-        node.type
-    )
-    if count is None:
+    by_operator = {"+": a + b, "-": a, "*": a + b + a * b, "/": a + b, ":": a * b}
+    if (count := by_operator.get(node.type)) is None:
         power = _written(node.args[1])
         highest = min(int(power), a) if power.isdigit() else 1
         count = sum(comb(a, k) for k in range(1, highest + 1))
@@ -191,10 +187,9 @@ def _is_number(node: ast.expr, factor: Factor, table: Table) -> bool:
         if node.id in factor.columns:
             return not table[node.id].dropna().isin([0, 1, False, True]).all()
         return node.id in known and not np.isin(known[node.id], [0, 1]).all()
-    logical = ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert | ast.Not
-    return isinstance(node, ast.BinOp | ast.UnaryOp) and not isinstance(
-        node.op, logical
-    )
+    if not isinstance(node, ast.BinOp | ast.UnaryOp):
+        return False
+    return not isinstance(node.op, _AND_OR | ast.BitXor | ast.Invert | ast.Not)
 
 
 def _is_truth(node: ast.expr, factor: Factor, table: Table) -> bool:
@@ -208,9 +203,7 @@ def _binds_first(node: ast.Compare) -> bool:
     """Whether & or | stands beside a comparison with no parentheses between them."""
 
     def logical(side: ast.expr) -> bool:
-        return isinstance(side, ast.BinOp) and isinstance(
-            side.op, ast.BitAnd | ast.BitOr
-        )
+        return isinstance(side, ast.BinOp) and isinstance(side.op, _AND_OR)
 
     first, *middle, last = node.left, *node.comparators
     return (
