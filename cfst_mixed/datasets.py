@@ -107,7 +107,7 @@ def _long(columns: dict[str, Array], b: Array | None, seen: Array) -> pd.DataFra
     return pd.DataFrame(cells, copy=False)
 
 
-def _definition(
+def _study(
     name: str, x: Array, n_groups: int, rng: Seed, effects: bool
 ) -> pd.DataFrame:
     params = true_params(name)
@@ -169,7 +169,7 @@ def study1(
         Columns ``id`` (from 1), ``x`` and ``y``.
     """
     x = np.array([-1.0, -0.5, 0.0, 0.5, 1.0])
-    return _definition("study1", x, n_groups, rng, effects)
+    return _study("study1", x, n_groups, rng, effects)
 
 
 def study2(
@@ -192,7 +192,7 @@ def study2(
         Columns ``id`` (from 1), ``x`` and ``y``.
     """
     x = np.array([-0.3, -0.15, 0.0, 0.15, 0.3])
-    return _definition("study2", x, n_groups, rng, effects)
+    return _study("study2", x, n_groups, rng, effects)
 
 
 def schizophrenia_simulated(

@@ -9,13 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .core.numerics.families import (
-    NORMAL_DF,
-    centring,
-    draw_mixing,
-    log_t_constant,
-    variance,
-)
+from .core.numerics import families
 from .core.numerics.linalg import Array
 from .core.numerics.orthant import orthant
 
@@ -102,7 +96,7 @@ class _Density:
         self.to_skew = right[:dim, rank:].T  # whitened x -> the paper's q
         self.constant = (
             r * np.log(2)
-            + log_t_constant(df, dim)[0]
+            + families.log_t_constant(df, dim)[0]
             - 0.5 * dim * np.log(2 * np.pi)
             - np.log(values).sum()
             - np.log(unit).sum()
@@ -221,7 +215,7 @@ class cfust:
             raise ValueError(f"df must be one positive number or inf, not {df!r}.")
         self.df = float(degrees)
 
-        self._df = min(self.df, NORMAL_DF)
+        self._df = min(self.df, families.NORMAL_DF)
         self._scale, self._root = _factor(self.scale, self.shape)
         for array in (self.loc, self.scale, self.shape):
             array.flags.writeable = False
@@ -322,7 +316,7 @@ class cfust:
         n = int(sizes.prod())
         draws = np.abs(rng.standard_normal((n, self.shape.shape[1]))) @ self.shape.T
         draws += rng.standard_normal((n, self._root.shape[1])) @ self._root.T
-        draws *= draw_mixing(self._df, n, rng)[:, None]
+        draws *= families.draw_mixing(self._df, n, rng)[:, None]
         return (self.loc + draws).reshape(*sizes, self.dim).squeeze()[()]
 
     def mean(self) -> Array:
@@ -335,7 +329,7 @@ class cfust:
         """
         if self.df <= 1:
             return np.full(self.dim, np.nan)
-        return self.loc - centring(self._df)[0] * self.shape.sum(axis=1)
+        return self.loc - families.centring(self._df)[0] * self.shape.sum(axis=1)
 
     def cov(self) -> Array:
         """Return the covariance matrix.
@@ -345,7 +339,7 @@ class cfust:
         ndarray, (dim, dim)
             NaN if ``df <= 2``.
         """
-        return variance(self._scale, self.shape, self._df)
+        return families.variance(self._scale, self.shape, self._df)
 
     def marginal(self, dimensions: ArrayLike) -> cfust:
         """Return the distribution of some of the coordinates.

@@ -21,14 +21,8 @@ from ..fitted.model_choice import warn_of_choice
 from ..fitted.progress import replicate
 from ..inputs import options
 from ..tables import TextSafeFrame
+from . import comparable
 from .bootstrap import warn_of_failures
-from .comparable import (
-    check_comparable,
-    check_kind,
-    common_scale,
-    jacobian_terms,
-    label_of,
-)
 from .heldout import cross_validate
 from .nesting import irregularities, warm_start
 from .refitting import refit
@@ -66,10 +60,10 @@ def _named(results: Any, more: tuple[Any, ...]) -> dict[Any, Any]:
     else:
         listed = [results, *more] if more or hasattr(results, "llf") else list(results)
         for place, fit in enumerate(listed):
-            check_kind(place, fit)
-        fits, several = {}, common_scale(dict(enumerate(listed))) is not None
+            comparable.check_kind(place, fit)
+        fits, several = {}, comparable.common_scale(dict(enumerate(listed))) is not None
         for fit in listed:
-            label = f"{fit.model.endog_names}: " * several + label_of(fit)
+            label = f"{fit.model.endog_names}: " * several + comparable.label_of(fit)
             fits[f"{label} [{len(fits)}]" if label in fits else label] = fit
     if not fits:
         raise ValueError("compare needs at least one fit.")
@@ -120,12 +114,12 @@ def compare(
         only with one another, and with the same fixed effects.
     """
     fits, progress = _named(results, more), options.optional_flag(progress, "progress")
-    check_comparable(fits, transformed=True)
+    comparable.check_comparable(fits, transformed=True)
     _warn_of_laplace(fits)
     offsets, notes = [np.zeros(int(fit.nobs)) for fit in fits.values()], []
-    if (scales := common_scale(fits)) is not None:
+    if (scales := comparable.common_scale(fits)) is not None:
         pairs = zip(fits.items(), scales, strict=True)
-        offsets = [jacobian_terms(name, fit, own) for (name, fit), own in pairs]
+        offsets = [comparable.jacobian_terms(*named, own) for named, own in pairs]
         notes.append(
             f"The log-likelihoods and criteria are all on the scale of "
             f"{scales[0].response}: the Jacobian of each transformation has been added."
@@ -198,10 +192,8 @@ class LRTestResult(tuple):
     df_diff = property(lambda self: self[2])
 
     def __repr__(self) -> str:
-        head = (
-            f"LRTestResult(lr_stat={self[0]:.4f}, p_value={self[1]:.4g}, "
-            f"df_diff={self[2]:g})"
-        )
+        numbers = f"lr_stat={self[0]:.4f}, p_value={self[1]:.4g}, df_diff={self[2]:g}"
+        head = f"LRTestResult({numbers})"
         if self.method == "chi2":
             return f"{head}\np-value from the chi-squared distribution."
         counts = f"{len(self.draws)} draws, {self.n_failed} failed"
@@ -219,7 +211,7 @@ def _as_ours(self: Estimates, other: Any) -> Estimates:
         mixed = normal(model.groups, model.exog_re, model.exog_vc)
         return mixed.fit(reml=other.reml, free=other.freepat)
     no_effects = np.zeros((len(model.endog), 0))
-    weights = model.weights if label_of(other) == "WLS" else None
+    weights = model.weights if comparable.label_of(other) == "WLS" else None
     return normal(ours.groups, no_effects, weights=weights).fit()
 
 
@@ -271,7 +263,7 @@ def compare_lr_test(
         The tuple ``(lr_stat, p_value, df_diff)``.
     """
     options.choice(method, ("auto", "bootstrap"), "method")
-    check_comparable({"this fit": self, "restricted": restricted})
+    comparable.check_comparable({"this fit": self, "restricted": restricted})
     null = _as_ours(self, restricted)
     reasons = irregularities(self, null)
     statistic, df = 2 * (self.llf - null.llf), float(self.df_modelwc - null.df_modelwc)

@@ -33,11 +33,7 @@ def _unit_loglikes(packed: PackedData, params: Parameters) -> tuple[Array, Array
     """Return each independent unit's log-likelihood, and each group's unit."""
     likelihood, inner = likelihood_of(packed.by_ml()), packed.to_inner(params)
     with np.errstate(all="ignore"):
-        if hasattr(likelihood, "precise"):
-            values = likelihood.precise(inner)[0]
-        else:
-            values = likelihood.adapted(inner).unit_values(inner)[0]
-    return values, likelihood.unit_of_group
+        return likelihood.unit_values(inner)[0], likelihood.unit_of_group
 
 
 def heldout_loglike(self: Estimates, data: Any, **keywords: Any) -> pd.Series:

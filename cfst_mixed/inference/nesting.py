@@ -337,13 +337,9 @@ def _linear(full: FittedModel, null: FittedModel, same_groups: bool) -> bool:
 def _gaussian(full: FittedModel, null: FittedModel) -> dict[str, bool]:
     big, small = full.packed, null.packed
     if small.layout.error_factors:  # then it is one of the models with these weights
-        weights = small.weighted(small.rows, null.inner).weights
-        big, small = (
-            replace(a, rows=replace(a.rows, weights=weights))
-            if a.layout.error_factors
-            else a
-            for a in (big, small)
-        )
+        small = replace(small, rows=small.weighted(small.rows, null.inner))
+        if big.layout.error_factors:
+            big = replace(big, rows=replace(big.rows, weights=small.rows.weights))
     own, other = _of_all(big), _of_all(small)
     _require(own.holds(other), "its groups differ, or its random effects")
     if small.layout.errors.correlation is not None:

@@ -6,7 +6,6 @@ covers what grows with the model's width: columns, random effects and parameters
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..caller import warn
@@ -17,8 +16,7 @@ LONG_WAIT = 60.0  # seconds
 MUCH_MEMORY = 4e9  # bytes
 
 
-@dataclass(frozen=True)
-class _Rates:
+class _Rates(NamedTuple):
     """Seconds or bytes for each unit of the quantity that is named."""
 
     entry: float  # rows times columns, of any design

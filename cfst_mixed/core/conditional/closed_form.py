@@ -28,17 +28,10 @@ class EffectMoments(NamedTuple):
     cov: Array  # (groups, q + c, q + c), or no groups if it was not asked for
 
 
-def _moments_of_b(post: Posterior) -> tuple[Array, Array, Array]:
-    """Return the mean and covariance of inner b / σ given y, and E[1 / U]."""
-    moments = plain_moments(post.q, post.Lambda, post.m, post.k)
-    mean, scatter = post.effects(moments)
-    return mean, scatter / moments.u, 1 / moments.u
-
-
 def _with_components(
     post: Posterior, mean: Array, cov: Array | None, stretch: Array
 ) -> tuple[Array, Array | None]:
-    """Append the variance components, which are a regression on e - Z b."""
+    """Append the components, a regression on e - Z b. ``stretch`` is E[1 / U]."""
     errors, psi, block = post.packed.layout.errors, post.params.psi, post.block
     root = errors.component_root(psi)
     columns = np.tensordot(root @ root.T, block.V, 1)
@@ -98,10 +91,11 @@ class Conditional:
         means = np.empty((packed.n_groups, size))
         covs = np.empty((packed.n_groups * with_cov, size, size))
         for _, post in posteriors(packed, self.params):
-            mean, own, stretch = _moments_of_b(post)
-            cov = own if with_cov else None
+            moments = plain_moments(post.q, post.Lambda, post.m, post.k)
+            mean, scatter = post.effects(moments)  # of the inner b / σ
+            cov = scatter / moments.u if with_cov else None
             if size > q:
-                mean, cov = _with_components(post, mean, cov, stretch)
+                mean, cov = _with_components(post, mean, cov, 1 / moments.u)
             means[post.block.groups] = (to_user @ mean[:, 0]).T
             if cov is not None:
                 cov = np.moveaxis(cov[:, :, 0], 2, 0)

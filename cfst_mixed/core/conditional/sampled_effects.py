@@ -18,7 +18,7 @@ import numpy as np
 from ..data.rows import Rows
 from ..likelihood.packed import PackedData
 from ..likelihood.sampled.adaptation import find_mode
-from ..likelihood.sampled.given_data import GivenData, Moments, by_row
+from ..likelihood.sampled.given_data import BlockMoments, GivenData, by_row
 from ..likelihood.sampled.importance import Sampled
 from ..likelihood.sampled.integrand import Integrand, without_components
 from ..likelihood.sampled.sampled_blocks import group_ranks, row_ranks
@@ -143,7 +143,7 @@ class SampledConditional(Conditional):
         return Sampled(self.packed)
 
     @cached_property
-    def _moments(self) -> list[tuple[GivenData, Moments]]:
+    def _moments(self) -> BlockMoments:
         length = _POINTS if self.packed.n_groups <= _LARGE else _POINTS_IF_LARGE
         # Saved fits have these points, and must keep their effects and predictions.
         blocks = self._likelihood.seeded_by_code().given(self.params)

@@ -15,7 +15,7 @@ from scipy.special import gammaincinv, ndtri
 
 from ..data.rows import Rows
 from ..likelihood.packed import PackedData
-from ..likelihood.sampled.given_data import GivenData, Moments
+from ..likelihood.sampled.given_data import BlockMoments, GivenData
 from ..likelihood.sampled.integrals import points, quantiles
 from ..numerics.families import NORMAL_DF
 from ..numerics.linalg import Array
@@ -166,10 +166,7 @@ def _on_draws(given: GivenData, place: Array, new: Rows) -> tuple[Array, Array]:
 
 
 def sampled_predictive(
-    packed: PackedData,
-    params: Parameters,
-    new: Rows,
-    found: list[tuple[GivenData, Moments]],
+    packed: PackedData, params: Parameters, new: Rows, found: BlockMoments
 ) -> Predictive:
     """Return the distribution of each new row. A group code of -1 marks a new group."""
     layout, user, count = packed.layout, packed.to_user(params), len(new.X)

@@ -14,16 +14,7 @@ import numpy as np
 
 from ...numerics.families import log_t_constant
 from ...numerics.linalg import Array, dot, flip
-from .integrals import (
-    Form,
-    Integrals,
-    Proposal,
-    normalised,
-    points,
-    products,
-    quantiles,
-    times,
-)
+from .integrals import Form, Integrals, Proposal, points, products, quantiles, times
 from .variates import Mixing, TruncatedNormal, packing
 
 # The arrays of one pass stay in the cache if they have at most so many draws, and so
@@ -44,7 +35,7 @@ class RowSlopes(NamedTuple):
 
 
 class RowLikelihood:
-    """The ratio at draws z = √V x̃, where ``factor`` multiplies the kernel's precision.
+    """The rows' true likelihood over the kernel, at draws z = √V x̃.
 
     Attributes
     ----------
@@ -53,23 +44,16 @@ class RowLikelihood:
     log_ratio : (twins, runs, points)
     """
 
-    def __init__(
-        self,
-        form: Form,
-        integrals: Integrals,
-        proposal: Proposal,
-        kernel: Array,
-        z: Array,
-        factor: Array,
-    ) -> None:
-        self._form, self._z, self._factor = form, z, factor
+    def __init__(self, draws: Draws, kernel: Array) -> None:
+        form, integrals, proposal = draws.form, draws.integrals, draws.proposal
+        self._form, self._z, self._factor = form, draws.latent.z, draws.factor
         self.distribution = integrals.distribution(form)
         used = (integrals.side != 0) | (integrals.observed & (not form.normal_rows))
         self.n = n = 1 + int(np.flatnonzero(used.any(axis=0))[-1])
         self._used = used[:, :n, None]
         self._matrix = np.hstack([integrals.design[:, :n] * self._used, kernel])
-        errors, self._arguments = np.split(times(self._matrix, z), [n])
-        self._squares = dot(self._arguments, self._arguments) * factor
+        errors, self._arguments = np.split(times(self._matrix, self._z), [n])
+        self._squares = dot(self._arguments, self._arguments) * self._factor
         self._df, self._power = proposal.df[:, None], (proposal.df + proposal.rank) / 2
         if form.normal_rows:
             self.log_ratio = self._squares / 2
@@ -141,6 +125,15 @@ class RowLikelihood:
         )
 
 
+def _normalised(log_weight: Array) -> tuple[Array, Array]:
+    """Return weights that add up to 1 in each run, and the log of their mean."""
+    top = log_weight.max(axis=(0, 2))
+    weight = np.exp(log_weight - top[:, None])
+    total = weight.sum(axis=(0, 2))
+    weight /= total[:, None]
+    return weight, top + np.log(total / weight[:, 0].size)
+
+
 def _with_twins(integrals: Integrals, normal: Array) -> Array:
     """Add reflections to normal values (variables, runs, points), as a second axis."""
     out = normal[:, None]
@@ -171,6 +164,8 @@ class Draws:
     ----------
     u, v : (runs, points or 1)
         The mixing variables of the effects, and of all a group's errors.
+    factor : (runs, points or 1)
+        What multiplies the kernel's precision.
     weight : (twins, runs, points)
         They add up to 1 in each run.
     log_mean : (runs,)
@@ -209,12 +204,10 @@ class Draws:
         log_weight = log_weight + self.latent.log_weight + self._constant()[:, None]
         self._with_kernel = log_weight = log_weight[None]
         if form.kernel:
-            self.rows = RowLikelihood(
-                form, integrals, proposal, self._kernel, self.latent.z, self.factor
-            )
+            self.rows = RowLikelihood(self, self._kernel)
             log_weight = log_weight + self.rows.log_ratio
         self._log_weight = np.broadcast_to(log_weight, self.latent.z.shape[1:])
-        self.weight, self.log_mean = normalised(self._log_weight)
+        self.weight, self.log_mean = _normalised(self._log_weight)
 
     def _mix(self, at: Iterator[Array]) -> Array | float:
         """Draw the mixing variables, and return their log weight."""
@@ -280,11 +273,11 @@ class Draws:
     @property
     def log_kernel_mean(self) -> Array:
         """What `log_mean` would be if the kernel were the rows' true likelihood."""
-        return normalised(self._with_kernel)[1]
+        return _normalised(self._with_kernel)[1]
 
     def reweigh(self, log_factor: Array) -> None:
         """Multiply the integrand by a function of the draws. It spoils `slopes`."""
-        self.weight, self.log_mean = normalised(self._log_weight + log_factor)
+        self.weight, self.log_mean = _normalised(self._log_weight + log_factor)
 
     def mean(self, values: Array) -> Array:
         """Average (..., twins, runs, points) in each run. The runs then come first."""

@@ -99,9 +99,10 @@ class GivenData(NamedTuple):
         return found[:, 0], found[:, 1], found[:, 2:]
 
 
-def by_row(
-    found: list[tuple[GivenData, Moments]], weight: Array
-) -> tuple[Array, Array]:
+BlockMoments = list[tuple[GivenData, Moments]]  # for each sampled block
+
+
+def by_row(found: BlockMoments, weight: Array) -> tuple[Array, Array]:
     """Return each row's mean V, and a censored row's mean less its limit.
 
     ``weight`` holds the first of these for the groups that are not sampled.

@@ -166,10 +166,10 @@ class Sampled(GroupSum):
         own = [replace(a, seed=a.block.groups.astype(np.int64)) for a in sampled]
         return replace(self, known_split=(closed, own))
 
-    def _integrands(
-        self, params: Parameters, offsets: Offsets, still: bool
+    def integrands(
+        self, params: Parameters, offsets: Offsets = None, still: bool = True
     ) -> Iterator[Integrand]:
-        """Yield the sampled blocks, with reflections that suit these parameters."""
+        """Yield the sampled blocks; ``still`` if at one point that will not move."""
         packed = self.packed
         for j, sampled in enumerate(self._split[1], self.closed_blocks):
             own = _sides(params.in_stratum(sampled.block.stratum))[0]
@@ -179,17 +179,13 @@ class Sampled(GroupSum):
             offset = None if offsets is None else offsets[j]
             yield Integrand(packed, sampled, form, own, symmetries, offset)
 
-    def integrands(self, params: Parameters) -> Iterator[Integrand]:
-        """Yield the sampled blocks at one point that will not move."""
-        return self._integrands(params, None, True)
-
     def planned(
         self, params: Parameters, effort: Effort, offsets: Offsets = None
     ) -> Sampled:
         """Return the likelihood with proposals that suit each point."""
         plans = tuple(
             Plan(own.symmetries, adapt(own.form, own.integrals, effort.rounds).major)
-            for own in self._integrands(params, offsets, False)
+            for own in self.integrands(params, offsets, still=False)
         )
         return Sampled(self.packed, plans, effort, self._split)
 
@@ -257,7 +253,7 @@ class Sampled(GroupSum):
         self, params: Parameters, offsets: Offsets = None
     ) -> tuple[Array, Array]:
         """Return each group's log-likelihood at one point, and its standard error."""
-        packed, integrands = self.packed, self._integrands(params, offsets, True)
+        packed, integrands = self.packed, self.integrands(params, offsets)
         value, error = np.zeros((2, packed.n_groups))
         for j, block in enumerate(self.blocks):
             own = None if j < self.closed_blocks else next(integrands)

@@ -44,15 +44,6 @@ def products(a: Array, b: Array) -> Array:
     return _matrices(a) @ flip(_matrices(b))
 
 
-def normalised(log_weight: Array) -> tuple[Array, Array]:
-    """Return weights that add up to 1 in each run, and the log of their mean."""
-    top = log_weight.max(axis=(0, 2))
-    weight = np.exp(log_weight - top[:, None])
-    total = weight.sum(axis=(0, 2))
-    weight /= total[:, None]
-    return weight, top + np.log(total / weight[:, 0].size)
-
-
 def lay_out(counts: Array) -> tuple[Array, Array]:
     """Return each run's integral and its number there, given each integral's count."""
     owner = np.repeat(np.arange(len(counts)), counts)
