@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import stats
 
 from ..core.numerics.linalg import Array
 from ..core.uncertainty.freedom import Uncertainty
@@ -97,15 +97,10 @@ class Coefficients:
                 df = se**2 / (of_fixed / df + of_shape / self.shape_df)
         return se, df
 
-    def independent(self, rows: Array, tolerance: float) -> Array:
-        """Return the places of as few estimable combinations as span them all."""
+    def in_errors(self, rows: Array) -> Array:
+        """Return the rows with each column in units of its standard error."""
         sd = np.sqrt(np.nan_to_num(np.diag(self.uncertainty.cov), nan=1.0))
-        rows = np.hstack([self.fitted_part(rows) * sd, self._shape_part(rows)])
-        if not rows.any():
-            return np.zeros(0, int)
-        upper, order = linalg.qr(rows.T, mode="r", pivoting=True)
-        sizes = np.abs(np.diag(upper))
-        return np.sort(order[: np.sum(sizes > tolerance * sizes[0])])
+        return np.hstack([self.fitted_part(rows) * sd, self._shape_part(rows)])
 
     def f_test(
         self, rows: Array, values: Array | None = None, fewest: bool = False

@@ -36,6 +36,9 @@ _METHODS = {
     "poly": "none",
 }
 _DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
+# A contrast is held fixed if its error is within this many times the rounding of the
+# estimates' own. Else a ratio of two rounding errors would pass for a statistic.
+_MARGIN = 100
 
 _COLUMNS = ("estimate", "se", "df", "t", "pvalue", "lower", "upper")
 
@@ -371,7 +374,8 @@ class Comparison:
     ) -> tuple[float, ...]:
         """Test as many independent combinations of the contrasts as are estimable."""
         unknown = np.isnan(slopes).any(axis=1) | np.isnan(values)
-        rows = self.contrasts.rows(np.where(unknown[:, None], 0, slopes), noise)
+        slopes = np.where(unknown[:, None], 0, slopes)
+        rows = self.contrasts.rows(slopes, noise)
         estimate = self.contrasts.weights @ np.where(unknown, 0, values)
         # An estimable combination leaves out the unknown values and aliased effects.
         gaps = self.contrasts.weights[:, unknown].toarray()
@@ -379,18 +383,21 @@ class Comparison:
             aliased = rows @ aliasing.null / aliasing.sizes[~aliasing.kept]
             gaps = np.hstack([gaps, aliased])
         mix = linalg.null_space(gaps.T, 1e-8).T if gaps.any() else np.eye(len(rows))
-        mixed = mix @ rows
-        mixed[np.abs(mixed) <= 100 * noise * np.abs(rows).max(axis=0)] = 0
+        rows, estimate = mix @ rows, mix @ estimate
         # Three means on a straight line, for example, differ in only one way.
-        kept = of.independent(mixed, 100 * noise)
+        upper, order = linalg.qr(of.in_errors(rows).T, mode="r", pivoting=True)
+        least = _MARGIN * noise * np.abs(of.in_errors(slopes)).max()
+        kept = np.sort(order[: np.sum(np.abs(np.diag(upper)) > least)])
         # A test of equality follows emmeans, and one of an interaction follows anova.
-        return of.f_test(mixed[kept], (mix @ estimate)[kept], self.contrasts.pairs)
+        return of.f_test(rows[kept], estimate[kept], self.contrasts.pairs)
 
     def _family(
         self, of: Coefficients, values: Array, slopes: Array, noise: float
     ) -> Array:
         weights = self.contrasts.weights
         rows, estimate = self.contrasts.rows(slopes, noise), weights @ values
+        own, whole = (np.abs(of.in_errors(a)).sum(axis=1) for a in (rows, slopes))
+        rows[(own <= _MARGIN * noise * (abs(weights) @ whole)) & of.estimable(rows)] = 0
         rounding = np.abs(estimate) <= noise * (abs(weights) @ np.abs(values))
         estimate[rounding & ~rows.any(axis=1)] = 0
         estimate[~of.estimable(rows)] = np.nan

@@ -24,7 +24,7 @@ from ..inputs.reading.sizes import Limit
 from ..inputs.reading.text import few
 from .predictors import Axis, Predictors, table_of
 
-WEIGHTS = ("equal", "proportional", "outer", "cells")
+WEIGHTS = ("equal", "proportional", "outer", "cells", "subjects")
 CELLS = Limit(
     50_000_000,
     "numbers (rows times fixed effects)",
@@ -32,9 +32,19 @@ CELLS = Limit(
 )
 
 
+def distinct_rows(columns: Any) -> tuple[Array, Array]:
+    """Return the first row of each combination of values, and each row's number."""
+    frame = pd.DataFrame(columns).reset_index(drop=True)
+    code = frame.groupby(list(frame), observed=True, sort=False).ngroup().to_numpy()
+    return np.unique(code, return_index=True)[1], code
+
+
 @dataclass(frozen=True, eq=False)
 class Averaging:
-    """One of `WEIGHTS`, on a reference grid whose table shows some predictors."""
+    """One of `WEIGHTS`, on a reference grid whose table shows some predictors.
+
+    With "subjects" the grid holds only what the caller has set, which counts equally.
+    """
 
     predictors: Predictors
     axes: dict[Any, Axis]
@@ -138,6 +148,7 @@ class Grid:
     split: int  # how many of those are ``by``; the rest are ``factors``
     weights: str
     named: tuple[Any, ...]  # the predictors whose values the caller gave
+    own: tuple[Any, ...] = ()  # those that keep each subject's values, and have no axis
 
     @classmethod
     def of(
@@ -154,9 +165,13 @@ class Grid:
         if not isinstance(at, Mapping):
             raise ValueError("at must be a dict, as in at={'week': [4, 8]}.")
         named = tuple(predictors.all_known(list(at), "at"))
+        weights, own = options.choice(weights, WEIGHTS, "weights"), ()
+        if weights == "subjects":
+            own = tuple(n for n in predictors.readers if n not in (*shown, *named))
         axes = {
             n: predictors.axis_at(n, at[n]) if n in at else predictors.axis(n)
             for n in predictors.readers
+            if n not in own
         }
         for name in shown:
             if axes[name].binned:
@@ -164,17 +179,18 @@ class Grid:
                     f"The formula cuts {name} into ranges. Give a value in each, as in "
                     f"at={{{name!r}: {sorted(axes[name].values.tolist())}}}."
                 )
-        weights = options.choice(weights, WEIGHTS, "weights")
-        return cls(predictors, axes, shown, len(by), weights, named)
+        return cls(predictors, axes, shown, len(by), weights, named, own)
 
     def with_value(self, name: Any, value: float) -> Grid:
         """Return the grid with one predictor held at a value."""
-        return replace(self, axes=self.axes | {name: Axis(pd.Series([value]))})
+        held = {name: Axis(pd.Series([value]))}
+        return replace(self.without([name]), axes=self.axes | held)
 
     def without(self, names: Container[Any]) -> Grid:
         """Return the grid without some predictors that it does not show."""
+        axes = {n: a for n, a in self.axes.items() if n not in names}
         return replace(
-            self, axes={n: a for n, a in self.axes.items() if n not in names}
+            self, axes=axes, own=tuple(n for n in self.own if n not in names)
         )
 
     def shape(self, names: list[Any]) -> tuple[int, ...]:
@@ -213,19 +229,17 @@ class Grid:
             read = list(dict.fromkeys(n for f in term.factors for n in f.columns))
             if trend is not None and trend not in read:
                 continue
-            hidden = [name for name in read if name not in self.shown]
-            names = [name for name in self.shown if name in read] + hidden
-            width = at.stop - at.start
-            CELLS.check(prod(self.shape(names)) * width, f"The grid of {term.name()}")
+            width, coding = at.stop - at.start, info.subset([term])
+            values, weights = self.points(read, width, CELLS, term.name())
             with np.errstate(invalid="ignore"):
                 own = (
-                    self._columns(term, names)
+                    self._columns(coding, values)
                     if trend is None
-                    else self._derivative(term, names, trend)
+                    else self._derivative(coding, values, trend)
                 )
             sides = [len(self.axes[n]) if n in read else 1 for n in self.shown]
             own = own.reshape(*sides, -1, width)
-            weights, lacking = self.averaging.over(hidden), ~np.isfinite(own)
+            lacking = ~np.isfinite(own)
             mean = (weights[..., None, :] @ np.where(lacking, 0.0, own))[..., 0, :]
             touched = ((weights != 0) & lacking.any(axis=-1)).any(axis=-1)
             out[..., at] = np.where(touched[..., None], np.nan, mean)
@@ -233,34 +247,57 @@ class Grid:
         out[np.isnan(out).any(axis=1)] = np.nan
         return out
 
-    def spread(self, names: list[Any]) -> dict[Any, pd.Series]:
-        """Return every combination of these predictors' values."""
-        shape = self.shape(names)
-        places = np.indices(shape).reshape(len(names), prod(shape))
-        return {
-            n: self.axes[n].values.iloc[at] for n, at in zip(names, places, strict=True)
-        }
+    def points(
+        self, read: list[Any], width: int, limit: Limit, what: str
+    ) -> tuple[dict[Any, pd.Series], Array]:
+        """Return the combinations of some predictors' values, and their weights.
 
-    def _columns(self, term: patsy.Term, names: list[Any]) -> Array:
-        count, table = prod(self.shape(names)), table_of(self.spread(names))
-        return self.predictors.coded(self.predictors.info.subset([term]), table, count)
+        The predictors that are shown vary slowest, and the subjects' own fastest. The
+        weights are laid out as those of `Averaging.over`. Each combination counts
+        ``width`` times against the limit.
+        """
+        hidden = [n for n in read if n in self.axes and n not in self.shown]
+        names = [n for n in self.shown if n in read] + hidden
+        rows, shares = self._subjects(own := [n for n in read if n in self.own])
+        shape = (*self.shape(names), len(rows))
+        limit.check(prod(shape) * width, f"The grid of {what}")
+        *places, row = np.indices(shape).reshape(len(shape), -1)
+        values = {n: self.predictors.table[n].iloc[rows[row]] for n in own}
+        for name, place in zip(names, places, strict=True):
+            values[name] = self.axes[name].values.iloc[place]
+        return values, np.kron(self.averaging.over(hidden), shares)
 
-    def _derivative(self, term: patsy.Term, names: list[Any], name: Any) -> Array:
+    def _subjects(self, names: list[Any]) -> tuple[Array, Array]:
+        """Return a row for each combination of these columns, and its share.
+
+        Every subject counts once, and their rows share that equally.
+        """
+        if not names:
+            return np.zeros(1, int), np.ones(1)
+        rows, table = self.predictors.rows, self.predictors.table
+        first, code = distinct_rows({name: table[name] for name in names})
+        return first, np.bincount(code, 1 / rows.sizes[rows.group]) / len(rows.sizes)
+
+    def _columns(self, coding: patsy.DesignInfo, values: dict[Any, pd.Series]) -> Array:
+        table = table_of(values)
+        return self.predictors.coded(coding, table, len(table) if values else 1)
+
+    def _derivative(
+        self, coding: patsy.DesignInfo, values: dict[Any, pd.Series], name: Any
+    ) -> Array:
         """Take differences to one side, since a spline ends where the data end."""
         data = self.predictors.table[name].to_numpy(float)
-        x = self.axes[name].values.to_numpy(float)
+        x = values[name].to_numpy(float)
         size = np.full(len(x), np.ptp(data) or 1.0)
         if data.min() > 0:  # a log bends on the scale of x itself
             size = np.minimum(size, np.maximum(x, data.min()))
         step = 2.0 ** np.round(np.log2(1e-5 * size))  # so that x + step is exact
         step[x + 2 * step > data.max()] *= -1
-
-        def moved(to: Array) -> Grid:
-            return replace(self, axes=self.axes | {name: Axis(pd.Series(to))})
-
-        at, near, far = (moved(x + k * step)._columns(term, names) for k in range(3))
-        by_row = moved(step).spread(names)[name].to_numpy()[:, None]
-        return (4 * (near - at) - (far - at)) / (2 * by_row)
+        at, near, far = (
+            self._columns(coding, values | {name: pd.Series(x + k * step)})
+            for k in range(3)
+        )
+        return (4 * (near - at) - (far - at)) / (2 * step[:, None])
 
     def levels(self) -> tuple[list[pd.Index], list[pd.Index]]:
         """Return the labels of the values of ``by``, and those of ``factors``."""
@@ -283,8 +320,19 @@ class Grid:
                 rounded = f"{value:.5g}" if isinstance(value, float) else value
                 held.append(f"{name} = {rounded}")
         if averaged:
+            kind = "equal" if self.weights == "subjects" else self.weights
+            notes.append(f"Averaged over {', '.join(averaged)} ({kind} weights).")
+        if self.own:
+            count = len(self.predictors.rows.sizes)
             notes.append(
-                f"Averaged over {', '.join(averaged)} ({self.weights} weights)."
+                f"Averaged over all {count} groups (subjects), each with its own "
+                f"{', '.join(self.own)}. The errors take those values as fixed."
+            )
+        if changing := ", ".join(filter(self._changes, self.own)):
+            notes.append(
+                f"The values of {changing} change within a group, so the average "
+                "depends on which rows were observed. Set a time or a visit with by= "
+                "or at=."
             )
         notes += [
             f"{name} is nested in {' and '.join(parents)}, so only the combinations "
@@ -293,6 +341,11 @@ class Grid:
             if {name, *parents} & {*averaged}
         ]
         return notes + [f"At {', '.join(held)}."] * bool(held)
+
+    def _changes(self, name: Any) -> bool:
+        """Whether a column varies within some group, as time does."""
+        values, group = self.predictors.table[name], self.predictors.rows.group
+        return bool((values.groupby(group).nunique() > 1).any())
 
     def counts(self) -> tuple[Array, str]:
         """Count the groups and the rows behind each mean, and say which were counted.
@@ -306,9 +359,12 @@ class Grid:
             if code is None and name in self.named:
                 values = self.predictors.table[name]
                 code = places(values, axis.values)
-                timed = (values.groupby(group).nunique() > 1).any()
                 occur = len(np.unique(code[code >= 0])) == len(axis)
-                code = code if occur and (timed or name in self.shown) else None
+                code = (
+                    code
+                    if occur and (name in self.shown or self._changes(name))
+                    else None
+                )
             if code is not None and (name in self.shown or (code < 0).any()):
                 codes[name] = code
         inside = np.all([group >= 0, *(code >= 0 for code in codes.values())], axis=0)

@@ -74,10 +74,10 @@ def marginal_means(
         Columns within whose levels the means are compared.
     at : dict, optional
         For any column, a value or a list of values to use instead.
-    weights : {"equal", "proportional", "outer", "cells"}
+    weights : {"equal", "proportional", "outer", "cells", "subjects"}
         The weights of the levels that are averaged over: equal; their joint
         frequencies; the products of each factor's frequencies; or their frequencies
-        among the rows of each mean.
+        among the rows of each mean. "subjects" standardises instead: see the notes.
     trend : str, optional
         A covariate. The slopes in it take the place of the means.
     scale : {"link", "response"}
@@ -88,7 +88,25 @@ def marginal_means(
     Returns
     -------
     MarginalMeans
-        With ``summary_frame``, ``contrast``, ``plot`` and ``plot_contrasts``.
+        With ``summary_frame``, ``contrast``, ``joint_test``, ``plot`` and
+        ``plot_contrasts``.
+
+    Notes
+    -----
+    With ``weights="subjects"``, every subject (group) of the fit is set to each level
+    of ``factors`` and ``by``, and to the values of ``at``, and keeps all their other
+    values. Their fitted means or slopes are averaged, each subject once.
+
+    - Subgroups in ``by`` are thus compared in one population, and not each in its own.
+    - A column that changes within a subject is averaged over that subject's rows. For
+      a time or a visit this depends on dropout, so set it with ``by`` or ``at``. A
+      column that is derived from another must be set too.
+    - Splines, logs and interactions are evaluated for each subject. The average is on
+      the model's scale, so after a log ``scale="response"`` gives a geometric mean.
+    - If columns were aliased, a mean that needs an effect which was dropped is NaN.
+    - The errors take the covariates as fixed. They leave out the variation of the
+      average from one sample of subjects to another, which for a contrast matters only
+      as far as the contrast depends on the covariates.
 
     Examples
     --------

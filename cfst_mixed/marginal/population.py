@@ -11,7 +11,7 @@ is the week in other units. The spread at week 6 must then be that of week 6's `
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from math import prod
 from typing import Any
@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
+from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
 from ..core.data.rows import Rows
@@ -30,12 +31,12 @@ from ..inputs.new_rows import NewRows
 from ..inputs.reading.sizes import Limit
 from ..inputs.reading.table import Table
 from ..inputs.reading.text import few
-from .grid import Grid
+from .grid import CELLS, Grid, distinct_rows
 from .predictors import Predictors, table_of
 
 _GRID = Limit(
     1_000_000,
-    "combinations of levels",
+    "combinations of levels and covariates",
     "Hold some of the factors at one level with at=.",
 )
 
@@ -141,15 +142,12 @@ class Population:
             *predictors.fixed,
         ):
             grid = grid.with_value(roles["weights"], 1.0)
-        names = grid.shown + [name for name in grid.axes if name not in grid.shown]
-        _GRID.check(prod(grid.shape(names)), f"The grid of {use}")
-        shown = grid.shape(grid.shown)
-        share = grid.averaging.over(names[len(shown) :])
-        share = np.broadcast_to(share, (*shown, share.shape[-1])).reshape(
-            prod(shown), -1
-        )
+        values, share = grid.points([*grid.axes, *grid.own], 1, _GRID, use)
+        shape = (*grid.shape(grid.shown), share.shape[-1])
+        share = np.broadcast_to(share, shape).reshape(-1, shape[-1])
         used = np.flatnonzero(share > 0)
-        values = {name: own.iloc[used] for name, own in grid.spread(names).items()}
+        CELLS.check(len(used) * len(predictors.info.column_names), f"The grid of {use}")
+        values = {name: own.iloc[used] for name, own in values.items()}
         for name, tie in ties.items():
             values[name] = tie.values(values)
         rows, known, unseen = _new_rows(predictors, values, roles, len(used))
@@ -162,6 +160,29 @@ class Population:
             estimate[kept],
             share.ravel()[used][kept],
             grid.notes() + [f"{n} goes with {tie.source}." for n, tie in ties.items()],
+        )
+
+    def merged(self, bins: Array) -> Population:
+        """Return it with one average row for those of an estimate that share a bin.
+
+        Only rows that agree in all but the columns of the fixed effects and of the
+        variance models are merged. Those act through sums, so they can be averaged.
+        """
+        rows = self.rows
+        spread = [rows.Z, rows.V, self.unseen, rows.time, rows.weights, rows.level]
+        spread += [rows.stratum, *(f.Z for f in rows.outer)]
+        keys = [self.estimate, bins, *(own for own in spread if own is not None)]
+        first, code = distinct_rows(np.column_stack(keys))
+        share = np.bincount(code, self.share)
+        mean = sparse.csr_matrix((self.share / share[code], (code, range(len(code)))))
+        columns = {key: mean @ own for key, own in rows.columns.items()}
+        kept = rows.take(first, rows.group[first])
+        return replace(
+            self,
+            rows=replace(kept, X=mean @ rows.X, columns=columns),
+            unseen=self.unseen[first],
+            estimate=self.estimate[first],
+            share=share,
         )
 
 

@@ -27,10 +27,15 @@ _WORK = Limit(
     "points of integration",
     "Hold some of the factors at one level with at=, or ask for fewer values.",
 )
-_NOISE = 1e-9  # the relative error of a numerical derivative
+_NOISE = 1e-6  # the relative error of a numerical derivative of the integrals
 # The predicted effects are shrunk toward the fitted distribution, so they understate
 # the bias. In simulated trials of 120 subjects they showed 60% to 90% of it.
 _HIDDEN_MISFIT = 1.4
+# Beyond so many subjects' rows, a robust fit's integrals are slow. Rows whose means and
+# spreads agree to this share of a standard deviation are then merged. That changes a
+# probability by about 0.01 times its square, which is the error of the integrals, and
+# a standard error by up to a thousandth of itself.
+_MANY_ROWS, _BIN = 2000, 0.03
 _SANDWICHES = ("sandwich", "cr2", "jackknife")
 _SHAPES: WeakKeyDictionary[FittedModel, ShapeUncertainty] = WeakKeyDictionary()
 _Table = TypeVar("_Table", bound=MarginalEstimates)
@@ -60,16 +65,22 @@ def marginal_quantiles(
 ) -> MarginalQuantiles:
     """Estimate quantiles of a new subject's response, at some factors' levels.
 
-    The subject has new random effects at every level, and a new error. The covariates
-    are at their means. Each other factor takes a level at random, so a quantile is that
-    of the mixture over those levels. The intervals allow for the uncertainty of the
-    distribution's spread and shape.
+    The subject has new random effects at every level, and a new error. By default the
+    covariates are at their means. Each other factor takes a level at random, so a
+    quantile is that of the mixture over those levels. With ``weights="subjects"`` it is
+    that of the mixture over the subjects' own covariates, and describes the population.
+
+    The intervals allow for the uncertainty of the distribution's spread and shape, but
+    not for that of the covariates' distribution.
 
     Parameters
     ----------
     factors, by, at, weights
         As for `marginal_means`. They may also name the columns that only the spread
-        depends on, such as those of ``strata`` or ``scale_formula``.
+        depends on, such as those of ``strata``, ``var_groups``, ``scale_formula`` or
+        ``var_formula``. Setting a column sets the spread that goes with it, and with
+        "subjects" the others keep each subject's values. A row's weight in the model's
+        own ``weights`` is 1, unless ``at`` gives it.
     q : float or list of float
         The share of subjects below the quantile. The default gives the median. A list
         adds the level ``q`` to the front of the index.
@@ -80,7 +91,7 @@ def marginal_quantiles(
     Returns
     -------
     MarginalQuantiles
-        With ``summary_frame``, ``contrast``, ``plot`` and ``plot_contrasts``.
+        With the methods of marginal means.
 
     Examples
     --------
@@ -120,8 +131,11 @@ def marginal_probabilities(
 ) -> MarginalProbabilities:
     """Estimate the share of new subjects whose response is below or above a value.
 
-    A responder rate is such a share. The subjects are those of `marginal_quantiles`.
-    The intervals are built on the probit scale, so they stay between 0 and 1.
+    For a responder rate, give ``weights="subjects"``, which averages the probability
+    over the subjects' own covariates. The default describes a subject with average
+    covariates, whose probability can be much nearer 0 or 1. The subjects and the
+    intervals are otherwise those of `marginal_quantiles`. The intervals are built
+    on the probit scale, so they stay between 0 and 1.
 
     Parameters
     ----------
@@ -136,8 +150,8 @@ def marginal_probabilities(
     Returns
     -------
     MarginalProbabilities
-        With ``summary_frame``, ``contrast``, ``plot`` and ``plot_contrasts``. The
-        contrasts are differences, or ratios with ``effect="ratio"``.
+        With the methods of marginal means. The contrasts are differences, or ratios
+        with ``effect="ratio"``.
 
     Examples
     --------
@@ -192,15 +206,17 @@ def _numbers(given: Any, what: str) -> tuple[Array, list[pd.Index]]:
 
 
 def _mixtures(fitted: FittedModel, population: Population, repeats: int) -> Mixtures:
-    found = Mixtures(
-        fitted.layout.within,
-        fitted.fit.params,
-        population.rows,
-        population.unseen,
-        population.estimate,
-        population.share,
-        population.size,
-    )
+    def mixed(own: Population) -> Mixtures:
+        arrays = own.rows, own.unseen, own.estimate, own.share
+        return Mixtures(fitted.layout.within, fitted.fit.params, *arrays, own.size)
+
+    found = mixed(population)
+    if (
+        population.grid.own
+        and len(found.share) > _MANY_ROWS
+        and not fitted.layout.normal
+    ):
+        found = mixed(population.merged(np.round(found.coordinates / _BIN)))
     _WORK.check(found.points * repeats, "The table")
     return found
 
@@ -247,10 +263,14 @@ def _table(
 ) -> _Table:
     grid, df = population.grid, max(len(fitted.design.labels) - 1, 1)
     (by, factors), (counts, counted) = grid.levels(), grid.counts()
-    about = (
-        "They describe a new group (subject) under the fitted distribution. The "
-        "intervals allow for the uncertainty of its spread and shape."
-    )
+    about = "They describe a new group (subject) under the fitted distribution."
+    if grid.weights != "subjects":
+        about = (
+            "They describe a new group (subject) with average covariates, unless at= "
+            "gives others, under the fitted distribution. For the population of "
+            "subjects, such as its responder rate, use weights='subjects'."
+        )
+    about += " The intervals allow for the uncertainty of the spread and shape."
     if not (
         fitted.layout.stratified
         or fitted.layout.factors
@@ -258,7 +278,7 @@ def _table(
     ):
         about += (
             " The model gives all arms one spread and shape, so they differ only by a "
-            "shift. Use strata to let them differ more."
+            "shift at given covariates. Use strata to let them differ more."
         )
     return kind(
         replace(Coefficients.of(fitted), aliasing=None, shape_df=df),

@@ -210,8 +210,9 @@ class MarginalEstimates:
             every level of ``by``.
         effect : {"difference", "ratio"}, optional
             The scale of the test. An interaction depends on it, and by default has the
-            scale of `contrast`. Equality does not, and is tested on the model's scale,
-            or for probabilities on the probit scale.
+            scale of `contrast`; differences of probabilities can vary even if the model
+            has no interaction. Equality is by default tested on the model's scale, or
+            for probabilities on the probit scale.
 
         Returns
         -------

@@ -222,6 +222,26 @@ class Mixtures:
         """The number of points at which one probability of each mixture is summed."""
         return sum(len(at) * own.points for at, own in self._fitted)
 
+    @property
+    def coordinates(self) -> Array:
+        """Three numbers for each row, which are close if the distributions are.
+
+        They are the centre, from its mixture's and in units of the normal part, and the
+        logs of the errors' standard deviation and of the rest's.
+        """
+        out = np.empty((4, len(self.mixture)))
+        for at, own in self._fitted:
+            out[:, at] = (
+                own.centre,
+                own.error,
+                own.effects + own.outer,
+                own.bulk[1] ** 2,
+            )
+        centre, error, rest, whole = out
+        centre = (centre - self._mean(centre)[self.mixture]) / np.sqrt(error + rest)
+        logs = np.log(np.array([error, whole - error]) + 1e-9 * whole) / 2
+        return np.column_stack([centre, *logs])
+
     def _mean(self, values: Array) -> Array:
         """Average a value of each row over each mixture."""
         sums = np.bincount(self.mixture, self.share * values, self.size)
