@@ -142,7 +142,10 @@ class Contrasts:
                 "any contrasts, or 'holm'."
             )
         if control is not None and kind != "control":
-            raise ValueError("control= has a meaning only with method='control'.")
+            raise ValueError(
+                "control= has a meaning only with method='control'. The control of "
+                "across is the first level of by, which at= can choose."
+            )
         if kind == "matrix":
             names, weights = _given(method, levels, role)
             return cls(_named(names), weights, adjust, pairs=False)

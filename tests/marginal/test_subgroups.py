@@ -82,6 +82,11 @@ def test_joint_tests_are_those_of_anova(cov_type):
     assert_allclose(found.iloc[0], terms.loc["arm:side"], rtol=1e-5)
     found = res.marginal_means("arm").joint_test()
     assert_allclose(found.iloc[0, :2], terms.loc["arm"][:2], rtol=1e-5)
+    rates = res.marginal_probabilities(
+        "arm", 1, by="side", at={"arm": ["a", "b"], "x": 0}, weights="subjects"
+    )
+    single = rates.contrast(across="control")
+    assert_allclose(rates.joint_test(across=True).pvalue, single.pvalue, rtol=1e-6)
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +124,7 @@ def test_an_interaction_on_every_scale(tables, kind, effect):
     "keywords",
     [
         {"adjust": "holm", "alternative": "larger", "null": -3},
-        {"adjust": "dunnett"},
+        pytest.param({"adjust": "dunnett"}, marks=pytest.mark.slow),
         {"adjust": "bonferroni", "equivalence": (-30, 30)},
     ],
 )

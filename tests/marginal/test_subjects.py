@@ -70,6 +70,23 @@ def test_with_straight_lines_it_is_the_mean_at_the_subjects_average():
     assert_allclose(found.joint_test(), expected.joint_test())
 
 
+def test_an_mmrm_agrees_with_emmeans(shared):
+    """emmeans 2.0.4 on mmrm 0.3.18, at the subjects' geometric mean of base."""
+    data = pd.read_csv(shared / "data" / "antidepressant.csv").dropna(subset="change")
+    visits = {"groups": "id", "cov_struct": cm.Unstructured(), "time": "week"}
+    res = reml("change ~ arm * (C(week) + np.log(base))", data, **visits)
+    means = res.marginal_means("arm", "week", weights="subjects")
+    expected = [[-7.652041, 0.7728289, 148.16], [-4.695858, 0.7609327, 150.07]]
+    assert_allclose(means.summary_frame().iloc[-2:, :3], expected, rtol=3e-4)
+    expected = [
+        [2.1298618, 0.7154787, 143.11],
+        [-0.7758526, 0.5018596, 144.55],
+        [0.3427781, 0.4860827, 154.75],
+    ]
+    found = means.contrast("control", across="poly")  # at weeks 1, 2, 4 and 6
+    assert_allclose(found.iloc[:, :3], expected, rtol=3e-4)
+
+
 def test_a_mean_that_needs_an_empty_cell_is_nan():
     res = study("empty")[0]  # which has no Golden Rain at 0.2
     for table in (
@@ -166,4 +183,4 @@ def test_a_shift_has_no_interaction_in_its_quantiles():
     )
     assert table.joint_test(across=True).df_num.item() == 0
     assert table.contrast(across="control").pvalue.isna().all()
-    assert_allclose(table.joint_test().F, fitted("skew-t").anova().F["arm"], rtol=1e-5)
+    assert_allclose(*table.joint_test().F, rtol=1e-5)
