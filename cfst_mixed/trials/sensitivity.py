@@ -39,7 +39,9 @@ from .missed_rows import (
 from .schedule import Schedule, Source
 from .sensitivity_results import DropoutSensitivity, read_delta
 
-_SECONDS_A_ROW = 1e-5  # of one refit with its imputation, as measured for an MMRM
+# Of one refit with its imputation, as measured: in general, and for a Gaussian model
+# whose likelihood depends only on sums.
+_SECONDS_A_ROW, _FROM_SUMS = 1e-5, 1e-7
 
 
 def dropout_sensitivity(
@@ -336,8 +338,10 @@ def _leave_one_out(
     """Refit without each independent unit. All assumptions share these refits."""
     if "leave_one_out" not in results._cache:
         fitted = results._fitted
-        units = range(fitted.definition.likelihood.unit_of_group.max() + 1)
-        if (hours := len(units) * fitted.packed.n_rows * _SECONDS_A_ROW / 3600) > 0.25:
+        likelihood = fitted.definition.likelihood
+        units = range(likelihood.unit_of_group.max() + 1)
+        seconds = _FROM_SUMS if likelihood.solved else _SECONDS_A_ROW
+        if (hours := len(units) * fitted.packed.n_rows * seconds / 3600) > 0.25:
             warn(
                 f"The jackknife refits {fitted.packed.n_rows:,} rows {len(units):,} "
                 f"times, which may take {hours:.1f} hours on one core. n_jobs=-1 uses "

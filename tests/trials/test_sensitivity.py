@@ -1,6 +1,7 @@
 """What dropout_sensitivity reads, refuses and reports."""
 
 import pickle
+import warnings
 
 import joblib
 import matplotlib.pyplot as plt
@@ -141,6 +142,22 @@ def test_a_failed_refit_is_reported(data, monkeypatch):
     assert list(found.failed) == [101]
     assert "refits failed" in repr(found)
     assert np.isfinite(found.summary_frame()).all(axis=None)
+
+
+@pytest.mark.slow
+def test_only_a_long_wait_is_announced(monkeypatch):
+    def interrupt(*_):
+        raise InterruptedError
+
+    large = trial(7000)
+    monkeypatch.setattr(Refitter, "without", interrupt)
+    for keywords, count in (({}, 0), ({"family": "t", "nu": 5.0}, 1)):
+        res = fit(large, **keywords)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            with pytest.raises(InterruptedError):
+                res.dropout_sensitivity(*COLUMNS)
+        assert sum("hours on one core" in str(own.message) for own in said) == count
 
 
 def test_the_bar_shows_only_when_asked_for(data, capsys):
