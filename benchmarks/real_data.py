@@ -5,11 +5,9 @@
 "gain" is the log-likelihood of held-out groups under auto_mixedlm with
 target="prediction", less that under the Gaussian fit, for each row. The groups are
 dealt into three folds, and the model is chosen anew without each. "z" is that gain over
-its standard error. "steps" counts how often the default fit's advice must be followed,
-taking its last suggestion each time, until there is no warning.
+its standard error. "warns" says whether the default fit of mixedlm warns.
 """
 
-import re
 import warnings
 
 import numpy as np
@@ -29,26 +27,6 @@ def _with_warnings(call):
         return call(), " ".join(str(each.message) for each in caught)
 
 
-def follow_advice(example, data):
-    """Return the suggestions that were taken, until the fit no longer warns."""
-    taken, keywords = [], {}
-    while len(taken) < 5:
-        model = example.build(cm.mixedlm, data, **keywords)
-        if not (said := _with_warnings(model.fit)[1]):
-            break
-        offers = re.findall(r'(scale_formula|strata)="([^"]*)"|(the log of)', said)
-        if not offers:
-            return [*taken, "auto_mixedlm"]
-        keyword, value, log = offers[-1]
-        if log:
-            response, _, rest = example.formula.partition(" ~ ")
-            example = example._replace(formula=f"np.log({response}) ~ {rest}")
-        else:
-            keywords[keyword] = value
-        taken.append(keyword or "log")
-    return taken
-
-
 def _gains(example, data):
     """Return each held-out group's gain over the Gaussian fit."""
     group = pd.factorize(data[example.groups], sort=True)[0]
@@ -65,8 +43,7 @@ def _gains(example, data):
 def one(number):
     example = EXAMPLES[number]
     data, row = example.data(), {"data": example.source, "new": example in NEW}
-    steps = follow_advice(example, data)
-    row |= {"steps": len(steps), "advice": ", then ".join(steps)}
+    row["warns"] = bool(_with_warnings(example.build(cm.mixedlm, data).fit)[1])
     for target in ("effects", "prediction"):
         res, said = _with_warnings(
             lambda target=target: example.build(cm.auto_mixedlm, data, target=target)

@@ -436,12 +436,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return ``exog @ β``; ``params`` is β, a whole vector or MixedLMParams."""
-        params, names = getattr(params, "fe_params", params), self.param_names
-        if isinstance(params, pd.Series) and set(names[: self.k_fe]) <= set(
-            params.index
-        ):
-            params = params[names[: self.k_fe]]
-        beta = np.asarray(params, float)[: self.k_fe]
+        params, p = getattr(params, "fe_params", params), self.k_fe
+        beta = np.asarray(options.in_order(params, self.param_names[:p]), float)[:p]
         return np.dot(
             self._definition.design.require_rows().X if exog is None else exog, beta
         )

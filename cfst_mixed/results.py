@@ -152,7 +152,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         fitted = self._fitted
         fitted.keep()
         if fitted.design.rows is not None:
-            mean_check.measured(fitted)
+            mean_check.keep(fitted)
             sampling.keep(fitted)
             laplace_error.errors(fitted)
             variances.mean_variances(self)

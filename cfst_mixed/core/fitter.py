@@ -22,7 +22,7 @@ from .numerics.linalg import Array
 from .parts.parameters import Parameters
 from .uncertainty.covariance import Information
 from .uncertainty.freedom import Freedom
-from .uncertainty.rules import errors
+from .uncertainty.rules import automatic, errors
 
 PAPER_STARTS = plain_ecme.PAPER_STARTS
 TOL = {"auto": SETTINGS.tol, "ecme": SETTINGS.ecme_tol}
@@ -51,6 +51,7 @@ _MOST_DIGITS = 250
 _MOST_RELATIVE_DIGITS = 12
 # For a fit that only serves another one, as its start or in its standard errors.
 _AUXILIARY = Options(cov_type=None, maxiter=SETTINGS.race_steps, tol=1e-6)
+_GAUSSIAN_PARTS = ("beta", "sigma2", "D", "Delta", "errors", "nu")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,8 @@ class Fit:
     # (size, p): a unit's inner score times this is its influence on the caller's β.
     sensitivity: Array | None = None
     cov_type_named: bool = False  # whether the caller chose it, rather than "auto"
+    # The fit of `gaussian_model`, if the standard errors needed it. It is not saved.
+    gaussian: Fit | None = None
 
 
 def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
@@ -95,6 +98,36 @@ def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
         elif packed.sampled:
             end, llf, error = confirmed(end, log, options.maxiter, options.tol)
         return _report(packed, end, llf, error, options, log)
+
+
+def gaussian_model(packed: PackedData) -> PackedData:
+    """Return the Gaussian model that estimates the mean whatever the distribution.
+
+    It keeps the random effects and the error structure. It has no strata, and no scale
+    model, whose weights can magnify a mistake in the formula for the mean.
+    """
+    own = packed.gaussian()
+    layout = own.layout.within
+    extra = [part for part in layout.parts if part.key not in _GAUSSIAN_PARTS]
+    kept = (*layout.outer, *layout.error_factors)
+    layout = layout.without(part for part in extra if part not in kept)
+    if not (packed.layout.spreads or packed.layout.strata):
+        return replace(own, layout=layout)
+    rows = replace(packed.rows, stratum=None)
+    return replace(PackedData.of(rows, layout), reml=packed.reml)
+
+
+def _shared_gaussian(packed: PackedData) -> tuple[LocalQuadratic | None, Fit | None]:
+    """Fit `gaussian_model` if the small-sample rule and the check of the mean share it.
+
+    The rule needs another model when there are strata, a scale model or censored rows.
+    """
+    normal = packed.gaussian().shared()
+    if normal.sampled or gaussian_model(normal).layout.names != normal.layout.names:
+        return None, None
+    options, log = Options(), Log()
+    end = _by_search(normal, [], options, log)
+    return end.quadratic, _report(normal, end, end.value, 0.0, options, log)
 
 
 def _in_callers_units(packed: PackedData, inner: Parameters) -> Parameters:
@@ -136,14 +169,18 @@ def _report(
         for stratum, own in enumerate(params.by_stratum)
     )
     cov_type, freedom, sensitivity = options.cov_type, None, None
+    by_ml, gaussian = None, None
     if cov_type == "auto" and options.maxiter == 0 and not end.converged:
         cov_type = "observed"  # the other rules are about estimates, not any point
     if cov_type is not None and np.isfinite(end.value):
         free = np.ones(layout.size, bool)
         if options.integer:
             quadratic, free[layout.at["nu"]] = _hold_nu(quadratic, params), False
+        cov_type = automatic(packed) if cov_type == "auto" else cov_type
+        if cov_type == "small-sample":
+            by_ml, gaussian = _shared_gaussian(packed)
         cov_type, cov[np.ix_(free, free)], freedom = errors(
-            quadratic, params, boundary.fixed[free], cov_type, simpler_fit
+            quadratic, params, boundary.fixed[free], cov_type, _simpler_fit, by_ml
         )
         if end.converged:
             sensitivity = np.zeros((layout.size, layout.p))
@@ -166,10 +203,11 @@ def _report(
         history=log.stages,
         integration_error=error,
         sensitivity=sensitivity,
+        gaussian=gaussian,
     )
 
 
-def simpler_fit(packed: PackedData, start: Parameters) -> LocalQuadratic:
+def _simpler_fit(packed: PackedData, start: Parameters) -> LocalQuadratic:
     """Fit a simpler model from one start, unless its maximum has a formula."""
     likelihood, log = likelihood_of(packed), Log()
     options = replace(_AUXILIARY, starts="none")

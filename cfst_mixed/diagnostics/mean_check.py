@@ -1,7 +1,8 @@
 """Whether the fixed effects estimate the average response, as a table and in words.
 
 It also finds responses that no model here suits, such as missing-value codes, and sets
-a fit's fixed effects beside those of the Gaussian model.
+a fit's fixed effects beside those of the Gaussian model. The words rest on what
+`mean_evidence` has measured, and need no further fit.
 """
 
 from __future__ import annotations
@@ -20,9 +21,7 @@ from ..fitted.fitted_model import FittedModel
 from ..fitted.model_choice import choice_of
 from ..inputs.reading.text import few
 from ..tables import ReportFrame, TextSafeFrame
-from . import advice
 from .mean_evidence import (
-    COINCIDE,
     CONTRAST,
     FEWEST_TESTED,
     MATTERS,
@@ -30,8 +29,11 @@ from .mean_evidence import (
     TESTS,
     Evidence,
     comparison,
+    difference_z,
+    fixed_effects,
     is_censored,
     is_gaussian,
+    no_mean,
 )
 
 # Counts have zeros, or else a variance near their mean. A score may also be whole and
@@ -53,11 +55,23 @@ _CODES = {
     for length in range(2, 11)
 } | {-9.0, -1.0}
 
-_OFF = "The fixed effects may not be means"
-_ASSUMES = (
-    "Unlike the Gaussian fit, this one assumes that the spread and shape of the "
-    "response are the same in all arms and at all values of the covariates."
-)
+OFF = "The fixed effects may not be means"
+_ASSUMES = "Unlike the Gaussian fit, this one assumes one spread and shape for all rows"
+# The last sentence of a warning, by the target for which auto_mixedlm chose the model.
+_WAYS_OUT = {
+    None: (
+        "Give the formula to cfst_mixed.auto_mixedlm and leave the family and the "
+        "spread to it, or read about strata and scale_formula in the manual."
+    ),
+    "effects": (
+        "auto_mixedlm found no better model, so leave out any option that you gave it "
+        "for the family or the spread."
+    ),
+    "prediction": (
+        "auto_mixedlm chose this model for prediction, so for means use "
+        "target='effects'."
+    ),
+}
 _SYMMETRIC = (
     "This family is symmetric, so on skewed data its intercept estimates the centre of "
     "the response and not its mean."
@@ -148,13 +162,11 @@ class MeanCheck(TextSafeFrame):
         return [self.verdict]
 
 
-def measured(fitted: FittedModel) -> dict[str, Array]:
+def keep(fitted: FittedModel) -> None:
     """Make and store every measurement, so that they outlive the data."""
     kind_of(fitted)
     Evidence.of(fitted)
     comparison(fitted)
-    fault(fitted)
-    return fitted.stored
 
 
 def response_fault(fitted: FittedModel, any_family: bool = False) -> str | None:
@@ -180,9 +192,9 @@ def response_fault(fitted: FittedModel, any_family: bool = False) -> str | None:
         better = "Poisson or negative binomial GLMM"
     if not fitted.layout.normal:
         return (
-            f"{_OFF}: the response {name!r} {what}, which no skewed or heavy-tailed "
-            f"distribution describes. Use a {better}, or "
-            f"{advice.gaussian_keywords(fitted)}."
+            f"{OFF}: the response {name!r} {what}, which no skewed or heavy-tailed "
+            f"distribution describes. Use a {better}, or family='normal' with no "
+            "error_tails, which cfst_mixed.auto_mixedlm would choose."
         )
     if not any_family:
         return None
@@ -192,14 +204,7 @@ def response_fault(fitted: FittedModel, any_family: bool = False) -> str | None:
     )
 
 
-def furthest(fitted: FittedModel, found: Evidence, among: Array) -> int:
-    """Return the marked coefficient that is furthest from its Gaussian estimate."""
-    effects = among & (np.array(fitted.design.x_names) != "Intercept")
-    among = effects if effects.any() else among
-    return int(np.where(among, np.nan_to_num(found.distance), -1).argmax())
-
-
-def told_apart(first: float, second: float) -> tuple[str, str]:
+def _told_apart(first: float, second: float) -> tuple[str, str]:
     """Write two numbers with four digits, or with enough to show their difference."""
     with np.errstate(all="ignore"):
         needed = np.log10(max(abs(first), abs(second)) / np.abs(first - second)) + 3
@@ -207,86 +212,95 @@ def told_apart(first: float, second: float) -> tuple[str, str]:
     return f"{first:.{digits}g}", f"{second:.{digits}g}"
 
 
-def both_estimates(fitted: FittedModel, found: Evidence, among: Array) -> str:
+def furthest(
+    fitted: FittedModel, found: Evidence, among: Array
+) -> tuple[int, str, str]:
+    """Find the marked coefficient that is furthest from its Gaussian estimate.
+
+    The result is its position, and the two estimates as text.
+    """
+    effects = among & (np.array(fitted.design.x_names) != "Intercept")
+    among = effects if effects.any() else among
+    j = int(np.where(among, np.nan_to_num(found.distance), -1).argmax())
+    return j, *_told_apart(found.estimate[j], found.gaussian[j])
+
+
+def _both_estimates(fitted: FittedModel, found: Evidence, among: Array) -> str:
     """Quote that coefficient from both fits."""
-    names, j = fitted.design.x_names, furthest(fitted, found, among)
-    own, other = told_apart(found.estimate[j], found.gaussian[j])
+    j, own, other = furthest(fitted, found, among)
     return (
-        f"{names[j]} is {own} (standard error {found.se[j]:.2g}) in this fit, and "
-        f"{other} ({found.gaussian_se[j]:.2g}) in the Gaussian one"
+        f"{fitted.design.x_names[j]} is {own} (standard error {found.se[j]:.2g}) in "
+        f"this fit, and {other} ({found.gaussian_se[j]:.2g}) in the Gaussian one"
     )
 
 
-def finding(found: Evidence, among: Array) -> str | None:
+def finding(fitted: FittedModel, found: Evidence, among: Array) -> str | None:
     """Say what the most significant of the marked tests of spread and shape found."""
     pvalues = np.where(among, found.pvalues, np.inf)
     pvalues[CONTRAST] = np.inf
     if np.isinf(pvalues[test := int(pvalues.argmin())]):
         return None
-    what = {
-        0: "the spread of the response changes with the covariates",
-        1: "the spread of the response changes with its mean",
-        SHAPE: f"the spread or shape of the response changes with {found.arm}",
-    }[test]
-    return f"{what} (p = {max(pvalues[test], 1e-99):.1g})"
+    pvalue = f"(p = {max(pvalues[test], 1e-99):.1g})"
+    if test == SHAPE:
+        return f"the spread or shape of the response changes with {found.arm} {pvalue}"
+    what = "the covariates" if test == 0 else "its mean"
+    said = f"the spread of the response changes with {what} {pvalue}"
+    if not found.by_column.any():  # the columns were too many to test
+        return said
+    column = fitted.design.x_names[np.abs(found.by_column).argmax()]
+    return f"{said}, most clearly with {column}"
 
 
-def _far_tail(fitted: FittedModel, found: Evidence) -> str | None:
-    """Report a ν near 1, unless the estimates agree with the Gaussian ones."""
-    with np.errstate(all="ignore"):
-        gaps = np.abs(found.estimate - found.gaussian)
-        apart = gaps > MATTERS * np.fmin(found.se, found.gaussian_se)
-    known = np.isfinite(gaps).all()
-    if (nu := advice.no_mean(fitted)) is None or (known and not apart.any()):
-        return None
+def _far_tail(fitted: FittedModel, nu: float) -> str:
+    """Say what is wrong with a ν near 1."""
     weights = fitted.per_group("weight")
     # One or two groups far beyond all the others are outliers, not a tail.
     if 0 < (stray := weights < 1e-4 * np.quantile(weights, 0.1)).sum() <= 2:
         return (
-            f"{_OFF}: group {few(fitted.groups[stray])} is so far out that nu, the "
+            f"Here group {few(fitted.groups[stray])} is so far out that nu, the "
             f"degrees of freedom, falls to {nu:.2f}, where skewed random effects "
-            "hardly have a mean. Check its rows for errors, or hold nu, as with nu=4."
+            "hardly have a mean: check its rows for errors, or hold nu, as with nu=4."
         )
-    quoted = f" {both_estimates(fitted, found, apart)}." if known else ""
     return (
-        f"{_OFF}: nu is {nu:.2f}, and with so few degrees of freedom the mean of "
-        "skewed random effects depends on a far tail that the data cannot show."
-        f"{quoted} {advice.ways_out(fitted, found)}"
+        f"Here nu is {nu:.2f}, and with so few degrees of freedom the mean of skewed "
+        "random effects depends on a far tail that the data cannot show."
     )
 
 
-def fails(fitted: FittedModel) -> bool:
-    """Whether the tests fail, or ν is near 1. It does not look for a way out."""
-    return bool(Evidence.of(fitted).failed.any()) or advice.no_mean(fitted) is not None
+def _cause(fitted: FittedModel, found: Evidence) -> str:
+    """Say what the failed tests found."""
+    seen = finding(fitted, found, found.seen | found.failed)
+    if found.apart.any() and fitted.design.scale_columns and not found.failed[SHAPE]:
+        return (
+            "A scale model gives most weight to the rows with the least spread, which "
+            "magnifies any mistake in the formula, such as a missing curve."
+        )
+    if seen is not None:
+        return f"{_ASSUMES}, but {seen}."
+    if found.apart.any() and not (found.apart & ~found.centre).any():
+        return _SYMMETRIC
+    return f"{_ASSUMES}, which fails, for example, when only some patients respond."
 
 
 def fault(fitted: FittedModel) -> str | None:
     """Say why the fixed effects may not be means, and the way out, or return None."""
+    choice = choice_of(fitted.fit)
     # Who asked for an automatic choice should hear that no model here is right.
-    if (said := response_fault(fitted, choice_of(fitted.fit) is not None)) is not None:
+    if (said := response_fault(fitted, choice is not None)) is not None:
         return said
-    found = Evidence.of(fitted)
-    if (said := _far_tail(fitted, found)) is not None or not found.failed.any():
-        return said
-    seen, way_out = (
-        finding(found, found.seen | found.failed),
-        advice.ways_out(fitted, found),
-    )
-    if not found.apart.any():  # there is no Gaussian fit to quote
-        seen = seen or "they are far from the Gaussian estimates"
-        return f"{_OFF}: {seen}, and this fit assumes that it does not. {way_out}"
-    if fitted.design.scale_columns and not found.failed[SHAPE]:
-        why = (
-            "A scale model gives most weight to the rows with the least spread, which "
-            "magnifies any mistake in the formula, such as a missing curve."
-        )
-    elif seen is None and not (found.apart & ~found.centre).any():
-        why = _SYMMETRIC
-    elif seen is not None:
-        why = f"{_ASSUMES} But here {seen}."
+    found, nu = Evidence.of(fitted), no_mean(fitted)
+    gaps = np.abs(found.estimate - found.gaussian)
+    apart = gaps > MATTERS * np.fmin(found.se, found.gaussian_se)
+    # A ν near 1 does no harm if the estimates are known to be the Gaussian ones.
+    if nu is not None and (apart.any() or not np.isfinite(gaps).all()):
+        cause = _far_tail(fitted, nu)
+    elif found.failed.any():
+        cause, apart = _cause(fitted, found), found.apart
     else:
-        why = f"{_ASSUMES} That fails, for example, when only some patients respond."
-    return f"{_OFF}: {both_estimates(fitted, found, found.apart)}. {why} {way_out}"
+        return None
+    # With censored rows there is no Gaussian estimate to quote.
+    quoted = f": {_both_estimates(fitted, found, apart)}" if apart.any() else ""
+    return f"{OFF}{quoted}. {cause} {_WAYS_OUT[choice.target if choice else None]}"
 
 
 def remark(fitted: FittedModel) -> str | None:
@@ -304,9 +318,8 @@ def remark(fitted: FittedModel) -> str | None:
         outside = found.distance > critical(0.05, fitted.df[:p])
         if outside.any():
             said += (
-                f" {both_estimates(fitted, found, outside)}, which lies outside this "
-                "fit's interval. The cause is outliers, or an unequal spread. For the "
-                "second, try scale_formula or a log."
+                f" {_both_estimates(fitted, found, outside)}, which lies outside this "
+                "fit's interval. The cause is outliers, or an unequal spread."
             )
         return said
     if not found.seen.any():
@@ -315,14 +328,14 @@ def remark(fitted: FittedModel) -> str | None:
         found.seen[CONTRAST]
         and (shifted := found.centre & (found.distance > MATTERS)).any()
     ):
-        return f"{both_estimates(fitted, found, shifted)}. {_SYMMETRIC}"
-    seen = finding(found, found.seen) or "this fit differs from the Gaussian one"
-    said = f"There is evidence that {seen}"
+        return f"{_both_estimates(fitted, found, shifted)}. {_SYMMETRIC}"
+    seen = finding(fitted, found, found.seen)
+    said = f"There is evidence that {seen or 'this fit differs from the Gaussian one'}"
     if not (noticeable := found.distance > MATTERS / 2).any():
         return f"{said}, but that hardly moves the fixed effects."
     return (
         f"{said}. It moves the estimates by little more than chance would: "
-        f"{both_estimates(fitted, found, noticeable)}. See compare_gaussian()."
+        f"{_both_estimates(fitted, found, noticeable)}. See compare_gaussian()."
     )
 
 
@@ -346,9 +359,7 @@ def check_mean(self: Estimates) -> MeanCheck:
 
         The columns are ``F``, ``df``, ``pvalue``, ``shift`` (the most that a
         coefficient would move, in standard errors) and ``verdict``. The attribute
-        ``verdict`` gives the outcome in words, and ``ok`` gives it as a bool. With over
-        1,000 groups the verdict also tries a ``scale_formula``, which the warning of
-        ``fit`` skips to save time.
+        ``verdict`` gives the outcome in words, and ``ok`` gives it as a bool.
     """
     fitted = self._fitted
     found, said = Evidence.of(fitted), fault(fitted)
@@ -371,8 +382,7 @@ def check_mean(self: Estimates) -> MeanCheck:
     else:
         usual = "Nothing suggests that the fixed effects are not means."
     # Past pandas, which would take the first name for the column's.
-    verdict = said + advice.slow_advice(fitted, found) if said else remark(fitted)
-    object.__setattr__(out, "verdict", verdict or usual)
+    object.__setattr__(out, "verdict", said or remark(fitted) or usual)
     out.ok = said is None
     return out
 
@@ -397,19 +407,16 @@ def compare_gaussian(self: Estimates) -> pd.DataFrame:
     """
     fitted, p = self._fitted, self.k_fe
     stored = comparison(fitted)
-    beta, (other, other_se) = fitted.fit.vector[:p], stored["gaussian"]
-    gap, gap_se = beta - other, np.sqrt(np.diag(stored["difference_cov"]))
-    with np.errstate(all="ignore"):
-        # Where the two fits coincide, the ratio would be one of rounding errors.
-        z = np.where(np.abs(gap) <= COINCIDE * other_se, 0, gap / gap_se)
+    (beta, se), (other, other_se) = fixed_effects(fitted.fit, p), stored["gaussian"]
+    gap, variance = beta - other, np.diag(stored["difference_cov"])
     table = {
         "estimate": beta,
-        "se": np.sqrt(np.diag(fitted.fit.cov)[:p]),
+        "se": se,
         "gaussian": other,
         "gaussian_se": other_se,
         "difference": gap,
-        "difference_se": gap_se,
-        "pvalue": 2 * ndtr(-np.abs(z)),
+        "difference_se": np.sqrt(variance),
+        "pvalue": 2 * ndtr(-difference_z(gap, variance, other_se)),
     }
     count = len(fitted.design.sizes)
     notes = {

@@ -20,7 +20,6 @@ from ..core.parts.parameters import Parameters
 from ..core.uncertainty import score_tests
 from ..core.uncertainty.covariance import Information
 from ..fitted.fitted_model import FittedModel
-from . import variants
 
 TESTS = (
     "spread by covariate",
@@ -50,10 +49,12 @@ _GROSS = 4.0
 # With few groups the tests of spread are weak. This level is then enough for them, if a
 # coefficient lies so many standard errors from the Gaussian one.
 _WITH_FEW_GROUPS = (0.1, 2.5)
-COINCIDE = 1e-3  # standard errors; a smaller difference is the optimiser's tolerance
+_LEAST_NU = 1.5  # below it, the mean of skewed effects rests on a tail that is unseen
+_COINCIDE = 1e-3  # standard errors; a smaller difference is the optimiser's tolerance
 FEWEST_TESTED = 20  # groups; with fewer, a variance from their influences is too rough
 _MOST_GROUPS = 20_000  # a random sample of this many is enough for the tests
 _MOST_VARIABLES = 10  # whose effect on the shape is tested
+MOST_LEVELS = 8  # a variable with more values is tested for a trend instead
 
 
 class _Groups(NamedTuple):
@@ -101,63 +102,45 @@ def is_censored(fitted: FittedModel) -> bool:
     return any(fitted.design.censored or ())
 
 
-class _Gaussian(NamedTuple):
-    """What the comparison needs of the Gaussian fit to the same rows."""
-
-    groups: _Groups
-    beta: Array
-    se: Array
-    converged: bool
-
-    @classmethod
-    def of(cls, fitted: FittedModel, fit: Fit | None) -> _Gaussian:
-        """Take it from that fit, or make one."""
-        packed, p = variants.gaussian(fitted.packed), fitted.layout.p
-        if fit is None and (quick := cls._from_estimates(fitted, packed)) is not None:
-            return quick
-        fit = fit or fitter.fit(packed, fitter.Options())
-        se = np.sqrt(np.diag(fit.cov)[:p])
-        return cls(_Groups.of(packed, fit), fit.vector[:p], se, fit.converged)
-
-    @classmethod
-    def _from_estimates(
-        cls, fitted: FittedModel, packed: PackedData
-    ) -> _Gaussian | None:
-        """Start from the robust fit and skip the report, which halves the time."""
-        layout, own = packed.layout, fitted.packed
-        simple = not (layout.outer or own.sampled or own.reml or own.layout.stratified)
-        if not simple or own.layout.spreads or packed.n_groups > _MOST_GROUPS:
-            return None
-        start = own.to_inner(fitted.fit.params).without_skewness().with_nu()
-        quadratic = fitter.simpler_fit(packed, start)
-        if not quadratic.is_maximum(1e-6) or quadratic.curvatures[0] < 1:
-            return None  # so flat a likelihood may have another maximum
-        params = quadratic.reparam.parameters(quadratic.x[None])
-        information = Information(quadratic, params, np.zeros(layout.size, bool))
-        return cls(
-            _Groups(packed, params, slice(None), information.sensitivity),
-            packed.to_user(params).beta[0],
-            np.sqrt(np.diag(information.covariance())[: layout.p]),
-            True,
-        )
+def no_mean(fitted: FittedModel) -> float | None:
+    """Return ν if it is so near 1 that skewed random effects hardly have a mean."""
+    own = [s.params for s in fitted.strata if s.params.Delta.any()]
+    nu = min((float(params.nu[0]) for params in own), default=np.inf)
+    return nu if fitted.layout.nu is None and nu < _LEAST_NU else None
 
 
-def _compared(
-    fitted: FittedModel, influence: Array, gaussian: Fit | None = None
-) -> dict[str, Array]:
+def _compared(fitted: FittedModel, influence: Array) -> dict[str, Array]:
     """Return the Gaussian estimates, and the covariance of the differences from them.
 
     The difference of the two covariances would do only if the robust model were exactly
     right, and it can be negative. This one comes from each group's two influences.
     """
-    other = _Gaussian.of(fitted, gaussian)
-    gaps = influence - other.groups.influence(other.groups.scores())
+    packed, p = fitter.gaussian_model(fitted.packed), fitted.layout.p
+    fit = fitted.fit.gaussian or fitter.fit(packed, fitter.Options())
+    groups = _Groups.of(packed, fit)
+    gaps = influence - groups.influence(groups.scores())
     # With censored rows, a Gaussian fit may fail where the robust one does not.
-    usable = other.converged or not is_censored(fitted)
+    usable = fit.converged or not is_censored(fitted)
     return {
-        "gaussian": np.where(usable, [other.beta, other.se], np.nan),
+        "gaussian": np.where(usable, fixed_effects(fit, p), np.nan),
         "difference_cov": gaps.T @ gaps,
     }
+
+
+def fixed_effects(fit: Fit, p: int) -> Array:
+    """Return a fit's p fixed effects and their standard errors, in two rows."""
+    return np.array([fit.vector[:p], np.sqrt(np.diag(fit.cov)[:p])])
+
+
+def difference_z(gap: Array, variance: Array, se: Array) -> Array:
+    """Return the size of each difference between two fits, over its standard error.
+
+    It is 0 where the fits coincide, judged by the standard errors ``se`` of one of
+    them, since the ratio would then be one of rounding errors.
+    """
+    with np.errstate(all="ignore"):
+        size = np.abs(gap)
+        return np.where(size <= _COINCIDE * se, 0, size / np.sqrt(variance))
 
 
 def comparison(fitted: FittedModel) -> dict[str, Array]:
@@ -166,7 +149,7 @@ def comparison(fitted: FittedModel) -> dict[str, Array]:
     if "gaussian" in stored:
         return stored
     if is_gaussian(fitted) and not fitted.layout.stratified:
-        own = np.array([fitted.fit.vector[:p], np.sqrt(np.diag(fitted.fit.cov)[:p])])
+        own = fixed_effects(fitted.fit, p)
         return {"gaussian": own, "difference_cov": np.zeros((p, p))}
     with np.errstate(all="ignore"):
         groups = _Groups.of(fitted.packed, fitted.fit)
@@ -175,7 +158,15 @@ def comparison(fitted: FittedModel) -> dict[str, Array]:
     return stored
 
 
-def _measure(fitted: FittedModel, gaussian: Fit | None) -> dict[str, Array]:
+def _as_covariate(code: Array) -> Array:
+    """Return a variable's indicators, or its ranks if it has many values."""
+    if code.max() < MOST_LEVELS:
+        return np.eye(code.max() + 1)[code, 1:]
+    counts = np.bincount(code)
+    return (np.cumsum(counts) - counts / 2)[code, None]
+
+
+def _measure(fitted: FittedModel) -> dict[str, Array]:
     table, p = np.full((len(TESTS), 4), np.nan), fitted.layout.p
     out = {"mean_tests": table, "by_column": np.zeros(p), "arm": np.array([""])}
     if is_gaussian(fitted) or not (p and np.isfinite(fitted.fit.llf)):
@@ -183,18 +174,17 @@ def _measure(fitted: FittedModel, gaussian: Fit | None) -> dict[str, Array]:
     groups = _Groups.of(fitted.packed, fitted.fit)
     scores, spreads = score_tests.group_scores(groups.packed, groups.params)
     if not is_censored(fitted):
-        influence = groups.influence(scores)
-        out |= _compared(fitted, influence, gaussian)
+        out |= _compared(fitted, groups.influence(scores))
     # Under the normal family, a wrong spread or shape does not move the mean.
     if fitted.layout.normal:
         return out
     table[:2], out["by_column"] = score_tests.spread_tests(
         groups.packed, scores, spreads
     )
-    variables = list(variants.group_variables(fitted.design).items())[:_MOST_VARIABLES]
+    variables = list(fitted.design.group_variables.items())[:_MOST_VARIABLES]
     found = {
         name: score_tests.shape_test(
-            groups.packed, scores, variants.as_covariate(code)[groups.chosen]
+            groups.packed, scores, _as_covariate(code)[groups.chosen]
         )
         for name, code in variables * (len(scores) >= FEWEST_TESTED)
     }
@@ -223,29 +213,23 @@ class Evidence:
     remedied: bool  # whether it is a robust fit with a scale model or strata
 
     @classmethod
-    def of(cls, fitted: FittedModel, gaussian: Fit | None = None) -> Evidence:
-        """Measure a fit, once. ``gaussian`` is its Gaussian fit, if that is at hand."""
+    def of(cls, fitted: FittedModel) -> Evidence:
+        """Measure a fit, once."""
         stored, p = fitted.stored, fitted.layout.p
         if "mean_tests" not in stored:
             with np.errstate(all="ignore"):
-                stored.update(_measure(fitted, gaussian))
+                stored.update(_measure(fitted))
         # The file of an earlier release, without its data, holds only three tests.
         table = np.full((len(TESTS), 4), np.nan)
         table[: len(stored["mean_tests"])] = stored["mean_tests"]
-        beta, se = fitted.fit.vector[:p], np.sqrt(np.diag(fitted.fit.cov)[:p])
+        beta, se = fixed_effects(fitted.fit, p)
         other, z = np.full((2, p), np.nan), np.full(p, np.nan)
-        if (
-            p
-            and "gaussian" in stored
-            and not (is_censored(fitted) or is_gaussian(fitted))
-        ):
-            other = stored["gaussian"]
+        comparable = p and not (is_censored(fitted) or is_gaussian(fitted))
+        if comparable and "gaussian" in stored:
+            other, variance = stored["gaussian"], np.diag(stored["difference_cov"])
+            z = np.nan_to_num(difference_z(beta - other[0], variance, other[1]))
             with np.errstate(all="ignore"):
-                sizes = np.abs(beta - other[0])
-                z = np.nan_to_num(sizes / np.sqrt(np.diag(stored["difference_cov"])))
-                # Where the two fits coincide, z is a ratio of rounding errors.
-                z[sizes <= COINCIDE * other[1]] = 0
-                shift = np.nan_to_num(sizes / se).max()
+                shift = np.nan_to_num(np.abs(beta - other[0]) / se).max()
             if len(fitted.design.sizes) >= FEWEST_TESTED:
                 table[CONTRAST] = z.max() ** 2, 1, adjusted(z.max(), p), shift
                 table[SHAPE, 3] = shift + 0 * table[SHAPE, 2]

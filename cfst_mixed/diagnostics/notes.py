@@ -15,7 +15,7 @@ from ..fitted.model_choice import choice_of
 from ..inputs.reading.text import few
 from . import laplace_error, mean_check, sampling
 from .laplace_error import caution, has_failed
-from .mean_evidence import LEVELS, MATTERS, Evidence, adjusted
+from .mean_evidence import CONTRAST, LEVELS, MATTERS, Evidence, adjusted, difference_z
 
 FEWEST_GROUPS = 10  # for a skewed or heavy-tailed distribution, or for a sandwich
 _FEW_FOR_Z = 30  # groups, or degrees of freedom, below which z tests are too liberal
@@ -136,7 +136,11 @@ def under_tables(fitted: FittedModel) -> list[str]:
     if not fitted.fit.converged:
         return ["The fit did not converge."]
     choice, said = choice_of(fitted.fit), _mean_fault(fitted)
-    return [_WIDENED] * (choice is not None and choice.widened) + [said] * bool(said)  # type: ignore[list-item]
+    if said is not None and said.startswith(mean_check.OFF):
+        # The warning quotes a coefficient, which may have no bearing on the table.
+        said = f"{mean_check.OFF}: see check_mean()."
+    widened = choice is not None and choice.widened
+    return [_WIDENED] * widened + ([said] if said else [])
 
 
 class GaussianEstimates(NamedTuple):
@@ -168,12 +172,10 @@ class GaussianEstimates(NamedTuple):
         standard errors on the same scale.
         """
         own, other = rows @ self.estimate, rows @ self.gaussian
+        z = difference_z(own - other, (rows @ self.difference_cov * rows).sum(1), se)
         with np.errstate(all="ignore"):
-            z = np.abs(own - other) / np.sqrt(
-                (rows @ self.difference_cov * rows).sum(1)
-            )
             distance = np.abs(own - other) / se
-        clear = [adjusted(each, len(z)) < LEVELS[2] for each in z]
+        clear = [adjusted(each, len(z)) < LEVELS[CONTRAST] for each in z]
         if not (apart := np.where(clear, distance, 0) > MATTERS).any():
             return []
         j = int(np.where(apart, distance, 0).argmax())

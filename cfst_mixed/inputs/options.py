@@ -46,12 +46,17 @@ _STEERING = {
 }
 
 
+def in_order(values: Any, names: list[str]) -> Any:
+    """Put a Series that has all these labels in their order, before its others."""
+    if isinstance(values, pd.Series) and set(names) <= set(values.index):
+        return values[[*names, *values.index.drop(names)]]
+    return values
+
+
 def vector(values: Any, names: list[str], what: str) -> Array:
     """Return one value for each parameter; a Series is matched by its labels."""
-    if isinstance(values, pd.Series) and set(values.index) == set(names):
-        values = values[names]
     try:
-        found = np.array(values, float)
+        found = np.array(in_order(values, names), float)
     except (TypeError, ValueError):
         raise ValueError(
             f"{what} must be a vector of numbers, in the order {few(names, 30)}."

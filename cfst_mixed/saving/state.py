@@ -134,6 +134,7 @@ def _saved(state: State) -> State:
 def dump_results(model: Any, fitted: FittedModel) -> State:
     """Return the state of results; the model saves itself."""
     fit = dict(vars(fitted.fit))
+    del fit["gaussian"]  # the same fit is made again if it is needed
     points = {name: fit.pop(name).arrays for name in ("params", "rivals")}
     fit["freedom"] = fitted.fit.freedom and fitted.fit.freedom.dump()
     stored = fitted.stored if fitted.design.rows is None else {}

@@ -1,53 +1,40 @@
-"""The models that `auto_mixedlm` may try, and its choice among them for each target.
+"""The models that `auto_mixedlm` may try, and the record of their fits.
 
-A robust fit is taken if it describes the data better than the Gaussian one, and nothing
-suggests that its assumption of one spread and shape fails. The tests here are more
-liberal than those that warn, because a false alarm costs only some precision.
-
-It adds one feature at a time: a family, a spread that follows the main effects, a shape
-for each arm, and then heavy-tailed and skewed errors. Each stays if it lowers the BIC.
+Each model is made from an earlier one by changing its family or adding one option.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import patsy
 
 from ..core import fitter
-from ..core.fitter import Fit
-from ..diagnostics import mean_check, variants
-from ..diagnostics.advice import no_mean, spread_model, suspect
-from ..diagnostics.mean_evidence import CONTRAST, SHAPE, Evidence, is_censored
+from ..core.numerics.linalg import triangle
+from ..core.parts.row_factors import LogScale
+from ..diagnostics.mean_evidence import (
+    MOST_LEVELS,
+    SHAPE,
+    Evidence,
+)
 from ..diagnostics.notes import numerical_cautions
 from ..fitted.definition import ModelDefinition
 from ..fitted.fitted_model import FittedModel
-from ..inputs.assembly.design import Design
+from ..inputs.assembly.design import Design, PartColumns
+from ..inputs.checks import first_dependent
+from ..inputs.reading import columns
+from ..inputs.reading.table import Table
 
-FOR_EFFECTS = (("normal", None), ("t", None), ("skew-t", None))
-# In the order of ``evidence.TESTS``. The contrast has its own rule below. In trials
-# whose arms share a shape, these give up the robust fit in about one sample of six.
-_LEVELS = np.array([0.02, 0.05, 0.0, 0.05])
-_FEW_GROUPS = 80  # below this the tests are weak, and their levels are doubled
-# A coefficient counts against the robust fit if its difference from the Gaussian one
-# has a z above the first number, and is more standard errors than the second.
-_Z, _DISTANCE = 2.5, 0.5
-# For a treatment effect a smaller z is enough, if a test of spread or shape also has a
-# p-value below the second number. Two such hints seldom coincide when the arms share a
-# shape, and the tests alone often miss a dose or a subgroup that changes it.
-_HINT_Z, _HINT_LEVEL = 1.5, 0.2
-
-FOR_PREDICTION = (("normal", None), ("t", None), ("skew-t", 1), ("skew-t", None))
-# A smaller gain in BIC over the simplest model is not "strong evidence" (Kass and
-# Raftery, 1995), and is often lost again on new groups.
-_MARGIN = 6.0
-_KEPT_Z = 2.5  # a term of the scale model with a smaller z is tried without
-# The errors' own tails and skewness need slow, sampled fits. They are tried only if the
-# residuals' kurtosis or skewness is this many standard errors from a normal sample's.
-_RESIDUAL_Z = 3.0
+CLEAR_Z = 2.5  # a column with a larger z is taken to change the spread
+# A longer scale model is slow, and follows the noise.
+_MOST_SPREAD_TERMS, _MOST_SPREAD_COLUMNS = 4, 15
+_SUGGESTIVE = 0.1  # a test of shape with a smaller p-value points to its variable
+_LEAST_IN_STRATUM = 15  # groups; with fewer, a stratum's shape is mostly noise
 
 
 @dataclass(eq=False)
@@ -58,6 +45,7 @@ class Candidate:
     name: str
     keywords: str  # those that were chosen for it, as a caller would write them
     flaw: str | None  # why it cannot be chosen, if so
+    passed_over: str = ""  # why it is not chosen, if it has no flaw
 
     @property
     def phrase(self) -> str:
@@ -73,15 +61,6 @@ class Candidate:
     def bic(self) -> float:
         """Schwarz's criterion, with the log of the number of rows."""
         return self.criterion(float(np.log(self.fitted.design.sizes.sum())))
-
-
-@dataclass(frozen=True)
-class Decision:
-    """The model to return, and why."""
-
-    chosen: Candidate
-    reason: str  # the end of a sentence that begins "... was chosen, because"
-    uneven: bool = False  # whether the spread seems to differ between rows
 
 
 @dataclass(eq=False)
@@ -111,13 +90,6 @@ class Candidates:
                     found[spec.label] = ModelDefinition.of(self.base.design, spec)
         return list(found.values()) or [self.base]
 
-    def changed(self, like: ModelDefinition, **fields: Any) -> ModelDefinition | None:
-        """Return a model with other options, or None if they do not go together."""
-        try:
-            return ModelDefinition.of(like.design, replace(like.spec, **fields))
-        except ValueError:
-            return None
-
     def fit(self, definition: ModelDefinition) -> Candidate:
         """Fit a model as ``mixedlm(...).fit()`` would, without its warnings."""
         name, keywords = self._describe(definition)
@@ -146,10 +118,12 @@ class Candidates:
         if self.is_open("skew") and 0 < definition.layout.r < min(len(spec.d_mask), 2):
             keywords.append(f"skew={definition.layout.r}")
         if design.scale_columns != self.base.design.scale_columns:
-            terms = variants.scale_terms(design)
-            listed = " + ".join(terms) if len(terms) < 3 else f"{len(terms)} terms"
+            terms = list(dict.fromkeys(design.columns[LogScale.key].terms))
+            text = " + ".join(terms)
+            listed = text if len(terms) < 3 else f"{len(terms)} terms"
             names.append(f"spread by {listed}")
-            keywords.append(variants.scale_formula(design))
+            quoted = repr(f"~ {text}") if '"' in text else f'"~ {text}"'
+            keywords.append(f"scale_formula={quoted}")
         if design.strata is not None and self.is_open("strata"):
             names.append(f"strata by {design.sources['strata']}")
             keywords.append(f'strata="{design.sources["strata"]}"')
@@ -164,11 +138,6 @@ class Candidates:
 
     def table(self, chosen: Candidate) -> dict[str, dict[str, Any]]:
         """Return a row of plain values for each model that was tried."""
-
-        def passed_over(own: Candidate) -> str:
-            beaten = any(other.bic < own.bic for other in self.tried)
-            return "another fits better" if beaten else "not clearly better"
-
         return {
             own.name: {
                 "npar": int(own.fitted.layout.size),
@@ -176,212 +145,101 @@ class Candidates:
                 "aic": float(own.criterion(2)),
                 "bic": float(own.bic),
                 "converged": bool(own.fitted.fit.converged),
-                "outcome": "chosen" if own is chosen else own.flaw or passed_over(own),
+                "outcome": "chosen" if own is chosen else own.flaw or own.passed_over,
             }
             for own in self.tried
         }
 
 
-def best(candidates: list[Candidate], key: Callable[[Candidate], float]) -> Candidate:
-    """Return the lowest without a flaw, or the first if all have one."""
-    return min(
-        (own for own in candidates if not own.flaw), key=key, default=candidates[0]
-    )
-
-
-def _significant(found: Evidence, groups: int) -> np.ndarray:
-    return found.pvalues < _LEVELS * (2 if groups < _FEW_GROUPS else 1)
-
-
-def _treatment_effects(design: Design) -> np.ndarray:
-    """Mark the highest terms that hold a variable of whole groups, such as the arm."""
-    between, terms = variants.group_variables(design), design.term_slices
-    out = np.zeros(len(design.x_names), bool)
-    for term, at in terms.items():
-        highest = not any(set(term.factors) < set(other.factors) for other in terms)
-        names = (name for factor in term.factors for name in factor.columns)
-        out[at] = highest and any(name in between for name in names)
-    return out
-
-
-def _doubt(candidate: Candidate, gaussian: Fit | None) -> str | None:
-    """Say why a fit's fixed effects may not be means, or return None."""
-    fitted = candidate.fitted
-    found = Evidence.of(fitted, gaussian)
-    if (nu := no_mean(fitted)) is not None:
-        return (
-            f"the tails are so heavy (nu = {nu:.2f}) that the data hardly show a mean"
-        )
-    seen = _significant(found, len(fitted.design.sizes)) | found.failed
-    if (said := mean_check.finding(found, seen)) is not None:
-        return said
-    apart = (found.z > _Z) & (found.distance > _DISTANCE)
-    if (found.pvalues[[0, SHAPE]] < _HINT_LEVEL).any():
-        apart |= (found.z > _HINT_Z) & _treatment_effects(fitted.design)
-    apart |= found.apart & found.failed[CONTRAST]
-    if not apart.any():
+def changed(
+    like: ModelDefinition, design: Design | None = None, **options: Any
+) -> ModelDefinition | None:
+    """Return a model with another design or other options, or None if it is refused."""
+    try:
+        return ModelDefinition.of(design or like.design, replace(like.spec, **options))
+    except ValueError:  # the model cannot be identified, or its options clash
         return None
-    j = mean_check.furthest(fitted, found, apart)
-    own, other = mean_check.told_apart(found.estimate[j], found.gaussian[j])
-    return (
-        f"the estimates of {fitted.design.x_names[j]} differ between the two "
-        f"({own}, against the Gaussian {other})"
-    )
 
 
-def for_effects(candidates: Candidates) -> Decision:
-    """Fit the normal, the t and the skew-t family, and choose among them."""
-    fits = [candidates.fit(own) for own in candidates.families(*FOR_EFFECTS)]
-    simplest, base = fits[0].fitted, candidates.base.design
-    # Hannan and Quinn's penalty lies between AIC's, which often takes the noise of a
-    # Gaussian sample for skewness, and BIC's, which misses it in 40 groups.
-    penalty = 2 * np.log(np.log(len(base.sizes)))
-    leader = best(fits, lambda own: own.criterion(penalty))
-    plain = simplest.layout.normal and not base.scale_columns and base.strata is None
-    gaussian = simplest.fit if plain else None
-    safe = simplest.layout.normal and not (is_censored(simplest) or fits[0].flaw)
-    if leader is fits[0] and safe:
-        # The normal family has no tests of its own, so those of the widest one serve.
-        widest = Evidence.of(fits[-1].fitted, gaussian)
-        reason = "no skewed or heavy-tailed model fits these data clearly better"
-        if len(fits) == 1:
-            reason = "the options that were given leave no other"
-        uneven = bool(_significant(widest, len(base.sizes)).any())
-        return Decision(leader, reason, uneven)
-    if (doubt := _doubt(leader, gaussian)) is None:
-        reason = "it fits best" if len(fits) > 1 else "its family was given"
-        if not leader.fitted.layout.normal:
-            reason += ", and nothing suggests that the arms differ in spread or shape"
-        return Decision(leader, reason)
-    leader.flaw = leader.flaw or "may be biased"
-    if safe:
-        reason = f"the {leader.phrase} may be biased: {doubt}"
-        return Decision(fits[0], reason, uneven=True)
-    return _mended(candidates, leader, doubt)
+def main_effects(design: Design) -> list[patsy.Term]:
+    """Return the formula's terms of one factor, except those with aliased columns."""
+    assert design.formulas is not None
+    whole = design.formulas.fixed.term_slices
+    return [
+        term
+        for term, at in design.term_slices.items()
+        if len(term.factors) == 1
+        and at.stop - at.start == whole[term].stop - whole[term].start
+    ]
 
 
-def _mended(candidates: Candidates, leader: Candidate, doubt: str) -> Decision:
-    """Give the arms their own shape or spread, where a Gaussian fit is no way out.
+def with_spread(
+    like: ModelDefinition, terms: list[patsy.Term]
+) -> ModelDefinition | None:
+    """Give a model that has no ``scale_formula`` one of these main effects.
 
-    That is so if the caller has fixed the family, and with censored rows.
+    A term is passed over if it is collinear with those before it. The result is None if
+    no term is left.
     """
-    fitted, wider = leader.fitted, []
-    found = Evidence.of(fitted)
-    if candidates.is_open("strata") and (name := suspect(fitted, found)):
-        wider.append(variants.with_strata(fitted.definition, name))
-    if candidates.is_open("scale_formula", "exog_scale") and found.seen[:2].any():
-        wider.append(spread_model(fitted, found))
-    if not found.seen[SHAPE]:
-        wider.reverse()
-    for own in (candidates.fit(each) for each in wider if each is not None):
-        if not own.flaw and mean_check.fails(own.fitted):
-            own.flaw = "may be biased"
-        if not own.flaw:
-            return Decision(
-                own, f"without that addition the fit may be biased: {doubt}"
-            )
-    return Decision(
-        leader, f"the options that were given leave no better one, although {doubt}"
-    )
+    design, rows = like.design, like.design.require_rows()
+    assert design.formulas is not None
+    fixed = design.formulas.fixed
+    for_scale, names = np.ones((len(rows.y), 1)), ["Intercept"]
+    codings = OrderedDict({patsy.INTERCEPT: [patsy.SubtermInfo((), {}, 1)]})
+    for term in terms:
+        at = design.term_slices[term]
+        wider = np.hstack([for_scale, rows.X[:, at]])
+        fits = wider.shape[1] <= _MOST_SPREAD_COLUMNS + 1
+        if fits and first_dependent(triangle(wider)) is None:
+            for_scale, names = wider, names + design.x_names[at]
+            codings[term] = fixed.term_codings[term]
+    if len(names) == 1:
+        return None
+    factors = {f: fixed.factor_infos[f] for term in codings for f in term.factors}
+    info = patsy.DesignInfo(names, factors, codings)
+    scale = PartColumns(LogScale(tuple(names[1:])), info)
+    return changed(like, design.with_columns(scale, for_scale[:, 1:]))
 
 
-def for_prediction(candidates: Candidates) -> Decision:
-    """Follow the path of models, and return the one with the lowest BIC."""
-    families = [candidates.fit(own) for own in candidates.families(*FOR_PREDICTION)]
-    simplest = families[0]
-
-    def leader() -> Candidate:
-        for own in candidates.tried:
-            if not own.flaw and no_mean(own.fitted) is not None:
-                own.flaw = "hardly has a mean"
-        return best(candidates.tried, lambda c: c.bic - _MARGIN * (c is simplest))
-
-    for step in (_spreads, _strata, _errors):
-        for definition in step(candidates, leader().fitted):
-            if definition is not None:
-                candidates.fit(definition)
-    chosen = leader()
-    if len(candidates.tried) == 1:
-        return Decision(chosen, "the options that were given leave no other")
-    if chosen is simplest:
-        return Decision(chosen, "no other model has a clearly lower BIC")
-    return Decision(
-        chosen,
-        f"it has the lowest BIC of the usable models, {simplest.bic - chosen.bic:.1f} "
-        f"below that of the {simplest.phrase}",
-    )
-
-
-def _spreads(
-    candidates: Candidates, fitted: FittedModel
-) -> Iterator[ModelDefinition | None]:
-    """Yield scale models: of all the main effects, and of those that then matter."""
-    if not candidates.is_open("scale_formula", "exog_scale"):
-        return
-    terms = variants.main_effects(fitted.design)
-    if (whole := variants.with_spread(fitted.definition, terms)) is None:
-        return
-    tried, simplest = candidates.fit(whole).fitted, candidates.tried[0].fitted
-    at = tried.layout.at["log_scale"]
-    with np.errstate(all="ignore"):
-        z = np.abs(tried.fit.vector[at]) / np.sqrt(np.diag(tried.fit.cov)[at])
-    clear = {
-        name
-        for name, own in zip(whole.design.scale_columns, z, strict=True)
-        if own > _KEPT_Z
+def with_suspected_spread(fitted: FittedModel) -> ModelDefinition | None:
+    """Return the model with a spread for the terms that seem to change it."""
+    design, z = fitted.design, np.abs(Evidence.of(fitted).by_column)
+    sizes = {
+        term: z[design.term_slices[term]].max(initial=0)
+        for term in main_effects(design)
     }
-    names, slices = fitted.design.x_names, fitted.design.term_slices
-    if terms := [term for term in terms if clear.intersection(names[slices[term]])]:
-        yield variants.with_spread(fitted.definition, terms)
-        # What looked like heavy tails may have been an unequal spread.
-        yield variants.with_spread(simplest.definition, terms)
+    order = sorted(sizes, key=lambda term: -sizes[term])
+    terms = [term for term in order[:_MOST_SPREAD_TERMS] if sizes[term] > CLEAR_Z]
+    return with_spread(fitted.definition, terms or order[:1])
 
 
-def _strata(
-    candidates: Candidates, fitted: FittedModel
-) -> Iterator[ModelDefinition | None]:
-    """Yield a shape for each level of a variable, if the test of shape asks for it."""
-    if not candidates.is_open("strata"):
-        return
-    robust = [c for c in candidates.tried if not c.fitted.layout.normal and not c.flaw]
-    if not robust or not variants.group_variables(fitted.design):
-        return
-    tested = best(robust, lambda own: own.bic).fitted
-    found = Evidence.of(tested)
-    if found.seen[SHAPE] and (name := suspect(tested, found)) is not None:
-        yield variants.with_strata(tested.definition, name)
+def with_suspected_strata(fitted: FittedModel) -> ModelDefinition | None:
+    """Return the model with ``strata`` by the first suspect variable that can be one.
 
-
-def _residual_shape(fitted: FittedModel) -> tuple[float, float]:
-    """Return the z statistics of the skewness and the kurtosis of the residuals."""
-    rows, params = fitted.packed.rows, fitted.fit.params
-    left = rows.response - rows.X @ params.beta[0] - fitted.random_part(rows)
-    left /= fitted.layout.spread(params, rows) * fitted.layout.error_spread(
-        params, rows
-    )
-    left = left if rows.weights is None else left * np.sqrt(rows.weights)
-    left = left[rows.censored == 0]
-    left = (left - left.mean()) / left.std()
-    # A bounded odd function stands for the cube, which heavy tails would dominate.
-    bent = np.tanh(2 * left)
-    bent -= left * np.mean(bent * left)
-    return (
-        -bent.sum() / np.linalg.norm(bent),
-        (np.mean(left**4) - 3) * np.sqrt(len(left) / 24),
-    )
-
-
-def _errors(
-    candidates: Candidates, fitted: FittedModel
-) -> Iterator[ModelDefinition | None]:
-    """Yield errors with tails of their own, and skewed ones if the residuals are.
-
-    Skew-t errors include t errors, so one of these slow fits is enough.
+    The suspects are the variable that the test of shape points to, and then those whose
+    coefficients are far from the Gaussian ones.
     """
-    if candidates.given.get("error_tails", "rows") != "rows":
-        return
-    skewness, kurtosis = _residual_shape(fitted)
-    if candidates.is_open("error_skew") and abs(skewness) > _RESIDUAL_Z:
-        yield candidates.changed(fitted.definition, error_tails="rows", error_skew=True)
-    elif candidates.is_open("error_tails") and kurtosis > _RESIDUAL_Z:
-        yield candidates.changed(fitted.definition, error_tails="rows")
+    design, found = fitted.design, Evidence.of(fitted)
+    if fitted.layout.normal:
+        return None
+    usable = {
+        name
+        for name, code in design.group_variables.items()
+        if code.max() < MOST_LEVELS and np.bincount(code).min() >= _LEAST_IN_STRATUM
+    }
+    suspects = [found.arm] if found.pvalues[SHAPE] < _SUGGESTIVE else []
+    for term, at in design.term_slices.items():
+        if found.apart[at].any():
+            suspects += [name for factor in term.factors for name in factor.columns]
+    for name in (name for name in suspects if name in usable):
+        stratum, labels = columns.codes(Table(design.frame)[name], keep_order=True)
+        stratified = replace(
+            design,
+            rows=replace(design.require_rows(), stratum=stratum),
+            strata=labels,
+            given=(*design.given, "strata"),
+            sources=design.sources | {"strata": name},
+        )
+        if (definition := changed(fitted.definition, stratified)) is not None:
+            return definition
+    return None

@@ -91,7 +91,8 @@ def test_a_stored_format_opens_whole(folder, name):
 
 
 def test_no_field_of_the_fit_is_lost(fitted):
-    original = fitted["errors"]._fitted.fit
+    # The Gaussian fit is left out, and is made again if the check needs it.
+    original = dataclasses.replace(fitted["errors"]._fitted.fit, gaussian=None)
     for name, found in vars(again(fitted["errors"])._fitted.fit).items():
         expected = getattr(original, name)
         if name in ("params", "rivals", "freedom"):

@@ -75,15 +75,20 @@ def automatic(packed: PackedData) -> str:
 
 
 def errors(
-    quadratic: LocalQuadratic, params: Parameters, fixed: Array, kind: str, refit: Refit
+    quadratic: LocalQuadratic,
+    params: Parameters,
+    fixed: Array,
+    kind: str,
+    refit: Refit,
+    by_ml: LocalQuadratic | None,
 ) -> StandardErrors:
     """Return the errors of this kind; ``fixed`` marks the parameters at a limit.
 
     The methods with degrees of freedom replace the covariance of the fixed effects, and
-    leave the other parameters to the observed information.
+    leave the other parameters to the observed information. The last two arguments are
+    for `small_sample`.
     """
     packed = quadratic.reparam.packed
-    kind = automatic(packed) if kind == "auto" else kind
     information = Information(quadratic, params, fixed, kind == "empirical")
     cov, p = information.covariance(kind == "sandwich"), packed.layout.p
     if kind in LARGE_SAMPLE:
@@ -101,7 +106,7 @@ def errors(
         if kind == "jackknife":
             wanted, freedom = jackknife(quadratic)
         else:
-            wanted, freedom = small_sample(information, refit, _is_large(packed))
+            wanted, freedom = small_sample(information, refit, by_ml, _is_large(packed))
         # Never below the observed errors, which also keeps the whole matrix valid.
         own = information.of_beta()
         cov[:p, :p] += to_user @ (at_least(own, wanted) - own) @ to_user.T

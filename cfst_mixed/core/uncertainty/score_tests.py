@@ -22,6 +22,9 @@ from ..parts.row_factors import LogLinear
 MAX_COLUMNS = 30  # with more, the test of all columns has no power left
 _SPARE = 5  # the fewest degrees of freedom that a test may have in its denominator
 _VARIANCES = ("sigma2", "D", "errors")  # the other parts are about skewness and tails
+# A group's inner scores are of order 1. One that varies by less than this is truly 0,
+# as that of an infinite ν is, or that of a parameter on which nothing depends.
+_ROUNDING = 1e-10
 
 
 class SpreadTests(NamedTuple):
@@ -51,6 +54,12 @@ def _scaled(columns: Array) -> tuple[Array, Array]:
     centred = columns - columns.mean(axis=0)
     size = np.sqrt((centred * centred).sum(axis=0)) + 1e-150
     return centred / size, size
+
+
+def _informative(scores: Array) -> Array:
+    """Drop the scores that are only rounding error, which `_scaled` would magnify."""
+    scores = np.nan_to_num(scores)
+    return scores[:, scores.std(axis=0) > _ROUNDING]
 
 
 def _test(moments: Array, scores: Array) -> tuple[Array, Array]:
@@ -109,7 +118,8 @@ def spread_tests(packed: PackedData, scores: Array, spreads: Array) -> SpreadTes
     out = SpreadTests(np.full((2, 4), np.nan), np.zeros(p))
     if not (np.isfinite(spreads).all() and np.ptp(packed.rows.X, axis=0).any()):
         return out
-    scores, size = _scaled(np.nan_to_num(scores))
+    of_beta, others = np.nan_to_num(scores[:, :p]), _informative(scores[:, p:])
+    scores, size = _scaled(np.hstack([of_beta, others]))
     basis, back = _basis(scores)
     # Each group's influence on the caller's β, in the coordinates of the basis.
     influence = packed.rescaling.to_x @ (back[:p] / size[:p, None])
@@ -149,7 +159,7 @@ def shape_test(packed: PackedData, scores: Array, covariate: Array) -> Array:
     own = [part.key for part in layout.parts if not part.shared]
     for keys in (_VARIANCES, [key for key in own if key not in _VARIANCES]):
         marked = sum((layout.marked(key) for key in keys), np.zeros(layout.size)) > 0
-        centred = _scaled(np.nan_to_num(scores[:, marked]))[0]
+        centred = _scaled(_informative(scores[:, marked]))[0]
         if not 0 < centred.shape[1] * covariate.shape[1] <= len(scores) - _SPARE:
             continue
         moments = (covariate[:, :, None] * centred[:, None]).reshape(len(scores), -1)

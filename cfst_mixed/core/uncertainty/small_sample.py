@@ -132,11 +132,12 @@ def _normal(packed: PackedData) -> PackedData:
 
 
 def small_sample(
-    information: Information, refit: Refit, known: bool
+    information: Information, refit: Refit, by_ml: LocalQuadratic | None, known: bool
 ) -> tuple[Array, Freedom]:
     """Return the covariance of the inner β, and its degrees of freedom.
 
-    If there are enough groups for the shape to be ``known``, no simpler family counts.
+    ``by_ml`` is the fit of the normal family, if that is at hand. If there are enough
+    groups for the shape to be ``known``, no simpler family counts.
     """
     quadratic, params = information.quadratic, information.params
     packed, layout = quadratic.reparam.packed, quadratic.reparam.layout
@@ -145,7 +146,7 @@ def small_sample(
     normal = _normal(packed)
     normal_start = normal.layout.adopt(start.with_nu())
     # With censored rows taken at their limits, this fit still describes the design.
-    by_ml = refit(normal.uncensored(), normal_start)
+    by_ml = by_ml or refit(normal.uncensored(), normal_start)
     # A gross outlier puts the censored normal fit near this one, and far from ours.
     at_limits = _estimates(by_ml)
     censored = packed.rows.censored.any()

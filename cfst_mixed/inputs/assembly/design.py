@@ -16,6 +16,8 @@ from ...core.numerics.linalg import Array
 from ...core.parts.errors.structure import Correlation
 from ...core.parts.row_factors import LogScale, RowFactor
 from ..formulas.factors import Factor
+from ..reading import columns
+from ..reading.table import Table
 from ..reading.text import few
 from .collinearity import Aliasing, factorise
 from .grouping import Component, Grouping
@@ -110,6 +112,43 @@ class Design:
     def fixed_triangle(self) -> Array:
         """The R of the QR decomposition of the fixed effects' design."""
         return factorise(self.require_rows().X)
+
+    @cached_property
+    def group_variables(self) -> dict[Any, Array]:
+        """The predictors that are constant in each group, with a code by group.
+
+        The codes number a variable's values in order. A variable counts even if it is
+        only in an interaction, as the arm is in a trial with a common baseline.
+        """
+        rows = self.require_rows()
+
+        def constant(x: Array) -> bool:
+            return bool((x == x[rows.first_rows][rows.group]).all())
+
+        if self.formulas is None or self.frame is None:
+            coded = {
+                name: np.unique(x, return_inverse=True)[1]
+                for name, x in zip(self.x_names, rows.X.T, strict=True)
+                if constant(x)
+            }
+        else:
+            table, factors = Table(self.frame), self.formulas.fixed.factor_infos
+            names = dict.fromkeys(name for factor in factors for name in factor.columns)
+            for term, at in self.term_slices.items():
+                # Reading a column is slow, so first rule out those that vary in X.
+                read = [name for factor in term.factors for name in factor.columns]
+                if len(read) == 1 and not constant(rows.X[:, at]):
+                    names.pop(read[0], None)
+            coded = {
+                name: columns.codes(table[name], keep_order=True)[0]
+                for name in names
+                if name in table
+            }
+        return {
+            name: code[rows.first_rows]
+            for name, code in coded.items()
+            if code.min() == 0 < code.max() and constant(code)
+        }
 
     @property
     def aliased(self) -> list[str]:

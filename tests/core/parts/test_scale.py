@@ -53,7 +53,7 @@ def test_errors_follow_the_hessian_far_from_the_origin():
 
 def test_a_scale_for_each_arm_restores_the_mean():
     data = Trial(300, "skewed", spread=2).draw(np.random.default_rng(0))
-    with pytest.warns(UserWarning, match='scale_formula="~ arm"'):
+    with pytest.warns(UserWarning, match="spread .* with arm"):
         plain = cm.mixedlm(FORMULA, data, "~t", groups="id").fit()
     res = cm.mixedlm(FORMULA, data, "~t", groups="id", scale_formula="~ arm").fit()
     assert abs(plain.tvalues["arm"]) > 4
