@@ -29,6 +29,7 @@ from .reporting import anova, variances
 from .reporting.summary import summary
 from .saving.files import read_saved, write_atomically
 from .trials import power, randomization, sensitivity
+from .trials.sample_size import sample_size
 
 
 class CFSTMixedLMResults(Estimates, ResultsWrapper):
@@ -84,6 +85,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
     bootstrap = bootstrap
     dropout_sensitivity = sensitivity.dropout_sensitivity
     power = power.power
+    sample_size = sample_size
     randomization_test = randomization.randomization_test
     check_mean = mean_check.check_mean
     compare_gaussian = mean_check.compare_gaussian

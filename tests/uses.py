@@ -58,6 +58,8 @@ USES = {
     "simulation": lambda r: r.simulate(2, rng=0),
     "new design": lambda r: r.simulate(rng=0, data=NEW.drop(columns="y")),
     "power": lambda r: r.power("t = 0", nsim=1, **QUIET),
+    "own subjects": lambda r: r.power(arm="arm", kind="groups", nsim=1, **QUIET),
+    "sample size": lambda r: r.sample_size("arm", 1.0),
     "randomization": lambda r: r.randomization_test(
         "arm", alternative="larger", rng=0
     ).summary_frame(),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 import patsy
 from scipy import sparse
+from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
 from ..core.data.rows import Outer, Rows
 from ..core.numerics.linalg import Array
 from ..inputs.assembly import keywords
+from ..inputs.assembly.collinearity import factorise
 from ..inputs.assembly.design import FIELDS, Design
 from ..inputs.assembly.grouping import Grouping
+from ..inputs.formulas.matching import places
 from ..inputs.formulas.matrices import new_matrix
 from ..inputs.reading.sizes import Limit
 from ..inputs.reading.text import few
@@ -26,7 +29,9 @@ from ..marginal.grid import Grid
 from ..marginal.predictors import Predictors
 from ..tables import text
 
+ALTERNATIVES = ("two-sided", "larger", "smaller")
 _ARMS = Limit(50, "arms", "Name the column that holds each subject's treatment.")
+_AT_THE_START = 1000.0  # a difference there counts so many times, to keep it near 0
 _NOISE = 1e-8  # the relative error of a slope's row, which is a numerical derivative
 
 
@@ -40,7 +45,7 @@ class Arms:
     name: str  # of the column
     grid: Grid
     trend: str | None
-    of_group: Array  # each group's place among `levels`; -1 if ``at`` leaves it out
+    of_group: Array  # each group's place among `levels`
     control: int
     comparisons: dict[int, Array]  # each treated arm's row, less the control's
 
@@ -51,6 +56,8 @@ class Arms:
         """Check the caller's arguments. ``use`` names the method in messages."""
         predictors = Predictors(design, use)
         predictors.discrete.add(predictors.known(arm, "arm"))
+        at = dict(at) if isinstance(at, Mapping) else at
+        named = at.pop(arm, None) if isinstance(at, dict) else None
         grid, rows = Grid.of(predictors, arm, None, at, "equal"), predictors.rows
         code = np.asarray(grid.axes[arm].code)
         if (changes := code != code[rows.first_rows][rows.group]).any():
@@ -67,16 +74,22 @@ class Arms:
             if trend is None
             else grid.slopes(predictors.known(trend, "trend"))
         )
-        contrasts = Contrasts.of("control", "none", control, levels, 1, "-")
-        weights, found = contrasts.weights.toarray(), contrasts.rows(means, _NOISE)
+        used = np.arange(len(levels))
+        if named is not None:
+            used = places(predictors.axis_at(arm, named).values, grid.axes[arm].values)
+        contrasts = Contrasts.of("control", "none", control, levels[used], 1, "-")
+        weights = contrasts.weights.toarray()
+        found = contrasts.rows(means[used], _NOISE)
         if not (np.isfinite(found).all() and found.any(axis=1).all()):
             raise ValueError(
                 f"The model gives the levels of {arm} no difference in "
                 f"{_aim(grid, trend)}, or has no value there. Change at= or trend=, or "
                 f"add an interaction with {arm} to the formula."
             )
-        comparisons = dict(zip(weights.argmax(axis=1).tolist(), found, strict=True))
-        base = int(weights[0].argmin())
+        comparisons = dict(
+            zip(used[weights.argmax(axis=1)].tolist(), found, strict=True)
+        )
+        base = int(used[weights[0].argmin()])
         return cls(arm, grid, trend, code[rows.first_rows], base, comparisons)
 
     @property
@@ -140,6 +153,40 @@ class Arms:
             ),
             **more,
         )
+
+    def fitted_part(self, rows: Array) -> Array:
+        """Leave out the columns that the fit dropped as aliased."""
+        aliasing = self.design.aliasing
+        return rows if aliasing is None else rows[..., aliasing.kept]
+
+    def with_effect(self, beta: Array, arm: int, effect: float) -> Array:
+        """Return fixed effects under which one arm's comparison has this value.
+
+        The control keeps its means, and the arms differ as little as that allows: first
+        of all at the start of time, if the comparison names a time. So an effect of 0
+        removes every term of the arm.
+        """
+        table, each = self.grid.predictors.table, range(len(self.levels))
+        X = self.fitted_part(np.array([self.rows_in(k).X for k in each]))
+        size = np.abs(X).max(axis=(0, 1))
+        X, beta, weight = X / size, beta * size, np.ones(len(table))
+        for name in (self.trend, *self.grid.named):
+            timed = name is not None and name not in self.design.group_variables
+            if timed and table[name].dtype.kind in "iuf":
+                weight[table[name] == table[name].min()] = _AT_THE_START
+        free = null_space(factorise(X[self.control]), _NOISE)
+        gaps = np.vstack((X - X[self.control]) * weight[:, None])
+        inverse = np.linalg.pinv(gaps @ free)
+        beta = beta - free @ inverse @ (gaps @ beta)
+        comparison = self.fitted_part(self.comparisons[arm]) / size
+        direction = free @ inverse @ (inverse.T @ (free.T @ comparison))
+        if not comparison @ direction > 0:
+            raise ValueError(
+                f"effect cannot set {self.describe([arm])} without changing the "
+                "control's means. Give hypothesis and fe_params instead."
+            )
+        step = (effect - comparison @ beta) / (comparison @ direction)
+        return (beta + step * direction) / size
 
     @cached_property
     def randomized(self) -> tuple[list[str], Array]:

@@ -23,7 +23,7 @@ from ..inputs.assembly.collinearity import dependencies, factorise
 from ..inputs.reading import columns
 from ..inputs.reading.text import few
 from ..tables import text
-from .arms import Arms
+from .arms import ALTERNATIVES, Arms
 from .assignments import Assignments
 from .blinding import blinded
 from .influence import TEST_FAMILIES, BlindedTrial, layout_in
@@ -96,7 +96,7 @@ def randomization_test(
     """
     fitted = self._fitted
     arms = Arms.of(fitted.design, "randomization_test", arm, at, trend, control)
-    options.choice(alternative, ("two-sided", "larger", "smaller"), "alternative")
+    options.choice(alternative, ALTERNATIVES, "alternative")
     options.choice(adjust, ("holm", "bonferroni", "none"), "adjust")
     nperm = options.count(nperm, "nperm", 19, _MOST_ASSIGNMENTS)
     families = [families] if isinstance(families, str) else list(families)
@@ -108,11 +108,17 @@ def randomization_test(
     factors, tests = arms.randomized[0], {}
     unit = f"whole levels of {' and '.join(factors)}" if factors else "subjects"
     for k in arms.comparisons:
-        pair = Pair.of(fitted, arms, k, list(dict.fromkeys(families)))
+        groups = np.flatnonzero(np.isin(arms.of_group, [arms.control, k]))
+        pair = Pair.of(fitted, arms, k, groups, families)
         own = np.unique(pair.by_cluster(stratum), return_inverse=True)[1]
         assignments = Assignments(pair.by_cluster(arms.of_group == k), own, nperm, seed)
         _refuse_too_few(assignments, alternative, text(arms.levels[k]), unit, within)
-        tests[arms.levels[k]] = ArmTest.of(pair.trial, pair.layouts, assignments)
+        if (found := ArmTest.of(pair.trial, pair.layouts, assignments)) is None:
+            raise ValueError(
+                f"The blinded fit did not converge in any of the families {families}, "
+                "so there is no test. Simplify the model's covariance."
+            )
+        tests[arms.levels[k]] = found
     permuted = unit + f", within the levels of {' and '.join(within)}" * bool(within)
     aim = [f"It aims at {arms.describe(arms.comparisons)}.", *_averages(arms)]
     return RandomizationTest(arm, tests, alternative, adjust, " ".join(aim), permuted)
@@ -132,9 +138,10 @@ class Pair:
     layouts: dict[str, Layout]  # of each family's model
 
     @classmethod
-    def of(cls, fitted: FittedModel, arms: Arms, arm: int, families: Any) -> Pair:
-        """Take the arm out of the model of their subjects."""
-        groups = np.flatnonzero(np.isin(arms.of_group, [arms.control, arm]))
+    def of(
+        cls, fitted: FittedModel, arms: Arms, arm: int, groups: Array, families: Any
+    ) -> Pair:
+        """Take the arm out of the model of these groups."""
         rows, treated = (
             arms.rows_in(k).take_groups(groups) for k in (arms.control, arm)
         )

@@ -39,16 +39,12 @@ class ArmTest:
     @classmethod
     def of(
         cls, trial: BlindedTrial, layouts: dict[str, Layout], assignments: Assignments
-    ) -> ArmTest:
-        """Fit each family blind, and permute."""
+    ) -> ArmTest | None:
+        """Fit each family blind, and permute. It is None if every fit fails."""
         tried = {name: trial.blind_influence(own) for name, own in layouts.items()}
         found = {name: own for name, own in tried.items() if own is not None}
         if not found:
-            raise ValueError(
-                f"The blinded fit did not converge in any of the families "
-                f"{list(layouts)}, so there is no test. Simplify the model's "
-                "covariance, or add the family 'normal'."
-            )
+            return None
         z, every = assignments.z(np.column_stack(list(found.values())))
         return cls(trial, layouts, assignments, list(found), z, every)
 
@@ -205,16 +201,19 @@ class RandomizationTest:
             every = extremity(own.every, self._alternative).max(axis=1)
             observed = extremity(own.z, self._alternative).max()
             beyond, p = every >= observed - 1e-9, own.combined(self._alternative)[1]
-            panel.hist(
+            # One edge lies at the observed value, so that no bar has both colours.
+            width = np.ptp(every) / min(40, len(every) // 4) or 1.0
+            low, high = (np.array([every.min(), every.max()]) - observed) / width
+            edges = observed - 1e-9 + width * np.arange(np.floor(low), high + 1.5)
+            heights = panel.hist(
                 [every[~beyond], every[beyond]],
-                min(40, len(every) // 4),
+                edges,
                 stacked=True,
                 color=["0.8", canvas.MODEL],
                 label=["Less extreme", f"As extreme (p = {p:.2g})"],
-            )
-            panel.axvline(
-                observed, color=canvas.FLAG, label=f"Observed, {observed:.2f}"
-            )
+            )[0]
+            mark = {"color": canvas.FLAG, "label": f"Observed, {observed:.2f}"}
+            panel.vlines(observed, 0, heights.max(), **mark)
             most = f"Largest {name} of the families" if own.families[1:] else name
             canvas.label(panel, most, "Number of assignments")
             panel.set_title(f"{self._arm} {text(arm)}", **canvas.VERBATIM)

@@ -15,8 +15,11 @@ from .record import HERE, KINDS, MODELS, fit_kind, interface, model, numbers, re
 
 FIRST, SECOND, THIRD = RELEASES = ["ad1cddd", "9ee8ea7", "5724814"]
 NUMBERS = {r: json.loads((HERE / r / "numbers.json").read_text()) for r in RELEASES}
-# A default that gave wrong tests in small samples. "observed" still gives its numbers.
-CORRECTED = {("model.fit", "cov_type"): "'auto'"}
+CORRECTED = {
+    # It gave wrong tests in small samples. "observed" still gives its numbers.
+    ("model.fit", "cov_type"): "'auto'",
+    ("results.power", "hypothesis"): "None",  # which was required
+}
 
 
 @cache

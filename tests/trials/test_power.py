@@ -4,12 +4,15 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import cfst_mixed as cm
 from cfst_mixed.trials import power as module
+from cfst_mixed.trials.new_trials import NewTrials, kinds_of
 from tests.trials.data import MMRM, fit, trial
 
 EFFECT = "t:arm[T.placebo]"
@@ -68,13 +71,27 @@ def test_each_trial_gets_the_fits_own_test(cov_type):
 
 
 def test_new_trials_keep_the_arms_and_the_missed_visits(res):
-    packed, rng = res._fitted.packed, np.random.default_rng(0)
-    test = module._Hypothesis.of(res, EFFECT, "two-sided")
-    kinds, column = module._kinds(packed.rows, test), packed.layout.names.index(EFFECT)
+    fitted, rng = res._fitted, np.random.default_rng(0)
+    packed, tested = fitted.packed, np.array(fitted.design.x_names) == EFFECT
+    kinds = kinds_of(fitted.design, tested)
+    trials = NewTrials(packed, fitted.fit.params, np.arange(len(kinds)), kinds)
     for size in (10, 50, 72):
-        rows = module._design(packed, kinds, size, rng).rows
-        assert (rows.X[rows.first_rows, column] > 0).sum() == size / 2
+        rows = trials.draw(size, rng).packed.rows
+        assert (rows.X[rows.first_rows, tested] > 0).sum() == size / 2
     assert_allclose(np.bincount(rows.sizes), 2 * np.bincount(packed.rows.sizes))
+
+
+@settings(max_examples=6)
+@given(st.lists(st.integers(-3, 9), min_size=2, max_size=2, unique=True), st.booleans())
+def test_recoding_the_arm_does_not_change_the_power(codes, by_sum):
+    def power(data, term):
+        res = fit(data, f"y ~ t + {term}", reml=True)
+        name = res.fe_params.index.difference(["Intercept", "t"])[0]
+        return res.power(name, 8, 8, 0.4, rng=0)
+
+    data = trial().assign(arm=lambda d: 1 * (d.arm == "drug"))
+    recoded = data.assign(arm=np.array(codes)[data.arm])
+    assert power(recoded, "C(arm, Sum)" if by_sum else "arm").equals(power(data, "arm"))
 
 
 def test_the_seed_alone_decides_the_table(res, capsys):
@@ -109,6 +126,13 @@ def test_trials_that_cannot_be_fitted_are_counted():
         ({"n_groups": 10**9}, "n_groups .* limit"),
         ({"nsim": 10**9}, "nsim .* limit"),
         ({"alpha": 5}, "alpha"),
+        ({"hypothesis": None}, "either a comparison"),
+        ({"arm": "arm"}, "not both"),
+        ({"effect": 1}, "effect needs arm="),
+        ({"kind": "groups"}, "kind='groups' needs arm="),
+        ({"unit": "site"}, "unit names 'site'.*'id'"),
+        ({"hypothesis": None, "arm": "arm", "effect": "big"}, "effect must be"),
+        ({"hypothesis": None, "arm": "arm", "control": "none"}, "'drug', 'placebo'"),
         ({"fe_params": {"dose": 1}}, "fe_params names 'dose'"),
         ({"fe_params": [1, 2]}, "fe_params must be a dict"),
         ({"fe_params": {"t": np.nan}}, "fe_params must be finite"),

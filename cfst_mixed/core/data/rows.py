@@ -120,12 +120,37 @@ class Rows:
         outer = tuple(Outer(f.Z[index], f.code[index]) for f in self.outer)
         return replace(self, **taken | {"group": group}, outer=outer, columns=columns)
 
-    def take_groups(self, chosen: Array) -> Rows:
-        """Return the chosen groups; one chosen twice becomes two groups."""
+    def rows_of(self, chosen: Array) -> Array:
+        """Return the numbers of the chosen groups' rows, one group after another."""
         sizes = self.sizes[chosen]
         shift = np.repeat(self.first[chosen] - np.cumsum(sizes) + sizes, sizes)
-        index = self.order[np.arange(sizes.sum()) + shift]
-        return self.take(index, np.repeat(np.arange(len(chosen)), sizes))
+        return self.order[np.arange(sizes.sum()) + shift]
+
+    def take_groups(self, chosen: Array) -> Rows:
+        """Return the chosen groups; one chosen twice becomes two groups."""
+        group = np.repeat(np.arange(len(chosen)), self.sizes[chosen])
+        return self.take(self.rows_of(chosen), group)
+
+    @staticmethod
+    def joined(copies: list[Rows]) -> Rows:
+        """Stack versions of the same rows. Each version's groups are further groups."""
+        first = copies[0]
+        stacked = {
+            name: np.concatenate([getattr(own, name) for own in copies])
+            for name in BY_ROW
+            if getattr(first, name) is not None
+        }
+        stacked["group"] += np.arange(len(copies)).repeat(len(first.y)) * len(
+            first.sizes
+        )
+        outer = tuple(
+            Outer(
+                np.vstack([f.Z for f in each]), np.concatenate([f.code for f in each])
+            )
+            for each in zip(*(own.outer for own in copies), strict=True)
+        )
+        columns = {k: np.vstack([a.columns[k] for a in copies]) for k in first.columns}
+        return Rows(**stacked, outer=outer, columns=columns)
 
     def in_stratum(self, stratum: int) -> tuple[Array, Array, Rows]:
         """Return the codes of a stratum's groups, its row numbers, and those rows."""
