@@ -48,12 +48,13 @@ def units_of(design: Design, unit: Any) -> Array:
     return above[unit]
 
 
-def kinds_of(design: Design, tested: Array) -> Array:
+def kinds_of(design: Design, hypothesis: Array) -> Array:
     """Rank the groups by their arms, other factors and numbers of rows, in that order.
 
-    ``tested`` marks the columns of X that are tested, whose predictors stand for the
-    arms. Values are numbered as they first appear, so that no coding matters.
+    The predictors of the columns in the ``hypothesis`` matrix stand for the arms.
+    Values are numbered as they first appear, so that no coding matters.
     """
+    tested = np.abs(hypothesis).sum(axis=0) > 0
     rows, read = design.require_rows(), set(np.array(design.x_names)[tested])
     for term, at in design.term_slices.items():
         read |= {name for f in term.factors for name in f.columns if tested[at].any()}

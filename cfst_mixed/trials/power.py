@@ -225,9 +225,7 @@ def power(
             truth = truth.set(beta=beta[None])
         if fitted.table_uncertainty.cov_type != fitted.fit.cov_type:
             cov_type = fitted.table_uncertainty.cov_type  # as its contrast is tested
-    trials = NewTrials(
-        fitted.packed, truth, units, kinds_of(design, null.matrix.any(axis=0))
-    )
+    trials = NewTrials(fitted.packed, truth, units, kinds_of(design, null.matrix))
     randomized = None
     if kind == "groups" or test == "randomization":
         # This also refuses a column that restates the arm, and so would not follow it.

@@ -36,7 +36,7 @@ def planned(fitted: FittedModel, arms: Arms) -> tuple[int, float, float]:
 def checked_effect(effect: Any) -> float:
     """Return the caller's effect as a number."""
     if isinstance(effect, bool) or not (
-        isinstance(effect, Real) and np.isfinite(effect)
+        isinstance(effect, Real) and np.isfinite(float(effect))
     ):
         raise ValueError(f"effect must be a finite number, not {effect!r}.")
     return float(effect)

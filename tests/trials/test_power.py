@@ -73,7 +73,7 @@ def test_each_trial_gets_the_fits_own_test(cov_type):
 def test_new_trials_keep_the_arms_and_the_missed_visits(res):
     fitted, rng = res._fitted, np.random.default_rng(0)
     packed, tested = fitted.packed, np.array(fitted.design.x_names) == EFFECT
-    kinds = kinds_of(fitted.design, tested)
+    kinds = kinds_of(fitted.design, 1.0 * tested[None])
     trials = NewTrials(packed, fitted.fit.params, np.arange(len(kinds)), kinds)
     for size in (10, 50, 72):
         rows = trials.draw(size, rng).packed.rows
