@@ -36,6 +36,7 @@ class Options:
     method: str = "auto"
     starts: str = "auto"  # or "none", or one of PAPER_STARTS
     given: tuple[Parameters, ...] = ()  # more starts, in the caller's units
+    given_unless_solved: bool = False  # whether Newton's maximum makes them needless
     random: int = 0  # the number of random starts
     rng: np.random.Generator | None = None
     integer: bool = False  # whether ν is a whole number
@@ -248,7 +249,9 @@ def _by_search(
         given, options = [begin, *given], replace(options, starts="none")
     limit = min(options.maxiter, SETTINGS.race_steps)
     if options.starts == "auto":
-        reparam, leaders, *_ = search(likelihood_of(packed), given, log, limit)
+        likelihood = likelihood_of(packed)
+        given = [] if options.given_unless_solved and likelihood.solved else given
+        reparam, leaders, *_ = search(likelihood, given, log, limit)
     else:
         named = _paper_starts(packed, options.starts, log)
         begin = Parameters.join([*given, *(start for _, start in named)])

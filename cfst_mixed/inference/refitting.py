@@ -38,10 +38,11 @@ def refit(
     starts: tuple[Parameters, ...],
     integer: bool,
     cov_type: str | None = None,
+    unless_solved: bool = False,
 ) -> fitter.Fit | None:
     """Run the default search with these starts too; None if it fails."""
     options = fitter.Options(given=starts, integer=integer, cov_type=cov_type)
-    return converged_fit(packed, options)
+    return converged_fit(packed, replace(options, given_unless_solved=unless_solved))
 
 
 def converged_fit(packed: PackedData, options: fitter.Options) -> fitter.Fit | None:
@@ -125,7 +126,7 @@ class Refitter:
             options = fitter.Options(given=(near,), maxiter=0, cov_type=cov_type)
             if (found := converged_fit(sample, options)) is not None:
                 return found
-        return refit(sample, (self.params,), self.integer, cov_type)
+        return self._refit(sample, cov_type)
 
     def to_responses(self, responses: Sequence[Array]) -> list[Parameters | None]:
         """Return the estimates for other responses; None where a fit fails."""
@@ -179,8 +180,19 @@ class Refitter:
     def _searched(self, sample: PackedData) -> Parameters | None:
         if not estimable(sample, self.packed):
             return None
-        found = refit(sample, (self.params,), self.integer)
+        found = self._refit(sample)
         return None if found is None else found.params
+
+    def _refit(
+        self, sample: PackedData, cov_type: str | None = None
+    ) -> fitter.Fit | None:
+        """Run the default search, with the estimates as one more start.
+
+        Newton's method needs none in many groups, or in the MMRM, where it gives up
+        at any sign of a second maximum.
+        """
+        sure = sample.n_groups >= SETTINGS.few_groups or sample.layout.errors.size > 0
+        return refit(sample, (self.params,), self.integer, cov_type, sure)
 
     def _nearest(
         self, together: Together, samples: Sequence[PackedData], n_groups: int

@@ -115,8 +115,10 @@ def _flat_profiles(packed: PackedData) -> Array:
     rows, rescaling, y = packed.rows, packed.rescaling, packed.rows.response
     responses = (y[block.index] for block in packed.blocks)
     flat = np.concatenate([a[0, (a == a[0]).all(axis=0)] for a in responses])
-    values, counts = np.unique(np.append(flat, 0.0), return_counts=True)
-    levels = np.unique([0.0, values[counts.argmax()]])
+    levels = np.zeros(1)
+    if len(flat):
+        values, counts = np.unique(np.append(flat, 0.0), return_counts=True)
+        levels = np.unique([0.0, values[counts.argmax()]])
     one = rescaling.to_x @ rescaling.to_x.T @ rows.X.mean(axis=0)
     return (
         (np.outer(levels, one) - rescaling.origin)

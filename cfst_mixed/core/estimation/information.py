@@ -13,6 +13,7 @@ measured in the optimiser's free coordinates, where it is valid at a singular D 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class Measured(NamedTuple):
 
 def observed_information(reparam: Reparameterisation, x: Array) -> Measured:
     """Measure the observed information at the free coordinates x."""
-    return _along_coordinates(reparam, x) or _along_eigenvectors(reparam, x)
+    return _along_coordinates(reparam.near(x), x) or _along_eigenvectors(reparam, x)
 
 
 def _along_coordinates(reparam: Reparameterisation, x: Array) -> Measured | None:
@@ -67,7 +68,7 @@ def _along_coordinates(reparam: Reparameterisation, x: Array) -> Measured | None
         value, gradient, _ = reparam.evaluate(
             np.vstack([x, x + moves, *[x - moves] * central])
         )
-        ahead, behind = np.split(gradient[1:], [len(moves)])
+        ahead, behind = gradient[1 : 1 + len(moves)], gradient[1 + len(moves) :]
         matrix[p:] = ((behind - ahead) / 2 if central else gradient[0] - ahead) / step
         matrix[:p, p:] = matrix[p:, :p].T
         if not (np.abs(matrix).max() <= STEEP * count and np.isfinite(value).all()):
@@ -130,6 +131,11 @@ class LocalQuadratic:
                 return replace(self, x=x, gradient=gradient, axes=axes)
         return LocalQuadratic.at(self.reparam, x)
 
+    @cached_property
+    def information(self) -> Array:
+        """Minus the Hessian."""
+        return self.axes * self.curvatures @ self.axes.T
+
     @property
     def flat(self) -> float:
         """The curvature below which the differences cannot tell its sign."""
@@ -144,7 +150,7 @@ class LocalQuadratic:
         """The inverse of the information, made positive definite."""
         return self.floored_inverse(self.flat)
 
-    @property
+    @cached_property
     def gain(self) -> float:
         """What a Newton step expects to add to the log-likelihood."""
         return float(self.gradient @ self.inverse @ self.gradient / 2)
@@ -168,23 +174,24 @@ class InformationAlong(NamedTuple):
     """An information matrix, with the directions that its rows stand for."""
 
     inner: Array  # (directions, size): in the score's coordinates
-    user: Array  # (directions, size): in the caller's vector
+    point: Parameters  # where they start
     information: Array
 
     def only(self, kept: Array) -> InformationAlong:
         """Return the information along some of the directions."""
         information = self.information[np.ix_(kept, kept)]
-        return InformationAlong(self.inner[kept], self.user[kept], information)
+        return InformationAlong(self.inner[kept], self.point, information)
+
+    def user(self, packed: PackedData) -> Array:
+        """Return the directions in the caller's vector."""
+        return self.inner @ packed.jacobian(self.point)[0].T
 
 
 def in_free_coordinates(quadratic: LocalQuadratic, at: Parameters) -> InformationAlong:
     """Return the observed information at a maximum, which may be on the boundary."""
     reparam, x = quadratic.reparam, quadratic.x[None]
     inner = reparam.free_gradient(x, reparam.parameters(x), np.eye(x.size)[None])[0].T
-    information = quadratic.axes * quadratic.curvatures @ quadratic.axes.T
-    return InformationAlong(
-        inner, inner @ reparam.packed.jacobian(at)[0].T, information
-    )
+    return InformationAlong(inner, at, quadratic.information)
 
 
 def _directions(reparam: Reparameterisation, params: Parameters) -> Array:
@@ -215,13 +222,14 @@ def in_natural_parameters(
     ahead, behind = np.split(np.nan_to_num(packed.user_scores(moved, scores)[:, 0]), 2)
     user = inner @ packed.jacobian(params)[0].T
     information = (behind - ahead) @ user.T / (2 * STEP)
-    return InformationAlong(inner, user, (information + information.T) / 2)
+    return InformationAlong(inner, params, (information + information.T) / 2)
 
 
 def hessian(likelihood: Likelihood, params: Parameters) -> Array:
     """Return the Hessian in the caller's vector; ν = ∞ has a row of zeros."""
     along = in_natural_parameters(Reparameterisation.around(likelihood, params), params)
-    back = np.linalg.inv(along.user + np.diag(~along.user.any(axis=1)))
+    user = along.user(likelihood.packed)
+    back = np.linalg.inv(user + np.diag(~user.any(axis=1)))
     out = -back @ along.information @ back.T
     return (out + out.T) / 2
 
@@ -232,5 +240,4 @@ def empirical_information(
     """Return the paper's I_e (Section 3.3), without ν and the ``fixed`` parameters."""
     inner = _directions(reparam, params)[~fixed & ~reparam.layout.marked("nu")]
     scores = reparam.likelihood.unit_scores(params)[0] @ inner.T
-    user = inner @ reparam.packed.jacobian(params)[0].T
-    return InformationAlong(inner, user, scores.T @ scores)
+    return InformationAlong(inner, params, scores.T @ scores)

@@ -47,6 +47,7 @@ _JACKKNIFE_GAIN = 1e-6
 _STALLED_GAIN = 1e-3  # a leave-one-out run that still expects this much has failed
 _LONGEST_FIRST_STEP = 0.5  # in any coordinate, since an outlier's score overshoots
 _MOST_STEPS = 100
+_FULL = 1 - 1e-8  # a leverage above this is 1, but for rounding
 
 
 def on_sample(reparam: Reparameterisation, sample: PackedData) -> Reparameterisation:
@@ -111,21 +112,23 @@ def with_responses(
     return evaluate
 
 
-def without_units(reparam: Reparameterisation, rescaling: Array) -> Evaluate:
-    """Evaluate the data without each of these independent units."""
+def without_units(reparam: Reparameterisation, units: Array, alone: Array) -> Evaluate:
+    """Evaluate the data without each of these independent units.
+
+    ``alone`` marks those of them that may be the only ones to inform a fixed effect.
+    """
     packed, unit_of_group = reparam.packed, reparam.likelihood.unit_of_group
-    if packed.reml:
+    if packed.reml and (packed.layout.outer or alone.any()):
         rows, unit_of_row = packed.rows, unit_of_group[packed.rows.group]
         X = rows.X @ packed.rescaling.to_x / np.sqrt(packed.n_rows)
-        spared = [_spared_rows(X, np.flatnonzero(unit_of_row == u)) for u in rescaling]
+        spared = [_spared_rows(X, np.flatnonzero(unit_of_row == u)) for u in units]
         if packed.layout.outer or any(map(len, spared)):
-            pairs = zip(rescaling, spared, strict=True)
+            pairs = zip(units, spared, strict=True)
             kept = (np.r_[np.flatnonzero(unit_of_row != u), own] for u, own in pairs)
             taken = (renumbered(rows.take(at, rows.group[at])) for at in kept)
             return one_by_one(reparam, list(map(packed.with_rows, taken)))
-    return reweighted(
-        reparam, 1.0 * (np.arange(unit_of_group.max() + 1) != rescaling[:, None])
-    )
+    others = np.arange(unit_of_group.max() + 1) != units[:, None]
+    return reweighted(reparam, 1.0 * others)
 
 
 def _spared_rows(X: Array, own: Array) -> Array:
@@ -136,7 +139,7 @@ def _spared_rows(X: Array, own: Array) -> Array:
     """
     # X has orthonormal columns, so the squared singular values are leverages.
     axes, sizes, _ = np.linalg.svd(X[own], full_matrices=False)
-    if (alone := axes[:, sizes**2 > 1 - 1e-8]).size == 0:
+    if (alone := axes[:, sizes**2 > _FULL]).size == 0:
         return own[:0]
     return own[qr(alone.T, mode="r", pivoting=True)[1][: alone.shape[1]]]
 
@@ -170,13 +173,21 @@ class Nearby:
             0
         ]
 
+    @cached_property
+    def _leverages(self) -> Array:
+        """The sum of the leverages of each unit's rows."""
+        likelihood = self.quadratic.reparam.likelihood
+        rows, to_x = likelihood.packed.rows, likelihood.packed.rescaling.to_x
+        squares = ((rows.X @ to_x) ** 2).sum(axis=1) / len(rows.y)
+        return np.bincount(likelihood.unit_of_group[rows.group], squares)
+
     def without(self, units: Array) -> tuple[Parameters, Array]:
         """Return the estimates without each of these units, and which converged."""
         reparam = self.quadratic.reparam
         steps = -np.nan_to_num(self.unit_gradients[units]) @ self._inverse
         longest = np.abs(steps).max(axis=1, keepdims=True)
         steps /= np.maximum(longest / _LONGEST_FIRST_STEP, 1)
-        evaluate = without_units(reparam, units)
+        evaluate = without_units(reparam, units, self._leverages[units] > _FULL)
         state = self._begin(evaluate, steps, np.ones(len(units)), False)
         converged = _ascend(evaluate, state, _JACKKNIFE_GAIN, False) < _STALLED_GAIN
         x = state.x + state.direction * converged[:, None]

@@ -81,6 +81,10 @@ class Reparameterisation:
         pieces = [p.coordinates(self.scaling, params) for p, _ in self.layout.free]
         return np.concatenate(pieces, axis=1)
 
+    def near(self, x: Array) -> Reparameterisation:
+        """Return the same coordinates, for differences around one point only."""
+        return replace(self, likelihood=self.likelihood.near(self.parameters(x[None])))
+
     def folded(self, x: Array, least: float = 0.0) -> Array:
         """Choose one of the points that give the same model."""
         pieces = [p.folded(self.scaling, x[:, at], least) for p, at in self.layout.free]
@@ -126,10 +130,12 @@ class Reparameterisation:
 def _on_effects(packed: PackedData, params: Parameters, stratum: int) -> Array:
     """Return the mean of Z'Ω⁻¹Z σ² over the groups of a stratum."""
     errors, out, count = packed.layout.errors, np.zeros((packed.layout.q,) * 2), 0
+    # The MMRM has no random effect to scale.
+    matters = errors.size and (packed.layout.effects.size or not packed.layout.normal)
     for block in packed.blocks:
         if block.stratum == stratum:
             Z = block.Z[:, None]
-            Z = errors.whiten(params.psi, block, Z).columns if errors.size else Z
+            Z = errors.whiten(params.psi, block, Z).columns if matters else Z
             Z = Z.reshape(len(Z), Z.shape[2] * Z.shape[3])
             out, count = out + Z @ Z.T, count + len(block.size)
     return out / max(count, 1)

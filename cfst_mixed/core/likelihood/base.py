@@ -107,6 +107,10 @@ class Likelihood(ABC):
         """Return minus the Hessian in β at one point, if there is a formula for it."""
         return None
 
+    def near(self, params: Parameters) -> Likelihood:
+        """Return a cheaper likelihood with the same two derivatives at one point."""
+        return self
+
     def starts(self, rough: Rough) -> Parameters | None:
         """Return starts from the fits of simpler models; None to leave it to ECME."""
         return None

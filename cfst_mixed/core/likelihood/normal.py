@@ -22,7 +22,9 @@ def restriction(packed: PackedData, information: Array) -> tuple[Array, Array]:
     """Return what REML adds, and a root (batch, p, p) of the inner β's covariance."""
     rescaling, p = packed.rescaling, packed.layout.p
     lower = each(np.linalg.cholesky, information)
-    logdet = np.log(np.einsum("bii->bi", lower) * np.diag(rescaling.from_x)).sum(axis=1)
+    logdet = np.log(np.einsum("bii->bi", lower) * rescaling.from_x.diagonal()).sum(
+        axis=1
+    )
     value = p * np.log(np.sqrt(2 * np.pi) * rescaling.scale) - logdet
     return value, each(np.linalg.inv, lower).swapaxes(1, 2)
 

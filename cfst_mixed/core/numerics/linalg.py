@@ -99,7 +99,7 @@ def group_qr(columns: Array) -> tuple[Array, Array]:
 
 def symmetric_root(matrix: Array) -> Array:
     """Return the symmetric square roots of (..., k, k) semidefinite matrices."""
-    values, vectors = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(matrix), matrix, 0.0))
     return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ flip(vectors)
 
 

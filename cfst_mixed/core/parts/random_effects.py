@@ -52,6 +52,11 @@ class Effects(Part):
         """How often each free entry occurs in the matrix: twice if off the diagonal."""
         return np.where(self.index[0] == self.index[1], 1.0, 2.0)
 
+    @cached_property
+    def basis(self) -> Array:
+        """The derivative of the matrix in each free entry, (size, q, q)."""
+        return self.full(np.eye(self.size))
+
     @property
     def names(self) -> list[str]:
         z = self.terms
@@ -106,7 +111,7 @@ class Effects(Part):
         return {self.array: to_inner @ params.get(self.array)}
 
     def _congruence(self, z: Array) -> Array:
-        return self.free(z @ self.full(np.eye(self.size)) @ z.T)
+        return self.free(z @ self.basis @ z.T)
 
     def jacobians(self, rescaling: Rescaling, inner: Parameters) -> tuple[Array, Array]:
         to_z, from_z = self._columns(rescaling)
@@ -121,7 +126,7 @@ class Effects(Part):
     def _axes(self, scaling: CoordinateScaling) -> Axes:
         precision, count = self._precision(scaling), self.size
         to_root = masked_power(precision, self.mask, -0.5)
-        roots = to_root @ self.full(np.eye(count))
+        roots = to_root @ self.basis
         products = roots[:, None] @ flip(roots)
         slopes = flip(self.free(products + flip(products)))
         return Axes(
@@ -136,6 +141,8 @@ class Effects(Part):
         return scaling.once(self.key, self._axes)
 
     def from_free(self, scaling: CoordinateScaling, x: Array) -> Values:
+        if not self.size:
+            return {self.array: np.zeros((len(x), *self.mask.shape))}
         roots = x @ self.axes(scaling).roots
         return {self.array: roots.reshape(len(x), *self.mask.shape)}
 

@@ -59,8 +59,9 @@ class Information:
             self.along = empirical_information(quadratic.reparam, params, fixed)
         else:
             self.along = _observed(quadratic, params, fixed)
-        known = np.nan_to_num(self.along.information, posinf=0, neginf=0)
-        values, axes = np.linalg.eigh(known)
+        values, axes = quadratic.curvatures, quadratic.axes
+        if (matrix := self.along.information) is not quadratic.information:
+            values, axes = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
         self.loose = values < quadratic.flat  # the flat directions
         self.half = axes / np.sqrt(np.maximum(values, quadratic.flat))
 
@@ -72,8 +73,9 @@ class Information:
     @property
     def sensitivity(self) -> Array:
         """The map (size, p) from a unit's score to its influence on the caller's β."""
-        p = self.quadratic.reparam.layout.p
-        return self._whitener @ (self.along.user[:, :p].T @ self.half).T
+        rescaling = self.quadratic.reparam.packed.rescaling
+        user = self.along.inner[:, : len(rescaling.to_x)] @ rescaling.to_x.T
+        return self._whitener @ self.half.T @ user * rescaling.scale
 
     @cached_property
     def _meat(self) -> Array:
@@ -96,7 +98,8 @@ class Information:
         A parameter gets NaN if it is fixed at a limit, if it moves along a direction
         in which the likelihood is flat, or if its variance is beyond a float's range.
         """
-        half, p = self.along.user.T @ self.half, self.quadratic.reparam.layout.p
+        packed = self.quadratic.reparam.packed
+        half, p = self.along.user(packed).T @ self.half, packed.layout.p
         variance, loose = (half**2).sum(axis=1), (half[:, self.loose] ** 2).sum(axis=1)
         share = np.where(np.arange(len(half)) < p, _FLAT_SHARE_OF_BETA, _FLAT_SHARE)
         in_range = (np.finfo(float).tiny < variance) & (variance < np.inf)

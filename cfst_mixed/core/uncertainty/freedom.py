@@ -171,10 +171,10 @@ def satterthwaite(quadratic: LocalQuadratic) -> Freedom:
     """
     reparam, x, half = quadratic.reparam, quadratic.x, spread_of_estimates(quadratic)
     values, axes = np.linalg.eigh(half @ half.T)
-    moves = np.pad(STEP * axes.T, [(0, 0), (reparam.layout.p, 0)])
+    moves = STEP * axes.T @ np.eye(len(x))[reparam.layout.p :]
     points = reparam.parameters(np.vstack([x, x + moves, x - moves]))
-    cov = each(np.linalg.inv, reparam.likelihood.beta_information(points))
-    ahead, behind = np.split(cov[1:], 2)
+    cov = each(np.linalg.inv, reparam.near(x).likelihood.beta_information(points))
+    ahead, behind = cov[1:].reshape(2, len(moves), *cov.shape[1:])
     size = np.sqrt(np.maximum(values, 0) / 2)[:, None, None] / (2 * STEP)
     return Freedom(cov[0], (ahead - behind) * size)
 

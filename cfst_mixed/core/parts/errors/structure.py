@@ -10,6 +10,7 @@ from __future__ import annotations
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -86,6 +87,20 @@ class Correlation(Stage):
         ``positive`` says that the other's first parameter was not estimated below 0.
         """
         return False
+
+    def over_visits(
+        self, psi: Array, time: Array | None, together: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the covariances (batch, visits, visits) over σ², and their pullback.
+
+        The pullback turns derivatives in those matrices into derivatives in ψ. Only
+        the pairs of visits that are ``together`` in some group need to be right.
+        """
+        timed = time is not None and self.uses_time
+        at = self.positions(time) if timed else np.arange(len(together))  # type: ignore[arg-type]
+        lags = np.abs(at[:, None] - at) * together
+        matrices, slopes = self._lookup(psi, *_table(lags))
+        return matrices + np.eye(len(at)), partial(np.einsum, "kbij,bij->bk", slopes)
 
     def lost_in_rounding(self, psi: Array) -> bool:
         """Return whether the unit of time rounds the parameters to 0 or 1."""

@@ -8,6 +8,8 @@ the unknown entries, so that those pairs of variables are independent given the 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -107,14 +109,11 @@ class Unstructured(Correlation):
     @property
     def estimated(self) -> Array:
         """Which entries of the covariance over the visits the data determine."""
-        out = np.ones((len(self.visits),) * 2, bool)
-        for i, j in self.apart:
-            out[i, j] = out[j, i] = False
-        return out
+        return _estimated(len(self.visits), self.apart)
 
     @property
     def _pairs(self) -> tuple[Array, ...]:
-        return np.nonzero(np.tril(self.estimated, -1))
+        return _pairs(len(self.visits), tuple(map(tuple, self.apart)))
 
     @property
     def names(self) -> list[str]:
@@ -131,10 +130,10 @@ class Unstructured(Correlation):
     @property
     def _step(self) -> float:
         """The factor that gives a parameter about one unit of information a row."""
-        return float(np.sqrt(len(self.visits)))
+        return len(self.visits) ** 0.5
 
     def starts(self) -> Array:
-        return np.zeros((1, len(self.names)))
+        return np.zeros((1, len(self.visits) - 1 + len(self._pairs[0])))
 
     def _triangle(self, psi: Array) -> Array:
         """Return M. The parameters are the logs of its diagonal, and the entries below.
@@ -145,7 +144,7 @@ class Unstructured(Correlation):
         m, (i, j) = len(self.visits), self._pairs
         out = np.zeros((len(psi), m, m), psi.dtype)
         out[:, i, j], out[:, 0, 0] = self._step * psi[:, m - 1 :], 1.0
-        out[:, range(1, m), range(1, m)] = np.exp(self._step * psi[:, : m - 1])
+        np.einsum("bii->bi", out)[:, 1:] = np.exp(self._step * psi[:, : m - 1])
         if not self.apart:
             return out
         back = np.linalg.inv(self.base)
@@ -160,8 +159,11 @@ class Unstructured(Correlation):
         return self._matrices(np.atleast_2d(psi))[0]
 
     def natural(self, psi: Array) -> Array:
-        matrices, (i, j) = self._matrices(psi), self._pairs
-        ratios = np.einsum("bii->bi", matrices)
+        return self.of_matrices(self._matrices(psi))
+
+    def of_matrices(self, matrices: Array) -> Array:
+        """Return the parameters that users see, from covariances over σ²."""
+        ratios, (i, j) = np.einsum("bii->bi", matrices), self._pairs
         sd = np.sqrt(ratios)
         return np.hstack([ratios[:, 1:], matrices[:, i, j] / (sd[:, i] * sd[:, j])])
 
@@ -221,20 +223,51 @@ class Unstructured(Correlation):
             middle = bar @ flip(white) + np.eye(white.shape[2])
             # Minus the derivative in M.
             slope = flip(left)[:, pattern] @ (middle @ (left @ M)[:, pattern])
-            if self.apart:
-                on_psi = with_slopes(self._triangle, psi)[1]
-                return -np.einsum("bgij,kbij->kbg", slope, on_psi, optimize=True)
-            (i, j), later = self._pairs, np.arange(1, M.shape[2])
-            on_logs = slope[..., later, later] * M[..., later, later]
-            d_psi = np.concatenate([on_logs, slope[..., i, j]], axis=2) * -self._step
-            return d_psi.transpose(2, 0, 1)
+            return -self._on_psi(psi, M, slope).transpose(2, 0, 1)
 
         return whiten_by_pattern(lower, pattern, columns, score)
+
+    def over_visits(
+        self, psi: Array, time: Array | None, together: Array
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        assert time is not None
+        rows, M = self.base[time.astype(int)], self._triangle(psi)
+        root = rows @ M
+
+        def pullback(on_matrices: Array) -> Array:
+            slope = 2 * rows.T @ on_matrices @ root
+            return self._on_psi(psi, M[:, None], slope[:, None])[:, 0]
+
+        return root @ flip(root), pullback
+
+    def _on_psi(self, psi: Array, M: Array, slope: Array) -> Array:
+        """Turn derivatives (batch, groups, m, m) in M into (batch, groups, k) in ψ."""
+        if self.apart:
+            on_psi = with_slopes(self._triangle, psi)[1]
+            return np.einsum("bgij,kbij->bgk", slope, on_psi, optimize=True)
+        (i, j), later = self._pairs, np.arange(1, M.shape[2])
+        on_logs = slope[..., later, later] * M[..., later, later]
+        return np.concatenate([on_logs, slope[..., i, j]], axis=2) * self._step
+
+
+def _estimated(visits: int, apart: tuple[tuple[int, int], ...]) -> Array:
+    out = np.ones((visits, visits), bool)
+    for i, j in apart:
+        out[i, j] = out[j, i] = False
+    return out
+
+
+@lru_cache(maxsize=64)
+def _pairs(visits: int, apart: Any) -> tuple[Array, ...]:
+    """Return the later and the earlier visit of each correlation."""
+    return np.nonzero(np.tril(_estimated(visits, apart), -1))
 
 
 def _patterns(block: Block) -> tuple[Array, Array]:
     """Return the distinct lists of visits, with -1 as padding, and each group's."""
     assert block.time is not None
     visits = np.where(block.present, block.time, -1).astype(int).T
-    distinct, pattern = np.unique(visits, axis=0, return_inverse=True)
-    return distinct, pattern.ravel()
+    # As strings of bytes, which sort far faster than the rows of a matrix.
+    lists = np.ascontiguousarray(visits + 2, np.uint8).view(f"S{visits.shape[1]}")
+    _, first, pattern = np.unique(lists[:, 0], return_index=True, return_inverse=True)
+    return visits[first], pattern
