@@ -20,9 +20,10 @@ from ..fitted.fitted_model import groups_of_strata
 from ..inference.intervals import conf_int
 from ..inputs.reading.text import few
 from ..tables import TextSafeFrame, escaped_copy
+from . import text_layout
 from .variances import reading_notes, variance_table
 
-_HEADING = "\0"  # marks the row of a heading while statsmodels lays out the text
+_HEADING = "\0"  # marks the row of a heading while the text is laid out
 _STATSMODELS_ESCAPES = "#$%&_>|"  # in the cells of a LaTeX table
 _VARIANCES = "Standard deviations and correlations"
 
@@ -69,7 +70,7 @@ class Summary(summary2.Summary):
             last = [_HEADING, *_aligned(out.tables.pop(2))]
             headings.append(_VARIANCES)
             del out.settings[2]
-        lines = summary2.Summary.as_text(out).split("\n")
+        lines = text_layout.as_text(out).split("\n")
         end = max(i for i, line in enumerate(lines) if set(line) == {"="})
         lines[end:end] = last
         width = max(map(len, lines[1 : end + len(last)]))

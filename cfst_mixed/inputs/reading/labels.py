@@ -111,12 +111,12 @@ def check_category(code: str, levels: pd.Index, count: int, dropped: list[str]) 
         kind, suspect = "dates or durations", many
         advice = "Convert it to a number, as with (t - t.min()).dt.days"
     else:
-        text = pd.Series(levels[:1000].map(str), dtype=object).str.strip()
-        text = text[~text.str.fullmatch(MISSING_CODE).astype(bool)]
-        numeric = text.str.fullmatch(_NUMBER).mean() > 0.7
+        text = [str(level).strip() for level in levels[:1000]]
+        text = [own for own in text if not re.fullmatch(MISSING_CODE, own)]
+        numeric = sum(bool(re.fullmatch(_NUMBER, a)) for a in text) > 0.7 * len(text)
         kind = "numbers as text" if numeric else "text"
         suspect = numeric and (
-            many or bool(dropped) or text.str.contains(r"\d[.,]\d").any()
+            many or bool(dropped) or any(re.search(r"\d[.,]\d", a) for a in text)
         )
         advice = ""
     # Its design matrix would be nearly square, and may not fit in memory.

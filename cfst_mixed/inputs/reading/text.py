@@ -27,8 +27,8 @@ def few(values: Any, limit: int = 5) -> str:
 
 def _unread(values: Any) -> list[str]:
     """Return some of the values that are no numbers."""
-    text = pd.Series(list(map(str, values)), dtype=object)
-    return list(text[pd.to_numeric(text, errors="coerce").isna()][:_SAMPLE])
+    text = np.array(list(map(str, values)), object)
+    return list(text[pd.isna(pd.to_numeric(text, errors="coerce"))][:_SAMPLE])
 
 
 def note_dropped_text(kept: pd.Series, dropped: pd.Series) -> None:
@@ -37,7 +37,8 @@ def note_dropped_text(kept: pd.Series, dropped: pd.Series) -> None:
     A row of units under the header has no group, and so is gone by the time that a
     message looks for the cause.
     """
-    if not _unread(kept.dropna()[:_SAMPLE]):
+    sample = kept.to_numpy()[kept.notna().to_numpy()][:_SAMPLE]
+    if not (_unread(sample[:1]) or _unread(sample)):  # the first often settles it
         kept.attrs["dropped text"] = _unread(dropped.dropna().unique())[:3]
 
 
