@@ -1,9 +1,9 @@
 """Time the package beside its peers, on one core.
 
-    python -m benchmarks.speed [peers] [levels] [errors] [scale] [cores] ...
+    python -m benchmarks.speed [peers] [levels] [errors] [trials] [scale] [cores] ...
 
-With no names it runs every part, in about a quarter of an hour. lme4 and
-mixedlm-rs are timed where they are installed. Data sets that cannot be
+With no names it runs every part, in about a quarter of an hour. lme4, mmrm
+and mixedlm-rs are timed where they are installed. Data sets that cannot be
 redistributed are read from the folder that CFST_SHARED names, or left out.
 """
 
@@ -17,6 +17,7 @@ import pandas as pd
 from . import cases
 from .measure import apart, bootstrap_seconds, lme4, measure, mixedlm, mixedlm_rs, ours
 from .refits import refits
+from .trials import trials
 
 
 def _against(case, peers):
@@ -123,7 +124,8 @@ def imports():
 
 
 def main(names):
-    every = (peers, levels, centres, errors, bootstrap, refits, scale, cores, imports)
+    every = (peers, levels, centres, errors, bootstrap, refits, trials)
+    every += (scale, cores, imports)
     parts = {part.__name__: part for part in every}
     if set(names) - set(parts):
         raise SystemExit(__doc__)

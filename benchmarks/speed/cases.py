@@ -28,15 +28,15 @@ class Case:
 
     @property
     def available(self):
-        return getattr(self.load, "func", None) is not _shared or _folder().is_dir()
+        return getattr(self.load, "func", None) is not _shared or folder().is_dir()
 
 
-def _folder():
+def folder():
     return Path(os.environ.get("CFST_SHARED", "/nonexistent")) / "data"
 
 
 def _shared(name):
-    return pd.read_csv(_folder() / f"{name}.csv").assign(t2=_square)
+    return pd.read_csv(folder() / f"{name}.csv").assign(t2=_square)
 
 
 def _square(data):

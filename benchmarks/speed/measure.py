@@ -93,22 +93,27 @@ def measure(program, case, **keywords):
     return apart(_run, program, case, keywords)
 
 
-def lme4(case):
-    """Time lme4's Gaussian fit by maximum likelihood; NaN without R or lme4."""
+def in_r(package, code, data, *arguments):
+    """Run code that prints its seconds and its log-likelihood; NaN without R."""
     if shutil.which("Rscript"):
         with tempfile.TemporaryDirectory() as folder:
             script, path = Path(folder, "fit.R"), Path(folder, "data.csv")
-            script.write_text(_LME4)
-            case.load().to_csv(path, index=False)
-            formula = f"{case.formula} + " + (case.terms or f"({case.slopes} | id)")
-            command = ["Rscript", script, path, formula, str(case.repeats)]
+            script.write_text(code)
+            data.to_csv(path, index=False)
+            command = ["Rscript", script, path, *map(str, arguments)]
             done = subprocess.run(command, capture_output=True, text=True, check=False)
         if done.returncode == 0:
             return dict(
                 zip(("seconds", "llf"), map(float, done.stdout.split()), strict=True)
             )
-        print(f"lme4 did not run: {done.stderr.strip()[-200:]}")
+        print(f"{package} did not run: {done.stderr.strip()[-200:]}")
     return {"seconds": np.nan, "llf": np.nan}
+
+
+def lme4(case):
+    """Time lme4's Gaussian fit by maximum likelihood."""
+    formula = f"{case.formula} + " + (case.terms or f"({case.slopes} | id)")
+    return in_r("lme4", _LME4, case.load(), formula, case.repeats)
 
 
 def bootstrap_seconds(case, nrep):

@@ -1,12 +1,7 @@
 """The long waits: jobs that fit many times, and sampled likelihoods."""
 
-import os
-import shutil
-import subprocess
-import tempfile
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,29 +9,19 @@ import pandas as pd
 import cfst_mixed as cm
 
 from . import cases
-from .measure import WARM_UP, apart, bootstrap_seconds, measure, mixedlm, ours
+from .measure import WARM_UP, apart, bootstrap_seconds, in_r, measure, mixedlm, ours
 
-_ANTIDEPRESSANT = Path(
-    os.environ.get("CFST_SHARED", "/nonexistent"), "data", "antidepressant.csv"
-)
+_ANTIDEPRESSANT = cases.folder() / "antidepressant.csv"
 _BOOT_MER = """
 suppressMessages(library(lme4)); d <- read.csv(commandArgs(TRUE)[1])
 f <- lmer(y ~ t * trt + (t | id), d, REML = FALSE); invisible(bootMer(f, fixef, 2))
-cat(sum(system.time(bootMer(f, fixef, 100))[1:2]))
+cat(sum(system.time(bootMer(f, fixef, 100))[1:2]), logLik(f))
 """
 
 
 def boot_mer_seconds():
     """Time 100 Gaussian refits of pbcseq by lme4; NaN without R or lme4."""
-    if not shutil.which("Rscript"):
-        return np.nan
-    with tempfile.TemporaryDirectory() as folder:
-        script, path = Path(folder, "boot.R"), Path(folder, "data.csv")
-        script.write_text(_BOOT_MER)
-        cases.pbcseq().to_csv(path, index=False)
-        command = ["Rscript", script, path]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-    return float(done.stdout) if done.returncode == 0 else np.nan
+    return in_r("lme4", _BOOT_MER, cases.pbcseq())["seconds"]
 
 
 def dropout_seconds():
