@@ -158,8 +158,8 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
             sampling.keep(fitted)
             laplace_error.errors(fitted)
             variances.mean_variances(self)
-        model = self.model._of(fitted.definition.without_data())
-        bare = type(self)(model, fitted.fit, fitted.stored)
+        left = fitted.without_data()
+        bare = type(self)(self.model._of(left.definition), left.fit, left.stored)
         bare._restore(self._settings())
         return bare
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -130,6 +130,23 @@ class FittedModel:
             self.per_group(name)
         self.outer_effects()
         _ = self.table_uncertainty
+
+    def without_data(self) -> FittedModel:
+        """Return the fit without the rows, and without all that would give them away.
+
+        Where a group's spread depends on its stratum or its covariates, the covariance
+        of its effects and the law of its distance would show those exactly.
+        """
+        design, freedom = self.design, self.fit.freedom
+        by_covariates = design.columns or {*design.given} - {"groups", "time"}
+        telling = ("cov", "Lambda", "pvalue", "cutoff") if by_covariates else ()
+        stored = {
+            name: own
+            for name, own in self.stored.items()
+            if name.split()[0] not in telling or not own.any()
+        }
+        fit = replace(self.fit, freedom=freedom and freedom.without_data())
+        return FittedModel(self.definition.without_data(), fit, stored)
 
     @cached_property
     def df(self) -> Array:

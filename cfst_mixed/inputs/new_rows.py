@@ -172,16 +172,18 @@ class NewRows:
         one stands in for it.
         """
         design, stratum = self.design, np.zeros(len(group), np.int64)
-        assert design.group_strata is not None
+        forgotten = design.rows is None and design.stored_strata is None
         if self._has("strata"):
             stratum = self.coded("strata")
             stratum = stratum if needed else stratum.clip(0)
         elif needed:
             if self._has("groups"):
                 group, gaps = self._groups()
-            if (group[~gaps] < 0).any():
+            if forgotten or (group[~gaps] < 0).any():
                 self.column("strata")  # which says how to give it
-        return np.where(group < 0, stratum, design.group_strata[group])
+        if forgotten:
+            return stratum
+        return np.where(group < 0, stratum, np.asarray(design.group_strata)[group])
 
     def column(self, role: str) -> pd.Series:
         """Find a role's values among the keywords, or in its column of the data."""
@@ -368,6 +370,8 @@ def read_groups(
     assert new.table is not None
     table, (rows, coded, _) = new.table, new.rows(False, None, scales=True)
     y = read_response(design, table) if response else np.zeros(len(table))
+    if response:
+        _warn_of_undefined(design, table, ~coded & ~np.isnan(y))
     by_bar = design.formulas.unit if "groups" not in new.given else None
     labels = None if by_bar else new.column("groups")
     groupings = [by_bar, *(factor.grouping for factor in design.outer)]
@@ -421,7 +425,25 @@ def read_response(design: Design, table: Table) -> Array:
     y, (value, present) = np.full(len(table), np.nan), factor.new_value(table)
     if value is not None:
         y[present] = value.numbers(f"The response {factor.code!r}")[:, 0]
+    if factor.needs_its_columns and (lost := factor.present(table) & ~present).any():
+        raise ValueError(
+            f"{factor.code} is NaN in row {columns.few(table.index[lost][:1])}, where "
+            "its columns have values, so the model holds that response impossible. "
+            "Correct the value, or drop the row."
+        )
     return y
+
+
+def _warn_of_undefined(design: Design, table: Table, left_out: Array) -> None:
+    """Warn of rows that a log-likelihood omits, though they lack no value."""
+    read = [*design.sources.values(), *(n for f in design.factors for n in f.columns)]
+    for name in (name for name in read if name in table):
+        left_out = left_out & ~columns.gaps(table[name])
+    if left_out.any():
+        warn(
+            f"{left_out.sum()} row(s) are left out, since a term of the model is NaN "
+            f"or infinite there, as in row {columns.few(table.index[left_out][:1])}."
+        )
 
 
 def _regrouped(grouping: Grouping, table: Table) -> tuple[Grouping, Array]:

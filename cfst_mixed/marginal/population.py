@@ -188,27 +188,24 @@ class Population:
 
 def _add_formulas(predictors: Predictors, use: str) -> None:
     """Add the columns behind the random effects and the parts, to those of the mean."""
-    design, rows = predictors.design, predictors.rows
+    design = predictors.design
     assert design.formulas is not None
-    coded = [(design.formulas.random, rows.Z)]
-    coded += [(f.infos, own.Z) for f, own in zip(design.outer, rows.outer, strict=True)]
-    for key, asked in design.columns.items():
+    infos = [*design.formulas.random, *(i for f in design.outer for i in f.infos)]
+    for asked in design.columns.values():
         if asked.info is None:
             raise ValueError(
                 f"{use} cannot evaluate {asked.part.matrix_keyword} for new rows. "
                 f"Refit with {asked.part.keyword}."
             )
-        coded.append(((asked.info,), np.pad(rows.columns[key], [(0, 0), (1, 0)])))
-    for infos, matrix in coded:
-        for info in infos:
-            predictors.add(info.factor_infos, info.term_slices, matrix)
-            matrix = matrix[:, len(info.column_names) :]
+        infos.append(asked.info)
+    for info in infos:
+        predictors.add(info.factor_infos)
     for part in design.components:
         # In vc_formula a category only numbers the subgroups, which are all new here.
         about = {} if part.info is None else part.info.factor_infos
         slopes = isinstance(part, Subgroups)
         wanted = {f: a for f, a in about.items() if slopes or a.type == "numerical"}
-        predictors.add(wanted, {}, np.zeros((0, 0)))
+        predictors.add(wanted)
 
 
 def _add_roles(predictors: Predictors) -> dict[str, Any]:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,10 +19,6 @@ from ..inputs.formulas.values import Category
 from ..inputs.reading import columns
 from ..inputs.reading.table import Table
 from ..inputs.reading.visits import names_visits, visit_codes
-
-# Evaluates one factor on new rows. It returns numbers (rows, k), with NaN where there
-# is none, or each row's place among the levels, with -1 where there is none.
-Rule = Callable[[Table], Array]
 
 
 def fixed_coding(design: Design, what: str) -> patsy.DesignInfo:
@@ -66,17 +61,11 @@ class Predictors:
         self.readers: dict[Any, list[Factor]] = {}
         self.discrete: set[Any] = set()
         self._about: dict[Factor, patsy.FactorInfo] = {}
-        self._rules: dict[Factor, Rule] = {}
-        self.add(self.info.factor_infos, design.term_slices, self.rows.X)
+        self.add(self.info.factor_infos)
         self.fixed = list(self.readers)
 
-    def add(
-        self,
-        factors: Mapping[Factor, patsy.FactorInfo],
-        slices: Mapping[patsy.Term, slice],
-        matrix: Array,
-    ) -> None:
-        """Add a formula's factors, given where its terms stand in its fitted matrix."""
+    def add(self, factors: Mapping[Factor, patsy.FactorInfo]) -> None:
+        """Add the factors of a formula."""
         for factor, about in factors.items():
             for name in (*factor.columns, *factor.outside):
                 if name not in self.table or name in factor.outside:
@@ -84,10 +73,9 @@ class Predictors:
                 if columns.gaps(self.table[name]).any():
                     raise _needs_column(factor, f"{name} has missing values")
                 self.readers.setdefault(name, []).append(factor)
-            if factor not in self._rules:
-                self._about[factor] = about
-                at = slices.get(patsy.Term([factor]), slice(0))
-                self._rules[factor] = self._rule(factor, matrix[:, at])
+            if not factor.columns:
+                raise _needs_column(factor, "it reads no column of the data")
+            self._about.setdefault(factor, about)
 
     def known(self, name: Any, role: str) -> Any:
         """Return a predictor's name, or say which there are."""
@@ -116,7 +104,7 @@ class Predictors:
         """Return the design matrix of new rows; NaN where a factor has no value."""
         coded, unseen = dict[str, Array | Category](), np.zeros(count, bool)
         for factor in info.factor_infos:
-            coded[factor.code] = values = self._rules[factor](table)
+            coded[factor.code] = values = self._evaluate(factor, table)
             if self.is_categorical(factor):
                 coded[factor.code] = Category(values, None)
                 unseen |= values < 0
@@ -125,6 +113,7 @@ class Predictors:
         return out
 
     def _evaluate(self, factor: Factor, table: Table) -> Array:
+        """Return numbers (rows, k) or places among the levels; NaN or -1 for none."""
         about, (value, keep) = self._about[factor], factor.new_value(table)
         if self.is_categorical(factor):
             out = np.full(len(table), -1)
@@ -136,45 +125,6 @@ class Predictors:
             numbers[keep] = value.numbers(factor.code)
         return numbers
 
-    def _rule(self, factor: Factor, fitted: Array) -> Rule:
-        if not factor.columns:
-            raise _needs_column(factor, "it reads no column of the data")
-        if factor.is_column or self._goes_by_row(factor):
-            return partial(self._evaluate, factor)
-        if (curve := self._polynomial(factor, fitted)) is None:
-            raise _needs_column(factor, "its value in one row depends on other rows")
-        return lambda table: curve(table[factor.columns[0]].to_numpy(float))[:, None]
-
-    def _goes_by_row(self, factor: Factor) -> bool:
-        """Whether a row's value is the same on its own, unlike ``x - x.mean()``."""
-        whole, own = self._evaluate(factor, self.table), factor.columns
-        codes = [columns.codes(self.table[name])[0] for name in own]
-        keys = [*codes, whole.reshape(len(whole), -1)[:, 0]]
-        size = np.abs(np.nan_to_num(whole)).max(axis=0)
-        for row in {end(key) for key in keys for end in (np.argmin, np.argmax)}:
-            alone = table_of({name: self.table[name].iloc[[row, row]] for name in own})
-            try:
-                found = self._evaluate(factor, alone)
-            except ValueError:
-                return False
-            if not (np.abs(found - whole[row]) <= 1e-9 * size).all():
-                return False
-        return True
-
-    def _polynomial(self, factor: Factor, coded: Array) -> Any:
-        """Recover the formula of a column centred, scaled or squared by hand."""
-        values = self.table[factor.columns[0]]
-        simple = len(factor.columns) == 1 and values.dtype.kind in "iuf"
-        if not coded.shape[1] or not simple or self.is_categorical(factor):
-            return None
-        x = values.to_numpy(float)
-        # Any k values lie on a curve of degree k - 1, which proves nothing.
-        for degree in range(1, min(max(values.nunique() - 1, 2), 4)):
-            curve = np.polynomial.Polynomial.fit(x, coded[:, 0], degree)
-            if np.abs(curve(x)[:, None] - coded).max() < 1e-10 * np.abs(coded).max():
-                return curve
-        return None
-
     def axis(self, name: Any) -> Axis:
         """Return a factor's levels, or a covariate's mean."""
         values, readers = self.table[name], self.readers[name]
@@ -183,7 +133,7 @@ class Predictors:
         if name == self.design.sources.get("time") or names_visits(levels):
             code = visit_codes(values, name, required=False)[0]
         cuts = {
-            f: self._rules[f](self.table) for f in readers if self.is_categorical(f)
+            f: self._evaluate(f, self.table) for f in readers if self.is_categorical(f)
         }
         for factor, own in cuts.items():
             if _combined([own, code]).max() == _combined([own]).max():

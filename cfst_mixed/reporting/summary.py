@@ -16,7 +16,6 @@ from .. import tables
 from ..core.parts.layout import Layout
 from ..diagnostics.notes import notes
 from ..fitted.estimates import Estimates
-from ..fitted.fitted_model import groups_of_strata
 from ..inference.intervals import conf_int
 from ..inputs.reading.text import few
 from ..tables import TextSafeFrame, escaped_copy
@@ -179,9 +178,8 @@ def _own_notes(self: Estimates) -> list[str]:
             f"were dropped: {few(aliased, 10)}."
         )
     if fitted.layout.stratified:
-        counts = zip(
-            fitted.layout.strata, map(np.sum, groups_of_strata(fitted)), strict=True
-        )
+        sizes = np.asarray(fitted.design.groups_by_stratum)
+        counts = zip(fitted.layout.strata, sizes, strict=True)
         found.append(
             f"Groups in each stratum: {'; '.join(f'{s}: {n}' for s, n in counts)}. "
             "Scale is the average of the strata's sigma2."

@@ -16,7 +16,7 @@ State = dict[str, Any]
 
 _DESIGN = (
     *("sizes", "y_name", "x_names", "z_names", "n_dropped", "labelled"),
-    *("given", "sources", "censored", "d_mask", "unit", "stored_strata"),
+    *("given", "sources", "censored", "d_mask", "unit", "stratum_sizes"),
     "limits",
 )
 
@@ -28,6 +28,8 @@ def fields(source: Any, names: tuple[str, ...]) -> State:
 
 def dump_design(design: Design) -> State:
     """Return the keys of a model's state that hold its design."""
+    if design.rows is None:  # it may come from an earlier file, which held more
+        design = design.without_data()
     dropped = design.dropped
     return {
         "design": fields(design, _DESIGN),

@@ -141,6 +141,7 @@ def dump_factor(factor: Factor) -> dict[str, Any]:
             if not (name in _PATSY and value is _PATSY[name])
         },
         "transforms": [dict(vars(t)) for t in factor.state["transforms"].values()],
+        "across": factor.across,
     }
 
 
@@ -148,7 +149,7 @@ def load_factor(code: str, state: dict[str, Any]) -> Factor:
     """Invert ``dump_factor``."""
     names = {n: load_variable(n, saved) for n, saved in state["variables"].items()}
     factor = Factor(code, patsy.EvalEnvironment([names]))
-    factor.columns = state["columns"]
+    factor.columns, factor.across = state["columns"], state.get("across")
     # A transform of the caller's that could not be restored fails when it is used.
     transforms = factor.state["transforms"].values()
     for transform, learnt in zip(transforms, state["transforms"], strict=False):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import decimal
 import pickle
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +18,10 @@ from ..inputs.reading import columns
 _BUILT_IN = {str, bytes, bool, int, float, complex, type(None)}
 _STANDARD = {datetime.date, datetime.time, datetime.datetime, datetime.timedelta}
 _PANDAS = (pd.Timestamp, pd.Timedelta, pd.Period, pd.Interval)
+# The units of periods that have a new name and an old one.
+_RENAMED = [
+    own.split() for own in ("Y A", "h H", "min T", "s S", "ms L", "us U", "ns N")
+]
 
 
 def dump_label(label: Any) -> Any:
@@ -104,7 +109,7 @@ def _load_values(state: dict[str, Any]) -> Any:
         left, right = map(_load_values, state["ends"])
         return pd.arrays.IntervalArray.from_arrays(left, right, state["closed"])
     if "ordinals" in state:
-        return pd.arrays.PeriodArray(state["ordinals"], dtype=state["dtype"])
+        return pd.arrays.PeriodArray(state["ordinals"], dtype=_period(state["dtype"]))
     if "labels" in state:
         return np.fromiter(map(load_label, state["labels"]), object)
     values = pd.Series(state["values"], dtype=state["values"].dtype)
@@ -120,6 +125,15 @@ def _load_values(state: dict[str, Any]) -> Any:
         if not isinstance(kind, np.dtype):
             return values.astype(kind).array
     return state["values"]
+
+
+def _period(name: str) -> pd.PeriodDtype:
+    """Read a period's dtype, whose name pandas 2.2 changed for some units."""
+    count, unit, anchor = re.findall(r"\[(\d*)([A-Za-z]+)(.*)\]", name)[0]
+    for own in next((own for own in _RENAMED if unit in own), ()):
+        with suppress(TypeError, ValueError):
+            return pd.PeriodDtype(f"{count}{own}{anchor}")
+    return pd.PeriodDtype(f"{count}{unit}{anchor}")
 
 
 def dump_index(index: pd.Index | None) -> Any:
@@ -190,6 +204,11 @@ def load_frame(
     """Invert ``dump_frame``."""
     if state is None:
         return None
-    found = {name: _load_values(saved) for name, saved in state.items()}
-    frame = pd.DataFrame({n: pd.Series(v, dtype=v.dtype) for n, v in found.items()})
+    found = {}
+    for name, saved in state.items():
+        # The fit has its own copy of what it uses, so no column is worth a failure.
+        with suppress(Exception):
+            values = _load_values(saved)
+            found[name] = pd.Series(values, dtype=values.dtype)
+    frame = pd.DataFrame(found)
     return frame.set_axis(index) if found else pd.DataFrame(index=index)

@@ -7,10 +7,12 @@ pickles. A change to the keys or to their meaning needs a new ``FORMAT`` and a s
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import patsy
 
 from ..core.fitter import Fit
 from ..core.numerics.families import FAMILIES, NORMAL_DF
@@ -20,6 +22,10 @@ from ..core.parts.parameters import Parameters
 from ..core.uncertainty.freedom import Freedom
 from ..fitted.definition import ModelDefinition
 from ..fitted.fitted_model import FittedModel
+from ..inputs.assembly.design import Design
+from ..inputs.formulas.across_rows import polynomial
+from ..inputs.formulas.values import Value
+from ..inputs.reading.table import Table
 from ..inputs.specification import Specification
 from .saved_design import State, dump_design, dump_part, load_design, load_part
 
@@ -83,6 +89,23 @@ def _model_to_4(state: State) -> State:
     return state | changed | {"layout": state["layout"] | {"spec": spec}}
 
 
+def _learn_dependence(design: Design) -> None:
+    """Find the terms such as ``x - x.mean()``, which earlier formats did not mark."""
+    assert design.formulas is not None
+    table, rows = Table(design.frame), design.require_rows()
+    every, response = np.ones(len(table), bool), design.formulas.response
+    for factor in filter(None, [response, *design.factors]):
+        # What cannot be evaluated fails only when a prediction needs it.
+        with suppress(ValueError):
+            own = rows.X[:, design.term_slices.get(patsy.Term([factor]), slice(0))]
+            value = factor.value(table, every)
+            factor.learn_dependence(table, every, value)
+            if factor.across and design.n_dropped:  # the dropped rows counted too
+                inputs = [table[name] for name in factor.columns]
+                curve = None if value.categorical else polynomial(inputs, Value(own))
+                factor.across = {"curve": curve, "checksum": None}
+
+
 def _model_to_3(state: State) -> State:
     """Add the strata, and rename the scale model's design, which was called W."""
     layout = {"spec": state["spec"], "parts": state["parts"], "strata": ()}
@@ -133,6 +156,8 @@ def _saved(state: State) -> State:
 
 def dump_results(model: Any, fitted: FittedModel) -> State:
     """Return the state of results; the model saves itself."""
+    if fitted.design.rows is None:  # they may come from an earlier file with more
+        fitted = fitted.without_data()
     fit = dict(vars(fitted.fit))
     del fit["gaussian"]  # the same fit is made again if it is needed
     points = {name: fit.pop(name).arrays for name in ("params", "rivals")}
@@ -163,6 +188,8 @@ def load_model(state: State) -> ModelDefinition:
     state = _current(state)
     design, saved = load_design(state), state["layout"]
     layout = Layout(tuple(map(load_part, saved["parts"])), saved["strata"])
+    if state["format"] <= 3 and design.frame is not None:
+        _learn_dependence(design)
     serial = layout.errors.correlation
     if state["format"] == 1 and serial is not None and design.rows is not None:
         # A refit's starts use more of the rows' spacing than format 1 saved.

@@ -6,7 +6,6 @@ if it depends only on the subject, or only on the visit and the arm.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +17,6 @@ from ..core.numerics.linalg import Array
 from ..core.parts.layout import Layout
 from ..fitted.fitted_model import FittedModel
 from ..inputs.assembly.design import FIELDS, Design
-from ..inputs.formulas.factors import Factor
 from ..inputs.new_rows import NewRows, read_response, with_components, with_limits
 from ..inputs.reading import columns
 from ..inputs.reading.table import Table
@@ -85,17 +83,6 @@ def _shared_row(row: Array, code: Array, key: Array) -> Array | None:
     return found[key] if (code[found[key]] == code[row])[known].all() else None
 
 
-def _factors(design: Design) -> Iterator[Factor]:
-    """Yield everything that the model's formulas evaluate, but the response."""
-    formulas = design.formulas
-    assert formulas is not None
-    for info in design.codings:
-        yield from info.factor_infos
-    groupings = [getattr(a, "grouping", None) for a in design.components + design.outer]
-    for grouping in filter(None, [formulas.unit, *groupings]):
-        yield from grouping.factors
-
-
 def _roles(fitted: FittedModel) -> list[str]:
     """Name the keywords whose values the model needs at a missed visit."""
     serial = fitted.layout.errors.correlation
@@ -106,7 +93,7 @@ def _roles(fitted: FittedModel) -> list[str]:
 def model_columns(fitted: FittedModel) -> dict[str, bool]:
     """Name the columns that the model reads; true if it knows only the fit's values."""
     design, table = fitted.design, Table(fitted.design.frame)
-    names = {name: False for factor in _factors(design) for name in factor.columns}
+    names = {name: False for factor in design.factors for name in factor.columns}
     for role in _roles(fitted):
         if role in design.sources:
             names[design.sources[role]] = design.labels_of(role) is not None
@@ -134,7 +121,7 @@ def _new_rows(fitted: FittedModel, schedule: Schedule) -> NewRows:
         what = f"{role}, which was not given as the name of a column,"
         return CompletedColumn.of(schedule, padded, what).stacked()
 
-    for factor in _factors(design):
+    for factor in design.factors:
         for name in factor.outside:
             raise ValueError(
                 f"{name} in the formula is not a column of the data, so it is unknown "
@@ -176,7 +163,6 @@ def all_rows(fitted: FittedModel, schedule: Schedule) -> tuple[Rows, Layout]:
             "visit."
         )
     seen, fit_rows = np.flatnonzero(schedule.observed), schedule.row[schedule.observed]
-    _check_coding(design, rows.take(seen, rows.group[seen]), fit_rows)
     if rows.stratum is not None:
         rows = replace(rows, stratum=_strata(schedule, rows.stratum))
     subject, visit = np.divmod(np.arange(len(complete)), len(schedule.visits))
@@ -251,21 +237,3 @@ def _strata(schedule: Schedule, stratum: Array) -> Array:
     own = np.split(stratum, 2)[0]
     control = np.unique(own.reshape(schedule.row.shape)[~schedule.treated])
     return np.append(own, np.full(len(own), control[0]) if len(control) == 1 else own)
-
-
-def _check_coding(design: Design, again: Rows, fit_rows: Array) -> None:
-    """Refuse a term such as ``x - x.mean()``, which changes when rows are added."""
-    rows = design.require_rows()
-    pairs = [(design.x_names, rows.X, again.X), (design.z_names, rows.Z, again.Z)]
-    for key, asked in design.columns.items():
-        pairs.append((list(asked.part.columns), rows.columns[key], again.columns[key]))
-    for labels, old, new in pairs:
-        if labels:
-            old = old[fit_rows]
-            changed = np.abs(new - old).max(axis=0) > 1e-8 * np.abs(old).max(axis=0)
-            if changed.any():
-                raise ValueError(
-                    f"{labels[changed.argmax()]} cannot be evaluated at missed visits, "
-                    "since its value in one row depends on the other rows. Make it a "
-                    "column of the data, or use center() or standardize(), and refit."
-                )

@@ -230,8 +230,8 @@ def test_bad_keywords_are_named(res, keywords, message):
         ),
         (
             lambda d: d,
-            {"formula": "y ~ t * arm + I(base - base.mean())"},
-            r"base.mean\(\)\) cannot be evaluated at missed visits",
+            {"formula": "y ~ t * arm + base.rank()"},
+            r"base.rank\(\) cannot be evaluated on other rows",
         ),
         (lambda d: d, {"cov_struct": cm.AR(1)}, "fitted without time="),
     ],

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..estimation.information import LocalQuadratic
 from ..numerics.linalg import Array, flip
-from .freedom import Freedom, JointTest
+from .freedom import CoefficientFreedom, Freedom, JointTest
 from .response_covariance import BlockPattern, MarginalCovariance, UnitBatches
 
 MAX_STORED = 30_000_000  # numbers in each array of the degrees of freedom
@@ -39,6 +39,13 @@ class ClusterFreedom(Freedom):
 
     links: Array  # each H_j, (clusters, p, p)
     squares: Array  # each H_j H_j'
+
+    def without_data(self) -> Freedom:
+        """Drop the stacks, from which each cluster's covariates could be worked out."""
+        each = self.df(np.eye(len(self.whole)))
+        return CoefficientFreedom(
+            self.whole, np.zeros((0, *self.whole.shape)), each=each
+        )
 
     def mapped(self, matrix: Array) -> Freedom:
         return replace(

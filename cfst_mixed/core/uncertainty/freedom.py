@@ -14,6 +14,10 @@ from ..numerics.linalg import Array, each
 from ..parts.layout import Layout
 
 _RANK = 1e-14  # an eigenvalue below this share of the largest counts as 0
+_REMOVED = (
+    "With cov_type='cr2', a test of more than one coefficient needs each cluster's "
+    "design, which remove_data() took out. Make the test before that, or refit."
+)
 
 
 class JointTest(NamedTuple):
@@ -54,6 +58,10 @@ class Freedom:
         """Invert `dump`. Files of earlier releases name no kind."""
         kind = Freedom.kinds.get(state.get("kind", ""), Freedom)
         return kind(**{name: a for name, a in state.items() if name != "kind"})
+
+    def without_data(self) -> Freedom:
+        """Return what may be kept once the data are removed."""
+        return self
 
     def mapped(self, matrix: Array) -> Freedom:
         """Return the same for the coefficients ``matrix @ β``."""
@@ -109,6 +117,24 @@ class RobustFreedom(Freedom):
         rows = _standardised(contrasts, cov)
         slopes = rows @ np.array([*self.shares, *self.caps]) @ rows.T
         return np.linalg.eigh((slopes @ slopes).sum(axis=0))[1].T @ rows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoefficientFreedom(Freedom):
+    """The degrees of freedom of each fixed effect alone, and of no other contrast."""
+
+    each: Array  # (p,)
+
+    def df(self, contrasts: Array) -> Array:
+        used = np.nan_to_num(contrasts) != 0
+        if (used.sum(axis=1) > 1).any():
+            raise ValueError(_REMOVED)
+        return np.where(used.any(axis=1), self.each[used.argmax(axis=1)], np.inf)
+
+    def joint(self, contrasts: Array, cov: Array) -> JointTest:
+        if np.count_nonzero(contrasts.any(axis=0)) > 1:
+            raise ValueError(_REMOVED)
+        return JointTest(1.0, float(self.df(contrasts).min()))
 
 
 def _standardised(contrasts: Array, cov: Array) -> Array:

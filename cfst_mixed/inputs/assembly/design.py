@@ -102,7 +102,8 @@ class Design:
     time_ordered: bool = True  # whether an ordered Categorical gave those
     unit: str | None = None  # the name of the groups' factor, if there are bar terms
     strata: pd.Index | None = None  # the labels of the codes in ``rows.stratum``
-    stored_strata: Array | None = None  # `group_strata`, once the data are removed
+    stratum_sizes: Array | None = None  # in groups; set once the data are removed
+    stored_strata: Array | None = None  # `group_strata`, in earlier files without data
     aliasing: Aliasing | None = None  # if ``x_names`` and ``rows.X`` lack some columns
     # Each limit that was given, by its side: a number, the name of a column, or None
     # for other values by row.
@@ -181,6 +182,14 @@ class Design:
         infos += [info for factor in self.outer for info in factor.infos]
         return [info for info in infos if info is not None]
 
+    @property
+    def factors(self) -> list[Factor]:
+        """Everything that the model's formulas evaluate, but the response."""
+        groupings = [getattr(a, "grouping", None) for a in self.components + self.outer]
+        groupings.append(self.formulas and self.formulas.unit)
+        found = [factor for info in self.codings for factor in info.factor_infos]
+        return found + [factor for own in groupings if own for factor in own.factors]
+
     def with_columns(self, own: PartColumns, matrix: Array) -> Design:
         """Return the design with one more part's columns, or with others for a part."""
         rows, key = self.require_rows(), own.part.key
@@ -219,10 +228,18 @@ class Design:
     @property
     def group_strata(self) -> Array | None:
         """The code of each group's stratum, or None for a model without strata."""
-        if self.rows is None:
+        if self.strata is None or self.stored_strata is not None:
             return self.stored_strata
-        stratum = self.rows.stratum
-        return None if stratum is None else stratum[self.rows.first_rows]
+        rows = self.require_rows()
+        assert rows.stratum is not None
+        return rows.stratum[rows.first_rows]
+
+    @property
+    def groups_by_stratum(self) -> Array | None:
+        """The number of groups in each stratum, or None for a model without strata."""
+        if self.strata is None or self.stratum_sizes is not None:
+            return self.stratum_sizes
+        return np.bincount(np.asarray(self.group_strata))
 
     def require_rows(self) -> Rows:
         """Return the rows, or say that they were removed."""
@@ -248,9 +265,11 @@ class Design:
         return f"row {place} (group {few(label)})"
 
     def without_data(self) -> Design:
-        """Return the design with nothing that has an entry for each row."""
-        gone: dict[str, Any] = dict.fromkeys(("rows", "index", "frame", "dropped"))
-        return replace(self, stored_strata=self.group_strata, **gone)
+        """Return the design with no row, and without each group's stratum."""
+        gone: dict[str, Any] = dict.fromkeys(
+            ["rows", "index", "frame", "dropped", "stored_strata"]
+        )
+        return replace(self, stratum_sizes=self.groups_by_stratum, **gone)
 
 
 def term_names(infos: Iterable[patsy.DesignInfo]) -> list[str]:

@@ -21,7 +21,7 @@ from ...core.numerics.linalg import Array
 from ..reading import columns, labels
 from ..reading.table import Table
 from ..reading.text import holds_text
-from . import syntax
+from . import across_rows, syntax
 from .syntax import FormulaError
 from .values import Box, Value
 
@@ -47,6 +47,10 @@ class Factor(patsy.EvalFactor):
         The caller's names that hold a value for each row of the fit.
     passes : int
         How often its stateful transforms must see the data; 0 if it has none.
+    across : dict or None
+        None unless a row's value depended on the other rows of the fit. It then has
+        the ``curve`` that gives the same values, and the ``checksum`` of those rows.
+        Either may be None.
     """
 
     def __init__(
@@ -68,6 +72,7 @@ class Factor(patsy.EvalFactor):
             n: _snapshot(v) for n, v in others.items() if n not in self.outside
         }
         self.state: dict[str, Any] = {}
+        self.across: dict[str, Any] | None = None
         own = patsy.EvalEnvironment([self.variables])
         if found.source.isidentifier():  # patsy's state, without its search for calls
             self.passes = 0
@@ -141,10 +146,56 @@ class Factor(patsy.EvalFactor):
         keep = self.present(table)
         if not keep.any():
             return None, keep
-        value = self.value(table, keep)
+        value = self._as_in_fit(table, keep)
         present = ~value.gaps
         keep[keep.copy()] = present
         return (value.take(present) if present.any() else None), keep
+
+    def learn_dependence(self, table: Table, keep: Array, value: Value) -> None:
+        """Set `across`, from the ``value`` that the code has on the fit's rows."""
+        if self._depends_on_others(table, keep, value):
+            inputs = [] if self.outside else self._kept(table, keep)
+            self.across = {
+                "curve": across_rows.polynomial(inputs, value),
+                "checksum": across_rows.checksum(inputs),
+            }
+
+    def _kept(self, table: Table, keep: Array) -> list[pd.Series]:
+        return [columns.take(table[name], keep) for name in self.columns]
+
+    def _depends_on_others(self, table: Table, keep: Array, value: Value) -> bool:
+        if self.syntax.bare or across_rows.plainly_by_row(
+            self.syntax.tree, self.variables
+        ):
+            return False
+
+        def on(chosen: Array) -> Value:
+            some = keep.copy()
+            some[keep] = chosen
+            return self.value(table, some)
+
+        return across_rows.depends_on_others(on, value, self._kept(table, keep))
+
+    def _as_in_fit(self, table: Table, keep: Array) -> Value:
+        """Evaluate the code so that no new row's value depends on the others."""
+        if self.across is None:
+            value = self.value(table, keep)
+            # The fit's rows may not have shown it, as for x.fillna(x.mean()).
+            if not self._depends_on_others(table, keep, value):
+                return value
+        elif self.across["curve"] is not None:
+            x = columns.numbers(self._kept(table, keep)[0], repr(self.columns[0]))
+            return Value(np.polynomial.Polynomial(*self.across["curve"])(x)[:, None])
+        elif (known := self.across["checksum"]) and known == across_rows.checksum(
+            self._kept(table, keep)
+        ):
+            return self.value(table, keep)
+        raise FormulaError(
+            f"{self.code} cannot be evaluated on other rows than the fit's, since its "
+            "value in one row depends on the other rows. Make it a column of the data, "
+            "or use center() or standardize(), which remember the fit's rows, and "
+            "refit."
+        )
 
     def _inputs(self, table: Table, keep: Array, index: pd.Index) -> dict[Any, Any]:
         """Return copies of the kept rows of all that has a value for each row."""
@@ -259,6 +310,7 @@ def evaluate(
         gap = gaps[repr(code)] = ~present
         if not factor.passes and present.any():
             value = factor.value(table, present)
+            factor.learn_dependence(table, present, value)
             early[code], gap[present] = (value, present), value.gaps
             lost[code] = factor.needs_its_columns and gap[present].sum()
     keep, values = complete(gaps), {}
@@ -285,6 +337,7 @@ def _learnt(factor: Factor, table: Table, keep: Array) -> Value:
             "infinite. Compute that value as a column of data, with NaN in the "
             "rows to drop."
         )
+    factor.learn_dependence(table, keep, value)
     return value
 
 
