@@ -24,7 +24,9 @@ from .inputs.options import optional_flag
 
 # Spreadsheets skip leading blanks, and some accept the full-width signs too.
 _FORMULA = re.compile(r"[\t\r\n]|[\s\ufeff]*[=+\-@\uff1d\uff0b\uff0d\uff20]")
-_NUMBER = re.compile(r" *[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_VALUE = r"(?:[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|inf)|NaN)"
+# A number, with any standard error or interval, is no formula.
+_NUMBER = re.compile(rf" *{_VALUE}(?: \({_VALUE}\)| \[{_VALUE}, {_VALUE}\])?", re.ASCII)
 
 # Without these HTML classes a notebook typesets what stands between dollar signs.
 NO_MATH = "tex2jax_ignore mathjax_ignore"

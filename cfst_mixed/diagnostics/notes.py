@@ -19,6 +19,8 @@ from .mean_evidence import CONTRAST, LEVELS, MATTERS, Evidence, adjusted, differ
 
 FEWEST_GROUPS = 10  # for a skewed or heavy-tailed distribution, or for a sandwich
 _FEW_FOR_Z = 30  # groups, or degrees of freedom, below which z tests are too liberal
+_FEW_FREEDOM = 60  # below this, a p-value of 0.05 from a z test is a tenth too small
+_MANY_UNITS = 200  # these nearly always give more, and the count would slow the summary
 _ROUNDED = (
     "phi1 is the correlation one unit of time apart, and rounds to 0 or 1. Rescale "
     "time so that a usual gap is near 1."
@@ -196,15 +198,22 @@ def _units(fitted: FittedModel) -> int:
 
 
 def _few_for_z(fitted: FittedModel) -> list[str]:
-    t_tests = fitted.fit.freedom is not None
-    if t_tests or not fitted.layout.p or _units(fitted) >= _FEW_FOR_Z:
+    if fitted.fit.freedom is not None or not (p := fitted.layout.p):
         return []
+    few = f"{_units(fitted)} units"
+    if _units(fitted) >= _FEW_FOR_Z:
+        if _units(fitted) >= _MANY_UNITS:
+            return []
+        # The tables of a default normal fit have t tests, and would disagree.
+        if not (df := fitted.table_uncertainty.df(np.eye(p)).min()) < _FEW_FREEDOM:
+            return []
+        few = f"as few as {df:.0f} degrees of freedom"
     way = "cov_type='auto'"
     if fitted.layout.normal and not any(fitted.design.censored or ()):
         way = "fit(reml=True, cov_type='satterthwaite')"
     elif fitted.layout.normal:
         way = "cov_type='small-sample'"
-    return [f"With {_units(fitted)} units, z tests reject too often: use {way}."]
+    return [f"With {few}, z tests reject too often: use {way}."]
 
 
 def _nu(fitted: FittedModel, key: str) -> list[float]:

@@ -218,14 +218,12 @@ class Estimates(ResultsNames, LikelihoodModelResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting every entry of ``params``; NaN under REML."""
-        return np.nan if self.reml else 2 * (self.df_modelwc - self.llf)
+        return np.nan if self.reml else criteria(self)["aic"]
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the log of the number of rows; NaN under REML."""
-        if self.reml:
-            return np.nan
-        return float(np.log(self.nobs) * self.df_modelwc - 2 * self.llf)
+        return np.nan if self.reml else criteria(self)["bic"]
 
     @property
     def bse(self) -> Any:
@@ -399,3 +397,10 @@ class Estimates(ResultsNames, LikelihoodModelResults):
 
     def _fitted_rows(self, rows: Rows) -> Array:
         return rows.X @ self._fitted.fit.params.beta[0] + self._fitted.random_part(rows)
+
+
+def criteria(fit: Estimates) -> dict[str, float]:
+    """Return the log-likelihood, AIC and BIC as tables print them, under REML too."""
+    count, llf = fit.df_modelwc, fit.llf
+    bic = float(np.log(fit.nobs) * count - 2 * llf)
+    return {"llf": llf, "aic": 2 * (count - llf), "bic": bic}

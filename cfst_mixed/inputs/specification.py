@@ -10,7 +10,6 @@ import numpy as np
 
 from ..caller import warn
 from ..core.data.rows import Rows
-from ..core.estimation.identification import confounded
 from ..core.likelihood.outer.laplace import check_size
 from ..core.likelihood.packed import PackedData
 from ..core.likelihood.sampled.sampled_blocks import (
@@ -32,7 +31,7 @@ from ..core.parts.skewness import Skewness
 from ..core.parts.tails import ErrorSkewness, ErrorTails, Tails
 from .assembly.design import Design
 from .checks import check_covariances, check_times, redundant_effects
-from .checks.covariances import check_strata
+from .checks.covariances import check_identified, check_strata
 from .cost import warn_of_cost
 from .options import choice, flag
 from .reading.text import few
@@ -287,20 +286,7 @@ def packed(design: Design, spec: Specification) -> PackedData:
     optional = len(errors.stages) + len(layout.error_factors)
     by_visit = design.visits is not None and optional == 1
     if (optional or rows.sizes.max() <= layout.q) and not by_visit:
-        with np.errstate(all="ignore"):
-            pooled = found.pooled() if layout.strata else found
-            tied = np.array(pooled.layout.names, object)[confounded(pooled)]
-        if len(tied):
-            advice = "Drop a term of re_formula."
-            if optional:
-                advice = (
-                    "Drop a random effect or variance component, or use a simpler "
-                    "error structure."
-                )
-            raise ValueError(
-                "The model cannot be identified: the data cannot determine "
-                f"{few(tied, 8)} separately, so they cannot be told apart. {advice}"
-            )
+        check_identified(found.pooled() if layout.strata else found, bool(optional))
     if layout.stratified:
         if spec.nu == "integer":
             raise ValueError(
@@ -313,6 +299,11 @@ def packed(design: Design, spec: Specification) -> PackedData:
 def _errors(design: Design, rows: Rows, correlation: Correlation | None) -> ErrorModel:
     if correlation is not None:
         if design.visits is None:
+            if rows.sizes.max() == 1:
+                raise ValueError(
+                    f"Every group has one row, so {correlation!r} has no correlation "
+                    "to estimate. Leave out the cov_struct, or use Unstructured()."
+                )
             check_times(design, rows, correlation)
         visits = () if design.visits is None else tuple(map(_visit, design.visits))
         correlation = correlation.bind(rows, visits)

@@ -227,7 +227,8 @@ class Grid:
         out = np.zeros((*shape, len(info.column_names)))
         for term, at in info.term_slices.items():
             read = list(dict.fromkeys(n for f in term.factors for n in f.columns))
-            if trend is not None and trend not in read:
+            # A factor with one level has no columns.
+            if at.stop == at.start or (trend is not None and trend not in read):
                 continue
             width, coding = at.stop - at.start, info.subset([term])
             values, weights = self.points(read, width, CELLS, term.name())

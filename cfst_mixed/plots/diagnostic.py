@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ..core.numerics.families import NORMAL_DF
 from ..core.numerics.linalg import Array
 from ..diagnostics import residuals
 from ..fitted.estimates import Estimates, StratumEstimates
 from . import canvas
 from .canvas import discounted, drawn_note, mark_censored, mark_discounted
 from .effect_density import plot_random_effects
+from .qq import plot_qq
 from .trajectories import plot_trajectories, profile
 
 if TYPE_CHECKING:
@@ -319,8 +321,8 @@ def plot_diagnostics(self: Estimates, fig: Figure | None = None) -> Figure:
     """Draw six checks on one page.
 
     They are `plot_random_effects` (or `plot_trajectories`, if there are none),
-    `plot_residuals`, `plot_acf`, `plot_mahalanobis`, `plot_healy` and
-    `plot_weights`, each with its defaults.
+    `plot_residuals`, `plot_acf`, `plot_mahalanobis`, `plot_healy` and `plot_weights`
+    (or `plot_qq`, if the tails are normal), each with its defaults.
 
     Parameters
     ----------
@@ -332,14 +334,16 @@ def plot_diagnostics(self: Estimates, fig: Figure | None = None) -> Figure:
     Figure
     """
     self._fitted.design.require_rows()
+    layout, spec = self._fitted.layout, self._fitted.spec
+    last = {"Weights": plot_weights, "Q-Q plot": plot_qq}
     first = {"Random effects": plot_random_effects, "Trajectories": plot_trajectories}
     panels: list[tuple[str, Any]] = [
-        list(first.items())[self.k_re == 0],
+        list(first.items())[not (layout.effects.size or layout.r)],
         ("Residuals", plot_residuals),
         ("Serial correlation", plot_acf),
         ("Outlying groups", plot_mahalanobis),
         ("Tails (Healy plot)", plot_healy),
-        ("Weights", plot_weights),
+        list(last.items())[spec.held_nu == NORMAL_DF and not layout.error_tails],
     ]
     fig = canvas.new_figure(12.5, 7.6) if fig is None else fig
     for ax, (title, draw) in zip(fig.subplots(2, 3).flat, panels, strict=True):

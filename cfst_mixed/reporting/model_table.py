@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.parts.errors.unstructured import Unstructured
-from ..fitted.estimates import Estimates
+from ..fitted.estimates import Estimates, criteria
 from ..inference.coefficients import cautions
 from ..inference.comparison import compare
 from ..inference.intervals import conf_int
@@ -83,7 +83,7 @@ class _Column:
                 found[SHAPE][name] = f"{held:g} (held)"
         return found
 
-    def facts(self, criteria: Mapping[str, float]) -> dict[str, str]:
+    def facts(self, measures: Mapping[str, float]) -> dict[str, str]:
         fit, fitted = self.fit, self.fit._fitted
         names = {"llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
         return {
@@ -94,7 +94,7 @@ class _Column:
             "Rows": str(fit.nobs),
             "Groups": str(len(fitted.design.sizes)),
             "Parameters": str(fit.df_modelwc),
-            **{name: written(criteria[key], 2) for key, name in names.items()},
+            **{name: written(measures[key], 2) for key, name in names.items()},
             "Converged": "yes" if fit.converged else "NO",
         }
 
@@ -124,7 +124,7 @@ def _criteria(fits: dict[Any, Estimates]) -> tuple[list[dict[str, float]], list[
     try:
         table = compare(fits)
     except ValueError as error:
-        own = [{"llf": f.llf, "aic": f.aic, "bic": f.bic} for f in fits.values()]
+        own = list(map(criteria, fits.values()))
         note = f"Do not compare the log-likelihoods, AIC or BIC: {error}"
         return own, [note] * (len(fits) > 1)
     return table.to_dict("records"), table.attrs.get("notes", [])
@@ -177,9 +177,9 @@ def model_table(
     options.choice(uncertainty, ("se", "ci"), "uncertainty")
     level = f"{100 * (1 - options.level(alpha)):g}%"
     digits = options.count(digits, "digits", 0, _MOST_DIGITS)
-    criteria, notes = _criteria(fits)
+    measures, notes = _criteria(fits)
     columns, remarks = [], dict[str, list[str]]()
-    for (name, fit), own in zip(fits.items(), criteria, strict=True):
+    for (name, fit), own in zip(fits.items(), measures, strict=True):
         column = _Column(fit, digits)
         blocks = {FIXED: column.fixed(uncertainty, alpha), FIT: column.facts(own)}
         columns.append(blocks | column.variation() | column.other_parameters())

@@ -15,7 +15,7 @@ from statsmodels.iolib import summary2
 from .. import tables
 from ..core.parts.layout import Layout
 from ..diagnostics.notes import notes
-from ..fitted.estimates import Estimates
+from ..fitted.estimates import Estimates, criteria
 from ..inference.intervals import conf_int
 from ..inputs.reading.text import few
 from ..tables import TextSafeFrame, escaped_copy
@@ -130,8 +130,8 @@ def _information(self: Estimates, yname: str | None) -> dict[str, Any]:
         "Scale:": written(self.scale, 4),
         "Log-Likelihood:": f"{self.llf:.4f}",
         "Converged:": "Yes" if self.converged else "No",
-        "AIC:": f"{self.aic:.4f}",
-        "BIC:": f"{self.bic:.4f}",
+        "AIC:": f"{criteria(self)['aic']:.4f}",
+        "BIC:": f"{criteria(self)['bic']:.4f}",
         "Covariance Type:": self.cov_type,
     }
 

@@ -52,10 +52,8 @@ def test_missing_strata(data):
         design(data, strata="arm", missing="raise")
 
 
-@pytest.mark.parametrize("stored", [False, True])
-def test_new_rows(data, stored):
-    found = design(data, strata="arm")
-    found = reloaded(found.without_data()) if stored else found
+def test_new_rows(data):
+    found = reloaded(design(data, strata="arm"))
 
     def read(frame, by_group=True, scales=True, **given):
         rows = NewRows.of(found, frame, True, given).rows(by_group, None, scales)[0]

@@ -94,7 +94,7 @@ def test_the_summary_and_the_model_table_name_each_stratum():
     bare = copy.deepcopy(whole)
     bare.remove_data()
     assert str(bare.summary()) == str(summary)
-    pd.testing.assert_frame_equal(bare.mahalanobis(), whole.mahalanobis())
+    pd.testing.assert_series_equal(bare.mixing_weights, whole.mixing_weights)
 
 
 def test_each_stratum_has_its_own_contours():

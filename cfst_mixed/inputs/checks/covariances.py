@@ -283,6 +283,42 @@ def _check_visits(design: Design, skewed: bool) -> None:
         )
 
 
+def check_identified(packed: PackedData, structured: bool) -> None:
+    """Refuse parameters that can change together while no covariance does.
+
+    A design may leave only a level's own error variance tied to its random effect, as
+    when each subject has one treatment once and the other twice. Such a model is the
+    FDA's for bioequivalence, and gets a warning.
+    """
+    layout = packed.layout
+    with np.errstate(all="ignore"):
+        marked = confounded(packed)
+    if not len(tied := np.array(layout.names, object)[marked]):
+        return
+    errors = layout.errors
+    stages = filter(None, [errors.correlation, errors.components])
+    others = {name for stage in stages for name in stage.names} & set(tied)
+    by_level = errors.scales is not None or layout.error_factors
+    if by_level and marked[layout.marked("D")].any() and not others:
+        warn(
+            f"The data cannot determine {few(tied, 8)} separately, but only the total "
+            "variance that they give a row. Their reported values mean nothing, and "
+            "nor do the predicted random effects. The fixed effects and their tests "
+            "depend only on the total."
+        )
+        return
+    advice = "Drop a term of re_formula."
+    if structured:
+        advice = (
+            "Drop a random effect or variance component, or use a simpler error "
+            "structure."
+        )
+    raise ValueError(
+        f"The model cannot be identified: the data cannot determine {few(tied, 8)} "
+        f"separately, so they cannot be told apart. {advice}"
+    )
+
+
 def check_strata(packed: PackedData) -> None:
     """Refuse, by name, a stratum that is too small for its parameters."""
     # The other strata may inform the shared parts, so only β is kept of them.

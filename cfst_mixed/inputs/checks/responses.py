@@ -195,7 +195,9 @@ def _check_groups(design: Design, rows: Rows) -> None:
             "needs at least two. Crossed factors are terms of the formula, in place "
             "of groups: y ~ x + (1 | subject) + (1 | item)."
         )
-    if rows.sizes.max() == 1 and not unequal(rows.weights):
+    # Under Unstructured() the effects have no variance of their own.
+    effects = (rows.Z.size and design.visits is None) or design.components
+    if effects and rows.sizes.max() == 1 and not unequal(rows.weights):
         raise ValueError(
             "Every group has one row, so the random effects and sigma2 cannot be told "
             "apart. Check groups, or fit a regression without groups. If each row is "
