@@ -2,7 +2,7 @@
 
 Each has five visits at times from 0 to 1, a random intercept and a random slope. The
 rules of ``check_mean`` and ``auto_mixedlm`` were tuned on other samples of the first
-five designs, and one threshold on other samples of the next five. The last two played
+five designs, and one threshold on other samples of the next five. The last three played
 no part in the tuning.
 """
 
@@ -133,6 +133,12 @@ def wider_arm(rng, s):
     return _lines(rng, 1.5 * _skewed(rng, s), slopes)
 
 
+def skewed_and_harmed(rng, s):
+    """The effects are skewed, and the treatment only harms 15% of the patients."""
+    slopes = 0.8 * _skewed(rng, s) + 5 * _some(rng, s, 0.15) * s.arm
+    return _lines(rng, 1.5 * _skewed(rng, s), slopes)
+
+
 DESIGNS = {
     "Gaussian": Design(gaussian, -1.0, True),
     "skewed": Design(skewed, -1.0, True),
@@ -146,4 +152,5 @@ DESIGNS = {
     "lognormal, dropout": Design(dropout, -1.0, True),
     "non-responders": Design(non_responders, -1.4, False),
     "wider arm": Design(wider_arm, -1.0, False),
+    "skewed, some harmed": Design(skewed_and_harmed, 0.75, False),
 }

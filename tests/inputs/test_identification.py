@@ -149,3 +149,49 @@ def test_a_double_bar_that_lme4_reads_otherwise(effects):
     same = model("y ~ nitro", OATS, groups="Block", re_formula=effects, re_cov="diag")
     assert res.param_names == same.param_names
     model("y ~ nitro + (nitro || Block)", OATS)
+
+
+@pytest.mark.parametrize("keywords", [VISITS, {"groups": "Subject", "re_formula": "0"}])
+def test_one_visit_gives_least_squares(keywords):
+    first = GROWTH[GROWTH.age == 8]
+    res = model("distance ~ C(age) * Sex", first, **keywords).fit(reml=True)
+    boys = first.Sex == "Male"
+    test = stats.ttest_ind(first.distance[~boys], first.distance[boys])
+    row = res.marginal_means("Sex", by="age").contrast().iloc[0]
+    assert_allclose([row.estimate / row.se, row.pvalue], test[:2], rtol=1e-5)
+    with pytest.raises(ValueError, match="no correlation to estimate"):
+        model(
+            "distance ~ Sex",
+            first,
+            **VISITS | {"cov_struct": cm.AR(1), "re_formula": "0"},
+        )
+
+
+REPLICATE = "np.log(PK) ~ sequence + C(period) + treatment + (0 + treatment | subject)"
+
+
+@pytest.mark.parametrize("keyword", ["var_groups", "var_formula"])
+def test_the_fdas_model_of_a_partial_replicate(shared, keyword):
+    data = pd.read_csv(shared / "data/replicate.csv")
+    with pytest.warns(
+        UserWarning, match=r"D\[treatment\[T\],treatment\[T\]\]', '.*var"
+    ):
+        found = model(REPLICATE, data, **{keyword: "treatment"})
+    res, name = found.fit(reml=True, cov_type="satterthwaite"), "treatment[T.T]"
+    ratio = np.exp([res.params[name], *res.conf_int(0.1).loc[name]])
+    assert_allclose(ratio, [1.0226, 0.9705, 1.0776], atol=5e-5)
+    assert_allclose(res.df_fe[name], 19.89, atol=5e-3)
+
+
+def test_only_the_total_of_two_tied_variances_matters():
+    rng, subject = np.random.default_rng(0), np.arange(120) // 3
+    once = np.tile([0, 0, 1], 40)
+    y = rng.normal(size=(40, 2))[subject, once] + 0.5 * rng.normal(size=120)
+    data = pd.DataFrame({"y": y, "once": once, "subject": subject})
+    formula = "y ~ once + (0 + C(once) | subject)"
+    with pytest.warns(UserWarning, match=r"'var_ratio\[1\]' separately.*total"):
+        res = model(formula, data, var_groups="once").fit(reml=True)
+    # With one error variance, the free D takes up the difference.
+    same = model(formula, data).fit(reml=True)
+    assert not same.on_boundary
+    assert_allclose([res.llf, *res.bse_fe], [same.llf, *same.bse_fe], rtol=1e-4)

@@ -151,3 +151,14 @@ def test_a_limit_that_arithmetic_just_misses_still_censors():
     assert 8.3 / 10 != 0.83
     model = cm.mixedlm("I(y / 10) ~ x", data, groups="id", limits=(0.83, None))
     assert model._definition.design.censored[0] == (data.y == 8.3).sum() > 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_covariate_that_came_as_a_category_of_numbers():
+    for x in (SLEEP.index % 23 * 1.0, [*SLEEP.index[1:] % 23, "refused"]):
+        data = SLEEP.assign(base=pd.Categorical(x))
+        with pytest.warns(UserWarning, match=r"base holds numbers.*C\(base\)"):
+            design(data, "y ~ base")
+        design(data, "y ~ C(base)")
+    for codes in (SLEEP.index % 4 / 2, SLEEP.index % 23):  # of visits, and of sites
+        design(SLEEP.assign(visit=pd.Categorical(codes)), "y ~ visit")

@@ -12,6 +12,7 @@ import cfst_mixed as cm
 from cfst_mixed import plots
 from tests.cases import ERRORS, Case
 from tests.plots.drawn import drawn, words
+from tests.trials.data import MMRM, fit, trial
 
 SINGLE = [name for name in plots.__all__ if name != "plot_diagnostics"]
 
@@ -110,3 +111,9 @@ def test_names_stay_text():
     text = "\n".join(map(words, figures))
     for expected in (f"y{name}", f"x{name}", f"1{name}", f"Fitted, {name} = 1"):
         assert expected in text
+
+
+def test_the_page_of_a_gaussian_mmrm_has_only_what_the_model_has():
+    fig = fit(trial(12), **MMRM).plot_diagnostics(Figure())
+    titles = [ax.get_title("left") for ax in fig.axes]
+    assert (titles[0], titles[-1]) == ("Trajectories", "Q-Q plot")

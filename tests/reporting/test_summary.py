@@ -178,3 +178,30 @@ def test_a_summary_takes_more_tables_and_an_old_one_has_two(res):
     old = res.summary()
     del old.tables[2], old.settings[2], old._has_variances
     assert "Std.Dev." not in str(old) + old.as_html()
+
+
+def test_criteria_are_printed_under_reml_and_without_the_data():
+    res = cm.mixedlm("y ~ x", DATA, groups="id", family="normal").fit(reml=True)
+    aic = -2 * res.llf + 2 * 4
+    res.remove_data()
+    assert np.isnan(res.aic)
+    assert re.search(f"AIC: +{aic:.4f}", str(res.summary()))
+    assert cm.model_table([res]).loc[("Fit", "AIC")].item() == f"{aic:.2f}"
+
+
+@pytest.mark.parametrize(("groups", "named"), [(39, True), (90, False)])
+def test_satterthwaites_tests_are_named_where_they_would_differ(groups, named):
+    data = cm.datasets.study1(groups, rng=0).assign(arm=lambda d: d.id % 2)
+    res = cm.mixedlm("y ~ x + arm", data, groups="id", family="normal").fit(reml=True)
+    notes = " ".join(res.summary().extra_txt)
+    assert ("cov_type='satterthwaite'" in notes) == named
+    assert (f"as few as {groups - 2} degrees" in notes) == named
+
+
+@pytest.mark.parametrize("uncertainty", ["se", "ci"])
+def test_only_the_callers_text_gets_an_apostrophe_in_csv(uncertainty):
+    res = fit(DATA.assign(y=-DATA.y))
+    name = "-1 (1)+A1"
+    table = cm.model_table({name: res}, uncertainty=uncertainty)
+    assert table.iloc[:2, 0].str.startswith("-").any()
+    assert table.to_csv().count("'") == table.to_csv().count(f"'{name}") == 1

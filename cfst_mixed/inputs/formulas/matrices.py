@@ -14,7 +14,7 @@ import patsy
 from ...caller import warn
 from ...core.numerics.linalg import Array
 from ..reading import sizes
-from ..reading.labels import check_category
+from ..reading.labels import check_category, check_numeric_category
 from ..reading.table import Table
 from ..reading.text import dropped_text, few
 from . import syntax
@@ -191,6 +191,8 @@ class Coder:
             )
         if not value.declared:
             check_category(code, found.levels, self.count, dropped_text(value.data))
+        elif syntax.parse(code).bare:
+            check_numeric_category(code, found.levels)
         return found
 
     def _check_cells(self, term: patsy.Term, info: patsy.DesignInfo, what: str) -> None:

@@ -9,6 +9,7 @@ import html
 import re
 import unicodedata
 from collections.abc import Iterable
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -137,6 +138,22 @@ def check_category(code: str, levels: pd.Index, count: int, dropped: list[str]) 
     if hopeless:
         raise ValueError(message)
     warn(message)
+
+
+def check_numeric_category(code: str, levels: pd.Index) -> None:
+    """Warn of a Categorical that seems to be a covariate.
+
+    read_spss and read_stata make one of a column in which any value has a label.
+    """
+    # Integers alone are most often the codes of sites or years.
+    if len(levels) <= _MANY_LEVELS or levels.inferred_type == "integer":
+        return
+    if np.mean([isinstance(level, Real) for level in levels[:1000]]) > 0.7:
+        warn(
+            f"{code} holds numbers, such as {few(levels, 3)}, but is a category with "
+            f"{len(levels)} levels. Convert it with pd.to_numeric, or read the file "
+            f"with convert_categoricals=False. If a category is meant, write C({code})."
+        )
 
 
 def single(values: Array | float) -> Array:
