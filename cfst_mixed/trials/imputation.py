@@ -21,6 +21,7 @@ from ..core.numerics.linalg import Array, flip, triangle
 from ..core.parts.layout import Layout
 from ..core.parts.parameters import Parameters
 from ..inputs.reading import columns, sizes
+from ..inputs.reading.labels import check_numeric_category
 from ..inputs.reading.text import few
 from .conditional_means import ByFamily, ByPattern, Visits, spread_of
 from .missed_rows import CompletedColumn
@@ -248,6 +249,7 @@ def _coded(schedule: Schedule, name: Any) -> Array:
         numbers = columns.numbers(values, what)[rows]
     else:
         sizes.COLUMNS.check(len(levels), what)
+        check_numeric_category(what, levels, in_formula=False)
         return code[rows][..., None] == np.arange(1, len(levels))
     if not (finite := np.isfinite(numbers).all(axis=0)).all():
         subject = few(schedule.subjects[~finite][:1])

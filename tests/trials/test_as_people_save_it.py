@@ -80,3 +80,9 @@ def test_one_visit_in_two_spellings():
     res = fit(data, "y ~ t * arm")
     with pytest.raises(ValueError, match=r"'WEEK 2'.*'Week 2'"):
         res.dropout_sensitivity("arm", "week", "placebo")
+
+
+def test_a_covariate_that_came_as_a_category():
+    res = fit(CLEAN.assign(base=CLEAN.base.round(1).astype("category")), "y ~ t * arm")
+    with pytest.warns(UserWarning, match="covariate 'base' holds numbers"):
+        res.dropout_sensitivity("arm", "week", "placebo", covariates=["base"])

@@ -192,7 +192,7 @@ class Coder:
         if not value.declared:
             check_category(code, found.levels, self.count, dropped_text(value.data))
         elif syntax.parse(code).bare:
-            check_numeric_category(code, found.levels)
+            check_numeric_category(code, found.levels, in_formula=True)
         return found
 
     def _check_cells(self, term: patsy.Term, info: patsy.DesignInfo, what: str) -> None:

@@ -140,7 +140,7 @@ def check_category(code: str, levels: pd.Index, count: int, dropped: list[str]) 
     warn(message)
 
 
-def check_numeric_category(code: str, levels: pd.Index) -> None:
+def check_numeric_category(code: str, levels: pd.Index, in_formula: bool) -> None:
     """Warn of a Categorical that seems to be a covariate.
 
     read_spss and read_stata make one of a column in which any value has a label.
@@ -152,7 +152,9 @@ def check_numeric_category(code: str, levels: pd.Index) -> None:
         warn(
             f"{code} holds numbers, such as {few(levels, 3)}, but is a category with "
             f"{len(levels)} levels. Convert it with pd.to_numeric, or read the file "
-            f"with convert_categoricals=False. If a category is meant, write C({code})."
+            "with convert_categoricals=False."
+            + f" If a category is meant, write C({code})."
+            * in_formula
         )
 
 
