@@ -18,7 +18,7 @@ from ..inputs.formulas.matrices import matrix
 from ..inputs.formulas.values import Category
 from ..inputs.reading import columns
 from ..inputs.reading.table import Table
-from ..inputs.reading.visits import names_visits, visit_codes
+from ..inputs.reading.visits import level_codes, visit_codes
 
 
 def fixed_coding(design: Design, what: str) -> patsy.DesignInfo:
@@ -129,9 +129,11 @@ class Predictors:
         """Return a factor's levels, or a covariate's mean."""
         values, readers = self.table[name], self.readers[name]
         usual, levels = columns.codes(values, keep_order=True)
-        code = usual
-        if name == self.design.sources.get("time") or names_visits(levels):
+        code, first = usual, self.rows.first_rows[self.rows.group]
+        if name == self.design.sources.get("time"):
             code = visit_codes(values, name, required=False)[0]
+        elif (usual != usual[first]).any():  # unlike arms of 8 and 12 weeks
+            code = level_codes(values)[0]
         cuts = {
             f: self._evaluate(f, self.table) for f in readers if self.is_categorical(f)
         }

@@ -14,7 +14,7 @@ from ..fitted.estimates import Estimates
 from ..inputs.assembly.design import Design
 from ..inputs.checks.times import subgroups
 from ..inputs.reading import columns
-from ..inputs.reading.visits import times, visit_codes
+from ..inputs.reading.visits import level_codes, times, visit_codes
 from . import canvas
 from .canvas import discounted, mark_censored, mark_discounted
 
@@ -262,7 +262,7 @@ def _levels(self: Estimates, by: Any, timed: Array) -> tuple[Array, list[str]]:
         return np.where(timed, 0, -1), [""]
     values = variable(self, by, "by")
     level = np.full(self.nobs, -1)
-    level[timed], labels = columns.codes(values[timed], keep_order=True)
+    level[timed], labels = level_codes(values[timed])
     if len(labels) > len(_MARKERS):
         raise ValueError(
             f"by has {len(labels):,} levels, but at most {len(_MARKERS)} can be told "

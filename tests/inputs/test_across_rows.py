@@ -106,6 +106,11 @@ def test_every_formula_and_every_use(place):
         bare(fit(DATA, **written("I({0}.rank() / 99)"))).heldout_loglike(new)
 
 
+def test_a_mean_that_is_taken_from_the_callers_frame():
+    res = fit(DATA, "y ~ I(w - data.w.mean())", eval_env={"data": DATA})
+    assert_allclose(res.predict(DATA[:2]), res.predict()[:2])
+
+
 def test_dependence_that_only_the_new_rows_show():
     res = fit(DATA, "y ~ w.fillna(w.mean())")
     with pytest.raises(ValueError, match="depends on the other rows"):

@@ -125,13 +125,15 @@ def test_structures_tables_and_figures_take_the_order(store):
 
 
 def test_tables_reorder_only_visits_and_keep_the_formulas_order():
-    data = relabelled(trial(arms=("5 mg", "10 mg")), DAYS)
+    data = relabelled(trial(arms=("8 weeks", "12 weeks")), DAYS)
     table = fit(data, "y ~ week + arm").marginal_means("arm", by="week").summary_frame()
     assert list(table.index[:3]) == [
-        (DAYS[0], "10 mg"),
-        (DAYS[0], "5 mg"),
-        (DAYS[1], "10 mg"),
+        (DAYS[0], "12 weeks"),
+        (DAYS[0], "8 weeks"),
+        (DAYS[1], "12 weeks"),
     ]
+    by_visit = fit(data, "y ~ arm", var_groups="week").variance_table
+    assert list(by_visit.loc["Residual"].index) == DAYS
     res = fit(data, f"y ~ C(week, levels={DAYS[::-1]})")
     assert list(res.marginal_means("week").summary_frame().index) == DAYS[::-1]
 

@@ -91,6 +91,7 @@ def _levels(role: str, values: pd.Series, by_visit: bool) -> pd.Index | None:
         levels = visits.visit_codes(values, role, required=False)[1]
     elif role == "var_groups":
         sizes.VAR_GROUPS.check(len(levels), role)
+        levels = visits.level_codes(values)[1]
     check_labels(levels, role)
     return levels
 

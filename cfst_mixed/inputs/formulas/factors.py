@@ -154,7 +154,7 @@ class Factor(patsy.EvalFactor):
     def learn_dependence(self, table: Table, keep: Array, value: Value) -> None:
         """Set `across`, from the ``value`` that the code has on the fit's rows."""
         if self._depends_on_others(table, keep, value):
-            inputs = [] if self.outside else self._kept(table, keep)
+            inputs = self._kept(table, keep)
             self.across = {
                 "curve": across_rows.polynomial(inputs, value),
                 "checksum": across_rows.checksum(inputs),

@@ -26,9 +26,8 @@ _OTHER_DATE = re.compile(r"\d[/:]\d|\d[-.]\d+[-.]\d|\b0\d-\d|\d-0\d")
 _COUNTDOWN = re.compile(r"before|prior|\bpre|\bago\b|minus|\bto [a-z]")
 _LARGER_FIRST = re.compile(r"(c|cycle|period|year|w|week)#(d|day|week|month)#")
 _VISIT_NUMBER = re.compile(r"v(?:isit)?[ _]*(\d+(?:\.\d+)?)")
-_OF_TIME = re.compile(
-    r"(?<![a-z])(visit|time|hour|day|week|wk|month|year|cycle)s?(?![a-z])", re.I
-)
+_TIME_WORD = "(visit|time|hour|day|week|wk|month|year|cycle)s?"
+_OF_TIME = re.compile(rf"({_TIME_WORD}|[dwv])[\W_]*\d|[\d., ]+{_TIME_WORD}$", re.I)
 
 
 def visit_codes(
@@ -78,9 +77,15 @@ def is_ordered(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype) and bool(values.dtype.ordered)
 
 
-def names_visits(labels: pd.Index) -> bool:
-    """Whether labels speak of time, as "Week 4" does and "10 mg" does not."""
-    return any(isinstance(label, str) and _OF_TIME.search(label) for label in labels)
+def level_codes(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Return a factor's codes and levels, in the order for a table or a figure.
+
+    Labels that speak of time, as "Week 4" does and "10 mg/day" does not, are visits.
+    """
+    code, labels = columns.codes(values, keep_order=True)
+    if any(isinstance(own, str) and _OF_TIME.match(own.strip()) for own in labels):
+        return visit_codes(values, "", required=False)
+    return code, labels
 
 
 def time_levels(values: pd.Series) -> pd.Index | None:
