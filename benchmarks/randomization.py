@@ -85,7 +85,11 @@ def main(runner):
     more = {"families": (*FAMILIES, "stray-rows")}
     parts = {
         "slope": (names, (*EFFECTS, "Gaussian"), {}),
-        "no mean effect": (names, NO_MEAN_EFFECT, {}),
+        "no mean effect": (
+            [n for n in names if n in cohorts.GIVEN],
+            NO_MEAN_EFFECT,
+            {},
+        ),
         "MMRM": (regular, EFFECTS, {"by_visit": True}),
         "40 subjects": (sized, EFFECTS[:2], {"n": 40}),
         "250 subjects": (sized, EFFECTS[:2], {"n": 250}),

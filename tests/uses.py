@@ -60,9 +60,9 @@ USES = {
     "power": lambda r: r.power("t = 0", nsim=1, **QUIET),
     "own subjects": lambda r: r.power(arm="arm", kind="groups", nsim=1, **QUIET),
     "sample size": lambda r: r.sample_size("arm", 1.0),
-    "randomization": lambda r: r.randomization_test(
-        "arm", alternative="larger", rng=0
-    ).summary_frame(),
+    "randomization": lambda r: (
+        r.randomization_test("arm", alternative="larger", rng=0).pvalues
+    ),
     "bootstrap": lambda r: r.bootstrap(1, **QUIET).draws.iloc[0, :3],
     "distances": lambda r: r.mahalanobis()[["distance", "pvalue"]],
     "residuals": lambda r: [r.resid, r.residuals("standardised")],

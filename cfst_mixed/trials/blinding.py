@@ -95,10 +95,16 @@ def blinded(
             mask = factor.mask[np.ix_(kept, kept)]
             own["outer"] += (Outer(outer.Z[:, kept], code),)
             about["outer"] += (replace(factor, mask=mask, infos=(), **left),)  # type: ignore[arg-type]
-    parts = design.components
-    stays = [not arms.is_read_by(p.info, getattr(p, "grouping", None)) for p in parts]
-    own["V"] = rows.V[:, np.repeat(stays, [p.width for p in parts] or 0).astype(bool)]
-    about["components"] = tuple(p for p, k in zip(parts, stays, strict=True) if k)
+    in_v, about["components"] = np.zeros(rows.V.shape[1], bool), ()
+    ends = np.cumsum([component.width for component in design.components])
+    for component, end in zip(design.components, ends, strict=True):
+        if not arms.is_read_by(component.info, getattr(component, "grouping", None)):
+            at = slice(end - component.width, end)
+            independent(
+                np.abs(rows.V[:, at]).sum(axis=1)[:, None], [component.name], True
+            )
+            in_v[at], about["components"] = True, (*about["components"], component)
+    own["V"] = rows.V[:, in_v]
 
     about |= dict.fromkeys(("formulas", "frame", "index", "aliasing"))
     return replace(design, rows=replace(rows, **own), sizes=rows.sizes, **about)

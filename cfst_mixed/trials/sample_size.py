@@ -58,7 +58,8 @@ def sample_size(
     """Return the size at which a trial like this one would have a given power.
 
     The new trial has this one's variances, visits, dropout, shares of the arms and
-    subjects to a centre. Nothing is simulated; `power` can check the answer.
+    subjects to a centre. Like the fit's, every subject is measured at least once.
+    Nothing is simulated; `power` can check the answer.
 
     Parameters
     ----------

@@ -241,6 +241,7 @@ HIDING = cohort().assign(
         (SLOPE, {"scale_formula": "~ dose"}, "dose"),
         (SLOPE, {"weights": HIDING.dose + 1}, "weights"),
         (SLOPE + " + (0 + dose | centre)", {}, "dose"),
+        (SLOPE, {"vc_formula": {"given": "0 + dose:C(period)"}}, "given"),
     ],
 )
 def test_a_column_that_would_unblind_the_fit_is_named(formula, model, name):
