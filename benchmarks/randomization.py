@@ -23,16 +23,13 @@ FAMILIES = ("normal", "skew-t")
 def one_trial(name, kind, sample, n=100, by_visit=False, families=FAMILIES):
     """Return each family's decision, and under a constant effect its interval."""
     rng = np.random.default_rng(
-        [2029, zlib.crc32(f"{name} {kind} {n}".encode()), sample]
+        [2030, zlib.crc32(f"{name} {kind} {n}".encode()), sample]
     )
     warnings.simplefilter("ignore")
     if (drawn := cohorts.trial(name, kind, n, rng, by_visit)) is None:
         return []
     data, effect = drawn
-    if by_visit:
-        res, aim = cohorts.mmrm(data).fit(reml=True), {"at": {"t": data.t.max()}}
-    else:
-        res, aim = cohorts.slope_model(data).fit(reml=True), {"trend": "t"}
+    res, aim = cohorts.fit(data, by_visit)
     test = res.randomization_test("arm", **aim, families=families, nperm=1999, rng=rng)
     pvalues = test.summary_frame().loc[1, "pvalue"]
     row = {"cohort": name, "kind": kind, "left out": float(pvalues.isna().any())}
