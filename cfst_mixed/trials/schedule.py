@@ -301,7 +301,7 @@ def _arms(
         raise ValueError(
             f"The subject {few(subjects[[subject[row]]])} changes arm: {name!r} is "
             f"both {few(arms[[code[row]]])} and {few(arms[[arm[subject[row]]]])}. Give "
-            "the arm to which each subject was randomised."
+            "the arm to which each subject was randomized."
         )
     if len(arms) < 2:
         raise ValueError(f"{name!r} has only the arm {few(arms)}, so none to compare.")

@@ -69,7 +69,7 @@ def dropout_sensitivity(
     Parameters
     ----------
     arm, visit : str
-        The columns that hold each subject's randomised arm and each row's planned
+        The columns that hold each subject's randomized arm and each row's planned
         visit. The subjects are the model's groups. A missed visit needs no row.
     reference : label
         The control arm.
@@ -239,7 +239,7 @@ def _retrieved(
             f"{few(list(lost))}. Their {few(sorted(set(lost.values())))} is missing, "
             "or has a level that the fit lacks."
         )
-        warn(f"{notes[-1]} If they were randomised, correct that and refit.")
+        warn(f"{notes[-1]} If they were randomized, correct that and refit.")
     if design.n_dropped and design.dropped is None and data is None:
         notes.append(
             f"The fit left out {design.n_dropped:,} incomplete rows, which its file "

@@ -1,4 +1,4 @@
-"""No randomised subject, and no observed value, is left out in silence."""
+"""No randomized subject, and no observed value, is left out in silence."""
 
 import io
 import pickle
