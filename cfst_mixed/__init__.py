@@ -1,8 +1,7 @@
 """Canonical fundamental skew-t linear mixed models for statsmodels."""
 
 from . import datasets
-from .core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable
-from .core.parts.errors.toeplitz import Toeplitz
+from .core.parts.errors.correlation import AR, CAR1, DEC, Exchangeable, Toeplitz
 from .core.parts.errors.unstructured import Unstructured
 from .distributions import cfusn, cfust
 from .inference.comparison import compare

@@ -6,25 +6,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .estimation import plain_ecme, starts
+from .estimation import ecme, starts
 from .estimation.boundary import Boundary, exact_groups, snap
 from .estimation.finish import Reached, confirmed, finish, maximum, reported
-from .estimation.information import LocalQuadratic, quadratic_at
+from .estimation.information import Information, LocalQuadratic, quadratic_at
 from .estimation.quasi_newton import Log, race
 from .estimation.reparameterisation import Reparameterisation
 from .estimation.search import search
 from .estimation.settings import SETTINGS
-from .estimation.starts import stratified_starts
 from .likelihood.base import likelihood_of
 from .likelihood.packed import PackedData
 from .numerics.families import NORMAL_DF
 from .numerics.linalg import Array
 from .parts.parameters import Parameters
-from .uncertainty.covariance import Information
 from .uncertainty.freedom import Freedom
 from .uncertainty.rules import automatic, errors
 
-PAPER_STARTS = plain_ecme.PAPER_STARTS
 TOL = {"auto": SETTINGS.tol, "ecme": SETTINGS.ecme_tol}
 MAXITER = {"auto": SETTINGS.maxiter, "ecme": SETTINGS.ecme_maxiter}
 
@@ -34,7 +31,7 @@ class Options:
     """What the caller asked of one fit."""
 
     method: str = "auto"
-    starts: str = "auto"  # or "none", or one of PAPER_STARTS
+    starts: str = "auto"  # or "none", or one of `ecme.PAPER_STARTS`
     given: tuple[Parameters, ...] = ()  # more starts, in the caller's units
     given_unless_solved: bool = False  # whether Newton's maximum makes them needless
     random: int = 0  # the number of random starts
@@ -176,7 +173,9 @@ def _report(
     if cov_type is not None and np.isfinite(end.value):
         free = np.ones(layout.size, bool)
         if options.integer:
-            quadratic, free[layout.at["nu"]] = _hold_nu(quadratic, params), False
+            free[layout.at["nu"]] = False
+            if not quadratic.reparam.layout.nu:
+                quadratic = quadratic_at(packed.with_nu(params.nu[0]), params)
         cov_type = automatic(packed) if cov_type == "auto" else cov_type
         if cov_type == "small-sample":
             by_ml, gaussian = _shared_gaussian(packed)
@@ -218,24 +217,14 @@ def _simpler_fit(packed: PackedData, start: Parameters) -> LocalQuadratic:
     return _by_search(packed, [start], options, log).quadratic
 
 
-def _hold_nu(quadratic: LocalQuadratic, params: Parameters) -> LocalQuadratic:
-    packed = quadratic.reparam.packed
-    return (
-        quadratic
-        if packed.layout.nu
-        else quadratic_at(packed.with_nu(params.nu[0]), params)
-    )
-
-
 def _stay(packed: PackedData, params: Parameters, log: Log) -> Reached:
     """Take the given point as the estimates."""
     params = params.semidefinite()  # the caller's D is so, up to rounding
     quadratic = quadratic_at(packed, params)
     value = quadratic.reparam.likelihood.values(params)
     log.record("start", packed, value, 0)
-    return Reached(
-        quadratic, params, float(value[0]), quadratic.is_maximum(1e-6), params[:0]
-    )
+    converged = quadratic.is_maximum(1e-6)
+    return Reached(quadratic, params, float(value[0]), converged, params[:0])
 
 
 def _by_search(
@@ -243,7 +232,7 @@ def _by_search(
 ) -> Reached:
     """Fit by the default method: search among the maxima, and finish the best."""
     if packed.layout.stratified and options.starts == "auto":
-        begin = stratified_starts(
+        begin = starts.stratified_starts(
             packed, lambda own: _by_search(own, [], _AUXILIARY, log).params
         )
         given, options = [begin, *given], replace(options, starts="none")
@@ -259,41 +248,36 @@ def _by_search(
         leaders = race(reparam, begin, log, limit, prune=False)
     if options.random:
         best = reparam.parameters(leaders.x[:1])
-        more = starts.random_starts(
-            reparam, best, options.random, np.random.default_rng(options.rng)
-        )
+        more = starts.random_starts(reparam, best, options.random, options.rng)
         leaders = race(reparam, more, log, limit, ahead=leaders, prune=False)
     if packed.sampled:
         return maximum(reparam, leaders, log, options.maxiter, options.tol)
     quadratic = finish(reparam, leaders, log, options.maxiter, options.tol)
-    found = quadratic.reparam.parameters(quadratic.x[None])
-    params, value = snap(quadratic.reparam, found, quadratic.value)
+    params, value = snap(quadratic.reparam, quadratic.params, quadratic.value)
     params = packed.layout.skewness.sort(params, packed.rescaling.z_size)
     converged = quadratic.is_maximum(options.tol)
     if options.cov_type is not None:
         quadratic = quadratic.moved_to(quadratic.reparam.coordinates(params)[0])
-    return Reached(
-        quadratic, params, value, converged, reparam.parameters(leaders.x)[1:4]
-    )
+    rivals = reparam.parameters(leaders.x)[1:4]
+    return Reached(quadratic, params, value, converged, rivals)
 
 
 def _round_nu(packed: PackedData, real: Reached, options: Options, log: Log) -> Reached:
     """Refit at the whole numbers on both sides of the best real ν."""
     nu, ends = real.params.nu[0], []
-    again = replace(
-        options, random=0, starts="auto" if options.starts == "auto" else "none"
-    )
+    which = "auto" if options.starts == "auto" else "none"
+    again = replace(options, random=0, starts=which)
     for whole in sorted({max(np.floor(nu), 2.0), max(np.ceil(nu), 2.0)}):
         start = replace(real.params, nu=np.array([whole]))
         ends.append(_by_search(packed.with_nu(float(whole)), [start], again, log))
     return max(ends, key=lambda end: end.value)
 
 
-def _paper_starts(packed: PackedData, which: str, log: Log) -> plain_ecme.Named:
+def _paper_starts(packed: PackedData, which: str, log: Log) -> ecme.Named:
     if which == "none":
         return []
     normal = _by_search(packed.gaussian(), [], Options(cov_type=None), Log()).params
-    return plain_ecme.paper_starts(packed, which, normal, log)
+    return ecme.paper_starts(packed, which, normal, log)
 
 
 def _by_ecme(
@@ -305,9 +289,9 @@ def _by_ecme(
         which = "none" if given else "paper"
     begin = [("given", start) for start in given] + _paper_starts(packed, which, log)
     if options.random:
-        first, rng = begin[0][1], np.random.default_rng(options.rng)
+        first = begin[0][1]
         reparam = Reparameterisation.around(likelihood_of(packed), first)
-        more = starts.random_starts(reparam, first, options.random, rng)
+        more = starts.random_starts(reparam, first, options.random, options.rng)
         begin += [("random", more[j]) for j in range(len(more))]
     limits = options.maxiter, options.tol
-    return plain_ecme.best_of_ecme(packed, begin, options.integer, *limits, log)
+    return ecme.best_of_ecme(packed, begin, options.integer, *limits, log)

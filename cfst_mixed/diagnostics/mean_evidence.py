@@ -10,15 +10,13 @@ from scipy.special import ndtr
 
 from ..core import fitter
 from ..core.conditional.whole_model import conditional_of
-from ..core.estimation.boundary import Boundary
-from ..core.estimation.information import quadratic_at
+from ..core.estimation.information import Information, quadratic_at
 from ..core.fitter import Fit
 from ..core.likelihood.base import likelihood_of
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..core.parts.parameters import Parameters
 from ..core.uncertainty import score_tests
-from ..core.uncertainty.covariance import Information
 from ..fitted.fitted_model import FittedModel
 
 TESTS = (
@@ -73,9 +71,7 @@ class _Groups(NamedTuple):
             packed = packed.one_level().with_rows(packed.rows.shifted(offset))
             params, sensitivity = packed.layout.adopt(params), None
         if sensitivity is None:
-            quadratic = quadratic_at(packed, params)
-            fixed = Boundary.of(quadratic.reparam, params).fixed
-            sensitivity = Information(quadratic, params, fixed).sensitivity
+            sensitivity = Information(quadratic_at(packed, params), params).sensitivity
         if (count := packed.n_groups) <= _MOST_GROUPS:
             return cls(packed, params, slice(None), sensitivity)
         chosen = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_GROUPS])

@@ -12,7 +12,8 @@ import pandas as pd
 
 from ..caller import UnknownKeyword, warn
 from ..core.data.blocks import LARGE
-from ..core.fitter import MAXITER, PAPER_STARTS, TOL, Options
+from ..core.estimation.ecme import PAPER_STARTS
+from ..core.fitter import MAXITER, TOL, Options
 from ..core.likelihood.base import Likelihood
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array

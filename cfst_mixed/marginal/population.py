@@ -176,7 +176,7 @@ class Population:
         share = np.bincount(code, self.share)
         mean = sparse.csr_matrix((self.share / share[code], (code, range(len(code)))))
         columns = {key: mean @ own for key, own in rows.columns.items()}
-        kept = rows.take(first, rows.group[first])
+        kept = rows.take(first)
         return replace(
             self,
             rows=replace(kept, X=mean @ rows.X, columns=columns),

@@ -223,7 +223,7 @@ def get_prediction(
     with np.errstate(all="ignore"):
         predicted = given.predictive(rows)
         if (seen := rows.seen).any() and np.isfinite(cov).all():
-            own = rows.take(seen, rows.group[seen])
+            own = rows.take(seen)
             variance[seen] = given.estimation_variance(own, predicted.mean[seen], cov)
         of_known, of_unseen = given.outer_variance(rows, predicted.mean)
     of_subgroups = _subgroup_scale(fitted, rows, unseen)

@@ -121,9 +121,7 @@ def mean_variances(self: Estimates) -> Array:
     if _MEAN_VARIANCES not in fitted.stored:
         rows = fitted.design.require_rows()
         pairs = zip(Covariances.of(fitted), rows_of_strata(fitted, rows), strict=True)
-        random = [
-            _row_variances(own, rows.take(at, rows.group[at])) for own, at in pairs
-        ]
+        random = [_row_variances(own, rows.take(at)) for own, at in pairs]
         fixed = np.var(rows.X @ np.asarray(self.fe_params), ddof=1)
         fitted.stored[_MEAN_VARIANCES] = np.r_[fixed, np.hstack(random).mean(axis=1)]
     return fitted.stored[_MEAN_VARIANCES].copy()

@@ -204,7 +204,7 @@ class Mixtures:
         """Each stratum that has rows, with their places and the rows themselves."""
         rows, code = self.rows, self.rows.stratum_codes
         places = {int(s): np.flatnonzero(code == s) for s in np.unique(code)}
-        return [(s, at, rows.take(at, rows.group[at])) for s, at in places.items()]
+        return [(s, at, rows.take(at)) for s, at in places.items()]
 
     def _under(self, params: Parameters) -> list[tuple[Array, NewResponse]]:
         describe = partial(NewResponse.of, self.layout)

@@ -195,7 +195,7 @@ def _pieces(
 ) -> Iterator[tuple[Array, Predictive]]:
     """Yield some rows, and the distributions of what they add to the fixed part."""
     ids, user = np.flatnonzero(new.group < 0), packed.to_user(params)
-    yield ids, _unknown_groups(packed, user, new.take(ids, new.group[ids]))
+    yield ids, _unknown_groups(packed, user, new.take(ids))
     known = np.flatnonzero(new.group >= 0)
     if len(known) == 0:
         return

@@ -112,13 +112,14 @@ class Rows:
         }
         return replace(self, **moved)
 
-    def take(self, index: Array, group: Array) -> Rows:
-        """Return the given rows, with new group codes."""
+    def take(self, index: Array, group: Array | None = None) -> Rows:
+        """Return the given rows, with new group codes or else with their own."""
         arrays = {name: getattr(self, name) for name in BY_ROW}
         taken = {name: a[index] for name, a in arrays.items() if a is not None}
         columns = {key: own[index] for key, own in self.columns.items()}
         outer = tuple(Outer(f.Z[index], f.code[index]) for f in self.outer)
-        return replace(self, **taken | {"group": group}, outer=outer, columns=columns)
+        taken["group"] = taken["group"] if group is None else group
+        return replace(self, **taken, outer=outer, columns=columns)
 
     def rows_of(self, chosen: Array) -> Array:
         """Return the numbers of the chosen groups' rows, one group after another."""

@@ -1,12 +1,13 @@
-"""Fits at a limit of the model, and likelihoods that have no maximum."""
+"""Fits at a limit of the model, and likelihoods that have no maximum or many."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..data.blocks import Block
+from ..likelihood.closed import ClosedForm
 from ..likelihood.packed import PackedData
 from ..numerics.families import MIN_DF
 from ..numerics.linalg import Array, flip, over_rows
@@ -30,10 +31,9 @@ class Boundary:
     def of(cls, reparam: Reparameterisation, params: Parameters) -> Boundary:
         """Find the limits that these parameters have reached."""
         kinds, fixed = list[str](), np.zeros(reparam.layout.size, bool)
+        scaling = reparam.scaling
         for part, at in reparam.layout.free:
-            own, fixed[at] = part.at_limit(
-                reparam.scaling, params, reparam.likelihood.values
-            )
+            own, fixed[at] = part.at_limit(scaling, params, reparam.likelihood.values)
             kinds += [kind for kind in own if kind not in kinds]
             if "sigma2" in own:
                 fixed[reparam.layout.at[in_stratum("sigma2", part.stratum)]] = True
@@ -120,11 +120,8 @@ def _flat_profiles(packed: PackedData) -> Array:
         values, counts = np.unique(np.append(flat, 0.0), return_counts=True)
         levels = np.unique([0.0, values[counts.argmax()]])
     one = rescaling.to_x @ rescaling.to_x.T @ rows.X.mean(axis=0)
-    return (
-        (np.outer(levels, one) - rescaling.origin)
-        @ rescaling.from_x.T
-        / rescaling.scale
-    )
+    beta = np.outer(levels, one) - rescaling.origin
+    return beta @ rescaling.from_x.T / rescaling.scale
 
 
 def _unexplained(block: Block, e: Array) -> tuple[Array, Array]:
@@ -147,3 +144,42 @@ def _unexplained(block: Block, e: Array) -> tuple[Array, Array]:
         squares.append(over_rows(e, e))
         ranks.append((sizes > 1e-10).sum(axis=1)[None])
     return np.array(squares), np.array(ranks)
+
+
+def confounded(packed: PackedData) -> Array:
+    """Mark the parameters that can change together while no covariance does.
+
+    Along such a direction the score is zero for every response, so the scores of
+    random responses reveal it. Directions within the random effects' covariance alone
+    are not marked, since the model can still be fitted. They get a warning elsewhere.
+    """
+    normal = packed.one_level().gaussian().shared()
+    layout, rng = normal.layout, np.random.default_rng(0)
+    start = layout.starts()[0]
+    # Away from the start, which may be special: no correlation, or a constant factor.
+    moved = {part.key: start.get(part.key) + 0.1 for part in layout.factors}
+    params = start.set(psi=start.psi + 0.1 / (1 + start.psi.size // 10), **moved)
+    products = np.zeros((layout.size, layout.size))
+    out = np.zeros(packed.layout.size, bool)
+    # One response is enough, unless a few groups alone inform several parameters.
+    for _ in range(layout.size - layout.p + 3):
+        blocks = [
+            replace(block, y=rng.standard_normal(block.y.shape) * block.present)
+            for block in packed.blocks
+        ]
+        likelihood = ClosedForm(replace(normal, blocks=blocks))
+        products += likelihood.evaluate(params, products=True).products[0]
+        marked = np.pad(_tied(products[layout.p :, layout.p :]), (layout.p, 0))
+        if not (marked & ~layout.marked("D")).any():
+            return out
+    for part, at in layout.free:
+        out[packed.layout.at[part.key]] = marked[at]
+    return out
+
+
+def _tied(products: Array) -> Array:
+    """Mark the parameters that take part in a null direction."""
+    products = np.nan_to_num(products)
+    size = np.sqrt(np.diag(products)) + 1e-300
+    values, axes = np.linalg.eigh(products / size / size[:, None])
+    return (axes[:, values < 1e-12] ** 2).sum(axis=1) > 1e-6

@@ -12,9 +12,9 @@ plus the inverse of the complete-data information times the score. That form nee
 inverse of D, which is often singular at the maximum, and it shares its code with the
 optimiser. In this module Σ is a sum over the groups, and b is the paper's b(ν).
 
-``fit(method="ecme")`` runs this algorithm as it stands. The default fit takes
-accelerated steps (see `acceleration`) and then quasi-Newton ones, since ECME converges
-very slowly toward a singular D.
+``fit(method="ecme")`` runs this algorithm as it stands, from the starts of Section 4.3.
+The default fit takes accelerated steps (see `accelerated`) and then quasi-Newton ones,
+since ECME converges very slowly toward a singular D.
 """
 
 from __future__ import annotations
@@ -30,16 +30,26 @@ from scipy.optimize import minimize
 from ..likelihood.packed import PackedData
 from ..likelihood.posterior import Posterior, loglike, over_posteriors, posteriors
 from ..likelihood.score import Score
-from ..numerics.families import MAX_DF, MIN_DF
+from ..numerics.families import MAX_DF, MIN_DF, NORMAL_DF
 from ..numerics.linalg import Array, each, outer, over_rows, symmetric_root
 from ..numerics.quadrature import COARSE, FINE, Rule
 from ..parts.parameters import Parameters
 from ..parts.tails import USUAL_NU
+from . import starts
+from .finish import Reached
+from .information import quadratic_at
+from .quasi_newton import Log
+from .settings import SETTINGS
 
 MAX_INTEGER_DF = 10_000  # an integer ν this large stands for the normal limit
 _NU_STEP = 0.02  # the shortest step in log(ν - 1); a parabola then places the maximum
 
 _LONGEST_JUMP = 4  # in ECME steps; longer extrapolations mostly overshoot
+
+# The paper's starts (b), (c) and (d), and (e), which is the best of the three.
+PAPER_STARTS = ("normal", "skew-normal", "mixed", "paper")
+_SKEW_NORMAL_ITERATIONS = 100  # the paper's number, for its start (c)
+Named = list[tuple[str, Parameters]]
 
 
 @dataclass
@@ -118,10 +128,8 @@ def update_D(packed: PackedData, params: Parameters, sums: Expectations) -> Arra
 
     The score of D is D⁻¹ Σ (K₁ - D) D⁻¹ / 2.
     """
-    D = params.D
-    return (
-        D + D @ sums.D_score @ D * (2 / packed.n_groups)
-    ) * packed.layout.effects.mask
+    D, mask = params.D, packed.layout.effects.mask
+    return (D + D @ sums.D_score @ D * (2 / packed.n_groups)) * mask
 
 
 def update_Delta(
@@ -204,9 +212,8 @@ def update_nu(
         else:
             trial = np.clip(1 + (nu - 1) * np.exp(steps), MIN_DF, MAX_DF)
         trial[0] = nu  # which may be infinite
-        values = np.nan_to_num(
-            loglike(packed, replace(params.repeat(3), nu=trial)), nan=-np.inf
-        )
+        values = loglike(packed, replace(params.repeat(3), nu=trial))
+        values = np.nan_to_num(values, nan=-np.inf)
         nu, value = trial[values.argmax()], values.max()
         if values.argmax():
             width = min(2 * width, np.inf if integer else 2.0)
@@ -274,9 +281,8 @@ def quick_step(packed: PackedData, params: Parameters) -> tuple[Array, Parameter
     score = sums.score[:, layout.p :]
     scoring = np.hstack([0 * new.beta, score / (sums.score_squares + 1e-300)])
     mean = sums.u / packed.n_groups if layout.r == 0 else np.ones(len(new))
-    new = replace(
-        new, sigma2=new.sigma2 / mean, root=new.root / np.sqrt(mean)[:, None, None]
-    )
+    root = new.root / np.sqrt(mean)[:, None, None]
+    new = replace(new, sigma2=new.sigma2 / mean, root=root)
     for part, at in layout.free:
         if changes := part.scoring_step(new, scoring[:, at]):
             new = new.set(**changes)
@@ -338,3 +344,57 @@ def accelerated(
         if (np.abs(jumped - after) < 2 * tol).all():
             break
     return best, top, steps
+
+
+def _on_a_grid(packed: PackedData, normal: Parameters) -> Parameters:
+    """Return the paper's start (b): a normal fit, with the best Δ on a small grid.
+
+    The paper leaves the grid open. Here each free entry in turn takes the best of
+    ±0.25, ±0.5, ±1 and ±2 standard deviations of its effect, in two sweeps.
+    """
+    layout = packed.layout
+    start = replace(starts.embed(layout, normal), nu=np.array([layout.nu or 10.0]))
+    start = packed.to_user(start)
+    sd = np.sqrt(np.diag(start.D[0]))
+    grid = np.outer([1, -1], [0.25, 0.5, 1, 2]).ravel()
+    for i, j in 2 * list(zip(*layout.skewness.index, strict=True)):
+        trial = start.repeat(len(grid))
+        trial.Delta[:, i, j] = grid * sd[i]
+        values = loglike(packed, packed.to_inner(trial))
+        start = trial[int(np.nan_to_num(values, nan=-np.inf).argmax())]
+    return packed.to_inner(start)
+
+
+def paper_starts(packed: PackedData, which: str, normal: Parameters, log: Log) -> Named:
+    """Return the starts that ``which`` names, given the normal family's estimates."""
+    found = {"normal": _on_a_grid(packed, normal)}
+    if which != "normal":
+        light, stage = packed.with_nu(NORMAL_DF), "ECME, skew-normal"
+        start, tick = _on_a_grid(light, normal), partial(log.tick, stage)
+        maxiter, tol = _SKEW_NORMAL_ITERATIONS, SETTINGS.ecme_tol
+        skewed, trace, _ = run(light, start, False, maxiter, tol, tick)
+        log.record(stage, packed, np.array(trace[-1:]), len(trace) - 1)
+        found["skew-normal"] = replace(skewed, nu=found["normal"].nu)
+        found["mixed"] = replace(found["normal"], root=skewed.root, Delta=skewed.Delta)
+    return list(found.items()) if which == "paper" else [(which, found[which])]
+
+
+def best_of_ecme(
+    packed: PackedData, begin: Named, integer: bool, maxiter: int, tol: float, log: Log
+) -> Reached:
+    """Run plain ECME from each start, and return the fit of highest likelihood."""
+    runs, tick = [], partial(log.tick, "ECME")
+    for name, start in begin:
+        nu = np.clip(np.rint(start.nu), 2, MAX_INTEGER_DF) if integer else start.nu
+        start = start.semidefinite().set(nu=nu)
+        params, trace, met = run(packed, start, integer, maxiter, tol, tick)
+        steps = len(trace) - 1
+        log.record("ECME", packed, np.array(trace[-1:]), steps, start=name, trace=trace)
+        runs.append((trace[-1], met, params))
+    value, met, params = max(runs, key=lambda own: np.nan_to_num(own[0], nan=-np.inf))
+    if packed.layout.nu is None and params.nu[0] >= MAX_INTEGER_DF:
+        limit = params.with_nu(NORMAL_DF)
+        if (at_limit := float(loglike(packed, limit)[0])) >= value:
+            params, value = limit, at_limit
+    params = packed.layout.skewness.sort(params, packed.rescaling.z_size)
+    return Reached(quadratic_at(packed, params), params, value, met, params[:0])

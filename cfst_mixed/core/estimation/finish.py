@@ -20,14 +20,13 @@ from ..likelihood.sampled.importance import AVERAGED, JUDGE, LAST, POLISH, Effor
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from .boundary import snap
-from .information import STEEP, LocalQuadratic
+from .information import STEEP, LocalQuadratic, observed_information
 from .quasi_newton import (
     Log,
     Runs,
     adapted,
     climb,
     collapsed,
-    expected_gain,
     for_runs,
     objective,
     race,
@@ -127,7 +126,7 @@ def _maximise(
         steps += climb(function, state, tol / 100, most, give_up)
         best = state.x[[state.value.argmax()]]
         x = reparam.folded(best)
-        quadratic = LocalQuadratic.at(reparam, x[0])
+        quadratic = observed_information(reparam, x[0])
         if tol < quadratic.gain < _SLIGHT and steps < maxiter:
             quadratic = _last_step(quadratic)
         higher = _escape(quadratic)
@@ -147,7 +146,7 @@ def finish(
     """Take the best of the leading runs to its maximum, and measure the Hessian."""
     quadratic, steps = None, 0
     if reparam.likelihood.solved and len(leaders.x) == 1:
-        found = LocalQuadratic.at(reparam, leaders.x[0])
+        found = observed_information(reparam, leaders.x[0])
         if found.gain <= tol / 100 and found.curvatures[0] > 10 * found.flat:
             quadratic = found
     if quadratic is None:
@@ -229,15 +228,9 @@ def _enough_points(
     """Take four times the points, if that would move the maximum noticeably."""
     finer = _with_effort(reparam, JUDGE)
     there = resumed(finer, state)
-    if expected_gain(there)[0] > SETTINGS.noticeable_gain:
+    if there.gain[0] > SETTINGS.noticeable_gain:
         return finer, there
     return reparam, state
-
-
-def _curvature(reparam: Reparameterisation, x: Array) -> LocalQuadratic:
-    """Measure the Hessian. In large data, the errors of few points average out."""
-    large = reparam.packed.n_groups > 2 * SETTINGS.sampled_subsample
-    return LocalQuadratic.at(_with_effort(reparam, AVERAGED) if large else reparam, x)
 
 
 def _newton(
@@ -250,11 +243,14 @@ def _newton(
     """
     if not np.allclose(x := reparam.folded(state.x), state.x, rtol=0, atol=1e-10):
         state = resumed(reparam, replace(state, x=x))
-    found = _curvature(reparam, x[0])
+    # In large data, the errors of few points average out.
+    large = reparam.packed.n_groups > 2 * SETTINGS.sampled_subsample
+    cheaper = _with_effort(reparam, AVERAGED) if large else reparam
+    found = observed_information(cheaper, x[0])
     if clear := found.curvatures[0] > 10 * found.flat:
         state.inverse[0] = found.inverse
     reparam, state = _enough_points(reparam, state)
-    if clear and expected_gain(state)[0] < 2 * _NEAR:
+    if clear and state.gain[0] < 2 * _NEAR:
         before, function = state.value[0], objective(reparam, False, log, "Newton")
         most = min(maxiter, SETTINGS.steps_between_adaptations)
         steps = climb(function, state, tol / 4, most)
@@ -281,7 +277,7 @@ def _finished(
 
 def _reached(found: LocalQuadratic, tol: float, rivals: Parameters) -> Reached:
     reparam, skewness = found.reparam, found.reparam.layout.skewness
-    at, converged = reparam.parameters(found.x[None]), found.is_maximum(tol)
+    at, converged = found.params, found.is_maximum(tol)
     params, value = snap(reparam, at, found.value)
     ordered = skewness.sort(params, reparam.packed.rescaling.z_size)
     pairs = zip(ordered.by_stratum, params.by_stratum, strict=True)
@@ -297,7 +293,8 @@ def maximum(
     """Take the leaders of a race to the highest of their maxima."""
     tol, params = max(tol, reparam.likelihood.tolerance), reparam.parameters(leaders.x)
     if collapsed(reparam, leaders.x)[0]:
-        found = LocalQuadratic.at(adapted(reparam, leaders.x[:1], POLISH), leaders.x[0])
+        reparam = adapted(reparam, leaders.x[:1], POLISH)
+        found = observed_information(reparam, leaders.x[0])
         return Reached(found, params[0], found.value, False, params[1:4])
     found = _newton(*_polished(reparam, leaders, log, maxiter), log, maxiter, tol)
     return _reached(found, tol, params[1:4])

@@ -7,7 +7,7 @@ and also shows whether a point is a maximum.
 
 It comes from differences of the analytic score, with all columns in one batch. It is
 measured in the optimiser's free coordinates, where it is valid at a singular D too.
-`uncertainty.covariance` inverts it and takes it to the caller's units.
+`Information` inverts it and takes it to the caller's units.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
 from ..parts.part import Values
+from .boundary import Boundary
 from .reparameterisation import Reparameterisation
 
 # The step of central differences, in coordinates of order 1. It balances the truncation
@@ -35,22 +36,20 @@ _CHEAP = 600
 # A curvature above this many times the number of groups needs a step shorter than STEP.
 STEEP = 100
 
-
-class Measured(NamedTuple):
-    """The log-likelihood, its gradient and minus its Hessian at one point."""
-
-    value: float
-    gradient: Array
-    curvatures: Array  # the eigenvalues of minus the Hessian, ascending
-    axes: Array  # its eigenvectors, in columns
+# A parameter has no standard error if this share of its variance comes from directions
+# in which the likelihood is flat. A little skewness can trade with D at no cost, and β
+# then still has an error, so its share is higher.
+_FLAT_SHARE, _FLAT_SHARE_OF_BETA = 0.5, 0.999
 
 
-def observed_information(reparam: Reparameterisation, x: Array) -> Measured:
+def observed_information(reparam: Reparameterisation, x: Array) -> LocalQuadratic:
     """Measure the observed information at the free coordinates x."""
-    return _along_coordinates(reparam.near(x), x) or _along_eigenvectors(reparam, x)
+    if (found := _along_coordinates(reparam.near(x), x)) is None:
+        return _along_eigenvectors(reparam, x)
+    return replace(found, reparam=reparam)
 
 
-def _along_coordinates(reparam: Reparameterisation, x: Array) -> Measured | None:
+def _along_coordinates(reparam: Reparameterisation, x: Array) -> LocalQuadratic | None:
     """Difference the score along each coordinate; None if the steps are too long.
 
     Two short cuts save passes over large data. The block of β may have a formula. And
@@ -65,9 +64,8 @@ def _along_coordinates(reparam: Reparameterisation, x: Array) -> Measured | None
     forward = reparam.likelihood.forward if count * len(x) > _CHEAP else None
     for step in [STEP] if forward is None else [forward, STEP]:
         central, moves = step != forward, step * np.eye(len(x))[p:]
-        value, gradient, _ = reparam.evaluate(
-            np.vstack([x, x + moves, *[x - moves] * central])
-        )
+        points = np.vstack([x, x + moves, *[x - moves] * central])
+        value, gradient, _ = reparam.evaluate(points)
         ahead, behind = gradient[1 : 1 + len(moves)], gradient[1 + len(moves) :]
         matrix[p:] = ((behind - ahead) / 2 if central else gradient[0] - ahead) / step
         matrix[:p, p:] = matrix[p:, :p].T
@@ -77,10 +75,10 @@ def _along_coordinates(reparam: Reparameterisation, x: Array) -> Measured | None
         # The two triangles of the matrix differ by about the error of each.
         if central or np.abs(matrix - matrix.T).max() < 0.01 * (curvatures[0] - 0.1):
             break
-    return Measured(float(value[0]), gradient[0], curvatures, axes)
+    return LocalQuadratic(reparam, x, float(value[0]), gradient[0], curvatures, axes)
 
 
-def _along_eigenvectors(reparam: Reparameterisation, x: Array) -> Measured:
+def _along_eigenvectors(reparam: Reparameterisation, x: Array) -> LocalQuadratic:
     """Difference the score along eigenvectors, with shorter steps where it is steep.
 
     A singular D with a tiny σ² makes the likelihood fall away within one usual step.
@@ -96,7 +94,7 @@ def _along_eigenvectors(reparam: Reparameterisation, x: Array) -> Measured:
         if np.abs(along).max() <= STEEP * count * STEP**2:
             break
         lengths = STEP * np.sqrt(count / np.maximum(np.abs(curvatures), count))
-    return Measured(float(value[0]), gradient[0], curvatures, axes)
+    return LocalQuadratic(reparam, x, float(value[0]), gradient[0], curvatures, axes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,15 +103,21 @@ class LocalQuadratic:
 
     reparam: Reparameterisation
     x: Array  # (size,)
-    value: float  # this and the rest are as in `Measured`
+    value: float
     gradient: Array
-    curvatures: Array
-    axes: Array
+    curvatures: Array  # the eigenvalues of minus the Hessian, ascending
+    axes: Array  # its eigenvectors, in columns
 
-    @classmethod
-    def at(cls, reparam: Reparameterisation, x: Array) -> LocalQuadratic:
-        """Compute the expansion at x."""
-        return cls(reparam, x, *observed_information(reparam, x))
+    @property
+    def params(self) -> Parameters:
+        """The inner parameters at x."""
+        return self.reparam.parameters(self.x[None])
+
+    @cached_property
+    def unit_gradients(self) -> Array:
+        """Each independent unit's share of the gradient, (units, size)."""
+        scores = self.reparam.likelihood.unit_scores(params := self.params)
+        return self.reparam.free_gradient(self.x[None], params, scores)[0]
 
     def moved_to(self, x: Array) -> LocalQuadratic:
         """Return the expansion at x, which is near this point or a relabelling of it.
@@ -129,7 +133,7 @@ class LocalQuadratic:
             if np.abs(self.x[order] - x).max() < STEP:
                 gradient, axes = self.gradient[order], self.axes[order]
                 return replace(self, x=x, gradient=gradient, axes=axes)
-        return LocalQuadratic.at(self.reparam, x)
+        return observed_information(self.reparam, x)
 
     @cached_property
     def information(self) -> Array:
@@ -167,7 +171,7 @@ class LocalQuadratic:
 def quadratic_at(packed: PackedData, params: Parameters) -> LocalQuadratic:
     """Measure the expansion at one point of inner parameters."""
     reparam = Reparameterisation.around(likelihood_of(packed).adapted(params), params)
-    return LocalQuadratic.at(reparam, reparam.coordinates(params)[0])
+    return observed_information(reparam, reparam.coordinates(params)[0])
 
 
 class InformationAlong(NamedTuple):
@@ -190,7 +194,7 @@ class InformationAlong(NamedTuple):
 def in_free_coordinates(quadratic: LocalQuadratic, at: Parameters) -> InformationAlong:
     """Return the observed information at a maximum, which may be on the boundary."""
     reparam, x = quadratic.reparam, quadratic.x[None]
-    inner = reparam.free_gradient(x, reparam.parameters(x), np.eye(x.size)[None])[0].T
+    inner = reparam.free_gradient(x, quadratic.params, np.eye(x.size)[None])[0].T
     return InformationAlong(inner, at, quadratic.information)
 
 
@@ -241,3 +245,87 @@ def empirical_information(
     inner = _directions(reparam, params)[~fixed & ~reparam.layout.marked("nu")]
     scores = reparam.likelihood.unit_scores(params)[0] @ inner.T
     return InformationAlong(inner, params, scores.T @ scores)
+
+
+def _observed(
+    quadratic: LocalQuadratic, params: Parameters, fixed: Array
+) -> InformationAlong:
+    """Choose the form of the observed information that describes this point."""
+    if quadratic.is_maximum(1e-6):
+        return in_free_coordinates(quadratic, params)
+    natural = in_natural_parameters(quadratic.reparam, params)
+    matrix = natural.only(~fixed).information
+    if np.isfinite(matrix).all() and np.linalg.eigvalsh(matrix)[0] > 0:
+        return natural.only(~fixed)
+    if quadratic.curvatures[0] > -10 * quadratic.flat and quadratic.curvatures.any():
+        return in_free_coordinates(quadratic, params)  # near a maximum on the boundary
+    return natural.only(np.arange(len(fixed)) < quadratic.reparam.layout.p)
+
+
+class Information:
+    """The information at a fit, inverted along the directions that have any.
+
+    Those are directions about which the data say equally much, and the caller's units
+    come last. ``fixed`` marks the parameters that stand at a limit of their range.
+    """
+
+    def __init__(
+        self,
+        quadratic: LocalQuadratic,
+        params: Parameters,
+        fixed: Array | None = None,
+        empirical: bool = False,
+    ) -> None:
+        fixed = Boundary.of(quadratic.reparam, params).fixed if fixed is None else fixed
+        self.quadratic, self.params, self.fixed = quadratic, params, fixed
+        if empirical:
+            self.along = empirical_information(quadratic.reparam, params, fixed)
+        else:
+            self.along = _observed(quadratic, params, fixed)
+        values, axes = quadratic.curvatures, quadratic.axes
+        if (matrix := self.along.information) is not quadratic.information:
+            values, axes = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))
+        self.loose = values < quadratic.flat  # the flat directions
+        self.half = axes / np.sqrt(np.maximum(values, quadratic.flat))
+
+    @cached_property
+    def _whitener(self) -> Array:
+        """The map from a score to the directions that are not flat, at variance 1."""
+        return self.along.inner.T @ (self.half * ~self.loose)
+
+    @property
+    def sensitivity(self) -> Array:
+        """The map (size, p) from a unit's score to its influence on the caller's β."""
+        rescaling = self.quadratic.reparam.packed.rescaling
+        user = self.along.inner[:, : len(rescaling.to_x)] @ rescaling.to_x.T
+        return self._whitener @ self.half.T @ user * rescaling.scale
+
+    @cached_property
+    def _meat(self) -> Array:
+        likelihood = self.quadratic.reparam.likelihood
+        scores = likelihood.unit_scores(self.params)[0] @ self._whitener
+        return scores.T @ scores
+
+    def _squared(self, half: Array, sandwich: bool) -> Array:
+        cov = half @ self._meat @ half.T if sandwich else half @ half.T
+        return (cov + cov.T) / 2
+
+    def of_beta(self, sandwich: bool = False) -> Array:
+        """Return the covariance of the inner β."""
+        p = self.quadratic.reparam.layout.p
+        return self._squared(self.along.inner[:, :p].T @ self.half, sandwich)
+
+    def covariance(self, sandwich: bool = False) -> Array:
+        """Return the covariance of the caller's vector.
+
+        A parameter gets NaN if it is fixed at a limit, if it moves along a direction
+        in which the likelihood is flat, or if its variance is beyond a float's range.
+        """
+        packed = self.quadratic.reparam.packed
+        half, p = self.along.user(packed).T @ self.half, packed.layout.p
+        variance, loose = (half**2).sum(axis=1), (half[:, self.loose] ** 2).sum(axis=1)
+        share = np.where(np.arange(len(half)) < p, _FLAT_SHARE_OF_BETA, _FLAT_SHARE)
+        in_range = (np.finfo(float).tiny < variance) & (variance < np.inf)
+        undefined = self.fixed | ~(loose < share * variance) | ~in_range
+        cov = self._squared(half, sandwich)
+        return np.where(undefined | undefined[:, None], np.nan, cov)

@@ -47,7 +47,7 @@ _JACKKNIFE_GAIN = 1e-6
 _STALLED_GAIN = 1e-3  # a leave-one-out run that still expects this much has failed
 _LONGEST_FIRST_STEP = 0.5  # in any coordinate, since an outlier's score overshoots
 _MOST_STEPS = 100
-_FULL = 1 - 1e-8  # a leverage above this is 1, but for rounding
+FULL_LEVERAGE = 1 - 1e-8  # a leverage above this is 1, but for rounding
 
 
 def on_sample(reparam: Reparameterisation, sample: PackedData) -> Reparameterisation:
@@ -125,7 +125,7 @@ def without_units(reparam: Reparameterisation, units: Array, alone: Array) -> Ev
         if packed.layout.outer or any(map(len, spared)):
             pairs = zip(units, spared, strict=True)
             kept = (np.r_[np.flatnonzero(unit_of_row != u), own] for u, own in pairs)
-            taken = (renumbered(rows.take(at, rows.group[at])) for at in kept)
+            taken = (renumbered(rows.take(at)) for at in kept)
             return one_by_one(reparam, list(map(packed.with_rows, taken)))
     others = np.arange(unit_of_group.max() + 1) != units[:, None]
     return reweighted(reparam, 1.0 * others)
@@ -139,7 +139,7 @@ def _spared_rows(X: Array, own: Array) -> Array:
     """
     # X has orthonormal columns, so the squared singular values are leverages.
     axes, sizes, _ = np.linalg.svd(X[own], full_matrices=False)
-    if (alone := axes[:, sizes**2 > _FULL]).size == 0:
+    if (alone := axes[:, sizes**2 > FULL_LEVERAGE]).size == 0:
         return own[:0]
     return own[qr(alone.T, mode="r", pivoting=True)[1][: alone.shape[1]]]
 
@@ -162,16 +162,7 @@ class Nearby:
 
     @cached_property
     def _inverse(self) -> Array:
-        return _inverse(self.quadratic.curvatures, self.quadratic.axes)
-
-    @cached_property
-    def unit_gradients(self) -> Array:
-        """Each independent unit's share of the gradient at the fit, (units, size)."""
-        reparam, x = self.quadratic.reparam, self.quadratic.x[None]
-        params = reparam.parameters(x)
-        return reparam.free_gradient(x, params, reparam.likelihood.unit_scores(params))[
-            0
-        ]
+        return self.quadratic.floored_inverse(1.0)
 
     @cached_property
     def _leverages(self) -> Array:
@@ -184,10 +175,10 @@ class Nearby:
     def without(self, units: Array) -> tuple[Parameters, Array]:
         """Return the estimates without each of these units, and which converged."""
         reparam = self.quadratic.reparam
-        steps = -np.nan_to_num(self.unit_gradients[units]) @ self._inverse
+        steps = -np.nan_to_num(self.quadratic.unit_gradients[units]) @ self._inverse
         longest = np.abs(steps).max(axis=1, keepdims=True)
         steps /= np.maximum(longest / _LONGEST_FIRST_STEP, 1)
-        evaluate = without_units(reparam, units, self._leverages[units] > _FULL)
+        evaluate = without_units(reparam, units, self._leverages[units] > FULL_LEVERAGE)
         state = self._begin(evaluate, steps, np.ones(len(units)), False)
         converged = _ascend(evaluate, state, _JACKKNIFE_GAIN, False) < _STALLED_GAIN
         x = state.x + state.direction * converged[:, None]
@@ -198,10 +189,9 @@ class Nearby:
     ) -> list[Parameters | None]:
         """Return each sample's nearest maximum, or None if its curvature is small."""
         count, width = len(samples), len(self._inverse)
-        size = [
-            own.n_groups / self.quadratic.reparam.packed.n_groups for own in samples
-        ]
-        state = self._begin(evaluate, np.zeros((count, width)), np.array(size), True)
+        groups = np.array([own.n_groups for own in samples])
+        size = groups / self.quadratic.reparam.packed.n_groups
+        state = self._begin(evaluate, np.zeros((count, width)), size, True)
         sharp = np.zeros(count, bool)
         for tol in _ROUGH_GAINS:
             if len(ids := np.flatnonzero(~sharp)):
@@ -209,7 +199,9 @@ class Nearby:
                 _ascend(of_these, own, tol, True)
                 curvatures, axes = np.linalg.eigh(_curvature(of_these, own))
                 sharp[ids] = curvatures[:, 0] > _LEAST_CURVATURE
-                own.inverse = _inverse(curvatures, axes)
+                # Made positive, and bounded where they are nearly flat.
+                floored = np.maximum(np.abs(curvatures), 1.0)
+                own.inverse = axes / floored[:, None] @ flip(axes)
                 for name, values in vars(own).items():
                     getattr(state, name)[ids] = values
         out: list[Parameters | None] = [None] * count
@@ -241,11 +233,6 @@ class Nearby:
         return None if exact_groups(sample, params, True) else params
 
 
-def _inverse(curvatures: Array, axes: Array) -> Array:
-    """Invert curvatures, made positive, and bounded where they are nearly flat."""
-    return axes / np.maximum(np.abs(curvatures), 1.0)[..., None, :] @ flip(axes)
-
-
 def _only(evaluate: Evaluate, ids: Array) -> Evaluate:
     """Return the function of some of the data sets, numbered from 0."""
     return lambda x, at, rough: evaluate(x, ids[at], rough)
@@ -254,8 +241,7 @@ def _only(evaluate: Evaluate, ids: Array) -> Evaluate:
 def _ascend(evaluate: Evaluate, state: Runs, tol: float, rough: bool) -> Array:
     """Optimise each point, and return what it still expects to gain."""
     climb(lambda x, ids: evaluate(x, ids, rough), state, tol, _MOST_STEPS)
-    gain = (state.direction * state.gradient).sum(axis=1) / 2
-    return np.where(np.isfinite(state.value), gain, np.inf)
+    return np.where(np.isfinite(state.value), state.gain, np.inf)
 
 
 def _curvature(evaluate: Evaluate, state: Runs) -> Array:

@@ -50,6 +50,11 @@ class Runs:
         """The Newton step."""
         return (self.inverse @ self.gradient[..., None])[..., 0]
 
+    @property
+    def gain(self) -> Array:
+        """What each run expects to gain by that step."""
+        return (self.direction * self.gradient).sum(axis=1) / 2
+
 
 def rounding(value: Array | float) -> Array:
     """Return the change in a log-likelihood that may be only rounding error."""
@@ -126,25 +131,19 @@ class Log:
         """Note the end of a stage, with the value that each start reached."""
         self.tick(stage, np.max(values))
         entry = {"stage": stage, "groups": packed.n_groups, "starts": len(values)}
-        self.stages.append(
-            {**entry, "iterations": steps, "llf": float(np.max(values)), **more}
-        )
+        entry |= {"iterations": steps, "llf": float(np.max(values))}
+        self.stages.append(entry | more)
 
 
-def start_runs(reparam: Reparameterisation, x: Array, rough: bool) -> Runs:
+def start_runs(reparam: Reparameterisation, x: Array) -> Runs:
     """Start a run at each point, with the empirical information as its curvature."""
-    value, gradient, products = reparam.evaluate(x, rough, products=True)
+    value, gradient, products = reparam.evaluate(x, rough=True, products=True)
     count, size = reparam.packed.n_groups, x.shape[1]
     # The ridge makes up for outer products that are nearly singular, as they are with
     # few groups or near the boundary.
     ridge = size * count / (size + count) + 0.5 * np.sqrt(count)
     curvature = products * count / (size + count) + ridge * np.eye(size)
     return Runs(x, value, gradient, np.nan_to_num(each(np.linalg.inv, curvature)))
-
-
-def expected_gain(state: Runs) -> Array:
-    """Return what each run expects to gain by its next step."""
-    return (state.direction * state.gradient).sum(axis=1) / 2
 
 
 def sampled(reparam: Reparameterisation) -> Sampled:
@@ -242,9 +241,7 @@ def race(
         slack += SETTINGS.sampling_margin
         x, ahead = reparam.lifted(x if ahead is None else np.vstack([ahead.x, x])), None
     own = adapted(reparam, x, effort)
-    state = (
-        start_runs(own, x, True) if ahead is None else ahead + start_runs(own, x, True)
-    )
+    state = start_runs(own, x) if ahead is None else ahead + start_runs(own, x)
     radius = SETTINGS.same_maximum * min(1, (200 / packed.n_groups) ** 0.25)
     starts = len(state.x)
 
@@ -264,7 +261,7 @@ def race(
         # Proposals that were made far from here may hide the rest of the way.
         far = (state.value - before)[best] > SETTINGS.stale_gain * packed.n_groups
         ended = not packed.sampled or done >= maxiter or (steps < lap and not far)
-        hope = state.value + (0 if ended else SETTINGS.optimism * expected_gain(state))
+        hope = state.value + (0 if ended else SETTINGS.optimism * state.gain)
         kept = hope >= state.value[best] - SETTINGS.rival_margin
         kept &= ~near_a_higher(reparam, state, radius)
         kept[best] = True

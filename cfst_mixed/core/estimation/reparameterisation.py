@@ -12,11 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..likelihood.base import Evaluation, Likelihood
-from ..likelihood.packed import (
-    PackedData,
-    tail_shift,
-    tail_shift_scores,
-)
+from ..likelihood.packed import PackedData, tail_shift, tail_shift_scores
 from ..numerics.linalg import Array, flip, matrix_power
 from ..parts.layout import Layout
 from ..parts.parameters import Parameters
@@ -37,21 +33,19 @@ class Reparameterisation:
         on_beta = likelihood.beta_information(first)[0] / packed.n_groups
         to_beta, each = matrix_power(on_beta, -0.5), []
         for stratum, own in enumerate(first.by_stratum):
-            noise = own.sigma2[0] * matrix_power(
-                _on_effects(packed, own, stratum), -1.0
+            on_effects = _on_effects(packed, own, stratum)
+            noise = own.sigma2[0] * matrix_power(on_effects, -1.0)
+            scaling = CoordinateScaling(
+                rescaling=packed.rescaling,
+                n_groups=packed.n_groups,
+                n_rows=packed.n_rows,
+                centre=own,
+                to_beta=to_beta,
+                spread=own.total_scale[0] + noise,
+                noise=noise,
+                d_mask=packed.layout.effects.mask,
             )
-            each.append(
-                CoordinateScaling(
-                    rescaling=packed.rescaling,
-                    n_groups=packed.n_groups,
-                    n_rows=packed.n_rows,
-                    centre=own,
-                    to_beta=to_beta,
-                    spread=own.total_scale[0] + noise,
-                    noise=noise,
-                    d_mask=packed.layout.effects.mask,
-                )
-            )
+            each.append(scaling)
         return cls(likelihood, replace(each[0], others=tuple(each[1:])))
 
     @property
@@ -113,15 +107,12 @@ class Reparameterisation:
         weights: Array | None = None,
     ) -> Evaluation:
         """Return the log-likelihood and its gradient; -inf where they fail."""
-        params = self.parameters(x)
-        value, score, squares = self.likelihood.evaluate(
-            params, rough, products, weights
-        )
+        likelihood, params = self.likelihood, self.parameters(x)
+        value, score, squares = likelihood.evaluate(params, rough, products, weights)
         gradient = self.free_gradient(x, params, score[:, None])[:, 0]
         if products:
-            squares = self.free_gradient(
-                x, params, flip(self.free_gradient(x, params, squares))
-            )
+            one_side = self.free_gradient(x, params, squares)
+            squares = self.free_gradient(x, params, flip(one_side))
         if not (finite := np.isfinite(value + gradient.sum(axis=1))).all():
             value[~finite], gradient[~finite], squares[~finite] = -np.inf, 0.0, 0.0
         return Evaluation(value, gradient, squares)

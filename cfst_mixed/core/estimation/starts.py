@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -53,9 +54,8 @@ def with_skew(
     if layout.skewness.mask.all():
         Delta = symmetric_root(total) @ directions
     else:
-        Delta = layout.skewness.full(
-            layout.skewness.free(directions) @ layout.skewness.axes(reparam.scaling)
-        )
+        axes = layout.skewness.axes(reparam.scaling)
+        Delta = layout.skewness.full(layout.skewness.free(directions) @ axes)
     size = np.linalg.norm(matrix_power(total, -0.5) @ Delta, 2, axis=(1, 2))
     Delta *= (np.sqrt(share / HALF_NORMAL_VARIANCE) / size)[:, None, None]
     D = (total - HALF_NORMAL_VARIANCE * Delta @ flip(Delta)) * layout.effects.mask
@@ -115,28 +115,24 @@ def directions(layout: Layout, count: int) -> Array:
     if layout.skewness.mask.sum(axis=0).max() == 1:
         # Each column has only a sign. Unequal sizes let each one lead in turn.
         signs = np.array(list(product([1.0, -1.0], repeat=r)))
-        sizes = np.vstack([np.ones(r), 0.3 + 0.7 * np.eye(r)])[
-            int(q == 1) : 1 if r == 1 and q > 1 else None
-        ]
+        sizes = np.vstack([np.ones(r), 0.3 + 0.7 * np.eye(r)])
+        sizes = sizes[int(q == 1) : 1 if r == 1 and q > 1 else None]
         return (sizes[:, None] * signs).reshape(-1, 1, r) * layout.skewness.mask
     if q > 2 or r > 2:
         return _spread_out(q, r, count if r > 1 else min(count, 6 * q))
     angles = np.arange(8) * np.pi / 4
-    apart = (
-        np.pi
-        / 2
-        * np.array([1.0, 0.4, 1.6, 0.1])[: 1 if r == 1 else max(count // 8, 1)]
-    )
+    gaps = 1 if r == 1 else max(count // 8, 1)
+    apart = np.pi / 2 * np.array([1.0, 0.4, 1.6, 0.1])[:gaps]
     turns = (angles + np.arange(len(apart))[:, None] * np.pi / 8)[..., None]
     turns = (turns + apart[:, None, None] * np.arange(r)).reshape(-1, r)
     return np.stack([np.cos(turns), np.sin(turns)], axis=1)
 
 
 def random_starts(
-    reparam: Reparameterisation, base: Parameters, count: int, rng: np.random.Generator
+    reparam: Reparameterisation, base: Parameters, count: int, rng: Any
 ) -> Parameters:
     """Draw the direction and strength of the skewness, ν, and the error model."""
-    layout = reparam.layout
+    layout, rng = reparam.layout, np.random.default_rng(rng)
     if layout.stratified:
         out, packed = base.repeat(count), reparam.packed
         for stratum, own in enumerate(base.by_stratum):
@@ -180,10 +176,8 @@ def _alone(
     layout = layout.swapped(Mean(("",) * X.shape[1]))
     own = PackedData.of(replace(rows, X=X), layout)
     user = own.to_user(maximise(own))
-    inner = layout.to_inner(
-        packed.rescaling, user.set(beta=packed.rescaling.origin[None])
-    )
-    return inner, X @ user.beta[0]
+    centred = user.set(beta=packed.rescaling.origin[None])
+    return layout.to_inner(packed.rescaling, centred), X @ user.beta[0]
 
 
 def stratified_starts(packed: PackedData, maximise: Maximise) -> Parameters:
@@ -198,9 +192,8 @@ def stratified_starts(packed: PackedData, maximise: Maximise) -> Parameters:
         out = starts[0]
         for stratum, params in enumerate(own):
             out = out.with_stratum(stratum, params)
-        return out.set(
-            beta=(beta - rescaling.origin @ rescaling.from_x.T)[None] / rescaling.scale
-        )
+        beta = beta - rescaling.origin @ rescaling.from_x.T
+        return out.set(beta=beta[None] / rescaling.scale)
 
     # Each stratum first has fixed effects of its own. β is the nearest to them all.
     own, means = zip(*(_alone(packed, rows, maximise) for rows in strata), strict=True)

@@ -19,8 +19,7 @@ from ..data.rescaling import Rescaling
 from ..data.rows import Rows
 from ..numerics.linalg import Array, each, over_rows
 from .errors.components import Components
-from .errors.stage import Stage, Whitened, with_slopes
-from .errors.structure import Correlation
+from .errors.structure import Correlation, Stage, Whitened, with_slopes
 from .parameters import Parameters
 from .part import CoordinateScaling, Limit, Loglike, Part, Trials, Values, nearest_first
 

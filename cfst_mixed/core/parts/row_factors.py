@@ -16,7 +16,7 @@ import numpy as np
 from ..data.blocks import Block
 from ..data.rescaling import Rescaling
 from ..numerics.linalg import Array
-from .errors.stage import with_slopes
+from .errors.structure import with_slopes
 from .parameters import Parameters
 from .part import Part, Values
 

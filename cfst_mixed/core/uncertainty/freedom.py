@@ -215,6 +215,5 @@ def between(packed: PackedData, label: Array) -> Array:
 
 def critical(alpha: float, df: Array | float) -> Array:
     """Return the two-sided critical value of a t test; of a z test if df is inf."""
-    return -np.where(
-        np.isinf(df), ndtri(alpha / 2), stdtrit(np.minimum(df, 1e10), alpha / 2)
-    )
+    t = stdtrit(np.minimum(df, 1e10), alpha / 2)
+    return -np.where(np.isinf(df), ndtri(alpha / 2), t)

@@ -87,7 +87,7 @@ class _Derivatives:
 
     def __init__(self, quadratic: LocalQuadratic) -> None:
         reparam, x = quadratic.reparam, quadratic.x
-        self.batches = UnitBatches(reparam.likelihood, reparam.parameters(x[None]))
+        self.batches = UnitBatches(reparam.likelihood, quadratic.params)
         self.pairs = [
             (reparam.parameters(x + move), reparam.parameters(x - move))
             for move in STEP * np.eye(len(x))[reparam.layout.p :, None]
@@ -109,9 +109,8 @@ class _Derivatives:
         P: Array = np.zeros(())
         for V, slopes, solved, moved in self:
             again = np.array([V.solve(own).ravel() for own in moved])
-            traces = (
-                traces + V.traces(slopes) - 2 * moved.reshape(again.shape) @ again.T
-            )
+            crossed = moved.reshape(again.shape) @ again.T
+            traces = traces + V.traces(slopes) - 2 * crossed
             P = P + solved.T @ moved
         information = (traces + np.einsum("iab,jba->ij", P, P)) / 2
         # A coordinate does not move the errors if it belongs to the random effects, or

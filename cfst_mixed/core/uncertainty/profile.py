@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.information import LocalQuadratic
+from ..estimation.information import observed_information
 from ..estimation.quasi_newton import Runs, climb
 from ..estimation.reparameterisation import Reparameterisation
 from ..numerics.linalg import Array, flip
@@ -66,7 +66,7 @@ class Profiles:
     ) -> None:
         self.reparam, self.quantity = reparam, quantity
         self.which, self.sign = which, sign
-        tops = [LocalQuadratic.at(reparam, x) for x in reparam.coordinates(maxima)]
+        tops = [observed_information(reparam, x) for x in reparam.coordinates(maxima)]
         each = [a.axes / np.sqrt(np.maximum(np.abs(a.curvatures), 1.0)) for a in tops]
         roots, every = np.array(each)[start], np.arange(len(start))
         self.x = np.array([top.x for top in tops])[start]

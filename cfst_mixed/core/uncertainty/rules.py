@@ -5,19 +5,16 @@ What each method needs of a model is checked before the fit.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..estimation.information import LocalQuadratic
+from ..estimation.information import Information, LocalQuadratic
+from ..estimation.nearby import FULL_LEVERAGE
 from ..likelihood.base import Likelihood
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
 from ..parts.parameters import Parameters
-from .covariance import Information
-from .cr2 import FULL_LEVERAGE, MAX_STORED, cr2, stored_numbers
+from .cluster_robust import MAX_STORED, cr2, jackknife, stored_numbers
 from .freedom import Freedom, has_random_effects, satterthwaite
-from .jackknife import jackknife
 from .kenward_roger import kenward_roger
 from .response_covariance import MAX_BLOCK, largest_block
 from .small_sample import Refit, at_least, small_sample
@@ -33,22 +30,11 @@ MANY = 200
 _EXCESS_LEVERAGE = 0.1
 
 
-class StandardErrors(NamedTuple):
-    """The covariance of the caller's vector, and the name of its method."""
-
-    cov_type: str
-    cov: Array
-    freedom: Freedom | None
-
-
 def _is_large(packed: PackedData) -> bool:
     """Return whether there are many groups, and none has a high leverage."""
     count, layout, rows = packed.n_groups, packed.layout, packed.rows
     # Each stratum learns its shape from its own groups.
-    sizes = (
-        [count] if rows.stratum is None else np.bincount(rows.stratum[rows.first_rows])
-    )
-    if min(sizes) < MANY:
+    if np.bincount(rows.stratum_codes[rows.first_rows]).min() < MANY:
         return False
     shares = [np.einsum("png,png->g", block.X, block.X) for block in packed.blocks]
     leverage = np.concatenate(shares)
@@ -81,8 +67,10 @@ def errors(
     kind: str,
     refit: Refit,
     by_ml: LocalQuadratic | None,
-) -> StandardErrors:
-    """Return the errors of this kind; ``fixed`` marks the parameters at a limit.
+) -> tuple[str, Array, Freedom | None]:
+    """Return the method that was used, the covariance and the degrees of freedom.
+
+    The covariance is of the caller's vector. ``fixed`` marks the parameters at a limit.
 
     The methods with degrees of freedom replace the covariance of the fixed effects, and
     leave the other parameters to the observed information. The last two arguments are
@@ -92,9 +80,9 @@ def errors(
     information = Information(quadratic, params, fixed, kind == "empirical")
     cov, p = information.covariance(kind == "sandwich"), packed.layout.p
     if kind in LARGE_SAMPLE:
-        return StandardErrors(kind, cov, None)
+        return kind, cov, None
     if not (p and np.isfinite(cov[:p, :p]).all()):
-        return StandardErrors("observed", cov, None)
+        return "observed", cov, None
     to_user = packed.rescaling.scale * packed.rescaling.to_x
     if kind in NORMAL_ONLY:
         wanted, freedom = _of_normal_fit(quadratic, kind)
@@ -110,7 +98,7 @@ def errors(
         # Never below the observed errors, which also keeps the whole matrix valid.
         own = information.of_beta()
         cov[:p, :p] += to_user @ (at_least(own, wanted) - own) @ to_user.T
-    return StandardErrors(kind, (cov + cov.T) / 2, freedom.mapped(to_user))
+    return kind, (cov + cov.T) / 2, freedom.mapped(to_user)
 
 
 def _of_normal_fit(quadratic: LocalQuadratic, kind: str) -> tuple[Array, Freedom]:

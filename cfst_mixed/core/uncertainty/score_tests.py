@@ -79,9 +79,8 @@ def _test(moments: Array, scores: Array) -> tuple[Array, Array]:
         return np.full(3, np.nan), 0 * z
     squares = ((total @ axes[:, kept]) ** 2 / values[kept]).sum()
     F = squares / len(own) * (spare - df + 1) / df
-    return np.array([F, df, fdtrc(df, spare - df + 1, F)]), z * np.sqrt(
-        spare / len(own)
-    )
+    pvalue = fdtrc(df, spare - df + 1, F)
+    return np.array([F, df, pvalue]), z * np.sqrt(spare / len(own))
 
 
 def group_scores(packed: PackedData, params: Parameters) -> tuple[Array, Array]:

@@ -55,8 +55,7 @@ class ShapeUncertainty:
         root = quadratic.axes / np.sqrt(least)
         influence = np.zeros((0, len(x)))
         if sandwich:
-            scores = reparam.likelihood.unit_scores(at := reparam.parameters(x[None]))
-            scores = np.nan_to_num(reparam.free_gradient(x[None], at, scores)[0]) @ root
+            scores = np.nan_to_num(quadratic.unit_gradients) @ root
             influence = scores @ root.T
             ratios, axes = np.linalg.eigh(scores.T @ scores)
             root = root @ axes * np.sqrt(np.maximum(ratios, 1))
@@ -104,7 +103,7 @@ def _away_from_limits(quadratic: LocalQuadratic) -> Array:
     """Return a direction of length 1 for each part that stands at a limit."""
     reparam, x = quadratic.reparam, quadratic.x
     lift = (reparam.lifted(x[None]) - reparam.folded(x[None]))[0]
-    fixed, found = Boundary.of(reparam, reparam.parameters(x[None])).fixed, []
+    fixed, found = Boundary.of(reparam, quadratic.params).fixed, []
     for part, at in reparam.layout.free:
         direction = np.zeros(len(x))
         direction[at] = lift[at]

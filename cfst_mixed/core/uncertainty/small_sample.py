@@ -19,12 +19,10 @@ import numpy as np
 from scipy.special import softmax
 
 from ..conditional.whole_model import conditional_of
-from ..estimation.boundary import Boundary
-from ..estimation.information import LocalQuadratic
+from ..estimation.information import Information, LocalQuadratic
 from ..likelihood.packed import PackedData, tail_shift
 from ..numerics.linalg import Array, matrix_power
 from ..parts.parameters import Parameters
-from .covariance import Information
 from .freedom import Freedom, RobustFreedom, between, satterthwaite
 
 # A function that fits a simpler model from a start, in inner units.
@@ -75,10 +73,6 @@ def _guarded(information: Information) -> Array:
     return (own + at_least(own, information.of_beta(sandwich=True))) / 2
 
 
-def _estimates(quadratic: LocalQuadratic) -> Parameters:
-    return quadratic.reparam.parameters(quadratic.x[None])
-
-
 def _winsorised(packed: PackedData, params: Parameters) -> PackedData:
     """Pull the gross outliers toward the fit, and leave the other rows as they are."""
     given, rows = conditional_of(packed, params), packed.rows
@@ -96,9 +90,9 @@ class _GaussianReference:
     """
 
     def __init__(self, by_ml: LocalQuadratic, refit: Refit) -> None:
-        packed, best = by_ml.reparam.packed, _estimates(by_ml)
+        packed, best = by_ml.reparam.packed, by_ml.params
         restricted = refit(replace(packed, reml=True), best)
-        self.beta = _estimates(restricted).beta
+        self.beta = restricted.params.beta
         # For each outer factor, such as the centres: the directions of β that vary only
         # between its levels, and the degrees of freedom that they leave among those.
         found = [(between(packed, f.code), f.code.max() + 1) for f in packed.rows.outer]
@@ -127,10 +121,6 @@ class _GaussianReference:
         return wider
 
 
-def _normal(packed: PackedData) -> PackedData:
-    return packed.gaussian().shared()
-
-
 def small_sample(
     information: Information, refit: Refit, by_ml: LocalQuadratic | None, known: bool
 ) -> tuple[Array, Freedom]:
@@ -143,16 +133,16 @@ def small_sample(
     packed, layout = quadratic.reparam.packed, quadratic.reparam.layout
     log_weight = quadratic.value - layout.size
     start = params.without_skewness().set(beta=params.beta + tail_shift(packed, params))
-    normal = _normal(packed)
+    normal = packed.gaussian().shared()
     normal_start = normal.layout.adopt(start.with_nu())
     # With censored rows taken at their limits, this fit still describes the design.
     by_ml = by_ml or refit(normal.uncensored(), normal_start)
     # A gross outlier puts the censored normal fit near this one, and far from ours.
-    at_limits = _estimates(by_ml)
+    at_limits = by_ml.params
     censored = packed.rows.censored.any()
     plausible = not censored and by_ml.value > log_weight - _HOPELESS
     if not plausible and (tamer := _winsorised(packed, params)) is not packed:
-        by_ml = refit(_normal(tamer).uncensored(), normal_start)
+        by_ml = refit(tamer.gaussian().shared().uncensored(), normal_start)
     reference = _GaussianReference(by_ml, refit)
     families = [_Candidate(log_weight, reference.widened(information), params.beta)]
     if known:
@@ -165,8 +155,7 @@ def small_sample(
         simpler.append((packed.symmetric(), start))
     for other, begin in simpler:
         if (found := refit(other, begin)).value > log_weight - _HOPELESS:
-            at = _estimates(found)
-            held = Information(found, at, Boundary.of(found.reparam, at).fixed)
+            held = Information(found, at := found.params)
             own = found.value - other.layout.size
             families.append(_Candidate(own, reference.widened(held), at.beta))
     return _averaged(families, params.beta), reference.freedom
@@ -174,8 +163,7 @@ def small_sample(
 
 def _averaged(families: list[_Candidate], beta: Array) -> Array:
     """Return the mean squared error of the estimate ``beta``, over the families."""
-    usable = [
-        f for f in families if np.isfinite(f.log_weight + f.cov.sum())
-    ] or families
+    usable = [f for f in families if np.isfinite(f.log_weight + f.cov.sum())]
+    usable = usable or families
     errors = [f.cov + _SHIFT_WEIGHT * np.outer(*[beta - f.beta] * 2) for f in usable]
     return np.tensordot(softmax([f.log_weight for f in usable]), np.array(errors), 1)

@@ -15,12 +15,11 @@ import numpy as np
 
 from ...caller import warn
 from ...core.data.rows import Rows
-from ...core.estimation.identification import confounded
+from ...core.estimation.boundary import confounded
 from ...core.likelihood.packed import PackedData
 from ...core.numerics.linalg import Array, upper_inverse
-from ...core.parts.errors.correlation import Exchangeable
+from ...core.parts.errors.correlation import Exchangeable, Toeplitz
 from ...core.parts.errors.structure import Correlation
-from ...core.parts.errors.toeplitz import Toeplitz
 from ...core.parts.errors.unstructured import Unstructured
 from ..assembly.collinearity import (
     check_rank,

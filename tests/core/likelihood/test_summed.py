@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
-from cfst_mixed.core.estimation.information import LocalQuadratic
+from cfst_mixed.core.estimation.information import observed_information
 from cfst_mixed.core.estimation.reparameterisation import Reparameterisation
 from cfst_mixed.core.likelihood.base import likelihood_of
 from cfst_mixed.core.likelihood.normal import Normal
@@ -72,7 +72,7 @@ def test_the_sums_give_the_numbers_of_the_general_route(name, reml, monkeypatch)
     summed, general, x = both_routes(packed_of(reml, **MODELS[name]))
 
     def numbers(reparam):
-        quadratic = LocalQuadratic.at(reparam, x[0])
+        quadratic = observed_information(reparam, x[0])
         shares = satterthwaite(
             replace(
                 quadratic,

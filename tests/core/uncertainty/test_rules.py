@@ -7,7 +7,7 @@ from scipy import stats
 
 import cfst_mixed as cm
 from benchmarks.trials import FORMULA, Trial
-from cfst_mixed.core.uncertainty import jackknife, small_sample
+from cfst_mixed.core.uncertainty import cluster_robust, small_sample
 
 
 def model(trial, seed=0, data=None, **keywords):
@@ -112,7 +112,7 @@ def test_the_jackknife_is_that_of_separate_refits():
 def test_one_newton_step_stands_in_for_the_refits_of_slight_units(monkeypatch):
     own = model(Trial(150, "heavy"), family="t", re_formula="1")
     exact = own.fit(cov_type="jackknife")
-    monkeypatch.setattr(jackknife, "MOST_REFITS", 149)
+    monkeypatch.setattr(cluster_robust, "MOST_REFITS", 149)
     assert_allclose(own.fit(cov_type="jackknife").bse_fe, exact.bse_fe, rtol=2e-3)
 
 

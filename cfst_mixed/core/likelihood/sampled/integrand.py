@@ -11,7 +11,7 @@ import numpy as np
 
 from ...numerics.linalg import Array, each, flip
 from ...parts.error_distribution import ErrorDistribution
-from ...parts.errors.stage import with_slopes
+from ...parts.errors.structure import with_slopes
 from ...parts.layout import Layout
 from ...parts.parameters import Parameters
 from ..packed import PackedData

@@ -1,9 +1,17 @@
-"""A stratum's data, reduced, and its terms of the likelihood at values of Γ."""
+"""A stratum's data, reduced, and its terms of the likelihood at values of Γ.
+
+An `Expansion` gathers the strata's derivatives: those in β and then, for each stratum,
+those in log σ² and Γ's entries.
+
+REML's term has the same first derivatives as the squares of an orthonormal basis of X.
+So those columns join the residuals, as the combinations f of `Terms`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +30,7 @@ from ...numerics.linalg import (
 from ...numerics.threads import unlocked_property
 from ...parts.parameters import Parameters
 from ...parts.random_effects import Effects
+from ..normal import restriction
 from ..packed import PackedData
 
 # Γ at each point, and the map from derivatives in Γ to the score of the errors' ψ.
@@ -145,9 +154,8 @@ class Terms:
         sums, sigma = self.sums, np.sqrt(sigma2)[:, None]
         mix = mix / sigma[..., None]
         excess, crossed = self._moments(mix)
-        squares = np.einsum("iibk->b", excess) + ((mix @ sums.within.T) ** 2).sum(
-            (1, 2)
-        )
+        within = mix @ sums.within.T
+        squares = np.einsum("iibk->b", excess) + (within**2).sum(axis=(1, 2))
         value = -(self.n_rows * np.log(sigma2) + squares) / 2
         diagonal(excess)[...] -= self.count
         T = mm(self.inverse, sums.T[:, :, None])
@@ -180,8 +188,56 @@ class Terms:
         out[1:, 1:] = basis @ pairs.transpose(3, 0, 1, 2).reshape(M * M, -1) @ basis.T
         flat, k = on_A.reshape(M * width, -1), width if reml else 1
         slopes = (flat if reml else mix[0] @ on_A) @ flat.T
-        slopes = basis @ slopes.reshape(M, k, M, width).swapaxes(1, 2).reshape(
-            M * M, -1
-        )
+        slopes = slopes.reshape(M, k, M, width).swapaxes(1, 2)
+        slopes = basis @ slopes.reshape(M * M, -1)
         scale = self.gram if reml else crossed[None, None]
         return out, np.concatenate([scale, slopes.reshape(size, k, width)])
+
+
+Strata = Sequence[tuple[Terms, Array]]  # each one's terms and σ²
+
+
+def of_beta(strata: Strata) -> Array:
+    """Return X'V⁻¹X, (batch, p, p)."""
+    grams = [terms.gram / sigma2[:, None, None] for terms, sigma2 in strata]
+    return sum(grams[1:], grams[0])[:, :-1, :-1]
+
+
+def first_order(packed: PackedData, beta: Array, strata: Strata) -> tuple[Array, ...]:
+    """Return the values without the constant, the gradients, and the combinations."""
+    (batch, p), value = beta.shape, np.zeros(1)
+    mix = np.zeros((batch, 1 + p * packed.reml, p + 1))
+    mix[:, 0, :p], mix[:, 0, p] = -beta, 1.0
+    if packed.reml:
+        term, root = restriction(packed, of_beta(strata))
+        mix[:, 1:, :p], value = flip(root), term + p / 2  # since their squares add to p
+    shares, on_beta, rest = zip(*(t.first(mix, s) for t, s in strata), strict=True)
+    return value + sum(shares), np.concatenate([sum(on_beta), *rest], 1), mix
+
+
+class Expansion(NamedTuple):
+    """The log-likelihood near one point, to the second order."""
+
+    value: float
+    gradient: Array
+    information: Array
+    slopes: Array | None  # minus those of X'V⁻¹X after β, which only REML needs
+
+    @classmethod
+    def at(cls, packed: PackedData, beta: Array, strata: Strata) -> Expansion:
+        """Compute it from terms that keep their groups."""
+        p, reml, on_beta = packed.layout.p, packed.reml, of_beta(strata)[0]
+        value, gradient, mix = (a[0] for a in first_order(packed, beta, strata))
+        out, each, start = np.zeros((len(gradient),) * 2), [], p
+        for terms, (sigma2,) in strata:
+            information, slopes = terms.second(reml)
+            at = slice(start, start := start + len(slopes))
+            out[at, at] = information
+            each.append(slopes[..., :p] / (sigma2 if reml else np.sqrt(sigma2)))
+        slopes = np.concatenate(each)
+        out[:p, :p], out[p:, :p] = on_beta, mix[0] @ slopes if reml else slopes[:, 0]
+        out[:p, p:] = out[p:, :p].T
+        if reml:
+            flat = (mix[1:] @ slopes @ mix[1:, :p].T).reshape(len(slopes), p * p)
+            out[p:, p:] -= flat @ flat.T / 2
+        return cls(value, gradient, out, slopes[:, :p] if reml else None)

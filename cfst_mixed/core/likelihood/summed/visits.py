@@ -62,9 +62,8 @@ class VisitSums(Sums):
         if not _pays(packed, len(count) * m * M * M, n_rows):
             return None
         places, visits = np.argsort(bits, kind="stable"), code[order[:, one], one]
-        A = np.concatenate([joined("X"), joined("y")[None]])[
-            :, order[:, places], places
-        ]
+        A = np.concatenate([joined("X"), joined("y")[None]])
+        A = A[:, order[:, places], places]
         T = 1.0 * (visits[:, None] == np.arange(M)[:, None])
         seen, row = T.sum(axis=0), index[present][first]
         return cls(
@@ -169,11 +168,8 @@ class _PatternTerms(Terms):
 
     @unlocked_property
     def gram(self) -> Array:
-        sums, (pattern, i, j), (points, _, white) = (
-            self.sums,
-            self.sums.pairs,
-            self._left,
-        )
+        sums, (pattern, i, j) = self.sums, self.sums.pairs
+        points, _, white = self._left
         weights = mm(transpose(self.inverse), self.inverse)[i, j, :, pattern].T
         out = sums.gram_entries.full(weights * (1 + (i != j)) @ sums.products)
         out[points] -= flip(white) @ white

@@ -30,7 +30,7 @@ from ...numerics.linalg import (
     symmetric_root,
     transpose,
 )
-from .stage import NEAR_ZERO, Stage, Whitened, with_slopes, zero_at_edge
+from .structure import NEAR_ZERO, Stage, Whitened, with_slopes, zero_at_edge
 
 FEW = 4  # subgroups with more columns than this take the dense way
 _STIFF = 1e4  # beyond this, the normal equations lose digits, and a second solve helps
@@ -89,13 +89,11 @@ def _linked(
     Returns the keys ``group * c + column`` that are in use, and each one's subgroup.
     """
     c = len(sets)
-    used, node = np.unique(
-        group.astype(np.int64) * c + sets[column], return_inverse=True
-    )
+    keys = group.astype(np.int64) * c + sets[column]
+    used, node = np.unique(keys, return_inverse=True)
     size = len(used) + row.max(initial=0) + 1
-    graph = sparse.coo_matrix(
-        (np.ones(len(row), bool), (node, len(used) + row)), (size,) * 2
-    )
+    edges = np.ones(len(row), bool), (node, len(used) + row)
+    graph = sparse.coo_matrix(edges, (size, size))
     label = connected_components(graph, directed=False)[1][: len(used)]
     widths = np.bincount(sets, minlength=c)[used % c]
     within = np.arange(widths.sum()) - np.repeat(np.cumsum(widths) - widths, widths)
@@ -148,18 +146,14 @@ class Subgroups:
         columns[place, subgroup, keys // c] = keys % c
         self.pairs = (columns[:, None], columns)
         own = np.searchsorted(keys, group * c + column)
-        self.V, self.of_row = (
-            np.zeros((len(columns), n, count)),
-            np.zeros((n, count), int),
-        )
+        self.V = np.zeros((len(columns), n, count))
+        self.of_row = np.zeros((n, count), int)
         self.V[place[own], row, group] = block.V[column, row, group]
         self.of_row[row, group] = subgroup[own]
         self.of_row = self.of_row * count + np.arange(count)
         entries = np.ones(n * count), (self.of_row.ravel(), np.arange(n * count))
         self.sums = sparse.csr_matrix(entries, (math.prod(self.shape), n * count))
-        self.chosen = tables.entry[self.pairs] == np.arange(tables.entries).reshape(
-            -1, 1, 1, 1, 1
-        )
+        self.chosen = np.equal.outer(range(tables.entries), tables.entry[self.pairs])
 
     def _products(self, a: Array, b: Array) -> Array:
         """Return each subgroup's inner products of two sets of columns."""
@@ -168,9 +162,8 @@ class Subgroups:
         return np.ascontiguousarray(sums.T).reshape(*each.shape[:3], *self.shape)
 
     def _by_row(self, values: Array) -> Array:
-        return values.reshape(*values.shape[:3], math.prod(self.shape)).take(
-            self.of_row, axis=3, mode="clip"
-        )
+        flat = values.reshape(*values.shape[:3], math.prod(self.shape))
+        return flat.take(self.of_row, axis=3, mode="clip")
 
     def _times(self, V: Array, effects: Array) -> Array:
         return np.einsum("kbng,kcbng->cbng", V, self._by_row(effects))
@@ -192,38 +185,29 @@ class Subgroups:
             solved += mm(inverse, miss)
         moved = mm(L, solved)
         rest = x - self._times(V, moved[:, :-k])
-        below = np.moveaxis(-solved[:, :-k], 0, 2).reshape(
-            *x.shape[:2], k * self.shape[0], x.shape[3]
-        )
+        below = np.moveaxis(-solved[:, :-k], 0, 2)
+        below = below.reshape(*x.shape[:2], k * self.shape[0], x.shape[3])
 
         def pullback(bar: Array) -> tuple[Array, Array]:
-            top = bar[:, :, :n]
-            bottom = np.moveaxis(
-                bar[:, :, n:].reshape(*x.shape[:2], k, *self.shape), 2, 0
-            )
+            top, bottom = bar[:, :, :n], bar[:, :, n:]
+            bottom = np.moveaxis(bottom.reshape(*x.shape[:2], k, *self.shape), 2, 0)
             # Through the whitened V, which is V N above -M, so that nothing cancels.
             N, M = -moved[:, -k:], solved[:, -k:]
             diagonal(N)[...] += 1
             on_bar = mm(transpose(N), self._products(V, top))
             on_bar -= mm(transpose(M), bottom)
-            on_white = mm(
-                transpose(N), products[:, :-k] - mm(products[:, -k:], moved[:, :-k])
-            )
-            on_white += mm(transpose(M), solved[:, :-k])
+            on_rest = products[:, :-k] - mm(products[:, -k:], moved[:, :-k])
+            on_white = mm(transpose(N), on_rest) + mm(transpose(M), solved[:, :-k])
             on_pairs = mm(on_bar, transpose(on_white)) + mm(transpose(M), M)
             on_pairs += mm(transpose(N), mm(products[:, -k:], N))
             on_entries = np.einsum("eijsg,ijbsg->ebg", self.chosen, on_pairs) / -2
-            gain = np.concatenate(
-                [moved[:, :-k], mm(L, mm(inverse, transpose(L)))], axis=1
-            )
-            on_v = np.einsum(
-                "kcbng,cbng->kbng", self._by_row(-gain), np.concatenate([top, V])
-            )
+            of_effects = mm(L, mm(inverse, transpose(L)))
+            gain = self._by_row(-np.concatenate([moved[:, :-k], of_effects], axis=1))
+            on_v = np.einsum("kcbng,cbng->kbng", gain, np.concatenate([top, V]))
             return np.concatenate([top, on_v]), on_entries
 
-        return Whitened(
-            np.concatenate([rest, below], axis=2), logdet.sum(axis=1), pullback
-        )
+        white = np.concatenate([rest, below], axis=2)
+        return Whitened(white, logdet.sum(axis=1), pullback)
 
 
 @dataclass(frozen=True, eq=False)
@@ -309,9 +293,8 @@ class Components(Stage):
 
     @cached_property
     def signed(self) -> Any:  # type: ignore[override]
-        return np.concatenate(
-            [np.not_equal(*np.tril_indices(len(t))) for t in self.terms]
-        )
+        each = (np.tril_indices(len(terms)) for terms in self.terms)
+        return np.concatenate([i != j for i, j in each])
 
     def starts(self) -> Array:
         return 0.7 * ~self.signed[None]
@@ -330,9 +313,8 @@ class Components(Stage):
         out = np.empty(psi.shape, psi.dtype)
         for j, (at, index) in enumerate(self._places):
             if len(index) == 1:
-                out[:, at] = zero_at_edge(
-                    self.unit[j] * np.sinh(psi[:, at]) ** 2, psi[:, at]
-                )
+                ratio = self.unit[j] * np.sinh(psi[:, at]) ** 2
+                out[:, at] = zero_at_edge(ratio, psi[:, at])
             else:
                 root = self.bases[j] @ psi[:, index]
                 out[:, index] = root @ flip(root)
@@ -349,17 +331,13 @@ class Components(Stage):
             square = back @ values[:, index] @ back.T
             root = symmetric_root(square)
             size = np.abs(square).max(axis=(1, 2), keepdims=True)
-            out[:, index] = np.where(
-                np.abs(root @ root - square) <= 1e-7 * size, root, np.nan
-            )
+            valid = np.abs(root @ root - square) <= 1e-7 * size
+            out[:, index] = np.where(valid, root, np.nan)
         return out
 
     def range_ends(self, psi: Array) -> Array:
-        alone = [
-            len(index) == 1
-            for at, index in self._places
-            for _ in range(at.start, at.stop)
-        ]
+        k = np.array([len(terms) for terms in self.terms])
+        alone = np.repeat(k == 1, k * (k + 1) // 2)
         return np.where(alone, NEAR_ZERO, np.nan) + np.zeros(psi.shape)
 
     def singular(self, psi: Array) -> list[str]:

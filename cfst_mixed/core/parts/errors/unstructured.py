@@ -17,8 +17,7 @@ import numpy as np
 from ...data.blocks import Block
 from ...data.rows import Rows
 from ...numerics.linalg import Array, each, flip
-from .stage import Whitened, with_slopes
-from .structure import Correlation, whiten_by_pattern
+from .structure import Correlation, Whitened, whiten_by_pattern, with_slopes
 
 _MOST_STEPS = 500  # a matrix that can be completed takes some dozens
 
@@ -117,11 +116,9 @@ class Unstructured(Correlation):
 
     @property
     def names(self) -> list[str]:
-        visits = self.visits
-        pairs = (
-            f"corr[{visits[i]},{visits[j]}]" for i, j in zip(*self._pairs, strict=True)
-        )
-        return [*(f"var_ratio[{visit}]" for visit in visits[1:]), *pairs]
+        visits, pairs = self.visits, zip(*self._pairs, strict=True)
+        ratios = [f"var_ratio[{visit}]" for visit in visits[1:]]
+        return ratios + [f"corr[{visits[i]},{visits[j]}]" for i, j in pairs]
 
     @property
     def signed(self) -> Any:  # type: ignore[override]

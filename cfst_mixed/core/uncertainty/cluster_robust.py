@@ -1,10 +1,12 @@
-"""The bias-reduced sandwich, CR2, with its degrees of freedom.
+"""Two covariances of β that hold under a wrong model: CR2 and the jackknife.
 
 Residuals are smaller than errors, so the plain sandwich is too small in few clusters.
 CR2 (Bell and McCaffrey, 2002) first multiplies each cluster's residuals by a matrix
 that makes the sandwich unbiased if the fitted covariance V is right. That matrix, the
 degrees of freedom and the F test are those of R's clubSandwich (Pustejovsky and Tipton,
 2018). The clusters are the model's independent units.
+
+The jackknife leaves out one of those units at a time.
 """
 
 from __future__ import annotations
@@ -15,15 +17,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..estimation.information import LocalQuadratic
+from ..estimation.nearby import FULL_LEVERAGE, Nearby
+from ..likelihood.base import likelihood_of
 from ..numerics.linalg import Array, flip
-from .freedom import CoefficientFreedom, Freedom, JointTest
+from .freedom import CoefficientFreedom, Freedom, JointTest, between
 from .response_covariance import BlockPattern, MarginalCovariance, UnitBatches
 
 MAX_STORED = 30_000_000  # numbers in each array of the degrees of freedom
 _DENSE_ROWS = 100  # a larger cluster is first reduced to the directions that matter
 _MOST_DIRECTIONS = 300  # and this many of them give the standard errors to four digits
-FULL_LEVERAGE = 1 - 1e-8  # a leverage above this is 1, but for rounding
 _CONTRASTS_AT_ONCE = 256
+
+# With more units than this, only the most influential are refitted. One Newton step
+# from the fit stands in for the others, which keeps the time linear in the units.
+MOST_REFITS = 300
+# That step is accurate enough when it expects to gain less log-likelihood than this.
+_SMALL_GAIN = 0.02
+_WEIGHTS_AT_ONCE = 4_000_000  # refits times units, in one batch
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,9 +53,7 @@ class ClusterFreedom(Freedom):
     def without_data(self) -> Freedom:
         """Drop the stacks, from which each cluster's covariates could be worked out."""
         each = self.df(np.eye(len(self.whole)))
-        return CoefficientFreedom(
-            self.whole, np.zeros((0, *self.whole.shape)), each=each
-        )
+        return CoefficientFreedom(self.whole, self.shares[:0].copy(), each=each)
 
     def mapped(self, matrix: Array) -> Freedom:
         return replace(
@@ -96,7 +104,7 @@ def stored_numbers(clusters: int, p: int) -> int:
 def cr2(quadratic: LocalQuadratic) -> tuple[Array, Freedom]:
     """Return the CR2 covariance of the inner β, and its degrees of freedom."""
     reparam, p = quadratic.reparam, quadratic.reparam.layout.p
-    batches = UnitBatches(reparam.likelihood, reparam.parameters(quadratic.x[None]))
+    batches = UnitBatches(reparam.likelihood, quadratic.params)
     cov, whole = np.zeros((2, p, p))
     stacks = [np.zeros((0, p, p))] * 3
     for V in batches(copies=8 + p, alone=_DENSE_ROWS):
@@ -172,3 +180,30 @@ def _shortened(stack: Array) -> Array:
     if len(flat) <= 2 * flat.shape[1]:
         return stack
     return np.reshape(np.linalg.qr(flat, mode="r"), (-1, *stack.shape[1:]))
+
+
+def jackknife(quadratic: LocalQuadratic) -> tuple[Array, Freedom]:
+    """Return the covariance of the inner β, and its degrees of freedom.
+
+    Those are the number of units, less that of the fixed effects between units.
+    """
+    reparam, x = quadratic.reparam, quadratic.x[None]
+    if reparam.packed.reml:  # the refits are by maximum likelihood
+        reparam = replace(reparam, likelihood=likelihood_of(reparam.packed.by_ml()))
+    nearby = Nearby(quadratic := replace(quadratic, reparam=reparam))
+    scores, units = quadratic.unit_gradients, reparam.likelihood.unit_of_group
+    count, steps = len(scores), -scores @ quadratic.inverse
+    gains = -(steps * scores).sum(axis=1) / 2
+    betas = reparam.parameters(x + steps).beta
+    chosen = np.argsort(-gains)[:MOST_REFITS]
+    if count > MOST_REFITS:
+        chosen = chosen[gains[chosen] > _SMALL_GAIN]
+    batch = max(_WEIGHTS_AT_ONCE // count, 1)
+    for start in range(0, len(chosen), batch):
+        left_out = chosen[start : start + batch]
+        betas[left_out] = nearby.without(left_out)[0].beta
+    betas = betas - betas.mean(axis=0)
+    spent = between(reparam.packed, units[reparam.packed.rows.group]).shape[1]
+    df, identity = max(count - max(spent, 1), 1), np.eye(betas.shape[1])
+    freedom = Freedom(identity, identity[None] / np.sqrt(df))
+    return betas.T @ betas * (count - 1) / count, freedom
