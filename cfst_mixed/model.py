@@ -23,8 +23,9 @@ from .diagnostics.notes import warn_about
 from .fitted.compatibility import ModelNames, Template, admissible
 from .fitted.definition import ModelDefinition
 from .fitted.progress import fit_log
-from .inputs import checks, options
+from .inputs import options
 from .inputs.assembly import design
+from .inputs.checks.responses import check_rows
 from .inputs.from_arrays import from_arrays
 from .inputs.from_formula import from_formula
 from .inputs.specification import Specification
@@ -149,7 +150,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             limits=limits,
         )
         found = from_arrays(endog, exog, exog_re, exog_vc, missing, given)
-        checks.check_rows(found)
+        check_rows(found)
         keywords = (family, skew, nu, re_cov, cov_struct, error_tails, nu_error)
         spec = Specification.of(found, *keywords, error_skew)
         self._set_up(ModelDefinition.of(found, spec))
@@ -222,7 +223,7 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         found = from_formula(
             formula, data, re_formula, vc_formula, subset, missing, env, given
         )
-        checks.check_rows(found)
+        check_rows(found)
         chosen = {key: keywords[key] for key in _SPEC_KEYS if key in keywords}
         return cls._of(ModelDefinition.of(found, Specification.of(found, **chosen)))
 
@@ -233,12 +234,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         return model
 
     def _set_up(self, definition: ModelDefinition) -> None:
-        self._definition, found, spec, layout = (
-            definition,
-            definition.design,
-            definition.spec,
-            definition.layout,
-        )
+        self._definition = definition
+        found, spec, layout = definition.design, definition.spec, definition.layout
         self._attach_data(found)
         self.param_names = self.data.param_names = list(definition.names)
         self.reml, self.error_tails = spec.reml, spec.error_tails
@@ -350,32 +347,26 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
             EstimationWarning names an estimate that cannot be taken as it is.
         """
         options.accept_mixedlm(fe_pen, cov_pen, steering)
-        model = (
-            self
-            if free is None
-            else self._variant(self._definition.spec.with_free(free))
-        )
-        if (
-            reml := options.use_reml(reml, self._definition.packed)
-        ) != model._definition.spec.reml:
+        model = self
+        if free is not None:
+            model = self._variant(self._definition.spec.with_free(free))
+        reml = options.use_reml(reml, self._definition.packed)
+        if reml != model._definition.spec.reml:
             model = self._of(model._definition.restricted(reml))
-        given: tuple[Parameters, ...] = ()
+        definition, given = model._definition, tuple[Parameters, ...]()
         # A MixedLMParams has no sigma2, and the search needs no such hint.
         if start_params is not None and not hasattr(start_params, "get_packed"):
             vector = options.vector(start_params, model.param_names, "start_params")
-            given = (
-                options.start(vector, model._definition.layout, model.param_names),
-            )
-        integer = self._definition.spec.nu == "integer"
+            given = (options.start(vector, definition.layout, model.param_names),)
         chosen = options.fit_options(
-            given, method, starts, rng, cov_type, maxiter, tol, integer
+            given, method, starts, rng, cov_type, maxiter, tol, definition.spec.whole_nu
         )
-        options.check_suits(chosen, model._definition.likelihood)
+        options.check_suits(chosen, definition.likelihood)
         with (
             fit_log(options.flag(disp, "disp")) as log,
             threads.using(options.workers(n_jobs, self.n_groups)),
         ):
-            found = fitter.fit(model._definition.packed, chosen, log)
+            found = fitter.fit(definition.packed, chosen, log)
         if chosen.maxiter == 0:
             return CFSTMixedLMResults(model, replace(found, vector=vector))
         results = CFSTMixedLMResults(model, found)
@@ -411,19 +402,17 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
 
     def score_obs(self, params: Any) -> Array:
         """Return each group's score, with a row for each of `group_labels`."""
-        return self._evaluate(
-            params,
-            lambda of, at: of.packed.user_scores(at, of.unit_scores(at))[0],
-        )
+        return self._scores(params, lambda of, at: of.unit_scores(at))
 
     def score(self, params: Any, profile_fe: bool = False) -> Array:
         """Return the gradient of the log-likelihood."""
         _refuse_profile(profile_fe)
+        return self._scores(params, lambda of, at: of.evaluate(at).score[:, None])[0]
+
+    def _scores(self, params: Any, inner: Any) -> Array:
+        """Take the scores that ``inner`` computes to the caller's units."""
         return self._evaluate(
-            params,
-            lambda of, at: of.packed.user_scores(at, of.evaluate(at).score[:, None])[
-                0, 0
-            ],
+            params, lambda of, at: of.packed.user_scores(at, inner(of, at))[0]
         )
 
     def hessian(self, params: Any) -> Array:
@@ -438,9 +427,8 @@ class CFSTMixedLM(ModelNames, LikelihoodModel):
         """Return ``exog @ β``; ``params`` is β, a whole vector or MixedLMParams."""
         params, p = getattr(params, "fe_params", params), self.k_fe
         beta = np.asarray(options.in_order(params, self.param_names[:p]), float)[:p]
-        return np.dot(
-            self._definition.design.require_rows().X if exog is None else exog, beta
-        )
+        X = self._definition.design.require_rows().X if exog is None else exog
+        return np.dot(X, beta)
 
     def get_distribution(self, params: Any, scale: Any = None, exog: Any = None) -> Any:
         """Return an object whose ``rvs(n=None, rng=None)`` draws one response.

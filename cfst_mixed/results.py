@@ -14,7 +14,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from . import plots, saving
 from .core.fitter import Fit
 from .core.numerics.linalg import Array
-from .diagnostics import laplace_error, mean_check, sampling
+from .diagnostics import approximations, mean_check
 from .diagnostics import residuals as diagnostics
 from .fitted import model_choice
 from .fitted.compatibility import Unlabelled, deep, shallow
@@ -22,7 +22,7 @@ from .fitted.estimates import Estimates
 from .inference import comparison, heldout, intervals, wald
 from .inference.bootstrap import bootstrap
 from .inputs import options
-from .marginal import means, quantiles
+from .marginal import means_and_quantiles
 from .prediction import simulation
 from .prediction.predict import get_prediction, predict
 from .reporting import anova, variances
@@ -62,9 +62,9 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
 
     load = staticmethod(read_saved)
     summary = summary
-    marginal_means = means.marginal_means
-    marginal_quantiles = quantiles.marginal_quantiles
-    marginal_probabilities = quantiles.marginal_probabilities
+    marginal_means = means_and_quantiles.marginal_means
+    marginal_quantiles = means_and_quantiles.marginal_quantiles
+    marginal_probabilities = means_and_quantiles.marginal_probabilities
     anova = anova.anova
     variance_table = property(variances.variance_table)
     rsquared_marginal = property(variances.rsquared_marginal)
@@ -155,8 +155,7 @@ class CFSTMixedLMResults(Estimates, ResultsWrapper):
         fitted.keep()
         if fitted.design.rows is not None:
             mean_check.keep(fitted)
-            sampling.keep(fitted)
-            laplace_error.errors(fitted)
+            approximations.keep(fitted)
             variances.mean_variances(self)
         left = fitted.without_data()
         bare = type(self)(self.model._of(left.definition), left.fit, left.stored)

@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+from scipy.stats import rankdata
 
 from ..core.data.rows import Rows
 from ..core.numerics.linalg import Array
@@ -31,7 +32,6 @@ from .mean_evidence import (
     comparison,
     difference_z,
     fixed_effects,
-    is_censored,
     is_gaussian,
     no_mean,
 )
@@ -41,17 +41,11 @@ from .mean_evidence import (
 _SHARE_OF_ZEROS = 0.02
 _DISPERSION = (0.4, 3.0)
 
+# Usual codes for a missing value: 99, 98, 97, 99.9, 88 and 77, with any more digits.
 _CODES = {
-    sign * float(str(digit) * length) + end
+    sign * (float(str(digit) * length) + end)
     for sign in (1, -1)
-    for digit, end in (
-        (9, 0),
-        (9, -sign),
-        (9, -2 * sign),
-        (9, 0.9 * sign),
-        (8, 0),
-        (7, 0),
-    )
+    for digit, end in ((9, 0), (9, -1), (9, -2), (9, 0.9), (8, 0), (7, 0))
     for length in range(2, 11)
 } | {-9.0, -1.0}
 
@@ -92,9 +86,8 @@ def kind_of(fitted: FittedModel) -> Kind:
     if "response" not in fitted.stored:
         rows = fitted.design.require_rows()
         code = missing_code(rows) or (np.nan, 0)
-        fitted.stored["response"] = np.array(
-            [*code, two_valued(rows), count_like(rows)]
-        )
+        two_valued = np.isin(rows.y, [rows.y.min(), rows.y.max()]).all()
+        fitted.stored["response"] = np.array([*code, two_valued, count_like(rows)])
     return Kind(*fitted.stored["response"][:4])
 
 
@@ -115,12 +108,6 @@ def missing_code(rows: Rows) -> tuple[float, int] | None:
     return None
 
 
-def two_valued(rows: Rows) -> bool:
-    """Whether the response takes only two values."""
-    y = rows.y
-    return bool(((y == y.min()) | (y == y.max())).all())
-
-
 def count_like(rows: Rows) -> bool:
     """Whether the response is whole, starts near 0, and varies as counts do."""
     y = rows.y
@@ -136,10 +123,7 @@ def count_like(rows: Rows) -> bool:
     poisson = _DISPERSION[0] < dispersion < _DISPERSION[1]
     if not poisson and np.mean(y == 0) < _SHARE_OF_ZEROS:
         return False
-    ranks = [
-        np.searchsorted(np.sort(a), a) + np.searchsorted(np.sort(a), a, "right")
-        for a in pairs
-    ]
+    ranks = rankdata(pairs, axis=1)
     return bool(np.corrcoef(ranks)[0, 1] > max(0.3, 3.1 / np.sqrt(kept.sum())))
 
 
@@ -324,10 +308,8 @@ def remark(fitted: FittedModel) -> str | None:
         return said
     if not found.seen.any():
         return None
-    if (
-        found.seen[CONTRAST]
-        and (shifted := found.centre & (found.distance > MATTERS)).any()
-    ):
+    shifted = found.centre & (found.distance > MATTERS)
+    if found.seen[CONTRAST] and shifted.any():
         return f"{_both_estimates(fitted, found, shifted)}. {_SYMMETRIC}"
     seen = finding(fitted, found, found.seen)
     said = f"There is evidence that {seen or 'this fit differs from the Gaussian one'}"
@@ -370,7 +352,7 @@ def check_mean(self: Estimates) -> MeanCheck:
         "not tested",
     )
     out.insert(4, "verdict", words)
-    if fitted.layout.normal and is_censored(fitted):
+    if fitted.layout.normal and fitted.design.is_censored:
         usual = (
             "With censored rows, the mean depends on the assumed normal distribution, "
             "which is not tested."
@@ -419,15 +401,12 @@ def compare_gaussian(self: Estimates) -> pd.DataFrame:
         "pvalue": 2 * ndtr(-difference_z(gap, variance, other_se)),
     }
     count = len(fitted.design.sizes)
-    notes = {
-        "The fit did not converge.": not fitted.fit.converged,
-        f"With {count} groups, difference_se and pvalue are only rough.": (
-            count < FEWEST_TESTED and gap.any()
-        ),
-        "With censored rows, the Gaussian estimates also depend on their assumed "
-        "distribution, so a difference does not show which fit is off.": (
-            is_censored(fitted) and gap.any()
-        ),
-    }
-    shown = [note for note, applies in notes.items() if applies]
-    return ReportFrame.of(table, pd.Index(fitted.design.x_names), shown)
+    notes = ["The fit did not converge."] * (not fitted.fit.converged)
+    if count < FEWEST_TESTED and gap.any():
+        notes.append(f"With {count} groups, difference_se and pvalue are only rough.")
+    if fitted.design.is_censored and gap.any():
+        notes.append(
+            "With censored rows, the Gaussian estimates also depend on their assumed "
+            "distribution, so a difference does not show which fit is off."
+        )
+    return ReportFrame.of(table, pd.Index(fitted.design.x_names), notes)

@@ -78,12 +78,11 @@ class _Groups(NamedTuple):
         sensitivity = sensitivity * np.sqrt(count / _MOST_GROUPS)
         return cls(packed.with_groups(chosen), params, chosen, sensitivity)
 
-    def scores(self) -> Array:
-        likelihood = likelihood_of(self.packed).adapted(self.params)
-        return likelihood.unit_scores(self.params)[0]
-
-    def influence(self, scores: Array) -> Array:
-        """Return each group's influence on β, (groups, p)."""
+    def influence(self, scores: Array | None = None) -> Array:
+        """Return each group's influence on β, (groups, p), from its inner scores."""
+        if scores is None:
+            likelihood = likelihood_of(self.packed).adapted(self.params)
+            scores = likelihood.unit_scores(self.params)[0]
         influence = np.nan_to_num(scores) @ self.sensitivity
         return influence - influence.mean(axis=0)
 
@@ -91,11 +90,6 @@ class _Groups(NamedTuple):
 def is_gaussian(fitted: FittedModel) -> bool:
     """Whether the fit estimates the mean whatever the distribution."""
     return fitted.layout.normal and not fitted.design.scale_columns
-
-
-def is_censored(fitted: FittedModel) -> bool:
-    """Whether some row lies at or beyond a limit of detection."""
-    return any(fitted.design.censored or ())
 
 
 def no_mean(fitted: FittedModel) -> float | None:
@@ -113,10 +107,9 @@ def _compared(fitted: FittedModel, influence: Array) -> dict[str, Array]:
     """
     packed, p = fitter.gaussian_model(fitted.packed), fitted.layout.p
     fit = fitted.fit.gaussian or fitter.fit(packed, fitter.Options())
-    groups = _Groups.of(packed, fit)
-    gaps = influence - groups.influence(groups.scores())
+    gaps = influence - _Groups.of(packed, fit).influence()
     # With censored rows, a Gaussian fit may fail where the robust one does not.
-    usable = fit.converged or not is_censored(fitted)
+    usable = fit.converged or not fitted.design.is_censored
     return {
         "gaussian": np.where(usable, fixed_effects(fit, p), np.nan),
         "difference_cov": gaps.T @ gaps,
@@ -148,8 +141,7 @@ def comparison(fitted: FittedModel) -> dict[str, Array]:
         own = fixed_effects(fitted.fit, p)
         return {"gaussian": own, "difference_cov": np.zeros((p, p))}
     with np.errstate(all="ignore"):
-        groups = _Groups.of(fitted.packed, fitted.fit)
-        influence = groups.influence(groups.scores())
+        influence = _Groups.of(fitted.packed, fitted.fit).influence()
         stored.update(_compared(fitted, influence))
     return stored
 
@@ -169,19 +161,16 @@ def _measure(fitted: FittedModel) -> dict[str, Array]:
         return out
     groups = _Groups.of(fitted.packed, fitted.fit)
     scores, spreads = score_tests.group_scores(groups.packed, groups.params)
-    if not is_censored(fitted):
+    if not fitted.design.is_censored:
         out |= _compared(fitted, groups.influence(scores))
     # Under the normal family, a wrong spread or shape does not move the mean.
     if fitted.layout.normal:
         return out
-    table[:2], out["by_column"] = score_tests.spread_tests(
-        groups.packed, scores, spreads
-    )
+    packed, chosen = groups.packed, groups.chosen
+    table[:2], out["by_column"] = score_tests.spread_tests(packed, scores, spreads)
     variables = list(fitted.design.group_variables.items())[:_MOST_VARIABLES]
     found = {
-        name: score_tests.shape_test(
-            groups.packed, scores, _as_covariate(code)[groups.chosen]
-        )
+        name: score_tests.shape_test(packed, scores, _as_covariate(code)[chosen])
         for name, code in variables * (len(scores) >= FEWEST_TESTED)
     }
     if tested := [name for name, row in found.items() if np.isfinite(row[2])]:
@@ -220,7 +209,7 @@ class Evidence:
         table[: len(stored["mean_tests"])] = stored["mean_tests"]
         beta, se = fixed_effects(fitted.fit, p)
         other, z = np.full((2, p), np.nan), np.full(p, np.nan)
-        comparable = p and not (is_censored(fitted) or is_gaussian(fitted))
+        comparable = p and not (fitted.design.is_censored or is_gaussian(fitted))
         if comparable and "gaussian" in stored:
             other, variance = stored["gaussian"], np.diag(stored["difference_cov"])
             z = np.nan_to_num(difference_z(beta - other[0], variance, other[1]))
@@ -229,13 +218,12 @@ class Evidence:
             if len(fitted.design.sizes) >= FEWEST_TESTED:
                 table[CONTRAST] = z.max() ** 2, 1, adjusted(z.max(), p), shift
                 table[SHAPE, 3] = shift + 0 * table[SHAPE, 2]
-        arm = str(stored.get("arm", [""])[0])
         layout = fitted.layout
         symmetric = not (layout.r or layout.normal or fitted.spec.error_skew)
         return cls(
             table=table,
             by_column=stored["by_column"],
-            arm=arm,
+            arm=str(stored.get("arm", [""])[0]),
             estimate=beta,
             se=se,
             gaussian=other[0],

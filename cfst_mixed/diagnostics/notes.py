@@ -13,8 +13,7 @@ from ..core.numerics.linalg import Array
 from ..fitted.fitted_model import FittedModel
 from ..fitted.model_choice import choice_of
 from ..inputs.reading.text import few
-from . import laplace_error, mean_check, sampling
-from .laplace_error import caution, has_failed
+from . import approximations, mean_check
 from .mean_evidence import CONTRAST, LEVELS, MATTERS, Evidence, adjusted, difference_z
 
 FEWEST_GROUPS = 10  # for a skewed or heavy-tailed distribution, or for a sandwich
@@ -79,8 +78,8 @@ def failure(fitted: FittedModel) -> str:
             "The fit did not converge: ECME ran out of iterations before its stopping "
             "rule was met. Raise maxiter, or use method='auto'."
         )
-    if cause is None and has_failed(fitted):
-        cause = laplace_error.cause(fitted)
+    if cause is None and approximations.laplace_failed(fitted):
+        cause = approximations.laplace_cause(fitted)
     advice = cause or (
         "Raise maxiter, add starts=20, or simplify the model if a variance is falling "
         "to 0."
@@ -103,20 +102,13 @@ def warn_about(fitted: FittedModel, prefix: str = "") -> None:
 
 
 def _mean_fault(fitted: FittedModel) -> str | None:
-    return (
-        mean_check.fault(fitted) if fitted.fit.converged and _checked(fitted) else None
-    )
-
-
-def numerical_cautions(fitted: FittedModel) -> list[str]:
-    """Say where an approximation to the likelihood is too rough."""
-    return [said for said in (sampling.caution(fitted), caution(fitted)) if said]
+    return mean_check.fault(fitted) if _checked(fitted) else None
 
 
 def _other_cautions(fitted: FittedModel) -> list[str]:
     """Say what else misleads although the likelihood is at its maximum."""
     layout, count = fitted.layout, len(fitted.design.sizes)
-    found = numerical_cautions(fitted)
+    found = approximations.numerical_cautions(fitted)
     if any(s.layout.errors.lost_in_rounding(s.params.psi) for s in fitted.strata):
         found.append(_ROUNDED)
     if count < FEWEST_GROUPS and (layout.r or layout.nu is None):
@@ -159,13 +151,11 @@ class GaussianEstimates(NamedTuple):
     def of(cls, fitted: FittedModel) -> GaussianEstimates:
         """Take them from the check of the mean."""
         p = fitted.layout.p
-        other, cov = np.full(p, np.nan), None
+        other, cov = np.full(p, np.nan), np.zeros((p, p))
         if fitted.fit.converged and _checked(fitted):
             other = Evidence.of(fitted).gaussian
-            cov = fitted.stored.get("difference_cov")
-        return cls(
-            fitted.fit.vector[:p], other, np.zeros((p, p)) if cov is None else cov
-        )
+            cov = fitted.stored.get("difference_cov", cov)
+        return cls(fitted.fit.vector[:p], other, cov)
 
     def notes(self, rows: Array, se: Array, labels: list[str]) -> list[str]:
         """Quote the contrast that clearly differs most in the Gaussian fit, if any.
@@ -192,9 +182,8 @@ class GaussianEstimates(NamedTuple):
 
 def _units(fitted: FittedModel) -> int:
     """Return the number of levels of the grouping factor that has fewest."""
-    return min(
-        [len(fitted.design.sizes), *(len(f.labels) for f in fitted.design.outer)]
-    )
+    design = fitted.design
+    return min([len(design.sizes), *(len(f.labels) for f in design.outer)])
 
 
 def _few_for_z(fitted: FittedModel) -> list[str]:
@@ -209,7 +198,7 @@ def _few_for_z(fitted: FittedModel) -> list[str]:
             return []
         few = f"as few as {df:.0f} degrees of freedom"
     way = "cov_type='auto'"
-    if fitted.layout.normal and not any(fitted.design.censored or ()):
+    if fitted.layout.normal and not fitted.design.is_censored:
         way = "fit(reml=True, cov_type='satterthwaite')"
     elif fitted.layout.normal:
         way = "cov_type='small-sample'"
@@ -239,9 +228,8 @@ def _boundary(fitted: FittedModel) -> str:
     found = [words.get(k, f"{k} is at the end of its range") for k in fit.on_boundary]
     no_mean = any(s.params.nu[0] < 1.01 and s.params.Delta.any() for s in fitted.strata)
     where = " in at least one stratum" * fitted.layout.stratified
-    return f"On the boundary{where}: {'; '.join(found)}." + (
-        " This is an ordinary result." * (fit.converged and not no_mean)
-    )
+    ordinary = " This is an ordinary result." * (fit.converged and not no_mean)
+    return f"On the boundary{where}: {'; '.join(found)}.{ordinary}"
 
 
 def _levels(fitted: FittedModel) -> list[str]:
@@ -254,8 +242,8 @@ def _levels(fitted: FittedModel) -> list[str]:
     for factor in design.outer:
         how = "is crossed with them" if factor.crossed else "stands above them"
         found.append(f"{factor.name} ({len(factor.labels)} levels) {how}.")
-    if design.outer and (not layout.normal or any(design.censored or ())):
-        found.append(laplace_error.note(fitted))
+    if design.outer and (not layout.normal or design.is_censored):
+        found.append(approximations.laplace_note(fitted))
     return [" ".join(found)]
 
 
@@ -329,7 +317,7 @@ def notes(fitted: FittedModel) -> list[str]:
         *_few_for_z(fitted),
         *_levels(fitted),
         *_common_gap(fitted),
-        *sampling.notes(fitted),
+        *approximations.sampling_notes(fitted),
         *(note for applies, note in found if applies),
         *_intercept(fitted),
         *["r is the number of columns of Delta: the directions of skewness."]

@@ -1,15 +1,25 @@
-"""Checks of a fit: distances, outliers, residuals and their autocorrelation."""
+"""Checks of a fit: distances, outliers, residuals and their autocorrelation.
+
+Predicted effects are shrunk, and residuals are correlated, even under a correct model.
+So a check compares them with the same quantities in simulated data, which are not
+refitted.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from time import thread_time
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..caller import warn
 from ..core.conditional import distance
+from ..core.conditional import sampled_effects as sampled
+from ..core.conditional.simulate import simulate
+from ..core.conditional.whole_model import conditional_of
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
 from ..fitted.estimates import Estimates, StratumEstimates
@@ -18,8 +28,98 @@ from ..inputs import options
 from ..inputs.checks.times import warn_of_order
 from ..inputs.reading import columns, visits
 from ..tables import TextSafeFrame
-from . import sampling
-from .envelopes import Simulations
+from .approximations import simulated_reference
+
+LONG_SECONDS = 300  # a simulation that will take longer says so when it starts
+
+
+class Envelope(NamedTuple):
+    """A statistic's observed values, and their quantiles in the simulations."""
+
+    observed: Array
+    lower: Array
+    median: Array
+    upper: Array
+
+
+def _completed(fitted: FittedModel) -> PackedData:
+    """Return the data without limits, with a drawn value for each censored row."""
+    packed = fitted.packed
+    y = np.array(packed.rows.y)
+    with np.errstate(all="ignore"):
+        for _, at, own in fitted.conditional.pieces():
+            if isinstance(own, sampled.SampledConditional):
+                y[at] += own.completed.rows.y - own.packed.rows.y
+    rows = replace(packed.rows, lower=None, upper=None)
+    return replace(packed, rows=rows).with_response(y)
+
+
+@dataclass(frozen=True, eq=False)
+class Simulations:
+    """The groups that a check uses, with a drawn value for each censored row."""
+
+    fitted: FittedModel
+    packed: PackedData
+    rows: Array  # their row numbers in the fit
+    rng: np.random.Generator
+
+    @classmethod
+    def of(
+        cls, fitted: FittedModel, rng: Any, most: float, least: int = 1
+    ) -> Simulations:
+        """Take at most so many groups at random, if possible of ``least`` rows."""
+        rows, packed = fitted.design.require_rows(), fitted.packed
+        index, rng = np.arange(len(rows.y)), np.random.default_rng(rng)
+        if rows.lower is not None:
+            packed = _completed(fitted)
+        if packed.n_groups > most:
+            order = np.argsort(rng.random(packed.n_groups) + (rows.sizes < least))
+            index = np.flatnonzero(np.isin(rows.group, order[: int(most)]))
+            codes = np.unique(rows.group[index], return_inverse=True)[1]
+            taken = packed.rows.take(index, codes)
+            packed = PackedData.of(taken, packed.layout, packed.rescaling)
+        return cls(fitted, packed, index, rng)
+
+    def residuals(self, data: PackedData) -> Array:
+        """Return the standardised residuals; with separate tails, by EM for speed."""
+        out = np.empty(data.n_rows)
+        for _, at, own in conditional_of(data, self.fitted.inner).pieces():
+            if own.packed.sampled:
+                out[at] = sampled.quick_residuals(own.packed, own.params)
+            else:
+                out[at] = own.standardised_residuals()
+        return out
+
+    def effects(self, data: PackedData) -> Array:
+        """Return the predicted effects (effects, groups), found as for `residuals`."""
+        out = np.empty((data.layout.q, data.n_groups))
+        for at, _, own in conditional_of(data, self.fitted.inner).pieces():
+            if own.packed.sampled:
+                mean = sampled.quick_effects(own.packed, own.params)[0]
+            else:
+                mean = own.effects().mean
+            out[:, at] = mean[:, : len(out)].T
+        return out
+
+    def envelope(
+        self, statistic: Callable[[PackedData], Any], nrep: int, alpha: float
+    ) -> Envelope:
+        """Return a statistic with a band of level 1 - alpha for each of its entries."""
+        with np.errstate(all="ignore"):
+            start = thread_time()
+            observed = np.asarray(statistic(self.packed), float)
+            if (seconds := nrep * (thread_time() - start)) > LONG_SECONDS:
+                warn(
+                    f"nrep={nrep:,} simulations will take about {seconds / 60:,.0f} "
+                    "minutes. A few hundred are enough for a band."
+                )
+            draws = np.empty((nrep, *observed.shape))
+            for draw in draws:
+                y = simulate(self.packed, self.fitted.fit.params, self.rng)
+                draw[...] = statistic(self.packed.with_response(y))
+        # The k-th of n draws has k / (n + 1) below it. The default rule covers less.
+        levels = [alpha / 2, 0.5, 1 - alpha / 2]
+        return Envelope(observed, *np.quantile(draws, levels, 0, method="weibull"))
 
 
 def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
@@ -49,7 +149,7 @@ def mahalanobis(self: Estimates, alpha: float = 0.01) -> pd.DataFrame:
     """
     fitted, alpha = self._fitted, options.level(alpha)
     if fitted.layout.error_tails is not None:
-        chance, cutoff = sampling.reference(fitted, alpha)
+        chance, cutoff = simulated_reference(fitted, alpha)
     else:
         chance = pvalues(self)
         cutoff = _by_stratum(fitted, lambda _, *own: distance.upper_point(alpha, *own))
@@ -71,7 +171,7 @@ def pvalues(self: Estimates) -> Array:
     """Return the chance of a distance beyond each group's own."""
     fitted = self._fitted
     if fitted.layout.error_tails is not None:
-        return sampling.reference(fitted, 0.01)[0]
+        return simulated_reference(fitted, 0.01)[0]
     seen = fitted.per_group("distance")
     return _by_stratum(fitted, lambda at, *own: distance.survival(seen[at], *own))
 
@@ -166,14 +266,10 @@ def variable(self: Estimates, values: Any, what: str) -> pd.Series:
                 f"{what}={values!r} names a column, but the model has no data frame. "
                 "Give the values."
             )
-    if (
-        isinstance(values, pd.Series)
-        and design.index is not None
-        and len(values) > len(frame)
-        and values.index.is_unique
-        and design.index.isin(values.index).all()
-    ):
-        values = values.loc[design.index]  # some rows were left out of the fit
+    longer = isinstance(values, pd.Series) and len(values) > len(frame)
+    if longer and (index := design.index) is not None and values.index.is_unique:
+        kept = index.isin(values.index).all()  # some rows were left out of the fit
+        values = values.loc[index] if kept else values
     return columns.lookup(frame, values, what)
 
 

@@ -18,9 +18,9 @@ import pandas as pd
 from ..caller import warn
 from ..core.numerics.linalg import Array
 from ..core.parts.random_effects import Effects
-from ..inputs import checks
 from ..inputs.assembly.design import Design
 from ..inputs.assembly.keywords import as_matrix
+from ..inputs.checks.responses import check_rows
 from ..inputs.formulas.syntax import take_bars
 from ..inputs.new_rows import NewRows
 from .definition import ModelDefinition
@@ -78,7 +78,7 @@ class Template:
             )
         rows = replace(rows, y=y, X=X)
         design = replace(design, rows=rows, formulas=None, frame=None, aliasing=None)
-        checks.check_rows(design)
+        check_rows(design)
         return ModelDefinition.of(design, self.definition.spec)
 
     def with_frame(self, data: Any) -> Any:

@@ -34,7 +34,7 @@ def table_uncertainty(
     lmerTest and emmeans. In every other case the two agree, and in particular when the
     caller named a ``cov_type``. The result is kept in ``stored``, to outlive the data.
     """
-    gaussian = definition.layout.normal and not any(definition.design.censored or ())
+    gaussian = definition.layout.normal and not definition.design.is_censored
     if not gaussian or fit.cov_type != "observed" or fit.cov_type_named:
         return None
     if "whole" not in stored:

@@ -14,7 +14,7 @@ from ..caller import warn
 from ..core.conditional.simulate import simulate
 from ..core.likelihood.packed import PackedData
 from ..core.parts.parameters import Parameters
-from ..diagnostics import laplace_error
+from ..diagnostics.approximations import laplace_error
 from ..fitted.estimates import Estimates
 from ..fitted.fitted_model import FittedModel
 from ..fitted.model_choice import warn_of_choice
@@ -34,7 +34,7 @@ def _warn_of_laplace(fits: Mapping[Any, Any]) -> None:
     off = dict.fromkeys(fits, 0.0)
     for name, fit in fits.items():
         if isinstance(fit, Estimates):
-            off[name] = laplace_error.errors(fit._fitted).sum()
+            off[name] = laplace_error(fit._fitted).sum()
     if np.ptp(list(off.values())) > 1:
         each = ", ".join(f"{-e:+.1f} for {name!r}" for name, e in off.items() if e)
         warn(f"Laplace's approximation distorts the criteria. Add to llf {each}.")
@@ -154,7 +154,7 @@ def _refittable(fits: Mapping[Any, Any]) -> dict[Any, FittedModel]:
             "folds needs at least one fit of this package. Use family='normal' in "
             "place of MixedLM."
         )
-    y, censored = ours.model.endog, any(ours._fitted.design.censored or ())
+    y, censored = ours.model.endog, ours._fitted.design.is_censored
     for name, fit in fits.items():
         own = np.asarray(fit.model.endog)
         # Every transformation keeps the order of the values.
@@ -288,7 +288,7 @@ def compare_lr_test(
             advice = "Use f_test, or method='bootstrap'."
             warn_if_few(big, np.arange(self.k_fe), "The chi-squared test", advice)
         return LRTestResult((statistic, float(chdtrc(df, statistic)), df))
-    integer = [big.spec.nu == "integer", small.spec.nu == "integer"]
+    integer = [big.spec.whole_nu, small.spec.whole_nu]
     task = partial(_null_statistic, big.packed, small.packed, small.fit.params, integer)
     count = options.replicates(nrep, "nrep")
     draws = np.array(replicate(task, count, rng, n_jobs, progress, "Bootstrap test"))

@@ -21,7 +21,7 @@ from ..fitted.estimates import Estimates
 from ..fitted.fitted_model import FittedModel
 from ..fitted.progress import progress_bar
 from ..inputs import options
-from ..inputs.checks import first_dependent
+from ..inputs.assembly.collinearity import first_dependent
 from ..prediction.simulation import pack_groups
 from .refitting import refit
 
@@ -125,7 +125,7 @@ def _fold_loglikes(fitted: FittedModel, unit: Array, held: Array) -> Array:
     packed = fitted.packed
     train = packed.with_rows(packed.rows.take_units(unit, np.setdiff1d(unit, held)))
     test = packed.with_rows(packed.rows.take_units(unit, held))
-    found = refit(train, (fitted.fit.params,), fitted.spec.nu == "integer")
+    found = refit(train, (fitted.fit.params,), fitted.spec.whole_nu)
     if found is None:
         return np.full(len(held), np.nan)
     values, piece = _unit_loglikes(test, found.params)

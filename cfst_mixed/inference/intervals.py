@@ -74,7 +74,7 @@ def _maxima(
     Those are the fit, and any lower maximum that lies within ``depth`` of it.
     """
     packed, fit = fitted.packed, fitted.fit
-    if fit.converged and (fit.method == "ecme" or fitted.spec.nu == "integer"):
+    if fit.converged and (fit.method == "ecme" or fitted.spec.whole_nu):
         from_fit = fitter.Options(starts="none", given=(fit.params,), cov_type=None)
         fit = fitter.fit(packed, from_fit)
     if not fit.converged:

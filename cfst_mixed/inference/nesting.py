@@ -224,7 +224,7 @@ def _effects(full: FittedModel, null: FittedModel) -> dict[str, bool]:
 
 def _tails(full: FittedModel, null: FittedModel) -> dict[str, bool]:
     big, small = full.layout.nu, null.layout.nu
-    whole, null_whole = (fit.spec.nu == "integer" for fit in (full, null))
+    whole, null_whole = (fit.spec.whole_nu for fit in (full, null))
     _require(big is None or big == small, "its nu is not this model's")
     if whole and not null_whole:
         _require(small is not None and small % 1 == 0, "its nu is not a whole number")

@@ -24,7 +24,7 @@ from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array, triangle
 from ..core.parts.parameters import Parameters
 from ..fitted.fitted_model import FittedModel
-from ..inputs.checks import first_dependent
+from ..inputs.assembly.collinearity import first_dependent
 
 _BATCH = 20  # data sets that are optimised together; more are no faster
 _ROWS_IN_A_BATCH = 1_000_000  # which bounds the memory
@@ -89,7 +89,7 @@ class Refitter:
     @classmethod
     def from_fit(cls, fitted: FittedModel) -> Refitter:
         """Start from a fit, and give every new sample the default search."""
-        return cls(fitted.packed, fitted.fit.params, fitted.spec.nu == "integer")
+        return cls(fitted.packed, fitted.fit.params, fitted.spec.whole_nu)
 
     def with_shortcut(self, fit: fitter.Fit) -> Refitter:
         """Judge from the fit how large a sample must be to need no search.

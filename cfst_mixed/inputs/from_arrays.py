@@ -133,7 +133,6 @@ def _with_components(
     left, found = labels.get_indexer(design.labels), []
     for part, V in grouping.from_matrices(exog_vc, group, labels):
         assert part.colnames is not None
-        found.append(
-            (replace(part, colnames=[part.colnames[g] for g in left]), V[keep])
-        )
+        names = [part.colnames[g] for g in left]
+        found.append((replace(part, colnames=names), V[keep]))
     return with_components(design, found)

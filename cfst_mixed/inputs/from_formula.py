@@ -76,9 +76,8 @@ class _Subset:
     def column(self, values: Any, role: str) -> pd.Series:
         sized = pd.api.types.is_list_like(values) and hasattr(values, "__len__")
         if self.chosen is not None and sized and len(values) == len(self.whole):
-            return columns.vector(
-                self.whole.lookup(values, role).iloc[self.chosen], role
-            )
+            own = self.whole.lookup(values, role).iloc[self.chosen]
+            return columns.vector(own, role)
         return keywords.look_up(self.table, values, role)
 
     def scale(self, values: Any) -> tuple[Array, PartColumns]:
@@ -186,9 +185,8 @@ def _levels(
     model: parser.ModelTerms, coder: Coder, roles: dict[str, pd.Series], keyword: Any
 ) -> list[placement.Level]:
     """Return the factors that have random effects, with the groups first."""
-    weights = (
-        columns.numbers(roles["weights"], "weights") if "weights" in roles else None
-    )
+    weights = roles.get("weights")
+    weights = None if weights is None else columns.numbers(weights, "weights")
     if (groups := roles.get("groups")) is None:
         return placement.levels_of(model.bars, coder, None, weights)
     named = isinstance(keyword, str)

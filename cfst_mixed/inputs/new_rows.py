@@ -24,15 +24,9 @@ from ..core.parts.errors.structure import Correlation
 from ..core.parts.layout import Layout
 from .assembly import keywords
 from .assembly.design import FIELDS, ROLES, Design, OuterFactor, PartColumns
-from .assembly.grouping import (
-    Grouping,
-    Subgroups,
-    from_terms,
-    needs_table,
-    owners,
-)
+from .assembly.grouping import Grouping, Subgroups, from_terms, needs_table, owners
 from .assembly.keywords import as_matrix, bounds, split
-from .checks import check_times
+from .checks.times import check_times
 from .formulas.matching import places
 from .formulas.matrices import new_matrix
 from .reading import columns
@@ -74,10 +68,8 @@ class NewRows:
             table = Table(_frame(exog, design.formulas.fixed))
             X = _reduced(design, new_matrix(design.formulas.fixed, table))
             return cls(design, X, table.index, table, given)
-        X, labelled = (
-            fixed_matrix(design, exog),
-            isinstance(exog, pd.DataFrame | pd.Series),
-        )
+        X = fixed_matrix(design, exog)
+        labelled = isinstance(exog, pd.DataFrame | pd.Series)
         index = exog.index if labelled and len(exog) == len(X) else None
         return cls(design, X, index, given=given)
 
@@ -133,16 +125,14 @@ class NewRows:
         V = np.hstack([np.zeros((count, 0)), *(own for own, _ in parts)])
         unseen = np.hstack([np.zeros((count, 0)), *(new for _, new in parts)])
         outer = tuple(self._outer(f, f.name in known) for f in design.outer)
-        Z = self._random()
-        rows = Rows(
-            np.zeros(count), self.X, Z, V, group, outer=outer, columns=asked, **more
-        )
+        y, Z = np.zeros(count), self._random()
+        rows = Rows(y, self.X, Z, V, group, outer=outer, columns=asked, **more)
         complete = ~gaps
         matrices = (self.X, Z, V, unseen, *asked.values(), *(f.Z for f in outer))
         for values in (*matrices, *more.values()):
             finite = np.isfinite(values)
             complete &= finite if finite.ndim == 1 else finite.all(axis=1)
-        return rows.take(complete, group[complete]), complete, unseen[complete]
+        return rows.take(complete), complete, unseen[complete]
 
     def _own_rows(
         self, by_group: bool, serial: Correlation | None, known: Collection[str]
@@ -249,10 +239,8 @@ class NewRows:
             return self._given_matrix("exog_re", design.z_names)
         if self.table is not None and design.formulas is not None:
             return self._matrices(design.formulas.random, self.table)
-        intercept = design.z_names in ([], ["Group Var"]) or (
-            design.rows is not None and (design.rows.Z == 1).all()
-        )
-        if not intercept:
+        constant = design.rows is not None and (design.rows.Z == 1).all()
+        if not (constant or design.z_names in ([], ["Group Var"])):
             raise ValueError(
                 "This prediction needs the new rows' random-effects design: give "
                 "exog_re=."
@@ -409,9 +397,8 @@ def read_groups(
     _check(named, rows)
     if serial is not None:
         check_times(named, rows, serial)
-    return NewGroups(
-        rows, layout, names, [own.labels for own, _ in outer], keep, table.index
-    )
+    levels = [own.labels for own, _ in outer]
+    return NewGroups(rows, layout, names, levels, keep, table.index)
 
 
 def read_response(design: Design, table: Table) -> Array:
@@ -461,6 +448,7 @@ def with_limits(
     keep: Array,
     from_single: bool,
 ) -> Rows:
+    """Give the kept rows of a table their limits: the caller's, or else the fit's."""
     sides = design.limits if limits is None else split(limits)
     if not sides:
         return rows
@@ -505,9 +493,8 @@ def with_components(
     resized = replace(fitted, owner=owner, width=0)
     if fitted.width and (width := widest(V, rows.group, resized.sets)) <= FEW:
         resized = replace(resized, width=width)
-    return replace(rows, V=V), layout.swapped(
-        replace(layout.errors, components=resized)
-    )
+    errors = replace(layout.errors, components=resized)
+    return replace(rows, V=V), layout.swapped(errors)
 
 
 def _check(design: Design, rows: Rows) -> None:

@@ -30,8 +30,8 @@ from ..core.parts.scale import Scale
 from ..core.parts.skewness import Skewness
 from ..core.parts.tails import ErrorSkewness, ErrorTails, Tails
 from .assembly.design import Design
-from .checks import check_covariances, check_times, redundant_effects
-from .checks.covariances import check_identified, check_strata
+from .checks import covariances
+from .checks.times import check_times
 from .cost import warn_of_cost
 from .options import choice, flag
 from .reading.text import few
@@ -49,9 +49,8 @@ def check_error_tails(error_tails: Any, nu_error: Any) -> tuple[str, float | Non
             "nu_error has no meaning while the errors share the effects' nu. Add "
             "error_tails='rows' or 'groups'."
         )
-    if isinstance(nu_error, bool) or not (
-        isinstance(nu_error, Real) and float(nu_error) > 0
-    ):
+    number = isinstance(nu_error, Real) and not isinstance(nu_error, bool)
+    if not (number and float(nu_error) > 0):
         raise ValueError(
             f"nu_error must be None or a positive number, not {nu_error!r}."
         )
@@ -96,12 +95,10 @@ def check_combination(design: Design, layout: Layout) -> None:
     censored = np.bincount(rows.group, rows.censored != 0).astype(int)
     censored *= as_correlated(layout, censored)
     if censored.max() > MOST_DISTANCES:
-        cause, advice = "a cov_struct", "Drop the cov_struct, or shorten the series"
-        if errors.correlation is None:
-            cause = (
-                f"more than {MOST_COMPONENTS} effects of variance components in a group"
-            )
-            advice = smaller
+        cause = f"more than {MOST_COMPONENTS} effects of variance components in a group"
+        advice = smaller
+        if errors.correlation is not None:
+            cause, advice = "a cov_struct", "Drop the cov_struct, or shorten the series"
         row = int((rows.group == censored.argmax()).argmax())
         raise ValueError(
             f"With limits and {cause}, a group can have at most {MOST_DISTANCES} "
@@ -157,9 +154,9 @@ class Specification:
             d_mask = d_mask & design.d_mask
         if cov_struct is not None and cov_struct.by_visit:
             d_mask = np.zeros((q, q), bool)
-        redundant = redundant_effects(design, d_mask)
+        redundant = covariances.redundant_effects(design, d_mask)
         mask = _skew_mask(family, skew, q, redundant)
-        check_covariances(design, d_mask, mask.size > 0, cov_struct)
+        covariances.check_covariances(design, d_mask, mask.size > 0, cov_struct)
         return cls(
             *(family, mask, d_mask, _nu(family, nu), cov_struct),
             *check_error_tails(error_tails, nu_error),
@@ -178,6 +175,11 @@ class Specification:
         if not FAMILIES[self.family].heavy:
             return NORMAL_DF
         return min(self.nu, NORMAL_DF) if isinstance(self.nu, float) else None
+
+    @property
+    def whole_nu(self) -> bool:
+        """Whether ν is estimated as a whole number."""
+        return self.nu == "integer"
 
     @property
     def label(self) -> str:
@@ -219,11 +221,9 @@ def _skew_mask(family: str, skew: Any, q: int, redundant: tuple[int, ...]) -> Ar
     whole = isinstance(skew, Integral) and not isinstance(skew, bool)
     if not FAMILIES[family].skewed or q == 0:
         if skew is not None and not (whole and skew == 0):
-            cause = (
-                "the model has no re_formula"
-                if FAMILIES[family].skewed
-                else f"family {family!r} is symmetric"
-            )
+            cause = f"family {family!r} is symmetric"
+            if FAMILIES[family].skewed:
+                cause = "the model has no re_formula"
             raise ValueError(
                 f"skew={skew!r} has no meaning, since {cause}. Leave it out."
             )
@@ -286,13 +286,14 @@ def packed(design: Design, spec: Specification) -> PackedData:
     optional = len(errors.stages) + len(layout.error_factors)
     by_visit = design.visits is not None and optional == 1
     if (optional or rows.sizes.max() <= layout.q) and not by_visit:
-        check_identified(found.pooled() if layout.strata else found, bool(optional))
+        pooled = found.pooled() if layout.strata else found
+        covariances.check_identified(pooled, bool(optional))
     if layout.stratified:
-        if spec.nu == "integer":
+        if spec.whole_nu:
             raise ValueError(
                 "nu='integer' cannot go with strata. Leave nu out, or give a number."
             )
-        check_strata(found)
+        covariances.check_strata(found)
     return found
 
 
@@ -348,11 +349,10 @@ def _layout(design: Design, spec: Specification, errors: ErrorModel) -> Layout:
     factors = (own.part for own in design.columns.values())
     parts += sorted(factors, key=lambda part: (part.errors_only, part.key))
     # With tails of their own for the errors, ν is about the effects, if there are any.
-    idle = spec.error_tails != "shared" and not (
-        spec.d_mask.any() or spec.skew_mask.any()
-    )
+    separate = spec.error_tails != "shared"
+    idle = separate and not (spec.d_mask.any() or spec.skew_mask.any())
     parts.append(Tails(NORMAL_DF if idle else spec.held_nu))
-    if spec.error_tails != "shared":
+    if separate:
         by_row = spec.error_tails == "rows"
         parts.append(ErrorTails(spec.nu_error, by_row, spec.error_skew))
     if spec.error_skew:

@@ -318,7 +318,7 @@ def _in_order(weights: Any, levels: pd.Index) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """What the caller asked ``contrast`` for, checked."""
+    """Some estimates, and how the caller has asked ``contrast`` to compare them."""
 
     contrasts: Contrasts
     against: Alternative
@@ -326,6 +326,10 @@ class Comparison:
     scale: Scale
     alpha: float
     within: list[pd.Index]  # the contrasts are made in each combination of these levels
+    of: Coefficients
+    z: Array  # the estimates, on their working scale
+    rows: Array  # their derivatives
+    noise: float  # the relative error of both
 
     def __post_init__(self) -> None:
         if self.against.kind == "equivalence" and self.alpha >= 0.5:
@@ -344,38 +348,28 @@ class Comparison:
         """The adjustment that is used."""
         return self.against.adjustment(self.contrasts.adjust)
 
-    def columns(
-        self, of: Coefficients, z: Array, rows: Array, noise: float
-    ) -> dict[str, Array]:
-        """Return the table's columns.
-
-        ``z`` holds the estimates on their working scale, ``rows`` their derivatives,
-        and ``noise`` the relative error of both.
-        """
-        table = [self._family(of, a, b, noise) for a, b in self._blocks(of, z, rows)]
+    def columns(self) -> dict[str, Array]:
+        """Return the table's columns."""
+        table = [self._family(*block) for block in self._blocks()]
         return dict(zip(_COLUMNS, np.hstack(table), strict=True))
 
-    def joint_tests(
-        self, of: Coefficients, z: Array, rows: Array, noise: float
-    ) -> dict[str, Array]:
-        """Test that all of a family's contrasts are 0, given what `columns` takes."""
-        return f_table(
-            [self._joint(of, a, b, noise) for a, b in self._blocks(of, z, rows)]
-        )
+    def joint_tests(self) -> dict[str, Array]:
+        """Test that all of a family's contrasts are 0."""
+        return f_table([self._joint(*block) for block in self._blocks()])
 
-    def _blocks(self, of: Coefficients, z: Array, rows: Array) -> Any:
+    def _blocks(self) -> Any:
         """Return each family's values to be compared, with their derivatives."""
+        z, rows = self.z, self.rows
         if not is_linear(self.effect, self.scale):
             # Only a linear contrast can be estimable where its parts are not.
-            z = np.where(of.estimable(rows), z, np.nan)
+            z = np.where(self.of.estimable(rows), z, np.nan)
         values, slopes = to_compare(self.effect, self.scale, z)
         blocks = (np.split(a, self.families) for a in (values, slopes[:, None] * rows))
         return zip(*blocks, strict=True)
 
-    def _joint(
-        self, of: Coefficients, values: Array, slopes: Array, noise: float
-    ) -> tuple[float, ...]:
+    def _joint(self, values: Array, slopes: Array) -> tuple[float, ...]:
         """Test as many independent combinations of the contrasts as are estimable."""
+        of, noise = self.of, self.noise
         unknown = np.isnan(slopes).any(axis=1) | np.isnan(values)
         slopes = np.where(unknown[:, None], 0, slopes)
         rows = self.contrasts.rows(slopes, noise)
@@ -394,10 +388,8 @@ class Comparison:
         # A test of equality follows emmeans, and one of an interaction follows anova.
         return of.f_test(rows[kept], estimate[kept], self.contrasts.pairs)
 
-    def _family(
-        self, of: Coefficients, values: Array, slopes: Array, noise: float
-    ) -> Array:
-        weights = self.contrasts.weights
+    def _family(self, values: Array, slopes: Array) -> Array:
+        of, noise, weights = self.of, self.noise, self.contrasts.weights
         rows, estimate = self.contrasts.rows(slopes, noise), weights @ values
         own, whole = (np.abs(of.in_errors(a)).sum(axis=1) for a in (rows, slopes))
         rows[(own <= _MARGIN * noise * (abs(weights) @ whole)) & of.estimable(rows)] = 0
@@ -434,10 +426,8 @@ class Comparison:
             )
         elif self.effect == "ratio":
             powers = " Each weight is the power to which its estimate is raised."
-            notes.append(
-                "The ratios are tested on the log scale."
-                + powers * (not self.contrasts.pairs)
-            )
+            powers *= not self.contrasts.pairs
+            notes.append(f"The ratios are tested on the log scale.{powers}")
         return notes + self.against.notes(self.alpha)
 
     def adjustment(self) -> list[str]:
@@ -446,8 +436,6 @@ class Comparison:
         if self.adjust == "none" or count == 1:
             several = count * self.families > 1
             return ["Not adjusted for multiple comparisons."] * several
-        method, within = (
-            multiplicity.NAMES[self.adjust],
-            f" within each {by}" * bool(by),
-        )
+        method = multiplicity.NAMES[self.adjust]
+        within = f" within each {by}" * bool(by)
         return [f"Adjusted by {method} for {count} contrasts{within}."]

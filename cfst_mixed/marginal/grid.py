@@ -40,107 +40,11 @@ def distinct_rows(columns: Any) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Averaging:
-    """One of `WEIGHTS`, on a reference grid whose table shows some predictors.
-
-    With "subjects" the grid holds only what the caller has set, which counts equally.
-    """
-
-    predictors: Predictors
-    axes: dict[Any, Axis]
-    shown: list[Any]
-    kind: str
-
-    @cached_property
-    def nests(self) -> dict[Any, list[Any]]:
-        """The factors that are nested in others, each with those others.
-
-        As in emmeans, a factor is nested if each of its levels occurs with one level of
-        the other, or if the formula has it only in interactions with the other. Within
-        the fixed effects this matters only if it has made some columns aliased.
-        """
-        predictors, found = self.predictors, dict[Any, list[Any]]()
-        factors = [n for n, axis in self.axes.items() if axis.code is not None]
-        aliased, fixed = predictors.design.aliasing is not None, set(predictors.fixed)
-        pairs = [own for own in permutations(factors, 2) if aliased or {*own} - fixed]
-        if self.kind == "cells" or not pairs:
-            return found
-        codes = {name: np.asarray(predictors.axis(name).code) for name in factors}
-        terms = {
-            name: {
-                t for t in predictors.info.terms for f in t.factors if name in f.columns
-            }
-            for name in factors
-        }
-        for parent, child in pairs:
-            levels = codes[child].max() + 1
-            occur = len(np.unique(codes[parent] * levels + codes[child]))
-            crossed = occur == (codes[parent].max() + 1) * levels
-            if crossed or child in found.get(parent, ()):
-                continue
-            by_formula = child in fixed and terms[child] < terms[parent]
-            # Levels that recur under several parents must not be averaged over a
-            # different set of parents each, or their contrasts would be confounded.
-            confounded = child in self.shown and parent not in self.shown
-            if occur == levels or (by_formula and not confounded):
-                found.setdefault(child, []).append(parent)
-        return found
-
-    def over(self, hidden: list[Any]) -> Array:
-        """Return weights over the combinations of some predictors that are not shown.
-
-        The last axis counts the combinations. The others, one for each predictor that
-        is shown, have length 1 where the weights are the same for all its values.
-        """
-        linked = {n for child, own in self.nests.items() for n in (child, *own)}
-        given = [n for n in self.shown if self.kind == "cells" or n in linked]
-        more = [n for n in self.axes if n in linked and n not in (*given, *hidden)]
-        names = given + hidden + more
-        shape = [len(self.axes[name]) for name in names]
-        CELLS.check(prod(shape), "The table of weights")
-        if self.kind in ("cells", "proportional"):
-            out = self._counts(names, names, self.axes)
-        else:
-            out = np.ones([1] * len(names))
-            for name in (n for n in names if n in self.nests or n not in given):
-                out = out * self._shares(name, names)
-        sides = [len(self.axes[n]) if n in given else 1 for n in self.shown]
-        count = prod(len(self.axes[name]) for name in hidden)
-        out = np.broadcast_to(out, shape).reshape(*sides, count, -1).sum(axis=-1)
-        with np.errstate(invalid="ignore"):
-            return out / out.sum(axis=-1, keepdims=True)
-
-    def _shares(self, name: Any, names: list[Any]) -> Array:
-        """Return the weights of one predictor's values, given those it is nested in."""
-        own = [name, *self.nests.get(name, ())]
-        if self.kind == "outer":
-            out = self._counts(own, names, self.axes)
-        elif len(own) > 1:
-            out = self._counts(own, names, own) > 0
-        else:
-            return np.ones(1)
-        return out / np.maximum(out.sum(axis=names.index(name), keepdims=True), 1)
-
-    def _counts(self, counted: list[Any], names: list[Any], limiting: Any) -> Array:
-        """Count the rows in each combination, in an array with an axis for each name.
-
-        A covariate's values count alike. Rows are left out if ``at`` excludes their
-        level of one of the factors in ``limiting``.
-        """
-        count = len(self.predictors.rows.y)
-        inside, place, sides = np.ones(count, bool), np.zeros(count, np.int64), []
-        for code in (self.axes[name].code for name in limiting):
-            inside &= True if code is None else code >= 0
-        for name in names:
-            code = self.axes[name].code if name in counted else None
-            sides.append(1 if code is None else len(self.axes[name]))
-            place = place * sides[-1] + (0 if code is None else code)
-        return np.bincount(place[inside], minlength=prod(sides)).reshape(sides)
-
-
-@dataclass(frozen=True, eq=False)
 class Grid:
-    """The values of every predictor, and which of them name the means."""
+    """The values of every predictor, which of them name the means, and their weights.
+
+    With "subjects" the axes hold only what the caller has set, which counts equally.
+    """
 
     predictors: Predictors
     axes: dict[Any, Axis]
@@ -155,10 +59,8 @@ class Grid:
         cls, predictors: Predictors, factors: Any, by: Any, at: Any, weights: Any
     ) -> Grid:
         """Check the caller's arguments, and take values from ``at`` or the data."""
-        factors, by = (
-            predictors.all_known(factors, "factors"),
-            predictors.all_known(by, "by"),
-        )
+        factors = predictors.all_known(factors, "factors")
+        by = predictors.all_known(by, "by")
         if len({*factors, *by}) < len(shown := by + factors):
             raise ValueError(f"factors and by name a column twice: {few(shown)}.")
         at = {} if at is None else at
@@ -189,18 +91,99 @@ class Grid:
     def without(self, names: Container[Any]) -> Grid:
         """Return the grid without some predictors that it does not show."""
         axes = {n: a for n, a in self.axes.items() if n not in names}
-        return replace(
-            self, axes=axes, own=tuple(n for n in self.own if n not in names)
-        )
+        own = tuple(n for n in self.own if n not in names)
+        return replace(self, axes=axes, own=own)
 
     def shape(self, names: list[Any]) -> tuple[int, ...]:
         """Return the number of values of each of these predictors."""
         return tuple(len(self.axes[name]) for name in names)
 
+    def _sides(self, varying: Container[Any]) -> list[int]:
+        """Return the table's shape, with 1 for each predictor that does not vary."""
+        return [len(self.axes[n]) if n in varying else 1 for n in self.shown]
+
     @cached_property
-    def averaging(self) -> Averaging:
-        """The weights of the levels that the table does not show."""
-        return Averaging(self.predictors, self.axes, self.shown, self.weights)
+    def nests(self) -> dict[Any, list[Any]]:
+        """The factors that are nested in others, each with those others.
+
+        As in emmeans, a factor is nested if each of its levels occurs with one level of
+        the other, or if the formula has it only in interactions with the other. Within
+        the fixed effects this matters only if it has made some columns aliased.
+        """
+        predictors, found = self.predictors, dict[Any, list[Any]]()
+        factors = [n for n, axis in self.axes.items() if axis.code is not None]
+        aliased, fixed = predictors.design.aliasing is not None, set(predictors.fixed)
+        pairs = [own for own in permutations(factors, 2) if aliased or {*own} - fixed]
+        if self.weights == "cells" or not pairs:
+            return found
+        codes = {name: np.asarray(predictors.axis(name).code) for name in factors}
+        terms = {
+            name: {term for term in predictors.info.terms if name in _read_by(term)}
+            for name in factors
+        }
+        for parent, child in pairs:
+            levels = codes[child].max() + 1
+            occur = len(np.unique(codes[parent] * levels + codes[child]))
+            crossed = occur == (codes[parent].max() + 1) * levels
+            if crossed or child in found.get(parent, ()):
+                continue
+            by_formula = child in fixed and terms[child] < terms[parent]
+            # Levels that recur under several parents must not be averaged over a
+            # different set of parents each, or their contrasts would be confounded.
+            confounded = child in self.shown and parent not in self.shown
+            if occur == levels or (by_formula and not confounded):
+                found.setdefault(child, []).append(parent)
+        return found
+
+    def _weights_over(self, hidden: list[Any]) -> Array:
+        """Return weights over the combinations of some predictors that are not shown.
+
+        The last axis counts the combinations. The others, one for each predictor that
+        is shown, have length 1 where the weights are the same for all its values.
+        """
+        linked = {n for child, own in self.nests.items() for n in (child, *own)}
+        given = [n for n in self.shown if self.weights == "cells" or n in linked]
+        more = [n for n in self.axes if n in linked and n not in (*given, *hidden)]
+        names = given + hidden + more
+        shape = self.shape(names)
+        CELLS.check(prod(shape), "The table of weights")
+        if self.weights in ("cells", "proportional"):
+            out = self._counts(names, names, self.axes)
+        else:
+            out = np.ones([1] * len(names))
+            for name in (n for n in names if n in self.nests or n not in given):
+                out = out * self._shares(name, names)
+        sides, count = self._sides(given), prod(self.shape(hidden))
+        out = np.broadcast_to(out, shape).reshape(*sides, count, -1).sum(axis=-1)
+        with np.errstate(invalid="ignore"):
+            return out / out.sum(axis=-1, keepdims=True)
+
+    def _shares(self, name: Any, names: list[Any]) -> Array:
+        """Return the weights of one predictor's values, given those it is nested in."""
+        own = [name, *self.nests.get(name, ())]
+        if self.weights == "outer":
+            out = self._counts(own, names, self.axes)
+        elif len(own) > 1:
+            out = self._counts(own, names, own) > 0
+        else:
+            return np.ones(1)
+        return out / np.maximum(out.sum(axis=names.index(name), keepdims=True), 1)
+
+    def _counts(self, counted: list[Any], names: list[Any], limiting: Any) -> Array:
+        """Count the rows in each combination, in an array with an axis for each name.
+
+        A covariate's values count alike. Rows are left out if ``at`` excludes their
+        level of one of the factors in ``limiting``.
+        """
+        count = len(self.predictors.rows.y)
+        inside, place, sides = np.ones(count, bool), np.zeros(count, np.int64), []
+        for code in (self.axes[name].code for name in limiting):
+            inside &= True if code is None else code >= 0
+        for name in names:
+            code = self.axes[name].code if name in counted else None
+            sides.append(1 if code is None else len(self.axes[name]))
+            place = place * sides[-1] + (0 if code is None else code)
+        return np.bincount(place[inside], minlength=prod(sides)).reshape(sides)
 
     def means(self) -> Array:
         """Return a row of the design for each mean, with any aliased columns too.
@@ -212,9 +195,8 @@ class Grid:
     def slopes(self, name: Any) -> Array:
         """Return the derivative of `means` in a covariate."""
         readers, values = self.predictors.readers[name], self.predictors.table[name]
-        if values.dtype.kind not in "iuf" or any(
-            map(self.predictors.is_categorical, readers)
-        ):
+        by_level = any(map(self.predictors.is_categorical, readers))
+        if values.dtype.kind not in "iuf" or by_level:
             raise ValueError(
                 f"trend needs a covariate, and the formula takes {name} as levels or "
                 "as dates. Name it in factors, and use contrast()."
@@ -226,20 +208,18 @@ class Grid:
         CELLS.check(prod(shape) * len(info.column_names), "The table of means")
         out = np.zeros((*shape, len(info.column_names)))
         for term, at in info.term_slices.items():
-            read = list(dict.fromkeys(n for f in term.factors for n in f.columns))
+            read = _read_by(term)
             # A factor with one level has no columns.
             if at.stop == at.start or (trend is not None and trend not in read):
                 continue
             width, coding = at.stop - at.start, info.subset([term])
             values, weights = self.points(read, width, CELLS, term.name())
             with np.errstate(invalid="ignore"):
-                own = (
-                    self._columns(coding, values)
-                    if trend is None
-                    else self._derivative(coding, values, trend)
-                )
-            sides = [len(self.axes[n]) if n in read else 1 for n in self.shown]
-            own = own.reshape(*sides, -1, width)
+                if trend is None:
+                    own = self._columns(coding, values)
+                else:
+                    own = self._derivative(coding, values, trend)
+            own = own.reshape(*self._sides(read), -1, width)
             lacking = ~np.isfinite(own)
             mean = (weights[..., None, :] @ np.where(lacking, 0.0, own))[..., 0, :]
             touched = ((weights != 0) & lacking.any(axis=-1)).any(axis=-1)
@@ -254,7 +234,7 @@ class Grid:
         """Return the combinations of some predictors' values, and their weights.
 
         The predictors that are shown vary slowest, and the subjects' own fastest. The
-        weights are laid out as those of `Averaging.over`. Each combination counts
+        weights are laid out as those of `_weights_over`. Each combination counts
         ``width`` times against the limit.
         """
         hidden = [n for n in read if n in self.axes and n not in self.shown]
@@ -266,7 +246,7 @@ class Grid:
         values = {n: self.predictors.table[n].iloc[rows[row]] for n in own}
         for name, place in zip(names, places, strict=True):
             values[name] = self.axes[name].values.iloc[place]
-        return values, np.kron(self.averaging.over(hidden), shares)
+        return values, np.kron(self._weights_over(hidden), shares)
 
     def _subjects(self, names: list[Any]) -> tuple[Array, Array]:
         """Return a row for each combination of these columns, and its share.
@@ -338,7 +318,7 @@ class Grid:
         notes += [
             f"{name} is nested in {' and '.join(parents)}, so only the combinations "
             "that occur are averaged."
-            for name, parents in self.averaging.nests.items()
+            for name, parents in self.nests.items()
             if {name, *parents} & {*averaged}
         ]
         return notes + [f"At {', '.join(held)}."] * bool(held)
@@ -361,16 +341,12 @@ class Grid:
                 values = self.predictors.table[name]
                 code = places(values, axis.values)
                 occur = len(np.unique(code[code >= 0])) == len(axis)
-                code = (
-                    code
-                    if occur and (name in self.shown or self._changes(name))
-                    else None
-                )
+                if not (occur and (name in self.shown or self._changes(name))):
+                    continue
             if code is not None and (name in self.shown or (code < 0).any()):
                 codes[name] = code
         inside = np.all([group >= 0, *(code >= 0 for code in codes.values())], axis=0)
-        sides = [len(self.axes[n]) if n in codes else 1 for n in self.shown]
-        place = np.zeros(len(group), np.int64)
+        sides, place = self._sides(codes), np.zeros(len(group), np.int64)
         for name, side in zip(self.shown, sides, strict=True):
             place = place * side + codes.get(name, 0)
         size = prod(sides)
@@ -379,6 +355,10 @@ class Grid:
         shape = self.shape(self.shown)
         spread = [np.broadcast_to(a.reshape(sides), shape).ravel() for a in counts]
         which = f"with these values of {', '.join(codes)}" if codes else "of the fit"
-        return np.array(
-            spread
-        ), f"n_groups and n_rows count the groups and rows {which}."
+        note = f"n_groups and n_rows count the groups and rows {which}."
+        return np.array(spread), note
+
+
+def _read_by(term: patsy.Term) -> list[Any]:
+    """Return the columns that a term reads."""
+    return list(dict.fromkeys(n for factor in term.factors for n in factor.columns))

@@ -33,6 +33,7 @@ NAMES = {
     "bonferroni": "Bonferroni's method",
     "none": "",
 }
+ALTERNATIVES = ("two-sided", "larger", "smaller")
 _LARGE_DF = 1e6  # SciPy's integrals need a finite number
 _POINTS = 20_000  # of the multivariate t integral, which then errs by under 0.0001
 _NODES = 5  # degrees of freedom at which a critical value is solved for
@@ -144,8 +145,7 @@ class Alternative:
         cls, null: Any, alternative: Any, equivalence: Any, ratio: bool
     ) -> Alternative:
         """Check the arguments of ``contrast``."""
-        sides = ("two-sided", "larger", "smaller")
-        kind, bounds = options.choice(alternative, sides, "alternative"), [null]
+        kind, bounds = options.choice(alternative, ALTERNATIVES, "alternative"), [null]
         if not _is_number(null):
             raise ValueError(f"null must be one finite number, not {null!r}.")
         if equivalence is not None:

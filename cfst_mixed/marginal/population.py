@@ -82,9 +82,8 @@ def find_ties(predictors: Predictors, skip: Any) -> dict[Any, Tie]:
     for name in (n for n in predictors.readers if n not in (*predictors.fixed, skip)):
         pairs = combinations([n for n in free if n in factors], 2)
         candidates = [*((n,) for n in free), *pairs]
-        found = (
-            _tie(predictors, name, list(own), name in factors) for own in candidates
-        )
+        factor = name in factors
+        found = (_tie(predictors, name, list(own), factor) for own in candidates)
         if (tie := next(filter(None, found), None)) is None:
             free.append(name)
         else:
@@ -134,14 +133,10 @@ class Population:
         predictors = Predictors(design, use)
         _add_formulas(predictors, use)
         roles = _add_roles(predictors)
-        ties = find_ties(predictors, skip=roles.get("weights"))
-        grid = Grid.of(predictors, factors, by, at, weights)
-        grid = _without_tied(grid, ties)
-        if "weights" in roles and roles["weights"] not in (
-            *grid.named,
-            *predictors.fixed,
-        ):
-            grid = grid.with_value(roles["weights"], 1.0)
+        ties = find_ties(predictors, skip=(weight := roles.get("weights")))
+        grid = _without_tied(Grid.of(predictors, factors, by, at, weights), ties)
+        if weight is not None and weight not in (*grid.named, *predictors.fixed):
+            grid = grid.with_value(weight, 1.0)
         values, share = grid.points([*grid.axes, *grid.own], 1, _GRID, use)
         shape = (*grid.shape(grid.shown), share.shape[-1])
         share = np.broadcast_to(share, shape).reshape(-1, shape[-1])
@@ -155,7 +150,7 @@ class Population:
         kept = ~np.isin(estimate, estimate[~known])
         return cls(
             grid,
-            rows.take(kept[known], rows.group[kept[known]]),
+            rows.take(kept[known]),
             unseen[kept[known]],
             estimate[kept],
             share.ravel()[used][kept],

@@ -143,11 +143,8 @@ class Predictors:
                 own = _combined([own])
                 chosen = len(factor.columns) == 1 and (own != usual).any()
                 return _by_class(values, own if chosen else code)
-        if (
-            values.dtype.kind not in "iufmM"
-            or len(levels) <= 2
-            or name in self.discrete
-        ):
+        continuous = values.dtype.kind in "iufmM" and len(levels) > 2
+        if not continuous or name in self.discrete:
             return _by_class(values, code)
         if readers and all(f in cuts and len(f.columns) == 1 for f in readers):
             classes = _combined(list(cuts.values()))
@@ -194,10 +191,8 @@ class Predictors:
         labels = pd.Index(values, name=name, tupleize_cols=False)
         if isinstance(labels, pd.CategoricalIndex):
             labels = labels.astype(labels.categories.dtype)
-        frame = self.table.frame
-        held = (
-            frame[name] if name in frame.columns else frame.index.get_level_values(name)
-        )
+        frame, index = self.table.frame, self.table.frame.index
+        held = frame[name] if name in frame.columns else index.get_level_values(name)
         dtype = getattr(held.dtype, "categories", held).dtype
         if labels.dtype.kind == dtype.kind == "f" and dtype.itemsize < 8:
             return pd.Index([_as_typed(x) for x in labels], name=name)

@@ -167,18 +167,9 @@ class MarginalEstimates:
         DataFrame
             ``estimate``, ``se``, ``df``, ``t``, ``pvalue``, ``lower`` and ``upper``.
         """
-        asked = self._comparison(
-            method,
-            adjust,
-            alpha,
-            control,
-            across,
-            null,
-            alternative,
-            equivalence,
-            effect,
-        )
-        columns = self._contrast_columns(asked)
+        test = null, alternative, equivalence
+        asked = self._comparison(method, adjust, alpha, control, across, *test, effect)
+        columns = asked.columns()
         what = "ratios" if asked.effect == "ratio" else "contrasts"
         notes = [
             f"{self._subject}: {what}, with {asked.against.intervals(alpha)}.",
@@ -188,9 +179,8 @@ class MarginalEstimates:
             *[_EQUAL] * (0 in columns["se"]),
         ]
         index = crossed(asked.within + asked.contrasts.labels)
-        return ReportFrame.of(
-            columns, index, notes + self._gaussian_notes(asked, index)
-        )
+        notes += self._gaussian_notes(asked, index)
+        return ReportFrame.of(columns, index, notes)
 
     def joint_test(
         self, *, across: bool = False, effect: str | None = None
@@ -230,7 +220,7 @@ class MarginalEstimates:
             )
         elif effect is None:
             asked = replace(asked, effect="link")
-        tests = self._joint_tests(asked)
+        tests = asked.joint_tests()
         notes = [
             f"{self._subject}: F tests that {claim}.",
             *self._notes,
@@ -239,10 +229,6 @@ class MarginalEstimates:
             *[_SINGULAR] * bool(np.isnan(tests["F"][tests["df_num"] > 0]).any()),
         ]
         return ReportFrame.of(tests, crossed(asked.within), notes)
-
-    def _joint_tests(self, asked: Comparison) -> dict[str, Array]:
-        z = self._working_values()
-        return asked.joint_tests(self._coefficients, z, self._rows, self._noise)
 
     def _gaussian_notes(self, asked: Comparison, index: pd.Index) -> list[str]:
         """Quote a contrast that clearly differs from the Gaussian fit's, if any."""
@@ -280,12 +266,9 @@ class MarginalEstimates:
             between = Contrasts.of(across, None, None, crossed(by), 1, sign, "across")
             found = found.across(between, names_of(by), adjust, width // count)
         against = Alternative.of(null, alternative, equivalence, ratio)
-        alpha = options.level(alpha)
-        return Comparison(found, against, effect, self._scale, alpha, within)
-
-    def _contrast_columns(self, asked: Comparison) -> dict[str, Array]:
-        z = self._working_values()
-        return asked.columns(self._coefficients, z, self._rows, self._noise)
+        asked = found, against, effect, self._scale, options.level(alpha), within
+        estimates = self._coefficients, self._working_values(), self._rows, self._noise
+        return Comparison(*asked, *estimates)
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Figure:
         """Draw the estimates with their intervals.
@@ -351,11 +334,9 @@ class MarginalEstimates:
         Figure
         """
         asked = self._comparison(method, adjust, alpha, **keywords)
-        columns, against = self._contrast_columns(asked), asked.against
+        columns, against = asked.columns(), asked.against
         table = np.column_stack([columns[n] for n in ("estimate", "lower", "upper")])
-        blocks = product(
-            *([f"{by.name} = {text(k)}" for k in by] for by in asked.within)
-        )
+        levels = ([f"{by.name} = {text(k)}" for k in by] for by in asked.within)
         what = asked.effect if asked.contrasts.pairs else "contrast"
         what = "contrast on the model's scale" if asked.effect == "link" else what
         notes = [f"Bars are {against.intervals(alpha)}.", *asked.adjustment()]
@@ -365,10 +346,10 @@ class MarginalEstimates:
             if prod(map(len, self._by[self._repeats :])) > 1:
                 keywords["across"] = "control"
                 between = self._comparison(method, "none", alpha, **keywords)
-                interactions = self._joint_tests(between)["pvalue"]
+                interactions = between.joint_tests()["pvalue"]
         forest = Forest(
             table.reshape(asked.families, -1, 3),
-            list(map(", ".join, blocks)),
+            list(map(", ".join, product(*levels))),
             list(map(text, asked.contrasts.names)),
             f"{'Ratio' if against.ratio else 'Estimate'} "
             f"({against.intervals(alpha).removesuffix('s')})",
@@ -390,10 +371,8 @@ class MarginalEstimates:
             return [[f"{text(levels[j])}\nn", *cells[..., j].ravel()] for j in used]
         if not asked.contrasts.pairs:
             return []
-        sides = {
-            "First\nn": weights.argmax(axis=1),
-            "Second\nn": weights.argmin(axis=1),
-        }
+        first, second = weights.argmax(axis=1), weights.argmin(axis=1)
+        sides = {"First\nn": first, "Second\nn": second}
         return [[name, *map(str, counts[:, at].ravel())] for name, at in sides.items()]
 
     def _about(self, se: Array) -> list[str]:

@@ -150,7 +150,7 @@ def discounted(self: Estimates) -> Array:
 
 def drawn_note(self: Estimates) -> list[str]:
     """Return the note for a picture in which censored rows have drawn values."""
-    censored = any(self._fitted.design.censored or ())
+    censored = self._fitted.design.is_censored
     return ["A censored row counts with a value drawn from the fit."] * censored
 
 

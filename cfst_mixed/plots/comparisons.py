@@ -61,17 +61,15 @@ def plot_means(
     step = min(0.5 * gap / abreast, 0.025 * (np.ptp(x) + gap))
     for j, (mean, lower, upper) in enumerate(table.transpose(0, 2, 1)):
         place, kind = j % abreast, j // count if families > 1 else j
-        style: dict[str, Any] = {
-            "color": _COLOURS[place % len(_COLOURS)],
-            "gid": "mean",
-        }
+        colour = _COLOURS[place % len(_COLOURS)]
+        style: dict[str, Any] = {"color": colour, "gid": "mean"}
         style["label"] = f" {series[j]}" if series else None  # '_' would hide it
         if dense:
-            ax.fill_between(x, lower, upper, color=style["color"], alpha=0.18, lw=0)
+            ax.fill_between(x, lower, upper, color=colour, alpha=0.18, lw=0)
             ax.plot(x, mean, linestyle=_LINES[kind % 4], **style)
             continue
         own = x + step * (place - (abreast - 1) / 2)
-        ax.vlines(own, lower, upper, color=style["color"], lw=1.3, gid="interval")
+        ax.vlines(own, lower, upper, color=colour, lw=1.3, gid="interval")
         line = _LINES[kind % 4 * (families > 1)] if series or numeric else "none"
         marker = _MARKERS[kind % len(_MARKERS)]
         ax.plot(own, mean, marker=marker, ms=5, linestyle=line, lw=0.9, **style)
@@ -83,20 +81,15 @@ def plot_means(
         columns = 1 + (len(series) > 15)
         canvas.legend(ax, title=title, title_fontsize="small", ncols=columns, **beside)
         ax.get_legend().get_title().set(**canvas.VERBATIM)
-    lacking = int(np.isnan(table[..., 0]).sum())
-    canvas.note(
-        ax,
-        words[1].replace("Bars", "Bands") if dense else words[1],
-        *[f"{lacking} of the values cannot be estimated."] * bool(lacking),
-    )
+    canvas.note(ax, words[1].replace("Bars", "Bands") if dense else words[1])
+    if lacking := np.isnan(table[..., 0]).sum():
+        canvas.note(ax, f"{lacking} of the values cannot be estimated.")
     return canvas.figure_of(ax)
 
 
 def _name_levels(ax: Axes, x: Array, ticks: list[str], gap: float) -> None:
-    every = -(-len(x) // _MOST_TICKS)
-    ax.set_xlim(
-        x[0] - max(gap / 2, np.ptp(x) / 25), x[-1] + max(gap / 2, np.ptp(x) / 25)
-    )
+    every, margin = -(-len(x) // _MOST_TICKS), max(gap / 2, np.ptp(x) / 25)
+    ax.set_xlim(x[0] - margin, x[-1] + margin)
     room = canvas.inches(ax)[0] * gap * every / (np.ptp(x) + gap)
     crowded = 0.085 * max(map(len, ticks)) > room
     slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}

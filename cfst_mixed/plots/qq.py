@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from ..core.likelihood.packed import PackedData
 from ..core.numerics.linalg import Array
-from ..diagnostics.envelopes import Envelope, Simulations
+from ..diagnostics.residuals import Envelope, Simulations
 from ..fitted.estimates import Estimates
 from ..inputs import options
 from ..prediction.levels import effect_names

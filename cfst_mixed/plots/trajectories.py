@@ -20,14 +20,10 @@ from .canvas import discounted, mark_censored, mark_discounted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _EPOCH = (3e8, 4.2e9)  # seconds from 1970 to the years 1979 and 2103
 _MOST_TICKS = 15
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 _MARKERS = "os^Dv<>pPXh*"
 _DASHES = ("-", "--", "-.", ":")
 _LINES = 300  # of one level; more would be a solid patch
@@ -52,9 +48,8 @@ class TimeAxis(NamedTuple):
         distinct = np.unique(self.t[np.isfinite(self.t)])
         if self.dates:
             ax.xaxis_date()
-            ax.xaxis.set_major_formatter(
-                ConciseDateFormatter(ax.xaxis.get_major_locator())
-            )
+            locator = ax.xaxis.get_major_locator()
+            ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         elif self.visits:
             every = -(-len(self.visits) // _MOST_TICKS)
             names = self.visits[::every]
@@ -90,19 +85,16 @@ def _of_values(values: pd.Series, group: Array) -> TimeAxis:
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     plain = values.cat.categories if categorical else values
     if pd.api.types.infer_dtype(plain) != "string":
-        t = times(values)
-        return (
-            TimeAxis(t, name, True) if plain.dtype.kind == "M" else _of_numbers(t, name)
-        )
+        t, dates = times(values), plain.dtype.kind == "M"
+        return TimeAxis(t, name, dates) if dates else _of_numbers(t, name)
     code, labels = visit_codes(values, name, required=False)
     if len(np.unique(group * (len(labels) + 1) + code)) == group.max() + 1:
         raise ValueError(
             f"time must be numbers or dates, or labels of visits, but {name!r} never "
             "changes within a group. Give it as by= instead."
         )
-    return TimeAxis(
-        np.where(code < 0, np.nan, code), name, visits=tuple(map(str, labels))
-    )
+    place = np.where(code < 0, np.nan, code)
+    return TimeAxis(place, name, visits=tuple(map(str, labels)))
 
 
 def _factors(design: Design, infos: Any) -> Iterator[tuple[Any, Any, bool]]:
@@ -148,9 +140,8 @@ def time_axis(self: Estimates, time: Any) -> TimeAxis:
             linear = abs(np.corrcoef(found.t, column)[0, 1]) > 1 - 1e-9
             plain = linear and not (found.dates or found.visits)
             return TimeAxis(column, name) if plain else found
-    series = max(
-        (s for _, s in subgroups(design, rows)), key=np.ptp, default=rows.group
-    )
+    nested = (series for _, series in subgroups(design, rows))
+    series = max(nested, key=np.ptp, default=rows.group)
     fixed = () if design.formulas is None else [design.formulas.fixed]
     for _, factor, categorical in _factors(design, fixed):
         values = variable(self, factor.columns[0], "time")
@@ -168,9 +159,8 @@ def series_of(design: Design, t: Array) -> Array | None:
     """
     rows, known = design.require_rows(), np.isfinite(t)
     options = [rows.group, *(series for _, series in subgroups(design, rows))]
-    repeats = [
-        pd.DataFrame({"s": s, "t": t})[known].duplicated().mean() for s in options
-    ]
+    pairs = (pd.DataFrame({"series": series, "t": t})[known] for series in options)
+    repeats = [own.duplicated().mean() for own in pairs]
     best = 0 if repeats[0] < 0.1 else int(np.argmin(repeats))
     return options[best] if repeats[best] <= 1 / 3 else None
 
@@ -247,9 +237,7 @@ def plot_trajectories(
         canvas.note(panels[0], f"Rows left out for a missing value: {(~known).sum():,}")
     handles = panels[0].get_legend_handles_labels()[0]
     named = {line.get_label() for line in handles}
-    marked = (
-        line for panel in panels for line in panel.lines if line.get_gid() in _MARKS
-    )
+    marked = (a for panel in panels for a in panel.lines if a.get_gid() in _MARKS)
     handles += {a.get_label(): a for a in marked if a.get_label() not in named}.values()
     handles.sort(key=lambda line: line.get_gid() != "observed")  # a column of each
     canvas.legend_on_top(panels[0], handles=handles)
@@ -306,9 +294,8 @@ def _lines(ax: Axes, t: Array, y: Array, group: Array, title: str) -> None:
         canvas.note(ax, f"{title}. {text}" if title else text)
     paths = np.split(np.c_[t, y], np.flatnonzero(np.diff(group)) + 1)
     grey = "0.78" if len(paths) > 60 else "0.68"
-    ax.add_collection(
-        LineCollection(paths, colors=grey, linewidths=0.6, zorder=1, gid="data")
-    )
+    lines = LineCollection(paths, colors=grey, linewidths=0.6, zorder=1, gid="data")
+    ax.add_collection(lines)
     alone = np.bincount(group)[group] == 1  # one row makes no line
     ax.plot(t[alone], y[alone], ".", color=grey, markersize=3, zorder=1)
 
@@ -316,27 +303,12 @@ def _lines(ax: Axes, t: Array, y: Array, group: Array, title: str) -> None:
 def _means(ax: Axes, means: list[Array], k: int, title: str) -> None:
     """Draw the observed profile and the fitted ones, in the k-th style."""
     at, seen, fixed, *own = means
-    colour, of = (
-        canvas.COLOURS[k % len(canvas.COLOURS)],
-        f", {title}" if title else " mean",
-    )
-    ax.plot(
-        at,
-        seen,
-        _MARKERS[k],
-        color=colour,
-        markerfacecolor="white",
-        markersize=5 if len(at) <= 30 else 3,
-        markeredgewidth=1.2,
-        label=f"Observed{of}",
-        gid="observed",
-        zorder=3,
-    )
-    line: dict[str, Any] = {
-        "color": colour,
-        "marker": "_" if len(at) == 1 else "",
-        "markersize": 14,
-    }
+    colour = canvas.COLOURS[k % len(canvas.COLOURS)]
+    of, size = f", {title}" if title else " mean", 5 if len(at) <= 30 else 3
+    hollow: dict[str, Any] = {"color": colour, "mfc": "white", "mew": 1.2, "ms": size}
+    label = f"Observed{of}"
+    ax.plot(at, seen, _MARKERS[k], label=label, gid="observed", zorder=3, **hollow)
+    line: dict[str, Any] = {"color": colour, "marker": "_" * (len(at) == 1), "ms": 14}
     dashes = _DASHES[k % len(_DASHES)]
     ax.plot(at, fixed, ls=dashes, lw=2, label=f"Fitted{of}", gid="fitted", **line)
     for mean in own:

@@ -25,11 +25,6 @@ from ..inputs.reading.text import few
 from ..tables import text
 
 
-def group_name(design: Design) -> str:
-    """Return the name of the factor that makes the groups."""
-    return design.unit or str(design.sources.get("groups", "Group"))
-
-
 def factor_name(part: Component) -> str:
     """Return the name of the factor that a variance component belongs to."""
     return part.grouping.name if isinstance(part, Subgroups) else part.name
@@ -43,7 +38,7 @@ def _spelling(name: str) -> frozenset[str]:
 def _resolve(design: Design, name: Any) -> str:
     """Return the model's own name for a factor that the caller named."""
     nested = map(factor_name, design.components)
-    names = [group_name(design), *nested, *(factor.name for factor in design.outer)]
+    names = [design.group_name, *nested, *(factor.name for factor in design.outer)]
     if isinstance(name, str):
         spellings = {_spelling(own): own for own in names}
         if found := name if name in names else spellings.get(_spelling(name)):
@@ -91,7 +86,7 @@ class KnownFactors:
             raise ValueError("random_effects takes a list of names, and not a dict.")
         names = {_resolve(design, name) for name in random_effects}
         nested = frozenset(p.name for p in design.components if factor_name(p) in names)
-        found = cls(group_name(design) in names, nested, every.outer & names)
+        found = cls(design.group_name in names, nested, every.outer & names)
         return replace(found, named=bool(names) and found != every)
 
     @property
@@ -117,10 +112,8 @@ class KnownFactors:
         )
         if not self.by_group:
             return replace(rows, outer=outer)
-        kept = np.repeat(
-            [part.name in self.nested for part in design.components],
-            np.array([part.width for part in design.components], int),
-        )
+        parts = design.components
+        kept = [part.name in self.nested for part in parts for _ in range(part.width)]
         return replace(rows, Z=rows.Z * self.groups, V=rows.V * kept, outer=outer)
 
     def left_out_subgroups(self, design: Design, rows: Rows) -> Array | float:
@@ -131,12 +124,10 @@ class KnownFactors:
         """
         if not (self.named and self.by_group and design.components):
             return 0.0
-        found, start = [], 0
-        for part in design.components:
-            k = len(part.slopes) or 1
-            V = rows.V[:, start : (start := start + part.width)]
-            V = V.reshape(len(V), part.width // k, k) * (part.name not in self.nested)
-            i, j = np.tril_indices(k)
+        found = []
+        for part, V in design.by_component(rows):
+            V = V * (part.name not in self.nested)
+            i, j = np.tril_indices(V.shape[2])
             found.append((V[..., i] * V[..., j]).sum(axis=1) * np.where(i == j, 1, 2))
         return np.hstack(found)
 
@@ -166,7 +157,7 @@ class Level:
 
 def effect_names(design: Design) -> list[str]:
     """Name the groups' effects. MixedLM names the intercept after the groups."""
-    intercept = (group_name(design), design.sources.get("groups"), "Group", "Group Var")
+    intercept = (design.group_name, design.sources.get("groups"), "Group", "Group Var")
     return ["Intercept" if name in intercept else name for name in design.z_names]
 
 
@@ -212,7 +203,7 @@ class Covariances:
             return []
         cov = np.asarray(self.estimates.cov_re)
         correlated = layout.effects.mask | (layout.r > 0)
-        return [Level(group_name(design), effect_names(design), cov, correlated)]
+        return [Level(design.group_name, effect_names(design), cov, correlated)]
 
     def nested(self) -> list[Level]:
         """Return the variance components, which share a group's error tails."""

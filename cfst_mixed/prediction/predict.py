@@ -20,7 +20,7 @@ from ..fitted.fitted_model import FittedModel, rows_of_strata
 from ..inputs import options
 from ..inputs.new_rows import NewRows
 from ..tables import TextSafeFrame
-from .levels import KnownFactors, group_name
+from .levels import KnownFactors
 
 
 def _labelled(values: Array, new: NewRows) -> Any:
@@ -70,12 +70,10 @@ def predict(
         return _labelled(fixed, new)
     if exog is None and not known.named:
         return self.fittedvalues.copy()
-    serial = (
-        fitted.layout.errors.correlation if known.groups and exog is not None else None
-    )
-    rows, complete, _ = new.rows(
-        known.by_group, serial, serial is not None, known.others
-    )
+    serial = fitted.layout.errors.correlation
+    timed = serial is not None and known.groups and exog is not None
+    serial = serial if timed else None
+    rows, complete, _ = new.rows(known.by_group, serial, timed, known.others)
     rows, out = known.restrict(fitted.design, rows), np.full(len(fixed), np.nan)
     if serial is None:
         out[complete] = fixed[complete] + fitted.random_part(rows)
@@ -155,31 +153,19 @@ class PredictionResults:
         narrower = (ndtri(levels[1]) / critical(alpha, self._added_df(obs))) ** 2
         added = wider * self._variance + narrower * (self._outer + obs * self._left_out)
         if exact.any():
+            own = self._distribution[exact]
             with np.errstate(all="ignore"):
-                found = [
-                    self._distribution[exact].quantile(p, added[exact], obs)
-                    for p in levels
-                ]
+                found = [own.quantile(p, added[exact], obs) for p in levels]
             ends[exact] = np.column_stack(found)
         return self._all_rows(ends)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the means and both intervals, in the columns that OLS uses."""
-        values = [
-            self.predicted_mean,
-            self.se_mean,
-            self.conf_int(False, alpha),
-            self.conf_int(True, alpha),
-        ]
-        names = [
-            "mean",
-            "mean_se",
-            "mean_ci_lower",
-            "mean_ci_upper",
-            "obs_ci_lower",
-            "obs_ci_upper",
-        ]
-        return TextSafeFrame(np.column_stack(values), self.row_labels, names)
+        table = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        for name, obs in (("mean", False), ("obs", True)):
+            lower, upper = self.conf_int(obs, alpha).T
+            table |= {f"{name}_ci_lower": lower, f"{name}_ci_upper": upper}
+        return TextSafeFrame(table, self.row_labels)
 
 
 def get_prediction(
@@ -209,9 +195,8 @@ def get_prediction(
     fitted, design = self._fitted, self._fitted.design
     known = KnownFactors.of(design, random_effects)
     new = NewRows.of(design, exog, options.flag(transform, "transform"), columns)
-    whole, complete, unseen = new.rows(
-        known.by_group, fitted.layout.errors.correlation, True, known.others
-    )
+    serial = fitted.layout.errors.correlation
+    whole, complete, unseen = new.rows(known.by_group, serial, True, known.others)
     left_out = _left_out_variance(fitted, known, whole)
     unseen = unseen + known.left_out_subgroups(design, whole)
     rows, given = known.restrict(design, whole), fitted.conditional
@@ -278,7 +263,7 @@ def _left_out_variance(fitted: FittedModel, known: KnownFactors, rows: Rows) -> 
         return out
     if not layout.normal or layout.errors.correlation is not None:
         raise ValueError(
-            f"random_effects names a factor nested in {group_name(fitted.design)!r}, "
+            f"random_effects names a factor nested in {fitted.design.group_name!r}, "
             "but not that factor itself. Intervals for that need family='normal' and "
             "no cov_struct. Name both factors, or use predict for the means alone."
         )

@@ -33,10 +33,8 @@ def pack_groups(
         rescaling = fitted.packed.rescaling
     else:
         rescaling = PackedData.rescaling_of(_of_full_rank(new.rows), new.layout)
-        params = fitted.fit.params
-        rescaling = replace(
-            rescaling, origin=params.beta[0], scale=float(params.sigma2[0] ** 0.5)
-        )
+        beta, sigma2 = fitted.fit.params.beta[0], fitted.fit.params.sigma2[0]
+        rescaling = replace(rescaling, origin=beta, scale=float(sigma2**0.5))
     return PackedData.of(new.rows, new.layout, rescaling), new
 
 
@@ -107,8 +105,6 @@ def simulate(
     rng, draws = np.random.default_rng(rng), np.full((len(complete), count), np.nan)
     for j in range(count):
         draws[complete, j] = draw_response(packed, fitted.fit.params, rng)
-    if not design.labelled:
-        return draws[:, 0] if nsim is None else draws
-    return (
-        pd.Series(draws[:, 0], index) if nsim is None else TextSafeFrame(draws, index)
-    )
+    if nsim is None:
+        return pd.Series(draws[:, 0], index) if design.labelled else draws[:, 0]
+    return TextSafeFrame(draws, index) if design.labelled else draws

@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..caller import environment
 from ..core import fitter
 from ..core.numerics.linalg import Array
 from ..diagnostics import mean_check
-from ..diagnostics.mean_evidence import CONTRAST, SHAPE, Evidence, is_censored, no_mean
+from ..diagnostics.mean_evidence import CONTRAST, SHAPE, Evidence, no_mean
 from ..diagnostics.notes import warn_about
 from ..fitted.definition import ModelDefinition
 from ..fitted.fitted_model import FittedModel
@@ -72,6 +73,7 @@ _MARGIN = 6.0
 # The errors' own tails and skewness need slow, sampled fits. They are tried only if the
 # residuals' kurtosis or skewness is this many standard errors from a normal sample's.
 _RESIDUAL_Z = 3.0
+_Models = Iterator[ModelDefinition | None]  # None stands for one that is refused
 
 
 @dataclass(frozen=True)
@@ -153,9 +155,8 @@ def auto_mixedlm(
         **{"family": _simplest_family(given), **given},
     )._definition
     delay = _SLOW if progress is None else 0
-    with progress_bar(
-        progress, desc="Choosing a model", unit=" fits", delay=delay
-    ) as bar:
+    look: dict[str, Any] = {"desc": "Choosing a model", "unit": " fits", "delay": delay}
+    with progress_bar(progress, **look) as bar:
 
         def announce(name: str) -> None:
             bar.set_postfix_str(name, refresh=False)
@@ -232,9 +233,8 @@ def _gaussian(fitted: FittedModel, reml: bool, uneven: bool) -> FittedModel:
 
 def best(candidates: list[Candidate], key: Callable[[Candidate], float]) -> Candidate:
     """Return the lowest without a flaw, or the first if all have one."""
-    return min(
-        (own for own in candidates if not own.flaw), key=key, default=candidates[0]
-    )
+    usable = (own for own in candidates if not own.flaw)
+    return min(usable, key=key, default=candidates[0])
 
 
 def _significant(found: Evidence, groups: int) -> Array:
@@ -287,7 +287,7 @@ def _for_effects(candidates: Candidates) -> Decision:
         larger = own.fitted.layout.size > leader.fitted.layout.size
         how = "not clearly better" if larger else "fits worse"
         own.passed_over = f"{how} than {leader.name}"
-    safe = simplest.layout.normal and not (is_censored(simplest) or fits[0].flaw)
+    safe = simplest.layout.normal and not (base.is_censored or fits[0].flaw)
     if leader is fits[0] and safe:
         # The normal family has no tests of its own, so those of the widest one serve.
         widest = Evidence.of(fits[-1].fitted)
@@ -328,17 +328,14 @@ def _mended(candidates: Candidates, leader: Candidate, doubt: str) -> Decision:
     if not found.seen[SHAPE]:
         wider.reverse()
     for own in (candidates.fit(each) for each in wider if each is not None):
-        if not own.flaw and (
-            Evidence.of(own.fitted).failed.any() or no_mean(own.fitted)
-        ):
-            own.flaw = "may be biased"
-        if not own.flaw:
-            return Decision(
-                own, f"without that addition the fit may be biased: {doubt}"
-            )
-    return Decision(
-        leader, f"the options that were given leave no better one, although {doubt}"
-    )
+        if own.flaw:
+            continue
+        if not (Evidence.of(own.fitted).failed.any() or no_mean(own.fitted)):
+            reason = f"without that addition the fit may be biased: {doubt}"
+            return Decision(own, reason)
+        own.flaw = "may be biased"
+    reason = f"the options that were given leave no better one, although {doubt}"
+    return Decision(leader, reason)
 
 
 def _for_prediction(candidates: Candidates) -> Decision:
@@ -353,9 +350,8 @@ def _for_prediction(candidates: Candidates) -> Decision:
         return best(candidates.tried, lambda c: c.bic - _MARGIN * (c is simplest))
 
     for step in (_spreads, _strata, _errors):
-        for definition in step(candidates, leader().fitted):
-            if definition is not None:
-                candidates.fit(definition)
+        for definition in filter(None, step(candidates, leader().fitted)):
+            candidates.fit(definition)
     chosen = leader()
     for own in candidates.tried:
         close = f"its BIC is lower by less than {_MARGIN:g}"
@@ -374,9 +370,7 @@ def _for_prediction(candidates: Candidates) -> Decision:
     )
 
 
-def _spreads(
-    candidates: Candidates, fitted: FittedModel
-) -> Iterator[ModelDefinition | None]:
+def _spreads(candidates: Candidates, fitted: FittedModel) -> _Models:
     """Yield scale models: of all the main effects, and of those that then matter."""
     if not candidates.is_open("scale_formula", "exog_scale"):
         return
@@ -387,11 +381,7 @@ def _spreads(
     at = tried.layout.at["log_scale"]
     with np.errstate(all="ignore"):
         z = np.abs(tried.fit.vector[at]) / np.sqrt(np.diag(tried.fit.cov)[at])
-    clear = {
-        name
-        for name, own in zip(whole.design.scale_columns, z, strict=True)
-        if own > CLEAR_Z
-    }
+    clear = set(compress(whole.design.scale_columns, z > CLEAR_Z))
     names, slices = fitted.design.x_names, fitted.design.term_slices
     if terms := [term for term in terms if clear.intersection(names[slices[term]])]:
         yield with_spread(fitted.definition, terms)
@@ -399,9 +389,7 @@ def _spreads(
         yield with_spread(simplest.definition, terms)
 
 
-def _strata(
-    candidates: Candidates, fitted: FittedModel
-) -> Iterator[ModelDefinition | None]:
+def _strata(candidates: Candidates, fitted: FittedModel) -> _Models:
     """Yield a shape for each level of a variable, if the test of shape asks for it."""
     if not candidates.is_open("strata"):
         return
@@ -419,21 +407,16 @@ def _residual_shape(fitted: FittedModel) -> tuple[float, float]:
     left = rows.response - rows.X @ params.beta[0] - fitted.random_part(rows)
     left /= fitted.layout.spread(params, rows)
     left /= fitted.layout.error_spread(params, rows)
-    left = left if rows.weights is None else left * np.sqrt(rows.weights)
-    left = left[rows.censored == 0]
+    left = (left * np.sqrt(rows.known_weights))[rows.censored == 0]
     left = (left - left.mean()) / left.std()
     # A bounded odd function stands for the cube, which heavy tails would dominate.
     bent = np.tanh(2 * left)
     bent -= left * np.mean(bent * left)
-    return (
-        -bent.sum() / np.linalg.norm(bent),
-        (np.mean(left**4) - 3) * np.sqrt(len(left) / 24),
-    )
+    kurtosis = (np.mean(left**4) - 3) * np.sqrt(len(left) / 24)
+    return -bent.sum() / np.linalg.norm(bent), kurtosis
 
 
-def _errors(
-    candidates: Candidates, fitted: FittedModel
-) -> Iterator[ModelDefinition | None]:
+def _errors(candidates: Candidates, fitted: FittedModel) -> _Models:
     """Yield errors with tails of their own, and skewed ones if the residuals are.
 
     Skew-t errors include t errors, so one of these slow fits is enough.

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from ..caller import environment
 from ..core import fitter
+from ..core.parts.parameters import Parameters
 from ..diagnostics.notes import warn_about
 from ..inference.comparison import compare
 from ..inference.nesting import warm_start
@@ -92,31 +94,18 @@ def select(
         )
     keywords["eval_env"] = environment(keywords.get("eval_env"))
     base = CFSTMixedLM.from_formula(formula, data, re_formula, family="t", **keywords)
-    q, nu = base.k_re, base._definition.spec.nu
+    q, first = base.k_re, base._definition.spec
     skews = [1, *["diag"] * (1 < q <= MAX_SKEW), 2] if q else []
-    models = [
-        ("normal", None),
-        ("t", None),
-        *((f, s) for f in ("skew-normal", "skew-t") for s in skews),
-    ]
+    skewed = product(("skew-normal", "skew-t"), skews)
     fits: dict[str, CFSTMixedLMResults] = {}
-    for family, skew in models:
-        spec = base._definition.spec.with_family(
-            family, skew, nu if family[-1] == "t" else None
-        )
-        model = base._variant(spec)
-        given = [
-            s
-            for fit in fits.values()
-            if fit.converged
-            for s in warm_start(
-                model._definition.packed, fit._fitted.packed, fit._fitted.fit.params
-            )
-        ]
-        found = fitter.fit(
-            model._definition.packed,
-            fitter.Options(given=tuple(given), integer=spec.nu == "integer"),
-        )
+    for family, skew in [("normal", None), ("t", None), *skewed]:
+        spec = first.with_family(family, skew, first.nu if family[-1] == "t" else None)
+        model, given = base._variant(spec), list[Parameters]()
+        packed = model._definition.packed
+        for earlier in (fit._fitted for fit in fits.values() if fit.converged):
+            given += warm_start(packed, earlier.packed, earlier.fit.params)
+        how = fitter.Options(given=tuple(given), integer=spec.whole_nu)
+        found = fitter.fit(packed, how)
         fits[spec.label] = CFSTMixedLMResults(model, found)
         if not found.converged:
             warn_about(fits[spec.label]._fitted, f"{spec.label}: ")

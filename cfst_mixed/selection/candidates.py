@@ -17,16 +17,12 @@ import patsy
 from ..core import fitter
 from ..core.numerics.linalg import triangle
 from ..core.parts.row_factors import LogScale
-from ..diagnostics.mean_evidence import (
-    MOST_LEVELS,
-    SHAPE,
-    Evidence,
-)
-from ..diagnostics.notes import numerical_cautions
+from ..diagnostics.approximations import numerical_cautions
+from ..diagnostics.mean_evidence import MOST_LEVELS, SHAPE, Evidence
 from ..fitted.definition import ModelDefinition
 from ..fitted.fitted_model import FittedModel
+from ..inputs.assembly.collinearity import first_dependent
 from ..inputs.assembly.design import Design, PartColumns
-from ..inputs.checks import first_dependent
 from ..inputs.reading import columns
 from ..inputs.reading.table import Table
 
@@ -80,10 +76,8 @@ class Candidates:
         """Return the models of these families and skews that suit the caller's own."""
         found: dict[str, ModelDefinition] = {}
         for family, skew in wanted:
-            family, skew = (
-                self.given.get("family", family),
-                self.given.get("skew", skew),
-            )
+            family = self.given.get("family", family)
+            skew = self.given.get("skew", skew)
             with suppress(ValueError):  # such as nu=4 with the normal family
                 spec = self.base.spec.with_family(family, skew, self.given.get("nu"))
                 if spec.label not in found:
@@ -97,7 +91,7 @@ class Candidates:
             if earlier.keywords == keywords:
                 return earlier
         self.announce(name)
-        options = fitter.Options(integer=definition.spec.nu == "integer")
+        options = fitter.Options(integer=definition.spec.whole_nu)
         fitted = FittedModel(definition, fitter.fit(definition.packed, options))
         flaw = None
         if not fitted.fit.converged:
@@ -204,10 +198,8 @@ def with_spread(
 def with_suspected_spread(fitted: FittedModel) -> ModelDefinition | None:
     """Return the model with a spread for the terms that seem to change it."""
     design, z = fitted.design, np.abs(Evidence.of(fitted).by_column)
-    sizes = {
-        term: z[design.term_slices[term]].max(initial=0)
-        for term in main_effects(design)
-    }
+    slices = design.term_slices
+    sizes = {term: z[slices[term]].max(initial=0) for term in main_effects(design)}
     order = sorted(sizes, key=lambda term: -sizes[term])
     terms = [term for term in order[:_MOST_SPREAD_TERMS] if sizes[term] > CLEAR_Z]
     return with_spread(fitted.definition, terms or order[:1])

@@ -29,7 +29,6 @@ from ..marginal.grid import Grid
 from ..marginal.predictors import Predictors
 from ..tables import text
 
-ALTERNATIVES = ("two-sided", "larger", "smaller")
 _ARMS = Limit(50, "arms", "Name the column that holds each subject's treatment.")
 _AT_THE_START = 1000.0  # a difference there counts so many times, to keep it near 0
 _NOISE = 1e-8  # the relative error of a slope's row, which is a numerical derivative

@@ -66,9 +66,8 @@ class CompletedColumn:
         share = (code[own[schedule.treated]] != code[control[0]]).any(axis=1).mean()
         apart = (1 - share) ** len(control) < _BY_CHANCE
         follows_arm = uniform and (apart or by_design[-1] is not None)
-        return cls(
-            values, own, np.tile(control[0], (len(own), 1)) if follows_arm else own
-        )
+        in_reference = np.tile(control[0], (len(own), 1)) if follows_arm else own
+        return cls(values, own, in_reference)
 
     def stacked(self) -> pd.Series:
         """Return the values in the subjects' own arms, and then in the reference."""
@@ -100,9 +99,8 @@ def model_columns(fitted: FittedModel) -> dict[str, bool]:
     assert design.formulas is not None
     for factor, info in design.formulas.fixed.factor_infos.items():
         for name in (name for name in factor.columns if info.categories):
-            names[name] |= len(columns.factorize(table[name])[1]) == len(
-                info.categories
-            )
+            levels = columns.factorize(table[name])[1]
+            names[name] |= len(levels) == len(info.categories)
     return names
 
 
@@ -127,10 +125,8 @@ def _new_rows(fitted: FittedModel, schedule: Schedule) -> NewRows:
                 f"{name} in the formula is not a column of the data, so it is unknown "
                 "at missed visits. Make it a column, and refit."
             )
-    given = dict[str, Any]()
-    for role in _roles(fitted):
-        if role not in design.sources:
-            given[role] = unnamed(design.values_of(role), role)
+    roles = [role for role in _roles(fitted) if role not in design.sources]
+    given: dict[str, Any] = {r: unnamed(design.values_of(r), r) for r in roles}
     subject = np.tile(np.arange(len(schedule.subjects)).repeat(len(schedule.visits)), 2)
     if design.formulas.unit is None:
         given["groups"] = pd.Series(schedule.subjects[subject])

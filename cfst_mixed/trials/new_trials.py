@@ -17,7 +17,6 @@ from ..fitted.fitted_model import FittedModel
 from ..inference.refitting import estimable
 from ..inputs.assembly.design import Design
 from ..inputs.reading.text import few
-from ..prediction.levels import group_name
 from .arms import Arms
 
 _MOST_DRAWS = 20  # to find groups from which every effect can be estimated
@@ -35,7 +34,7 @@ class NewTrial(NamedTuple):
 
 def units_of(design: Design, unit: Any) -> Array:
     """Return each group's level of the factor that ``unit`` names."""
-    rows, name = design.require_rows(), group_name(design)
+    rows, name = design.require_rows(), design.group_name
     if unit is None or unit in (name, design.sources.get("groups")):
         return np.arange(len(rows.sizes))
     pairs = zip(design.outer, rows.outer, strict=True)

@@ -26,8 +26,9 @@ from ..inference.coefficients import cautions
 from ..inference.refitting import Refitter, refit
 from ..inputs import options
 from ..inputs.reading.text import few
+from ..marginal.multiplicity import ALTERNATIVES
 from ..tables import ReportFrame
-from .arms import ALTERNATIVES, Arms
+from .arms import Arms
 from .assignments import Assignments
 from .new_trials import NewTrial, NewTrials, apart, kinds_of, resized, units_of
 from .randomization import FAMILIES, Pair

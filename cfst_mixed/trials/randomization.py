@@ -22,8 +22,9 @@ from ..inputs import options
 from ..inputs.assembly.collinearity import dependencies, factorise
 from ..inputs.reading import columns
 from ..inputs.reading.text import few
+from ..marginal.multiplicity import ALTERNATIVES
 from ..tables import text
-from .arms import ALTERNATIVES, Arms
+from .arms import Arms
 from .assignments import Assignments
 from .blinding import blinded
 from .influence import TEST_FAMILIES, BlindedTrial, layout_in

@@ -13,8 +13,9 @@ from ..fitted.estimates import Estimates
 from ..fitted.fitted_model import FittedModel
 from ..inference.coefficients import Coefficients, cautions
 from ..inputs import options
+from ..marginal.multiplicity import ALTERNATIVES
 from ..tables import ReportFrame
-from .arms import ALTERNATIVES, Arms
+from .arms import Arms
 from .new_trials import units_of
 
 _LARGEST = 10**12  # units of a trial

@@ -80,9 +80,8 @@ class Schedule:
             source, subjects = _of_data(design, Table(as_frame(data)), visits)
             sources.append(source)
         if design.dropped is not None:
-            source, subjects, uncounted = _of_dropped(
-                design, subjects, visits, needed | {arm: True}
-            )
+            needed = needed | {arm: True}
+            source, subjects, uncounted = _of_dropped(design, subjects, visits, needed)
             sources.append(source)
         subject, place = (np.concatenate([own[j] for own in sources]) for j in (1, 2))
         first = ~pd.MultiIndex.from_arrays([subject, place]).duplicated()
@@ -213,9 +212,9 @@ def _subjects(design: Design, table: Table, known: pd.Index) -> tuple[Array, pd.
     fresh = (code < 0) & ~np.any([columns.gaps(part) for part in parts], axis=0)
     new, unseen = columns.codes(labels[fresh])
     code[fresh] = len(known) + new
-    return code, pd.Index(
-        [*known, *unseen], tupleize_cols=False
-    ) if fresh.any() else known
+    if not fresh.any():
+        return code, known
+    return code, pd.Index([*known, *unseen], tupleize_cols=False)
 
 
 def _of_data(design: Design, table: Table, visits: pd.Index) -> tuple[Source, pd.Index]:

@@ -153,9 +153,8 @@ def dropout_sensitivity(
     # A subject who was never seen has no part in the fit.
     refits = refits + [fitted.fit.params] * (unit.max() + 1 - len(refits))
     task, items = partial(_replicates, imputer, ancova, unit), list(enumerate(refits))
-    replicates = np.array(
-        in_batches(task, items, n_jobs, progress, "Imputation", imputer.batch)
-    )
+    found = in_batches(task, items, n_jobs, progress, "Imputation", imputer.batch)
+    replicates = np.array(found)
     failed = ~np.isfinite(replicates).all(axis=(1, 2, 3))
     lost = schedule.subjects[failed[unit]]
     doubts = cautions(fitted)
@@ -348,10 +347,9 @@ def _leave_one_out(
                 "every core."
             )
         refitter = Refitter.from_fit(fitted)
-        found = in_batches(
+        results._cache["leave_one_out"] = in_batches(
             refitter.without, units, n_jobs, progress, "Jackknife", refitter.batch
         )
-        results._cache["leave_one_out"] = found
     return results._cache["leave_one_out"]
 
 

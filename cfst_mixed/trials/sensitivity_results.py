@@ -18,6 +18,7 @@ from ..core.uncertainty.freedom import critical
 from ..inputs import options
 from ..inputs.formulas.matching import place
 from ..inputs.reading.text import few
+from ..marginal.multiplicity import percent
 from ..plots import canvas
 from ..tables import ReportFrame
 
@@ -38,37 +39,7 @@ _LINE = 52  # characters of a note, which fit under one panel
 _P_VALUES = (0, 0.001, 0.01, 0.05, 0.1, 0.25, 0.5, 1)  # between the shades of a map
 
 
-def plot_against_delta(
-    delta: Array,
-    curves: Array,
-    tipping: Array,
-    arms: list[str],
-    labels: tuple[str, str],
-    note: str,
-    ax: Any,
-) -> Figure:
-    """Draw ``curves`` (3, arms, deltas): the estimates, and the intervals' ends."""
-    ax = canvas.axes(ax)
-    ax.axhline(0, color="0.3", lw=0.8, gid="zero")
-    each = zip(arms, *curves, tipping, cycle(_STYLES), strict=False)
-    for arm, estimate, lower, upper, point, (colour, line) in each:
-        name = f" {arm}"  # a leading '_' would hide it
-        ax.fill_between(delta, lower, upper, color=colour, alpha=0.16, lw=0, gid="band")
-        if delta[0] <= point <= delta[-1]:
-            name += f", tipping point {point:.3g}"
-            ax.axvline(point, color=colour, lw=0.8, linestyle=":", ymax=0.85)
-            ax.plot([point], [0], "o", color=colour, ms=6, gid="tipping_point")
-        else:
-            name += ", no tipping point in this range"
-        ax.plot(delta, estimate, line, color=colour, label=name, gid="estimate")
-    ax.set_xlim(delta[0], delta[-1])
-    canvas.label(ax, *labels)
-    canvas.legend_on_top(ax)
-    canvas.note(ax, note)
-    return canvas.figure_of(ax)
-
-
-def plot_map(x: Array, y: Array, table: dict[str, Array], alpha: float, ax: Any) -> Any:
+def _shade(x: Array, y: Array, table: dict[str, Array], alpha: float, ax: Any) -> Any:
     """Shade the p-values (y, x), in blue where they are significant."""
     levels = np.union1d(_P_VALUES, alpha)
     count = np.searchsorted(levels, alpha)
@@ -170,9 +141,8 @@ class DropoutSensitivity:
         if isinstance(self.assume, str):
             return f"Assumed: {_IN_WORDS[self.assume]}"
         each = (f"{_IN_WORDS[w]} for {n:,}" for w, n in sorted(self._leavers.items()))
-        return (
-            f"Assumed of those who left a treated arm: {', '.join(each) or 'none left'}"
-        )
+        counts = ", ".join(each) or "none left"
+        return f"Assumed of those who left a treated arm: {counts}"
 
     @property
     def _reference_delta(self) -> float:
@@ -242,10 +212,8 @@ class DropoutSensitivity:
             if delta.any():
                 amount = "delta" if delta.ndim else f"{delta:g}"
                 said += f", with {amount} added after dropout in the treated arms"
-        notes = [f"{said}.", *self._notes]
-        notes.append(
-            f"The intervals have the level {100 * (1 - options.level(alpha)):g}%."
-        )
+        level = f"The intervals have the level {percent(options.level(alpha))}."
+        notes = [f"{said}.", *self._notes, level]
         table = {name: a.ravel() for name, a in self._columns(terms, alpha).items()}
         return ReportFrame.of(table, pd.MultiIndex.from_product(levels), notes)
 
@@ -257,9 +225,8 @@ class DropoutSensitivity:
         line[1] -= line[0]
         for j in range(len(out)):
             effect, slope = own = line @ self._estimate[:, j, visit]
-            excess = (
-                np.outer(own, own) - size * line @ self._cov[..., j, visit] @ line.T
-            )
+            cov = self._cov[..., j, visit]
+            excess = np.outer(own, own) - size * line @ cov @ line.T
             if excess[0, 0] > 0:
                 toward_zero = -1.0 if effect * slope > 0 else 1.0
                 if slope == 0:
@@ -333,11 +300,8 @@ class DropoutSensitivity:
         """
         at, both = self._visit(visit), options.flag(both, "both")
         tipping = self._tipping_points(alpha, at)
-        span = (
-            self.delta
-            if delta is None
-            else read_delta(delta, self.dropouts.index, True)
-        )
+        arms = self.dropouts.index
+        span = self.delta if delta is None else read_delta(delta, arms, spans=True)
         other = np.ravel(span)
         if isinstance(span, dict):
             other = np.ravel(span[self.reference])
@@ -352,18 +316,38 @@ class DropoutSensitivity:
         x, y = (np.linspace(a.min(), a.max(), _POINTS) for a in (span, other))
         if both:
             return self._map(x, y, alpha, at, ax)
+        return self._curves(x, tipping, alpha, at, canvas.axes(ax))
+
+    def _curves(
+        self, x: Array, tipping: Array, alpha: float, visit: int, ax: Any
+    ) -> Figure:
+        """Draw each arm's effect against delta, with its band and tipping point."""
         held, reference = self._reference_delta, self._named(self.reference)
         table = self._columns(self._terms(x, {self.reference: held}), alpha)
-        curves = np.array([table[k][..., at].T for k in ("estimate", "lower", "upper")])
-        labels = (
+        curves = (table[k][..., visit].T for k in ("estimate", "lower", "upper"))
+        ax.axhline(0, color="0.3", lw=0.8, gid="zero")
+        each = zip(self._arms, *curves, tipping, cycle(_STYLES), strict=False)
+        for arm, estimate, lower, upper, point, (colour, line) in each:
+            name = f" {self._named(arm)}"  # a leading '_' would hide it
+            ax.fill_between(x, lower, upper, color=colour, alpha=0.16, lw=0, gid="band")
+            if x[0] <= point <= x[-1]:
+                name += f", tipping point {point:.3g}"
+                ax.axvline(point, color=colour, lw=0.8, linestyle=":", ymax=0.85)
+                ax.plot([point], [0], "o", color=colour, ms=6, gid="tipping_point")
+            else:
+                name += ", no tipping point in this range"
+            ax.plot(x, estimate, line, color=colour, label=name, gid="estimate")
+        ax.set_xlim(x[0], x[-1])
+        canvas.label(
+            ax,
             f"delta: added to {self._response} after dropout in the treated arms",
-            f"{self._response}: difference from {reference} at {self._at(at)}",
+            f"{self._response}: difference from {reference} at {self._at(visit)}",
         )
-        note = f"Bands are {100 * (1 - alpha):g}% confidence intervals."
+        canvas.legend_on_top(ax)
+        note = f"Bands are {percent(alpha)} confidence intervals."
         note += f" In {reference}, delta is {held:g}." * bool(held)
-        note = f"{fill(self._assumed, _LINE)}.\n{note}"
-        names = list(map(self._named, self._arms))
-        return plot_against_delta(x, curves, tipping, names, labels, note, ax)
+        canvas.note(ax, f"{fill(self._assumed, _LINE)}.\n{note}")
+        return canvas.figure_of(ax)
 
     def _map(self, x: Array, y: Array, alpha: float, visit: int, ax: Any) -> Figure:
         table = self._columns(self._terms(x, {self.reference: y[:, None]}), alpha)
@@ -371,7 +355,7 @@ class DropoutSensitivity:
         reference = self._named(self.reference)
         for j, (arm, own) in enumerate(zip(self._arms, panels, strict=True)):
             grid = {k: a[:, j, visit].reshape(len(y), len(x)) for k, a in table.items()}
-            shades = plot_map(x, y, grid, alpha, own)
+            shades = _shade(x, y, grid, alpha, own)
             treated = "the treated arms" if len(panels) > 1 else self._named(arm)
             canvas.label(own, f"delta in {treated}", f"delta in {reference}")
             title = f"{self._named(arm)} minus {reference} at {self._at(visit)}"

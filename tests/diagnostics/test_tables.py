@@ -187,6 +187,6 @@ def test_the_replicates_have_a_limit_and_a_long_run_says_so(monkeypatch):
     for method in (res.residual_acf, res.plot_acf):
         with pytest.raises(ValueError, match="the limit is 1,000,000"):
             method(nrep=10**9)
-    monkeypatch.setattr("cfst_mixed.diagnostics.envelopes.LONG_SECONDS", -1)
+    monkeypatch.setattr("cfst_mixed.diagnostics.residuals.LONG_SECONDS", -1)
     with pytest.warns(UserWarning, match="nrep=2 simulations will take about"):
         res.residual_acf(time="t", nrep=2)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from cfst_mixed.inputs.checks import check_rows
+from cfst_mixed.inputs.checks.responses import check_rows
 from cfst_mixed.inputs.from_arrays import from_arrays
 from cfst_mixed.inputs.from_formula import from_formula
 from cfst_mixed.inputs.specification import Specification

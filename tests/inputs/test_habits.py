@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cfst_mixed as cm
-from cfst_mixed.inputs.checks import check_times
+from cfst_mixed.inputs.checks.times import check_times
 
 from ..trial import model, trial
 from .built import design

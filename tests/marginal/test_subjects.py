@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import cfst_mixed as cm
-from cfst_mixed.marginal import quantiles
+from cfst_mixed.marginal import means_and_quantiles as quantiles
 
 from ..reporting.studies import reml, study, uneven
 

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose
 
 import cfst_mixed as cm
 from cfst_mixed.trials import imputation
-from cfst_mixed.trials.conditional_means import ByFamily, ByPattern
-from cfst_mixed.trials.imputation import ASSUMPTIONS, Imputer
+from cfst_mixed.trials.imputation import ASSUMPTIONS, ByFamily, ByPattern, Imputer
 from tests.trials import data as by_hand
 from tests.trials.data import MMRM, fit, whole_trial
 from tests.trials.test_imputation import FORMULA, Z, of_lines, of_visits, table

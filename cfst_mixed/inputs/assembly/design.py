@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -30,9 +30,7 @@ FIELDS = {
     "strata": "stratum",
 }
 ROLES = ("groups", *FIELDS)
-GROUPS = (
-    "(groups)"  # the column of `Design.dropped` for groups that were given as values
-)
+GROUPS = "(groups)"  # the column of `Design.dropped` for groups given as values
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +150,16 @@ class Design:
         }
 
     @property
+    def group_name(self) -> str:
+        """The name of the factor that makes the groups."""
+        return self.unit or str(self.sources.get("groups", "Group"))
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether some row lies at or beyond a limit of detection."""
+        return any(self.censored or ())
+
+    @property
     def aliased(self) -> list[str]:
         """The names of the fixed effects' columns that were dropped."""
         return [] if self.aliasing is None else self.aliasing.dropped
@@ -189,6 +197,14 @@ class Design:
         groupings.append(self.formulas and self.formulas.unit)
         found = [factor for info in self.codings for factor in info.factor_infos]
         return found + [factor for own in groupings if own for factor in own.factors]
+
+    def by_component(self, rows: Rows) -> Iterator[tuple[Component, Array]]:
+        """Yield each component with its columns of V, as (rows, subgroups, effects)."""
+        start = 0
+        for part in self.components:
+            k = len(part.slopes) or 1
+            V = rows.V[:, start : (start := start + part.width)]
+            yield part, V.reshape(len(V), part.width // k, k)
 
     def with_columns(self, own: PartColumns, matrix: Array) -> Design:
         """Return the design with one more part's columns, or with others for a part."""

@@ -64,7 +64,7 @@ def warn_of_fixed_groups(design: Design, structure: Correlation | None) -> None:
     """Warn of a correlation that holds a random intercept, if the groups are fixed."""
     if not isinstance(structure, Exchangeable | Toeplitz | Unstructured):
         return
-    rows, name = design.require_rows(), _groups_name(design)
+    rows, name = design.require_rows(), design.group_name
     # A random intercept has had its own warning.
     if len(rows.sizes) > rows.X.shape[1] or (rows.Z == 1).all(axis=0).any():
         return
@@ -78,18 +78,13 @@ def warn_of_fixed_groups(design: Design, structure: Correlation | None) -> None:
         )
 
 
-def _groups_name(design: Design) -> str:
-    return design.unit or str(design.sources.get("groups", "Group"))
-
-
 def _random_parts(design: Design, rows: Rows) -> Iterator[tuple[str, list[str], Array]]:
     """Yield what arbitrary effects of each factor add to the rows, effect by effect.
 
     The fixed effects can fit those only by fitting every level. A factor with more
     levels than they have columns is passed over.
     """
-    rng, p = np.random.default_rng(0), rows.X.shape[1]
-    unit = _groups_name(design)
+    rng, p, unit = np.random.default_rng(0), rows.X.shape[1], design.group_name
     z_names = [unit if name == "Group Var" else name for name in design.z_names]
     factors = [(unit, z_names, rows.Z, rows.group)]
     pairs = zip(design.outer, rows.outer, strict=True)
@@ -97,12 +92,9 @@ def _random_parts(design: Design, rows: Rows) -> Iterator[tuple[str, list[str], 
     for name, names, Z, code in factors:
         if Z.size and _fewest_levels(Z, code) <= p:
             yield name, names, Z * rng.normal(size=(code.max() + 1, 1))[code]
-    start = 0
-    for part in design.components:
+    for part, V in design.by_component(rows):
         names = list(part.slopes) or [part.name]
-        V, start = rows.V[:, start : start + part.width], start + part.width
-        if _fewest_levels(np.abs(V).sum(axis=1, keepdims=True), rows.group) <= p:
-            V = V.reshape(len(V), -1, len(names))
+        if _fewest_levels(np.abs(V).sum(axis=(1, 2))[:, None], rows.group) <= p:
             drawn = rng.normal(size=(len(rows.sizes), V.shape[1]))[rows.group]
             yield part.name, names, np.einsum("nsk,ns->nk", V, drawn)
 
@@ -179,11 +171,8 @@ def check_covariances(
     _check_effects(rows.Z, rows.group, d_mask, (names, terms), "random effects")
     if design.strata is not None and len(design.strata) > 1:
         for code, label in enumerate(design.strata):
-            own_rows, what = rows.stratum == code, f"stratum {few([label])}"
-            Z, group = rows.Z[own_rows], rows.group[own_rows]
-            _check_effects(
-                Z, group, d_mask, (names, terms), f"random effects in {what}"
-            )
+            at, what = rows.stratum == code, f"random effects in stratum {few([label])}"
+            _check_effects(rows.Z[at], rows.group[at], d_mask, (names, terms), what)
     for factor, outer in zip(design.outer, rows.outer, strict=True):
         labels = factor.names, term_names(factor.infos) or factor.names
         what = f"random effects of {factor.name}"
@@ -272,8 +261,7 @@ def _check_visits(design: Design, skewed: bool) -> None:
         return
     if skewed and rows.Z.shape[1] < len(design.visits):
         return
-    stratum = 0 if rows.stratum is None else rows.stratum
-    code = stratum * len(design.visits) + rows.time.astype(int)
+    code = rows.stratum_codes * len(design.visits) + rows.time.astype(int)
     if repeated := repeated_scale(design, rows, code):
         raise ValueError(
             f"{repeated} cannot be identified, because with "

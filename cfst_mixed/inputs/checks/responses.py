@@ -21,8 +21,7 @@ from ..assembly.collinearity import (
 from ..assembly.design import Design, PartColumns
 from ..assembly.placement import unequal
 from ..reading.text import few
-from .covariances import check_beside_strata as check_strata
-from .covariances import warn_of_fixed_and_random
+from .covariances import check_beside_strata, warn_of_fixed_and_random
 from .times import check_visits
 
 _MEANING = (
@@ -95,9 +94,8 @@ def check_limits(design: Design, rows: Rows) -> None:
         designs.append((*columns, "scale"))
     for matrix, names, what in designs:
         if tied := tied_columns(factorise(matrix)):
-            beside = f", apart from {few([names[j] for j in tied[1:]])}," * (
-                len(tied) > 1
-            )
+            others = [names[j] for j in tied[1:]]
+            beside = f", apart from {few(others)}," if others else ""
             raise ValueError(
                 f"The {what} of {names[tied[0]]!r}{beside} is informed only by "
                 "censored rows, so it has no finite estimate. Drop the term, or merge "
@@ -140,7 +138,7 @@ def check_rows(design: Design) -> None:
     refuse_tied(design.fixed_triangle, design.x_names, "fixed effects")
     for key, own in design.columns.items():
         _check_columns(own, rows.columns[key])
-    check_strata(design, rows)
+    check_beside_strata(design, rows)
     check_brackets(rows)
     check_limits(design, rows)
     _check_response(design.y_name, rows, design.fixed_triangle)

@@ -171,11 +171,8 @@ def _check_distinct(design: Design, rows: Rows, structure: str) -> None:
 
 def subgroups(design: Design, rows: Rows) -> Iterator[tuple[Component, Array]]:
     """Yield each component that divides the groups, with the rows' subgroups."""
-    start = 0
-    for part in design.components:
-        k = len(part.slopes) or 1
-        own, start = rows.V[:, start : start + part.width] != 0, start + part.width
-        own = own.reshape(len(own), -1, k).any(axis=2)
+    for part, V in design.by_component(rows):
+        own = V.any(axis=2)
         if own.shape[1] > 1 and (own.sum(axis=1) == 1).all():
             yield part, rows.group * own.shape[1] + own.argmax(axis=1)
 
