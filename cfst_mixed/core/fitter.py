@@ -95,7 +95,8 @@ def fit(packed: PackedData, options: Options, log: Log | None = None) -> Fit:
             llf, error = reported(packed, end.params)
         elif packed.sampled:
             end, llf, error = confirmed(end, log, options.maxiter, options.tol)
-        return _report(packed, end, llf, error, options, log)
+        found = _report(packed, end, options, log)
+    return replace(found, llf=llf, integration_error=error)
 
 
 def gaussian_model(packed: PackedData) -> PackedData:
@@ -125,7 +126,7 @@ def _shared_gaussian(packed: PackedData) -> tuple[LocalQuadratic | None, Fit | N
         return None, None
     options, log = Options(), Log()
     end = _by_search(normal, [], options, log)
-    return end.quadratic, _report(normal, end, end.value, 0.0, options, log)
+    return end.quadratic, _report(normal, end, options, log)
 
 
 def _in_callers_units(packed: PackedData, inner: Parameters) -> Parameters:
@@ -146,14 +147,7 @@ def _in_callers_units(packed: PackedData, inner: Parameters) -> Parameters:
     return user
 
 
-def _report(
-    packed: PackedData,
-    end: Reached,
-    llf: float,
-    error: float,
-    options: Options,
-    log: Log,
-) -> Fit:
+def _report(packed: PackedData, end: Reached, options: Options, log: Log) -> Fit:
     """Add the boundary and the standard errors, and go to the caller's units."""
     layout, params, quadratic = packed.layout, end.params, end.quadratic
     user = _in_callers_units(packed, params)
@@ -179,18 +173,20 @@ def _report(
         cov_type = automatic(packed) if cov_type == "auto" else cov_type
         if cov_type == "small-sample":
             by_ml, gaussian = _shared_gaussian(packed)
-        cov_type, cov[np.ix_(free, free)], freedom = errors(
-            quadratic, params, boundary.fixed[free], cov_type, _simpler_fit, by_ml
-        )
+        fixed, empirical = boundary.fixed[free], cov_type == "empirical"
+        information = Information(quadratic, params, fixed, empirical)
+        cov_type, found, freedom = errors(information, cov_type, _simpler_fit, by_ml)
+        cov[np.ix_(free, free)] = found
         if end.converged:
             sensitivity = np.zeros((layout.size, layout.p))
-            information = Information(quadratic, params, boundary.fixed[free])
+            if empirical:  # the influences need the observed information
+                information = Information(quadratic, params, fixed)
             sensitivity[free] = information.sensitivity
     return Fit(
         params=user,
         vector=layout.pack(user)[0],
         cov=cov,
-        llf=llf,
+        llf=end.value,
         converged=end.converged and not exact,
         on_boundary=boundary.kinds,
         exact_groups=exact,
@@ -201,7 +197,6 @@ def _report(
         cov_type_named=options.cov_type != "auto",
         freedom=freedom,
         history=log.stages,
-        integration_error=error,
         sensitivity=sensitivity,
         gaussian=gaussian,
     )

@@ -40,12 +40,9 @@ def _thinnest(fitted: FittedModel) -> tuple[str, float] | None:
     """Return the factor whose levels meet the fewest groups, if they are few."""
     if _is_exact(fitted):
         return None
-    sizes = fitted.design.sizes
-    groups = {
-        factor.name: (sizes.sum() if factor.crossed else len(sizes))
-        / len(factor.labels)
-        for factor in fitted.design.outer
-    }
+    sizes, outer = fitted.design.sizes, fitted.design.outer
+    met = {f.name: sizes.sum() if f.crossed else len(sizes) for f in outer}
+    groups = {f.name: met[f.name] / len(f.labels) for f in outer}
     name = min(groups, key=groups.__getitem__)
     return (name, groups[name]) if groups[name] < _ENOUGH_GROUPS else None
 

@@ -346,11 +346,8 @@ def check_mean(self: Estimates) -> MeanCheck:
     fitted = self._fitted
     found, said = Evidence.of(fitted), fault(fitted)
     out = MeanCheck(found.table, list(TESTS), ["F", "df", "pvalue", "shift"])
-    words = np.select(
-        [found.failed, found.seen, np.isfinite(found.pvalues)],
-        ["fails", "seen, but small", "passes"],
-        "not tested",
-    )
+    outcomes = [found.failed, found.seen, np.isfinite(found.pvalues)]
+    words = np.select(outcomes, ["fails", "seen, but small", "passes"], "not tested")
     out.insert(4, "verdict", words)
     if fitted.layout.normal and fitted.design.is_censored:
         usual = (

@@ -182,13 +182,10 @@ class Contrasts:
             )
         count = other.weights.shape[0] * self.weights.shape[0]
         CELLS.check(count * width, "The table of contrasts")
-        return Contrasts(
-            [other.labels[0].rename(by), *self.labels],
-            sparse.kron(other.weights, self.weights, format="csr"),
-            adjust or "none",
-            False,
-            (*self.notes, *other.notes, f"Each contrast is compared across {by}."),
-        )
+        labels = [other.labels[0].rename(by), *self.labels]
+        weights = sparse.kron(other.weights, self.weights, format="csr")
+        notes = (*self.notes, *other.notes, f"Each contrast is compared across {by}.")
+        return Contrasts(labels, weights, adjust or "none", pairs=False, notes=notes)
 
     def rows(self, of_levels: Array, noise: float) -> Array:
         """Combine the levels' rows, which have the relative error ``noise``."""

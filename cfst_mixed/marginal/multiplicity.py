@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from numbers import Real
 from typing import Any
 
@@ -59,18 +59,12 @@ def dunnett(cov: Array, sides: int = 2) -> Tail:
     shape = np.round(cov / sd / sd[:, None], 12) + 1e-10 * np.eye(len(sd))
     # Contrasts that depend on each other leave a rough integrand.
     points = _POINTS * (5 if np.linalg.eigvalsh(shape)[0] < 1e-6 else 1)
+    cdf = partial(stats.multivariate_t.cdf, shape=shape, allow_singular=True)
 
     def tail(t: float, df: float) -> float:
-        ends = np.full(len(sd), t)
-        return 1 - stats.multivariate_t.cdf(
-            ends,
-            shape=shape,
-            df=df,
-            allow_singular=True,
-            lower_limit=-ends if sides == 2 else None,
-            maxpts=points,
-            random_state=np.random.default_rng(0),
-        )
+        upper, rng = np.full(len(sd), t), np.random.default_rng(0)
+        lower = -upper if sides == 2 else None
+        return 1 - cdf(upper, df=df, lower_limit=lower, maxpts=points, random_state=rng)
 
     return tail
 

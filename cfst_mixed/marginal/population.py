@@ -134,7 +134,14 @@ class Population:
         _add_formulas(predictors, use)
         roles = _add_roles(predictors)
         ties = find_ties(predictors, skip=(weight := roles.get("weights")))
-        grid = _without_tied(Grid.of(predictors, factors, by, at, weights), ties)
+        grid = Grid.of(predictors, factors, by, at, weights)
+        for name, tie in ties.items():
+            if name in grid.shown or name in grid.named:
+                raise ValueError(
+                    f"In the data {name} goes with {tie.source}, so it cannot be set "
+                    f"on its own. Name {tie.source} instead, and {name} will follow."
+                )
+        grid = grid.without(ties)
         if weight is not None and weight not in (*grid.named, *predictors.fixed):
             grid = grid.with_value(weight, 1.0)
         values, share = grid.points([*grid.axes, *grid.own], 1, _GRID, use)
@@ -148,14 +155,9 @@ class Population:
         rows, known, unseen = _new_rows(predictors, values, roles, len(used))
         estimate = used // share.shape[1]
         kept = ~np.isin(estimate, estimate[~known])
-        return cls(
-            grid,
-            rows.take(kept[known]),
-            unseen[kept[known]],
-            estimate[kept],
-            share.ravel()[used][kept],
-            grid.notes() + [f"{n} goes with {tie.source}." for n, tie in ties.items()],
-        )
+        rows, unseen = rows.take(kept[known]), unseen[kept[known]]
+        notes = grid.notes() + [f"{n} goes with {t.source}." for n, t in ties.items()]
+        return cls(grid, rows, unseen, estimate[kept], share.ravel()[used][kept], notes)
 
     def merged(self, bins: Array) -> Population:
         """Return it with one average row for those of an estimate that share a bin.
@@ -219,16 +221,6 @@ def _add_roles(predictors: Predictors) -> dict[str, Any]:
         predictors.readers.setdefault(name, [])
         predictors.discrete |= set() if role == "weights" else {name}
     return roles
-
-
-def _without_tied(grid: Grid, ties: dict[Any, Tie]) -> Grid:
-    for name, tie in ties.items():
-        if name in grid.shown or name in grid.named:
-            raise ValueError(
-                f"In the data {name} goes with {tie.source}, so it cannot be set on "
-                f"its own. Name {tie.source} instead, and {name} will follow."
-            )
-    return grid.without(ties)
 
 
 def _new_rows(

@@ -293,16 +293,9 @@ class MarginalEstimates:
         table = self.summary_frame(alpha)[[self._column, "lower", "upper"]].to_numpy()
         table = np.moveaxis(table.reshape(*map(len, levels), 3), along, -2)
         x = levels.pop(along)
-        return plot_means(
-            table.reshape(-1, len(x), 3),
-            x,
-            list(map(text, x)),
-            list(map(text, crossed(levels))) if levels else [],
-            names_of(levels),
-            (self._subject, f"Bars are {percent(alpha)} intervals."),
-            ax,
-            len(levels[0]) if len(levels) > 1 else 1,
-        )
+        series = crossed(levels) if levels else pd.Index([])
+        words = self._subject, f"Bars are {percent(alpha)} intervals."
+        return plot_means(table.reshape(-1, len(x), 3), x, series, words, ax)
 
     def plot_contrasts(
         self,

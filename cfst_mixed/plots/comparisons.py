@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.numerics.linalg import Array
+from ..tables import text
 from . import canvas
 
 if TYPE_CHECKING:
@@ -28,31 +29,26 @@ _SMALLEST = 0.6  # the share of their usual size at which they can still be read
 
 
 def plot_means(
-    table: Array,
-    along: pd.Index,
-    ticks: list[str],
-    series: list[str],
-    title: str,
-    words: tuple[str, str],
-    ax: Any,
-    families: int = 1,
+    table: Array, along: pd.Index, series: pd.Index, words: tuple[str, str], ax: Any
 ) -> Figure:
     """Draw estimates and the ends of their intervals, (series, along, 3).
 
-    ``title`` heads the names of the series, and ``words`` are the y label and a note.
-    The series may come in ``families``, such as one for each quantile. The families
-    then share their colours, and differ in their lines and markers.
+    ``series`` is empty if there is only one, and ``words`` are the y label and a note.
+    If the series have several levels, the first makes families, such as one for each
+    quantile. The families share their colours, and differ in their lines and markers.
     """
+    names = list(map(text, series))
+    families = series.levshape[0] if series.nlevels > 1 else 1
     if len(table) > _MOST_SERIES:
         raise ValueError(
             f"The figure would have {len(table):,} series, and the limit is "
             f"{_MOST_SERIES}. Ask for fewer levels with at=."
         )
-    ax = canvas.axes(ax, 6.4 if series else 5.6, 4.2)
+    ax = canvas.axes(ax, 6.4 if names else 5.6, 4.2)
     numeric = along.dtype.kind in "iuf"
     x = along.to_numpy(float) if numeric else np.arange(len(along), dtype=float)
     order = np.argsort(x)
-    x, table, ticks = x[order], table[:, order], [ticks[j] for j in order]
+    x, table, ticks = x[order], table[:, order], list(map(text, along[order]))
     gap = np.diff(x).min() if len(x) > 1 else 1.0
     dense = numeric and len(x) > 15
     # Side by side, so that no interval hides another.
@@ -63,22 +59,22 @@ def plot_means(
         place, kind = j % abreast, j // count if families > 1 else j
         colour = _COLOURS[place % len(_COLOURS)]
         style: dict[str, Any] = {"color": colour, "gid": "mean"}
-        style["label"] = f" {series[j]}" if series else None  # '_' would hide it
+        style["label"] = f" {names[j]}" if names else None  # '_' would hide it
         if dense:
             ax.fill_between(x, lower, upper, color=colour, alpha=0.18, lw=0)
             ax.plot(x, mean, linestyle=_LINES[kind % 4], **style)
             continue
         own = x + step * (place - (abreast - 1) / 2)
         ax.vlines(own, lower, upper, color=colour, lw=1.3, gid="interval")
-        line = _LINES[kind % 4 * (families > 1)] if series or numeric else "none"
+        line = _LINES[kind % 4 * (families > 1)] if names or numeric else "none"
         marker = _MARKERS[kind % len(_MARKERS)]
         ax.plot(own, mean, marker=marker, ms=5, linestyle=line, lw=0.9, **style)
     if not dense:
         _name_levels(ax, x, ticks, gap)
     canvas.label(ax, "" if along.name is None else str(along.name), words[0])
-    if series:
+    if names:
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "alignment": "left"}
-        columns = 1 + (len(series) > 15)
+        title, columns = text(tuple(series.names)), 1 + (len(names) > 15)
         canvas.legend(ax, title=title, title_fontsize="small", ncols=columns, **beside)
         ax.get_legend().get_title().set(**canvas.VERBATIM)
     canvas.note(ax, words[1].replace("Bars", "Bands") if dense else words[1])
@@ -223,13 +219,11 @@ def _in_figures(table: Array) -> list[str]:
         found = f"{value:.{decimals}f}" if plain else f"{value:.3g}"
         return found.replace("inf", "∞")
 
-    return [
-        "cannot be estimated"
-        if np.isnan(row[0])
-        else written(row[0])
-        + f" ({written(row[1])} to {written(row[2])})" * (not np.isnan(row[1]))
-        for row in table
-    ]
+    def cell(estimate: float, lower: float, upper: float) -> str:
+        ends = "" if np.isnan(lower) else f" ({written(lower)} to {written(upper)})"
+        return "cannot be estimated" if np.isnan(estimate) else written(estimate) + ends
+
+    return [cell(*row) for row in table]
 
 
 def _pvalue(p: float) -> str:

@@ -107,7 +107,7 @@ class PredictionResults:
     _df: Array | float = np.inf  # of those variances
     _outer: Array | float = 0.0  # the variance that Gaussian outer effects add
     _left_out: Array | float = 0.0  # and that other Gaussian effects add to y alone
-    _error_df: Array | None = None  # with separate tails; see `_added_df`
+    _error_df: Array | None = None  # of the new errors, if they have their own tails
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of earlier releases hold the distribution under another name.
@@ -132,12 +132,6 @@ class PredictionResults:
                 variance[self._known] += self._distribution[self._known].variance()
         return self._all_rows(np.sqrt(variance))
 
-    def _added_df(self, obs: bool) -> Array | float:
-        """Return the degrees of freedom of the t that `quantile` adds a variance to."""
-        if self._error_df is None:
-            return self._distribution.m
-        return self._error_df if obs else np.inf
-
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Return intervals (rows, 2) for the mean, or with ``obs`` for a new value.
 
@@ -150,7 +144,11 @@ class PredictionResults:
         ends = self._distribution.mean[:, None] + np.outer(sd, ndtri(levels))
         exact = (self._known | obs) & np.isfinite(self._variance)
         # `quantile` gives an added variance the tails of a t, but these are Gaussian.
-        narrower = (ndtri(levels[1]) / critical(alpha, self._added_df(obs))) ** 2
+        if self._error_df is None:
+            df: Array | float = self._distribution.m
+        else:
+            df = self._error_df if obs else np.inf
+        narrower = (ndtri(levels[1]) / critical(alpha, df)) ** 2
         added = wider * self._variance + narrower * (self._outer + obs * self._left_out)
         if exact.any():
             own = self._distribution[exact]

@@ -142,12 +142,9 @@ def auto_mixedlm(
             f"mixedlm(...).fit({fitting[0]}=...)."
         )
     keywords["eval_env"] = environment(keywords.get("eval_env"))
-    # For these, None is the default of mixedlm and so leaves the choice open.
-    given = {
-        name: value
-        for name, value in keywords.items()
-        if value is not None or name in ("scale_formula", "strata")
-    }
+    # None is the default of mixedlm and so leaves a choice open, except for these.
+    ruled_out = ("scale_formula", "strata")
+    given = {k: v for k, v in keywords.items() if v is not None or k in ruled_out}
     if given.get("error_skew") or "nu_error" in given:
         given.setdefault("error_tails", "rows")  # which both of them allow
     base = CFSTMixedLM.from_formula(
@@ -363,11 +360,9 @@ def _for_prediction(candidates: Candidates) -> Decision:
     if chosen is simplest:
         return Decision(chosen, "no other usable model has a clearly lower BIC")
     gain = simplest.bic - chosen.bic  # which may be negative if that one has a flaw
-    return Decision(
-        chosen,
-        f"it has the lowest BIC of the usable models, {abs(gain):.1f} "
-        f"{'below' if gain > 0 else 'above'} that of the {simplest.phrase}",
-    )
+    gap = f"{abs(gain):.1f} {'below' if gain > 0 else 'above'}"
+    reason = "it has the lowest BIC of the usable models"
+    return Decision(chosen, f"{reason}, {gap} that of the {simplest.phrase}")
 
 
 def _spreads(candidates: Candidates, fitted: FittedModel) -> _Models:

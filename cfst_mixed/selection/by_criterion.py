@@ -55,10 +55,8 @@ class Selection:
 
     def __repr__(self) -> str:
         best = self.best_name if self.table["converged"].any() else "none converged"
-        return (
-            f"{self.table.to_string(float_format='%.2f')}\nBest by "
-            f"{self.criterion.upper()}: {best}"
-        )
+        table = self.table.to_string(float_format="%.2f")
+        return f"{table}\nBest by {self.criterion.upper()}: {best}"
 
 
 def select(

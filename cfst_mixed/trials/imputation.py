@@ -280,16 +280,13 @@ class Imputer:
             (after & ~copies, known & ~(after & copies), unknown & ~second, switch),
             (after | copies, known | ~(after | copies), unknown & second, 0 * switch),
         ]
-        return [
-            (
-                switched,
-                self._assumed(self.rows.X, switched).reshape(known.size, -1),
-                wanted,
-                self._method(Visits(given & wanted.any(axis=1)[:, None], wanted, at)),
-            )
-            for switched, given, wanted, at in steps
-            if wanted.any()
-        ]
+        found = []
+        for switched, given, wanted, at in steps:
+            if wanted.any():
+                X = self._assumed(self.rows.X, switched).reshape(known.size, -1)
+                visits = Visits(given & wanted.any(axis=1)[:, None], wanted, at)
+                found.append((switched, X, wanted, self._method(visits)))
+        return found
 
     def _method(self, visits: Visits) -> ByFamily | ByPattern:
         model = replace(self.packed, layout=self.layout).one_level()

@@ -222,17 +222,6 @@ def _polished(
     return reparam, state
 
 
-def _enough_points(
-    reparam: Reparameterisation, state: Runs
-) -> tuple[Reparameterisation, Runs]:
-    """Take four times the points, if that would move the maximum noticeably."""
-    finer = _with_effort(reparam, JUDGE)
-    there = resumed(finer, state)
-    if there.gain[0] > SETTINGS.noticeable_gain:
-        return finer, there
-    return reparam, state
-
-
 def _newton(
     reparam: Reparameterisation, state: Runs, log: Log, maxiter: int, tol: float
 ) -> LocalQuadratic:
@@ -249,7 +238,10 @@ def _newton(
     found = observed_information(cheaper, x[0])
     if clear := found.curvatures[0] > 10 * found.flat:
         state.inverse[0] = found.inverse
-    reparam, state = _enough_points(reparam, state)
+    # Take four times the points, if that would move the maximum noticeably.
+    finer = _with_effort(reparam, JUDGE)
+    if (there := resumed(finer, state)).gain[0] > SETTINGS.noticeable_gain:
+        reparam, state = finer, there
     if clear and state.gain[0] < 2 * _NEAR:
         before, function = state.value[0], objective(reparam, False, log, "Newton")
         most = min(maxiter, SETTINGS.steps_between_adaptations)

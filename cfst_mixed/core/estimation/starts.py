@@ -92,14 +92,11 @@ def neighbours(reparam: Reparameterisation, best: Parameters) -> Parameters:
     return same_bulk(reparam.packed, Parameters.join(found), best)
 
 
-def _unit(directions: Array) -> Array:
-    return directions / np.linalg.norm(directions, axis=1, keepdims=True)
-
-
 @lru_cache(maxsize=64)
 def _spread_out(q: int, r: int, count: int) -> Array:
     """Choose sets of r directions that lie far from one another, in any order."""
-    pool = _unit(np.random.default_rng(0).standard_normal((40 * count, q, r)))
+    pool = np.random.default_rng(0).standard_normal((40 * count, q, r))
+    pool /= np.linalg.norm(pool, axis=1, keepdims=True)
     chosen, nearness = [0], np.full(len(pool), -np.inf)
     while len(chosen) < count:
         cosines = flip(pool) @ pool[chosen[-1]]

@@ -20,7 +20,6 @@ from scipy import sparse
 from ..data.rows import Outer, Rows
 from ..likelihood.base import Likelihood
 from ..numerics.linalg import Array, matrix_power
-from ..parts.layout import Layout
 from ..parts.parameters import Parameters
 from ..parts.row_variance import RowVariance
 
@@ -134,23 +133,18 @@ class MarginalCovariance:
 
     Parameters
     ----------
-    rows, layout, params
-        The data, the model and its parameters, in inner units.
+    model : UnitBatches
+        The model and its parameters. With its ``by_group``, B includes the groups' own
+        random effects, and otherwise B is diagonal.
+    rows : Rows
+        The data, in inner units.
     unit : ndarray
         Each row's independent unit, from 0.
-    by_group : bool
-        Whether B includes the groups' own random effects. If not, it is diagonal.
     """
 
-    def __init__(
-        self,
-        rows: Rows,
-        layout: Layout,
-        params: Parameters,
-        unit: Array,
-        by_group: bool,
-    ) -> None:
-        self.rows, self.layout, self.params, self.unit = rows, layout, params, unit
+    def __init__(self, model: UnitBatches, rows: Rows, unit: Array) -> None:
+        self.layout, self.params, by_group = model.layout, model.params, model.by_group
+        self.rows, self.unit = rows, unit
         self.in_B = BlockPattern(rows.group if by_group else np.arange(len(unit)))
         self._stratum = rows.stratum_codes
         own = list(self._own_terms())
@@ -159,7 +153,7 @@ class MarginalCovariance:
         self._own_effects = sum(
             self._between_rows(term, term.repeated(term.cov)) for term in self._inside
         )
-        self._B = self._blocks(params)
+        self._B = self._blocks(self.params)
         self.B_inverse = self.in_B.sparse(self.in_B.apply(np.linalg.inv, self._B))
         designs = [sparse.csr_array((len(unit), 0)), *(t.design for t in self._outside)]
         self.U = sparse.csr_array(sparse.hstack(designs))
@@ -358,5 +352,4 @@ class UnitBatches:
                 np.unique(code[index], return_inverse=True)[1]
                 for code in (rows.group, self.unit)
             )
-            own = rows.take(index, group)
-            yield MarginalCovariance(own, self.layout, self.params, unit, self.by_group)
+            yield MarginalCovariance(self, rows.take(index, group), unit)

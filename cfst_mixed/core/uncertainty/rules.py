@@ -12,7 +12,6 @@ from ..estimation.nearby import FULL_LEVERAGE
 from ..likelihood.base import Likelihood
 from ..likelihood.packed import PackedData
 from ..numerics.linalg import Array
-from ..parts.parameters import Parameters
 from .cluster_robust import MAX_STORED, cr2, jackknife, stored_numbers
 from .freedom import Freedom, has_random_effects, satterthwaite
 from .kenward_roger import kenward_roger
@@ -61,23 +60,15 @@ def automatic(packed: PackedData) -> str:
 
 
 def errors(
-    quadratic: LocalQuadratic,
-    params: Parameters,
-    fixed: Array,
-    kind: str,
-    refit: Refit,
-    by_ml: LocalQuadratic | None,
+    information: Information, kind: str, refit: Refit, by_ml: LocalQuadratic | None
 ) -> tuple[str, Array, Freedom | None]:
-    """Return the method that was used, the covariance and the degrees of freedom.
-
-    The covariance is of the caller's vector. ``fixed`` marks the parameters at a limit.
+    """Return the method used, the caller's covariance and the degrees of freedom.
 
     The methods with degrees of freedom replace the covariance of the fixed effects, and
     leave the other parameters to the observed information. The last two arguments are
     for `small_sample`.
     """
-    packed = quadratic.reparam.packed
-    information = Information(quadratic, params, fixed, kind == "empirical")
+    quadratic, packed = information.quadratic, information.quadratic.reparam.packed
     cov, p = information.covariance(kind == "sandwich"), packed.layout.p
     if kind in LARGE_SAMPLE:
         return kind, cov, None

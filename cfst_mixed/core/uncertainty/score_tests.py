@@ -8,7 +8,6 @@ needs another fit.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
@@ -25,15 +24,6 @@ _VARIANCES = ("sigma2", "D", "errors")  # the other parts are about skewness and
 # A group's inner scores are of order 1. One that varies by less than this is truly 0,
 # as that of an infinite ν is, or that of a parameter on which nothing depends.
 _ROUNDING = 1e-10
-
-
-class SpreadTests(NamedTuple):
-    """The tests of a spread that changes with the columns of X, and with the mean."""
-
-    # (2, 4): F, its numerator's degrees of freedom, the p-value, and the most that a
-    # scale model would move a coefficient, in standard errors. NaN if untested.
-    table: Array
-    by_column: Array  # (p,): the z statistic of each column's effect on the spread
 
 
 class _TestedSpread(LogLinear):
@@ -111,12 +101,20 @@ def _listed(X: Array) -> Array:
     return np.flatnonzero((np.ptp(X, axis=0) > 0) & (X.shape[1] <= MAX_COLUMNS))
 
 
-def spread_tests(packed: PackedData, scores: Array, spreads: Array) -> SpreadTests:
-    """Test the scale model of `group_scores`, given its two results."""
+def spread_tests(
+    packed: PackedData, scores: Array, spreads: Array
+) -> tuple[Array, Array]:
+    """Test the scale model of `group_scores`, given its two results.
+
+    The table has a row for a spread that changes with the columns of X, and one for the
+    mean. Each holds F, its numerator's degrees of freedom, the p-value, and the most
+    that a scale model would move a coefficient, in standard errors; NaN if untested.
+    The z statistics of each column's effect on the spread follow it.
+    """
     p, listed = packed.layout.p, _listed(packed.rows.X)
-    out = SpreadTests(np.full((2, 4), np.nan), np.zeros(p))
+    table, by_column = np.full((2, 4), np.nan), np.zeros(p)
     if not (np.isfinite(spreads).all() and np.ptp(packed.rows.X, axis=0).any()):
-        return out
+        return table, by_column
     of_beta, others = np.nan_to_num(scores[:, :p]), _informative(scores[:, p:])
     scores, size = _scaled(np.hstack([of_beta, others]))
     basis, back = _basis(scores)
@@ -124,16 +122,16 @@ def spread_tests(packed: PackedData, scores: Array, spreads: Array) -> SpreadTes
     influence = packed.rescaling.to_x @ (back[:p] / size[:p, None])
     errors = np.linalg.norm(influence, axis=1)
     for j, own in enumerate((spreads[:, :-1], spreads[:, -1:])):
-        out.table[j, :3], z = _test(own, basis)
-        if np.isnan(out.table[j, 2]):
+        table[j, :3], z = _test(own, basis)
+        if np.isnan(table[j, 2]):
             continue
         if j == 0:
-            out.by_column[listed] = z
+            by_column[listed] = z
         explained, centred = basis.T @ own, own - own.mean(axis=0)
         inverse = np.linalg.pinv(centred.T @ centred - explained.T @ explained, 1e-8)
         move = influence @ explained @ inverse @ own.sum(axis=0)
-        out.table[j, 3] = np.abs(move / errors).max()
-    return out
+        table[j, 3] = np.abs(move / errors).max()
+    return table, by_column
 
 
 def shape_test(packed: PackedData, scores: Array, covariate: Array) -> Array:

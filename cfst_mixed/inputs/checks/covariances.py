@@ -294,12 +294,8 @@ def check_identified(packed: PackedData, structured: bool) -> None:
             "depend only on the total."
         )
         return
-    advice = "Drop a term of re_formula."
-    if structured:
-        advice = (
-            "Drop a random effect or variance component, or use a simpler error "
-            "structure."
-        )
+    simpler = "a random effect or variance component, or use a simpler error structure"
+    advice = f"Drop {simpler if structured else 'a term of re_formula'}."
     raise ValueError(
         f"The model cannot be identified: the data cannot determine {few(tied, 8)} "
         f"separately, so they cannot be told apart. {advice}"

@@ -1,7 +1,7 @@
 """The likelihood that is computed from the sums, and its maximum by Newton's method.
 
-That method needs Γ to be itself a free covariance matrix.
-That is so with independent errors, and in the MMRM. β and σ² are kept at their best.
+That method needs Γ to be itself a free covariance matrix, as it is with independent
+errors and in the MMRM. It keeps β and σ² at their best.
 """
 
 from __future__ import annotations

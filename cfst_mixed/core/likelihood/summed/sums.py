@@ -69,12 +69,11 @@ class Sums:
             alongs.append(along)
             triangles.append(triangle(rest.reshape(len(rest), -1).T))
         T = np.concatenate([block.qr[1][:, :, 0] for block in blocks], axis=2)
-        return cls(
-            np.concatenate(alongs, axis=2),
-            triangles[0] if len(blocks) == 1 else triangle(np.vstack(triangles)),
-            *(T, np.ones(T.shape[2], int), np.eye(len(T)), packed.layout.effects),
-            sum(int(block.size.sum()) for block in blocks),
-        )
+        columns, count = np.concatenate(alongs, axis=2), np.ones(T.shape[2], int)
+        within = triangles[0] if len(blocks) == 1 else triangle(np.vstack(triangles))
+        n_rows = sum(int(block.size.sum()) for block in blocks)
+        Z, entries = np.eye(len(T)), packed.layout.effects
+        return cls(columns, within, T, count, Z, entries, n_rows)
 
     def covariance(self, params: Parameters) -> Covariance:
         """Return Γ, (batch, M, M), with its pullback."""

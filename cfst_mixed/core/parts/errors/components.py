@@ -299,16 +299,6 @@ class Components(Stage):
     def starts(self) -> Array:
         return 0.7 * ~self.signed[None]
 
-    def _roots(self, psi: Array) -> list[Array]:
-        """Return a root (batch, k, k) of each component's Γ."""
-        return [
-            self.bases[j] @ psi[:, index]
-            if len(index) > 1
-            else np.sqrt(self.unit[j])
-            * zero_at_edge(np.sinh(psi[:, index]), psi[:, index])
-            for j, (_, index) in enumerate(self._places)
-        ]
-
     def natural(self, psi: Array) -> Array:
         out = np.empty(psi.shape, psi.dtype)
         for j, (at, index) in enumerate(self._places):
@@ -354,7 +344,15 @@ class Components(Stage):
         return [(label, terms, entries[index]) for label, terms, (_, index) in each]
 
     def _flat_roots(self, psi: Array) -> Array:
-        roots = [root.reshape(len(psi), -1) for root in self._roots(psi)]
+        """Return a root of each component's Γ, flat and end to end, and then a 0."""
+        roots = []
+        for j, (_, index) in enumerate(self._places):
+            own = psi[:, index]
+            if len(index) == 1:
+                root = np.sqrt(self.unit[j]) * zero_at_edge(np.sinh(own), own)
+            else:
+                root = self.bases[j] @ own
+            roots.append(root.reshape(len(psi), -1))
         return np.hstack([*roots, np.zeros((len(psi), 1))])
 
     def root(self, psi: Array) -> Array:

@@ -155,8 +155,8 @@ class _Decaying(Correlation):
     unit of time, and a correlation of 0 can be reached.
     """
 
-    def _first_starts(self) -> Array:
-        return self._from_log(np.log(STARTS) * self.shortest / self.typical)
+    def starts(self) -> Array:
+        return self._from_log(np.log(STARTS) * self.shortest / self.typical)[:, None]
 
     @staticmethod
     def _log(psi: Array) -> Array:
@@ -179,9 +179,6 @@ class CAR1(_Decaying):
 
     def contains(self, other: Correlation, positive: bool) -> bool:
         return _first_order(other) and positive
-
-    def starts(self) -> Array:
-        return self._first_starts()[:, None]
 
     def natural(self, psi: Array) -> Array:
         return zero_at_edge(np.exp(self._log(psi) / self.shortest), psi)
@@ -213,7 +210,7 @@ class DEC(_Decaying):
         return (_first_order(other) or isinstance(other, Exchangeable)) and positive
 
     def starts(self) -> Array:
-        return self._first_starts()[:, None] * [1.0, 0.0]
+        return super().starts() * [1.0, 0.0]
 
     def natural(self, psi: Array) -> Array:
         power = 1 + np.sin(psi[:, 1:])
