@@ -14,7 +14,7 @@ from .selection import auto_mixedlm, select
 _moved.register()
 mixedlm = CFSTMixedLM.from_formula
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "AR",
     "CAR1",

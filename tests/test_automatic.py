@@ -43,6 +43,7 @@ def as_chosen(res, formula, data, **keywords):
         return cm.mixedlm(formula, data, **chosen, **keywords).fit(reml=res.reml)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family", "cov_type", "words"),
     [
@@ -183,6 +184,7 @@ def test_the_callers_options_are_kept():
     assert "phi1" in serial.params
 
 
+@pytest.mark.slow
 def test_a_given_family_gets_strata_when_the_arms_differ():
     res = auto("responders", family="skew-t")
     assert (res.family, res.selection.keywords) == ("skew-t", 'strata="arm"')

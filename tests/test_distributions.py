@@ -64,6 +64,7 @@ def test_no_skewness_is_scipys_t(df, r):
     assert_allclose(cfust(LOC, SCALE, np.zeros((2, r)), df).logpdf(x), expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", DEGREES)
 @pytest.mark.parametrize(
     ("scale", "r"), [(0.5, 1), (0.5, 2), (0.5, 4), (0, 1), (0, 2), (0, 3), (0, 4)]

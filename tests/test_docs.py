@@ -75,6 +75,7 @@ def test_every_public_name_is_documented():
     assert [n for n in cm.__all__ if not inspect.getdoc(getattr(cm, n))] == []
 
 
+@pytest.mark.slow
 def test_the_demo_prints_both_fits(capsys):
     demo.main()
     printed = capsys.readouterr().out

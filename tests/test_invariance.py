@@ -57,6 +57,7 @@ def test_the_units_of_the_response(name, factor, shift):
     assert_close(new.mixing_weights, old.mixing_weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shift"), [("r=2", 2e9), ("diag", 0.0), ("errors", -2e9)]
 )
@@ -84,6 +85,7 @@ def test_the_order_of_the_rows_and_the_names_of_the_groups(name):
     assert_close(effects.sort_index(), old.random_effects_frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [Case(q=1, repeats=6), Case("t", nu=1.3, repeats=6)],

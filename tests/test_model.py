@@ -20,6 +20,7 @@ def skewed():
     return model(DATA, re_formula="~x", family="skew-t", skew=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_normal_fit_is_silent(family, capfd):
     state = np.random.get_state()[1].copy()  # noqa: NPY002

@@ -62,6 +62,7 @@ def test_statsmodels_plots(edge, labelled):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("route", "family"), [("formula", "skew-t"), ("arrays", "normal")]
 )
@@ -224,6 +225,7 @@ def test_the_process_is_left_as_it_was():
     assert "Bootstrap: 100%" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reml", [False, True])
 def test_loglike_takes_mixedlms_parameters(reml):
     keywords = {"re_formula": "~x", "vc_formula": {"side": "0 + side"}}

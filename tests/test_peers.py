@@ -45,6 +45,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_the_restricted_likelihood(name):
     keywords, llf = LIKELIHOODS[name]

@@ -77,6 +77,7 @@ def test_no_group_effect(family):
     assert_allclose(found.fittedvalues, ols.fittedvalues, atol=1e-4)
 
 
+@pytest.mark.slow
 @every_family
 @pytest.mark.parametrize("re_formula", ["1", "~x"])
 def test_three_groups(family, re_formula):
@@ -116,6 +117,7 @@ def with_outlier(rows):
 OUTLIERS = {"row": DATA.index == 7, "group": DATA.id == 2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["skew-t", "t"])
 @pytest.mark.parametrize("kind", OUTLIERS)
 @pytest.mark.parametrize("nu", [None, 4])

@@ -38,6 +38,7 @@ def recipes():
         yield module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "name"),
     [
@@ -67,6 +68,7 @@ def test_the_recipe_for_a_parameter_is_the_packages_own_class(recipes):
     assert 1 <= len(naming) <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recipe", ["parameter", "structure"])
 def test_it_serves_every_use(recipes, recipe):
     own = {"cov_struct": recipes.RationalQuadratic(), "time": "t"}

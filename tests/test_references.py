@@ -149,6 +149,7 @@ def test_values_for_each_group(shared, name):
             assert_allclose(found[key], point[key], rtol=0, atol=1e-7, err_msg=key)
 
 
+@pytest.mark.slow
 def test_the_likelihood_at_every_stored_maximum(shared):
     stored = entries(shared, "fits.json")
     assert sorted(stored) == sorted([*PUBLIC, *PRIVATE])

@@ -61,6 +61,7 @@ def test_with_every_interaction_it_is_the_separate_fits(keywords):
     assert_allclose(res.llf, total, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["plain", "AR2", "all"])
 def test_the_likelihood_and_its_derivatives_with_shared_parts(errors):
     case = Case(**ERRORS[errors], repeats=4)

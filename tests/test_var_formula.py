@@ -35,9 +35,10 @@ MODELS = {
     "skewed errors": ("(1 | id)", T | {"error_tails": "rows", "error_skew": True}),
 }
 SAMPLED = ["limits", "stray rows", "skewed errors"]
+QUICK = ["skew-t", "serial", "nested"]
 every_model = pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (n in SAMPLED)) for n in MODELS],
+    [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in MODELS],
 )
 
 
@@ -148,6 +149,7 @@ def test_a_factor_is_var_groups_and_the_origin_does_not_matter():
         model("nested", var_formula="~ I(half + 300)").fit()
 
 
+@pytest.mark.slow
 def test_only_nested_models_are_tested():
     def fit(**more):
         return model("normal", ROWS.eval("known = 1 / dose"), **more).fit()

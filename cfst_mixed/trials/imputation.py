@@ -294,6 +294,8 @@ class Imputer:
             quick = ByPattern(model, self.rows, visits)
             inner = self.packed.to_inner(self.params)
             pays = quick.memory * _FEWEST_REFITS <= _VALUES_AT_ONCE
+            # Only it can join two covariances, so size must not decide against it then.
+            pays |= bool((visits.switch % visits.given.shape[1]).any())
             # If no subject has every visit, there may be no covariance over them all.
             if pays and np.isfinite(quick.precisions(inner)).all():
                 return quick

@@ -43,6 +43,7 @@ def test_an_interrupted_run_resumes_where_it_stopped(runner, tmp_path):
     pd.testing.assert_frame_equal(smaller, whole[:8], check_exact=True)
 
 
+@pytest.mark.slow
 def test_workers_give_the_samples_in_order(runner):
     found = replace(runner, jobs=2).collect(
         "part", lambda sample: [{"square": sample**2}], 20

@@ -41,6 +41,7 @@ def test_swapped_columns_of_delta_are_put_back(design):
         np.testing.assert_array_equal(rows["double"], 2 * truth)
 
 
+@pytest.mark.slow
 def test_ecme_stops_where_a_single_run_would():
     rows = pd.DataFrame(first_study.ecme_fits(200, 0)).groupby("tol").first()
     model = FIRST.model(FIRST.data(0), nu="integer")

@@ -71,6 +71,7 @@ def test_a_response_of_zeros_and_ones(family):
     assert covers(quietly("y ~ arm", data, groups="id", family="normal"), "arm", 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [9999, -999, 999.9, -99, 99999999, 888])
 @pytest.mark.parametrize("family", ["skew-t", "normal"])
 def test_a_code_for_missing(code, family):
@@ -282,6 +283,7 @@ def test_a_large_but_finite_nu_keeps_its_score():
     assert score_tests._informative(scores).shape == scores.shape
 
 
+@pytest.mark.slow
 def test_a_shared_shape_is_seldom_warned_of_and_a_proportional_effect_mostly():
     def alarms(name):
         models = (
@@ -323,6 +325,7 @@ def test_the_gaussian_columns_are_the_normal_familys_fit(options):
     assert (gaussian.compare_gaussian().difference == 0).all()
 
 
+@pytest.mark.slow
 def test_the_error_of_the_difference_is_near_the_jackknifes():
     data = trial("heavy tails", 40)
 
@@ -361,6 +364,7 @@ def test_no_alarm_where_the_estimates_are_the_gaussian_ones(name):
     assert PUBLIC[name].build(quietly).check_mean().ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["autism", "dietox", "gapminder", "Hedonic"])
 def test_auto_mixedlm_ends_the_warning(name):
     with pytest.warns(EstimationWarning, match="Gaussian one.*auto_mixedlm"):
@@ -384,6 +388,7 @@ def test_a_spread_that_grows_with_time_is_not_put_down_to_the_arm():
     assert res.check_mean().verdict == str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_a_large_bias_warns_even_with_few_groups():
     rng, (subject, x) = np.random.default_rng(4), np.divmod(np.arange(840), 60)
     data = pd.DataFrame({"id": subject, "x": x % 2})

@@ -24,6 +24,7 @@ def test_distances_and_weights_match_the_dense_reference(errors):
     assert tuple(table["size"]) == case.sizes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "nu"), [*((family, 5.0) for family in FAMILIES), ("skew-t", 1.5)]
 )
@@ -60,6 +61,7 @@ def test_outliers_keep_their_order_when_pvalues_underflow():
     assert (found["pvalue"].iloc[:3] == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ERRORS)
 def test_residuals_match_the_dense_reference(errors):
     case = Case(**ERRORS[errors])

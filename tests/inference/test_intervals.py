@@ -114,6 +114,7 @@ def test_a_coefficient_with_two_skew_columns_against_an_offset_fit():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, 5])
 def test_every_end_is_found_with_a_full_delta(seed):
     res = cm.mixedlm(

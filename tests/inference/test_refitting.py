@@ -63,6 +63,7 @@ def study(n_groups):
     return cm.mixedlm("y ~ x", data, "~x", groups="id").fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["responses", "resamples", "other design"])
 def test_the_shortcut_reaches_the_maximum_of_the_search(kind, monkeypatch):
     res, rng = study(400), np.random.default_rng(0)

@@ -14,6 +14,7 @@ from tests.cases import ERRORS, Case
 from tests.levels import centres
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ERRORS)
 def test_simulated_responses_have_the_models_moments(errors):
     case = Case(nu=12.0, sizes=(5, 1, 3, 6), **ERRORS[errors])
@@ -36,6 +37,7 @@ def test_simulated_responses_have_the_models_moments(errors):
         assert_allclose(white @ white.T / copies, np.eye(len(R)), atol=0.11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["skew-t", "skew-normal"])
 def test_simulated_responses_have_the_models_law(family):
     case = Case(family, nu=2.5, repeats=60, **ERRORS["all"])
@@ -78,6 +80,7 @@ def test_the_seed_alone_decides_the_draws(small, draws):
     assert (small.bootstrap(2, rng=4).draws["sigma2"] != draws["sigma2"][:2]).all()
 
 
+@pytest.mark.slow
 def test_it_runs_on_a_dask_cluster(small, draws):
     distributed = pytest.importorskip("distributed")
     with (

@@ -70,6 +70,7 @@ def test_the_fits_own_rows_can_always_be_predicted(term):
     assert_allclose(loaded.predict(DATA), res.predict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "place",
     [

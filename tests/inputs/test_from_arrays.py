@@ -20,6 +20,7 @@ def build(data, convert=lambda a: a, **keywords):
     return cm.CFSTMixedLM(*map(convert, parts), **{"family": "normal"} | keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "convert",
     [lambda a: a, np.array, lambda a: np.array(a).tolist(), pl.from_pandas],

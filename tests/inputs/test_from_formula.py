@@ -132,6 +132,7 @@ def test_groups_beside_a_subset_may_have_either_length(groups):
     assert_same_design(model(DATA, subset=LATE, groups=groups), model(DATA[LATE]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["y", "w", "x", "id", "side", "wt", "arm"])
 def test_missing_rows_are_dropped_and_counted(name):
     data = with_gaps(DATA.assign(wt=1.0 + DATA.visit), name, [3, *range(12, 18)])
@@ -152,6 +153,7 @@ def test_the_default_family_drops_the_rows_that_ols_drops():
     assert_same_fit(found, fit(clean, family="skew-t", re_formula="~x"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "name"),
     [

@@ -80,6 +80,7 @@ def relabelled(data, labels):
     return data.assign(week=data.week.map(dict(zip(WEEKS, labels, strict=True))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", CLEAR + UNCLEAR, ids=lambda labels: labels[0])
 @given(rows=st.permutations([0, 1, 2, 3] * 2), store=st.sampled_from(CONTAINERS))
 def test_labels_and_containers_never_change_the_order_in_silence(labels, rows, store):
@@ -109,6 +110,7 @@ def test_categories_that_contradict_their_labels_are_refused(labels):
         visit_codes(values, "week")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("store", CONTAINERS[2:5])
 def test_structures_tables_and_figures_take_the_order(store):

@@ -264,6 +264,7 @@ def test_a_note_quotes_a_gaussian_contrast_that_clearly_differs():
     assert "Gaussian" not in repr(tables["normal"])
 
 
+@pytest.mark.slow
 def test_means_that_an_earlier_release_pickled_still_work():
     means = study("oats")[0].marginal_means("Variety")
     old = copy.deepcopy(means)

@@ -58,6 +58,7 @@ def test_slopes_agree_with_emmeans():
     assert_agrees(at_the_end.summary_frame(), known["trend"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fixed",
     [
@@ -82,6 +83,7 @@ def test_levels_keep_their_order():
     assert_allclose(table["mean"], res.predict(table.index.to_frame()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "plain"),
     [
@@ -139,6 +141,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_every_kind_of_fit_and_its_loaded_copy(name):
     res = fit(DATA, "y ~ arm + w", **OPTIONS[name])
@@ -191,6 +194,7 @@ def test_means_on_the_response_scale_agree_with_emmeans(name):
         assert table.index[0] == "Golden Rain / Marvellous"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("response", ["np.log10(y)", "I(100 * np.log2(y))"])
 def test_the_base_of_a_log_changes_nothing(response):
     res = reml(f"{response} ~ Variety + C(nitro) + (1 | Block/Variety)", oats())
@@ -290,6 +294,7 @@ def test_a_difference_that_the_model_excludes_has_no_test():
         assert table.pvalue.isna().all()
 
 
+@pytest.mark.slow
 def test_a_grid_too_large_to_build():
     rng = np.random.default_rng(0)
     more = {f"f{j}": rng.choice(list("uv"), len(DATA)) for j in range(40)}

@@ -46,6 +46,7 @@ def exponential():
     return cm.mixedlm("y ~ arm * t + (t | id)", data, nu=8).fit(cov_type="sandwich")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_they_agree_with_simulations_from_the_fit(name):
     res, last = fitted(name), DATA.t.max()
@@ -87,6 +88,7 @@ def test_gaussian_quantiles_have_the_textbook_errors():
     assert_allclose(table.se, stats.norm.pdf(z) * expected[1] / sd, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_gaussian_median_is_the_mean_and_a_shift_moves_every_quantile():
     res, at = study("log")[0], {"nitro": 0.2}
     means = res.marginal_means("Variety", at=at, scale="response")

@@ -120,6 +120,7 @@ def test_an_interaction_on_every_scale(tables, kind, effect):
     assert_allclose(joint[["df_denom", "pvalue"]], table[["df", "pvalue"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [

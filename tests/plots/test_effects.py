@@ -36,6 +36,7 @@ def test_one_effect_has_a_density_over_a_histogram():
     assert heights == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("q", "D", "Delta", "said"),
     [

@@ -64,6 +64,7 @@ def test_a_forest_plot_has_a_line_for_each_contrast(res):
     assert sorted(line.get_xdata()[0] for line in part(ax, "null")) == [-1, 2]
 
 
+@pytest.mark.slow
 def test_one_sided_ratios_have_a_log_axis_and_arrows():
     res = fit(DATA.assign(y=np.exp(DATA.y)), "np.log(y) ~ arm")
     means, (figure, ax) = res.marginal_means("arm", scale="response"), plt.subplots()
@@ -91,6 +92,7 @@ def column(ax, heading):
     return [own.get_text() for own in below[1:]]
 
 
+@pytest.mark.slow
 def test_a_subgroup_analysis_shows_counts_figures_and_the_interaction():
     data = DATA[DATA.id > 4].assign(sex=lambda d: np.where(d.id % 5 < 2, "F", "M"))
     res = fit(data, "y ~ arm * sex + x")
@@ -132,6 +134,7 @@ def test_many_arms_share_two_columns_of_counts():
     assert (column(ax, "First n"), column(ax, "Second n")) == (n[1:], n[:-1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [None, 3, 9])
 def test_the_columns_neither_overlap_nor_leave_the_figure(width):
     long = {"c": "200 mg twice a day, with the standard of care"} if not width else {}

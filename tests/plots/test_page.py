@@ -77,6 +77,7 @@ def test_without_the_data_the_pictures_of_groups_remain():
     assert not plt.get_fignums()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "first"),
     [({"q": 3}, "Random effects"), ({"q": 0, "components": True}, "Trajectories")],

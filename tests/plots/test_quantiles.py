@@ -40,6 +40,7 @@ def test_gaussian_effects_are_expected_at_their_shrunk_normal_quantiles():
     assert_allclose(seen, np.sort(res.residuals("standardised")))
 
 
+@pytest.mark.slow
 def test_the_band_holds_the_right_family_and_not_the_wrong_one():
     rng = np.random.default_rng(1)
     skewed, errors = 3 * np.abs(rng.normal(size=300)), 0.5 * rng.normal(size=900)

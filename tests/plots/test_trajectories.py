@@ -50,6 +50,7 @@ def test_each_level_has_its_lines_and_its_means(data, res):
             assert line == pytest.approx(one[["Days", "Reaction"]].to_numpy())
 
 
+@pytest.mark.slow
 def test_levels_share_one_axes_or_take_one_each(res):
     apart = drawn(res.plot_trajectories(by="arm"), "fitted")
     for columns in (1, 2):

@@ -39,6 +39,7 @@ def test_a_named_factor_agrees_with_lme4(terms):
         assert_allclose(res.predict(rows, random_effects=names), expected, atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names", [c for k in (1, 2) for c in combinations(FACTORS, k)], ids="+".join
 )
@@ -63,6 +64,7 @@ def test_the_mean_and_its_intervals_agree_with_dense_algebra(names):
         assert_allclose(found.obs_ci_upper, mean + 1.959964 * of_row**0.5, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_factors_add_up_in_a_skewed_model():
     res = fitted("skew-normal")
     fixed = res.predict(DATA)
@@ -103,6 +105,7 @@ def test_a_row_that_cannot_be_estimated_is_nan():
         assert_allclose(found["mean"].dropna(), res.predict(random_effects=names))
 
 
+@pytest.mark.slow
 def test_gaussian_effects_keep_their_tails_beside_stray_rows():
     keywords = {"family": "t", "nu": 3, "error_tails": "rows", "nu_error": 4}
     res = cm.mixedlm("y ~ t + (1 | id) + (1 | id:half)", DATA, **keywords)

@@ -80,6 +80,7 @@ def test_a_new_group(errors):
     check(case, new_rows(case, [99]), mean_too=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -123,6 +124,7 @@ def test_the_mean_is_a_truncated_variable_when_d_is_zero():
     assert found.se_mean[0] == pytest.approx(law.std())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [1.01, 1.5, 30.0])
 @pytest.mark.parametrize("alpha", [0.5, 1e-6])
 def test_heavy_tails_give_t_quantiles(nu, alpha):
@@ -134,6 +136,7 @@ def test_heavy_tails_give_t_quantiles(nu, alpha):
     assert_allclose(found, law.interval(1 - alpha), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "nu"), [(2, 1.2), (3, 5.0), (4, 5.0)])
 def test_a_new_group_against_draws(r, nu):
     case, n = Case(q=1, skew=r, fixed=()), 200_000
@@ -146,6 +149,7 @@ def test_a_new_group_against_draws(r, nu):
     assert_allclose([np.mean(y < low), np.mean(y > high)], 0.025, atol=0.0015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ["plain", "AR1", "all"])
 def test_the_normal_family_gives_hendersons_intervals(errors):
     case = Case("normal", repeats=6, **ERRORS[errors])
@@ -168,6 +172,7 @@ def test_the_normal_family_gives_hendersons_intervals(errors):
     assert_allclose(found.iloc[-1, 2:4], population.interval(0.95))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("errors", ERRORS)
 def test_the_rows_of_the_fit_are_predicted_by_their_fitted_values(errors):
     case = Case(**ERRORS[errors])
@@ -217,6 +222,7 @@ def test_an_ill_determined_mean_does_not_widen_the_other_intervals():
         assert 0.5 < mass[1].sum() < 0.53
 
 
+@pytest.mark.slow
 def test_intervals_hold_their_level_for_held_out_rows():
     data = cm.datasets.study1(1500, rng=0)
     held_out = data.groupby("id").cumcount() == data["id"] % 5

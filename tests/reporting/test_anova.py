@@ -82,6 +82,7 @@ def test_with_no_intercept_the_first_factor_tests_its_means():
     assert "all its means are 0" in repr(table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fixed",
     [

@@ -66,6 +66,7 @@ def cells(text):
     return [cell for row in csv.reader(io.StringIO(text, newline="")) for cell in row]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", FORMULAS)
 def test_a_formula_is_text_wherever_it_stands_in_a_csv_file(text):
     index = pd.MultiIndex.from_tuples([(text, -1), ("a", -2)], names=[text, "b"])
@@ -124,6 +125,7 @@ def test_the_notes_go_with_the_table(tmp_path):
         assert buffer.getvalue() == write()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_every_table_of_a_fit_keeps_its_labels_as_text():
     mark = "=<i>_%"

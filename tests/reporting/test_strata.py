@@ -73,6 +73,7 @@ def test_each_stratum_is_reported_as_its_own_fit(name):
             assert_allclose(found, expected, rtol=close, atol=close)
 
 
+@pytest.mark.slow
 def test_the_icc_averages_over_the_strata():
     whole, apart = fits("nested")
     total = sum(res.variance_table.variance for res in apart.values())
@@ -97,6 +98,7 @@ def test_the_summary_and_the_model_table_name_each_stratum():
     pd.testing.assert_series_equal(bare.mixing_weights, whole.mixing_weights)
 
 
+@pytest.mark.slow
 def test_each_stratum_has_its_own_contours():
     whole, apart = fits("skewed")
     panels = whole.plot_random_effects().axes
@@ -112,6 +114,7 @@ def test_each_stratum_has_its_own_contours():
     assert {"arm=control", "arm=drug"} <= set(words(together).split("\n"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["censored", "stray rows"])
 def test_the_simulated_checks_use_each_stratums_scale(name):
     whole = fits(name)[0]

@@ -8,6 +8,7 @@ from cfst_mixed.reporting.text_layout import as_text
 from tests.trials.data import MMRM, fit, trial
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("title", [None, "Odd", "Even", "Long " * 40])
 def test_the_layout_is_that_of_statsmodels(title):
     summary = fit(trial(), reml=True, **MMRM).summary(title=title)

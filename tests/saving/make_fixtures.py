@@ -58,6 +58,12 @@ def fits():
     found["kenward_roger"] = model.fit(reml=True, cov_type="kenward-roger")
     found["cr2"] = model.fit(reml=True, cov_type="cr2")
     found["automatic"] = cm.auto_mixedlm("y ~ x", large, groups="id")
+    spreads = {"var_formula": "~ x", "scale_formula": "~ half", "family": "t"}
+    found["variance"] = cm.mixedlm(
+        "y ~ I(x - x.mean())", large, groups="id", **spreads
+    ).fit()
+    found["cr2_no_data"] = model.fit(reml=True, cov_type="cr2")
+    found["cr2_no_data"].remove_data()
     found["no_data"].remove_data()
     return found
 

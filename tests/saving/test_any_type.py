@@ -151,6 +151,7 @@ def assert_survives(data, gaps):
     assert_array_equal(rows.group, original.rows.group)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PANDAS)
 @settings(max_examples=3)
 @given(st.sampled_from(list(PANDAS)), GAPS)
@@ -163,6 +164,7 @@ def test_pandas(kind, other, gaps):
     assert_survives(data, gaps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", POLARS)
 @settings(max_examples=4)
 @given(st.sampled_from(list(POLARS)), GAPS, st.booleans())

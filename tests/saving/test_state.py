@@ -69,6 +69,7 @@ def test_a_copy_gives_the_same_answers(fitted, name, route):
     assert found.fit_history == fitted[name].fit_history
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_the_state_is_plain(fitted, name):
     outputs(fitted[name])  # fills the caches, which must not be saved
@@ -142,6 +143,7 @@ LABELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LABELS)
 def test_labels_of_any_kind(kind):
     labels = LABELS[kind]

@@ -15,6 +15,7 @@ NAMES = ["rows", "groups, every structure", "shared, limits", "groups, limits"]
 ROWS = Tails(Case(q=1, seed=2, weights=True), "rows", 3.0, (-1.0, 2.0), True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", [*map(SETTINGS.get, NAMES), ROWS])
 def test_effects(setting):
     q = setting.case.q

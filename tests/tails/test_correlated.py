@@ -69,6 +69,7 @@ def by_orthants(setting):
     return out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", CORRELATED.values(), ids=CORRELATED)
 def test_correlated_censored_rows_against_normal_probabilities(setting):
     assert setting.model._definition.design.rows.censored.astype(bool).sum() > 5
@@ -194,6 +195,7 @@ def test_the_longest_censored_series_is_accurate_and_a_longer_one_refused():
         model(MOST_DISTANCES + 1)
 
 
+@pytest.mark.slow
 def test_the_most_components_are_accurate_under_row_tails():
     rng, count = np.random.default_rng(0), MOST_COMPONENTS
     y = rng.normal(size=(2, count, 1)) + 0.5 * rng.standard_t(3, (2, count, 3))

@@ -147,6 +147,7 @@ def test_correlated_errors(structure):
     assert_allclose(table(res, "copy-increments").estimate, wanted)
 
 
+@pytest.mark.slow
 def test_centres_are_left_out_whole():
     whole = whole_trial()
     centre = (whole.id - 101) // 6
@@ -171,6 +172,7 @@ def test_centres_are_left_out_whole():
     assert_allclose(found.pvalue, 2 * stats.t(5).sf(abs(found.estimate) / found.se))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keywords",
     [

@@ -129,6 +129,7 @@ def test_random_assignments_are_those_of_the_randomization():
     assert stats.ks_2samp(drawn, every).pvalue > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "model"),
     [

@@ -66,6 +66,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", FILES)
 def test_subjects_who_were_never_measured_count(whole, wanted, file):
     res = FILES[file](whole)

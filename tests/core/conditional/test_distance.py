@@ -57,6 +57,7 @@ def test_orthogonal_columns_leave_the_f_law(r):
     assert survival(x, *groups(A, 3.0, 3)) == pytest.approx(stats.f.sf(x / 5, 5, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [1.01, 5.0, 9e6, np.inf])
 def test_upper_points_invert_the_tail_for_each_group(nu):
     rng = np.random.default_rng(0)

@@ -39,6 +39,7 @@ def check_effects(case, res, labels=range(3), with_cov=True):
             assert_allclose(found, cov[np.ix_(at, at)], rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(cases())
 def test_random_models(case):

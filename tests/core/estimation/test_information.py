@@ -19,6 +19,7 @@ def assert_same_covariance(found, expected):
     assert_allclose((found - expected) / np.outer(sd, sd), 0, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_at_an_interior_maximum(name):
     model = CASES[name].model

@@ -102,6 +102,7 @@ def test_progress_is_shown_and_an_interrupt_leaves_the_model_sound(capsys, monke
     assert study.fit().params.equals(expected.params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_variance_ratio_of_1e8_converges_with_standard_errors(seed):
     # The maximum has a singular D, so that a group stands at a wall of width σ.
@@ -128,6 +129,7 @@ def test_a_maximum_a_hair_from_the_boundary_counts_as_converged():
     assert fit.llf > FIRST.model(data).fit(starts=10).llf - 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [14, 28])
 def test_long_groups_with_mild_tails_end_above_the_nested_models(seed):
     rng = np.random.default_rng(seed)

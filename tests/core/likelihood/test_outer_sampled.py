@@ -44,6 +44,7 @@ def test_each_centre_agrees_with_quadrature(keywords):
     assert_allclose(model.loglikeobs(list(at.values())), expected, atol=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("raters", [2, 4], ids=["by quadrature", "by sampling"])
 def test_crossed_raters_agree_with_quadrature(raters):
     data = centres(count=2, subjects=4, seed=3, raters=raters)
@@ -55,6 +56,7 @@ def test_crossed_raters_agree_with_quadrature(raters):
     assert res.llf == pytest.approx(expected, abs=0.02 + 2 * res.integration_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "keywords"),
     [
@@ -77,6 +79,7 @@ def test_the_score_is_the_slope_while_the_proposals_are_held(formula, keywords):
     assert_allclose(packed.user_scores(inner(x), score)[0, 0], expected, 1e-3, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_with_limits_predicts_as_quadrature_does():
     model = cm.mixedlm(NESTED, DATA, family="normal", limits=(LIMIT, None))
     res = model.fit()

@@ -65,6 +65,7 @@ def forbid_the_general_route(monkeypatch):
     monkeypatch.setattr(Normal, "beta_information", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reml", [False, True], ids=["ML", "REML"])
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.usefixtures("small_data_too")

@@ -16,6 +16,7 @@ def _with_gamma(case, x):
     return np.insert(x, len(x) - case.family.endswith("t"), GAMMA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ERRORS)
 def test_it_divides_y_and_x_and_leaves_z(name):
     case = Case(**ERRORS[name])

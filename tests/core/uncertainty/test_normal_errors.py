@@ -144,6 +144,7 @@ def _assert_dense(res, covariance, data, cluster, rtol=1e-5):
     assert_allclose(res.df_fe, df, rtol=10 * rtol)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_option_at_once_in_several_batches(kind, monkeypatch):
     monkeypatch.setattr(marginal, "_NUMBERS_AT_ONCE", 3000)
@@ -160,6 +161,7 @@ def test_every_option_at_once_in_several_batches(kind, monkeypatch):
     _assert_dense(res, _everything, DATA, "centre")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_clusters_too_large_for_dense_algebra(kind):
     data = centres(count=3, subjects=90, seed=1).assign(t=lambda d: d.t + d.w)

@@ -20,6 +20,7 @@ def small():
     return model(Trial(16, "skewed")).fit()
 
 
+@pytest.mark.slow
 def test_what_auto_chooses():
     assert model(Trial(200, "skewed")).fit().cov_type == "observed"
     assert model(Trial(200, "skewed", treated=4)).fit().cov_type == "small-sample"
@@ -89,6 +90,7 @@ def test_gaussian_trials_of_twelve_are_no_longer_rejected_so_often():
     assert auto < 1.35 < observed
 
 
+@pytest.mark.slow
 def test_the_jackknife_is_that_of_separate_refits():
     own = model(Trial(20, "heavy"), family="t", re_formula="1", nu=4)
     res, data = own.fit(cov_type="jackknife"), own.data.frame
@@ -162,6 +164,7 @@ def test_a_method_of_another_family_is_refused():
         model(Trial(12), family="normal").fit(cov_type="small-sample")
 
 
+@pytest.mark.slow
 def test_only_families_of_no_weight_are_left_out_of_the_average(monkeypatch):
     def errors(seed):
         data = Trial(24, "skewed").draw(np.random.default_rng(seed))

@@ -58,9 +58,9 @@ def autoregression(partial: Array) -> tuple[Array, Array]:
 class AR(Correlation):
     """Autoregressive errors of order p.
 
-    The times are whole numbers, with any gaps, or the levels of an ordered categorical.
-    The parameters ``phi1`` to ``phip`` are the autoregressive coefficients. They are
-    found through the partial autocorrelations, so the fit is stationary.
+    The times are whole numbers, with any gaps, or labels of visits, which count one
+    step each. The parameters ``phi1`` to ``phip`` are the autoregressive coefficients.
+    They are found through the partial autocorrelations, so the fit is stationary.
 
     Parameters
     ----------
