@@ -50,7 +50,7 @@ def _shade(x: Array, y: Array, table: dict[str, Array], alpha: float, ax: Any) -
     for name, level, style, width in lines:
         if table[name].min() < level < table[name].max():
             look = {"colors": "black", "linestyles": style, "linewidths": width}
-            ax.contour(x, y, table[name], [level], **look).set_gid(name)
+            ax.contour(x, y, table[name], [level], **look)
     ax.plot([0], [0], "+", color="black", scalex=False, scaley=False)
     return shades
 

@@ -62,6 +62,7 @@ def fits():
     found["variance"] = cm.mixedlm(
         "y ~ I(x - x.mean())", large, groups="id", **spreads
     ).fit()
+    model = cm.mixedlm("y ~ x + half", large, groups="id", family="normal")
     found["cr2_no_data"] = model.fit(reml=True, cov_type="cr2")
     found["cr2_no_data"].remove_data()
     found["no_data"].remove_data()

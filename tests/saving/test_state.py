@@ -25,8 +25,9 @@ from .make_fixtures import fits, outputs
 DATA = trial()
 FIRST = ("formula", "errors", "arrays", "no_data")
 SECOND = (*FIRST, "levels", "mmrm", "tails")
-NAMES = (*SECOND, "strata", "skewed_errors", "kenward_roger", "cr2", "automatic")
-STORED = {"format1": FIRST, "format2": SECOND, "format3": NAMES}
+THIRD = (*SECOND, "strata", "skewed_errors", "kenward_roger", "cr2", "automatic")
+NAMES = (*THIRD, "variance", "cr2_no_data")
+STORED = {"format1": FIRST, "format2": SECOND, "format3": THIRD, "format4": NAMES}
 HERE = Path(__file__).parent
 
 
@@ -86,7 +87,7 @@ def test_a_stored_format_opens_whole(folder, name):
     assert_outputs(found, expected, 1e-7)
     assert_outputs(again(found), expected, 1e-7)
     assert "Rows dropped for missing values" in str(found.summary())
-    if name != "no_data":
+    if not name.endswith("no_data"):
         refit = found.model.fit(reml=found.reml)
         assert refit.llf > found.llf - 1e-6 - 3 * found.integration_error
 

@@ -345,7 +345,7 @@ def test_the_map_outlines_where_each_arm_stops_being_significant(found):
     panels = found.plot(alpha=0.02, visit=4, both=True).axes[:2]
     for arm, ax in zip(ARMS[1:], panels, strict=True):
         assert ax.get_title() == f"{arm} minus placebo at week 4"
-        (border,) = (own for own in ax.collections if own.get_gid() == "pvalue")
+        (border,) = (own for own in ax.collections if 1.5 in own.get_linewidth())
         for x, y in border.get_paths()[0].vertices[::20]:
             at = found.summary_frame(delta={"drug": x, "high": x, "placebo": y})
             assert_allclose(at.pvalue[arm, 4], 0.02, rtol=0.02)
