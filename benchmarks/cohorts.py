@@ -122,12 +122,15 @@ def trial(name, kind, n, rng, by_visit=False):
     responds = np.zeros(count)
     responds[chosen[: n // 2]] = rng.random(n // 2) < 0.25
     own, data = data.slope - mean, data.assign(arm=arm[data.id])
-    if kind == "dropout":
-        # Those whose second value has risen most leave after it. No value changes.
-        early = data[data.groupby("id").cumcount() < 2].groupby("id").y
-        rise = data.id.map(early.last() - early.first())
-        left = (data.arm == 1) & (rise > rise.groupby(data.id).first().quantile(0.7))
-        return data[~(left & (data.groupby("id").cumcount() >= 2))], 0.0
+    if kind in ("dropout", "informative dropout"):
+        # No value changes, but some of the treated leave after their second. They are
+        # the 30% who have risen most by then, or whose whole course rises most.
+        visit = data.groupby("id").cumcount()
+        early = data[visit < 2].groupby("id").y
+        rise = early.last() - early.first()
+        rise = rise if kind == "dropout" else data.groupby("id").slope.first()
+        left = (data.arm == 1) & data.id.map(rise > rise.quantile(0.7))
+        return data[~(left & (visit >= 2))], 0.0
     effect = 0.0
     if kind not in ("none", "spread", "shape"):
         untreated, aim = fit(data, by_visit)

@@ -78,19 +78,17 @@ def table(rows):
 def main(runner):
     names = cohorts.available()
     regular = [name for name in names if cohorts.COHORTS[name].visits]
+    given = [name for name in names if name in cohorts.GIVEN]
     sized = [name for name in names if name in SIZED]
     more = {"families": (*FAMILIES, "stray-rows")}
     parts = {
         "slope": (names, (*EFFECTS, "Gaussian"), {}),
-        "no mean effect": (
-            [n for n in names if n in cohorts.GIVEN],
-            NO_MEAN_EFFECT,
-            {},
-        ),
+        "no mean effect": (given, NO_MEAN_EFFECT, {}),
+        "not at random": (given, ["informative dropout"], {}),
         "MMRM": (regular, EFFECTS, {"by_visit": True}),
         "40 subjects": (sized, EFFECTS[:2], {"n": 40}),
         "250 subjects": (sized, EFFECTS[:2], {"n": 250}),
-        "stray rows": (cohorts.FURTHER, EFFECTS[:2], more),
+        "stray rows": (cohorts.FURTHER, EFFECTS[:1], more),
     }
     tables = {}
     for part, (own, kinds, design) in parts.items():
