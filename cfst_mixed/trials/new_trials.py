@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,11 +113,11 @@ class NewTrials:
     def with_real_subjects(self, fitted: FittedModel, arms: Arms) -> NewTrials:
         """Return trials of the fit's own subjects, whose arms are assigned afresh."""
         own, each = self.packed.rows, []
+        fit = own.X @ fitted.fit.params.beta[0]
         for arm in range(len(arms.levels)):
             rows = arms.rows_in(arm)
             rows = replace(rows, X=arms.fitted_part(rows.X), time=own.time)
-            fit, truth = own.X @ fitted.fit.params.beta[0], rows.X @ self.truth.beta[0]
-            each.append(rows.shifted(fit - truth))
+            each.append(rows.shifted(fit - rows.X @ self.truth.beta[0]))
         in_arms = Rows.joined(each), arms.of_group, arms.randomized[1]
         return replace(self, in_arms=in_arms)
 
@@ -142,9 +143,14 @@ class NewTrials:
         y = simulate(trial.packed, self.truth, rng)
         return trial._replace(packed=trial.packed.with_response(y))
 
-    def _design(self, size: int, rng: np.random.Generator) -> NewTrial:
+    @cached_property
+    def _by_unit(self) -> tuple[Array, Array, Array]:
+        """The groups in the order of their units, and each unit's count and start."""
         order, counts = np.argsort(self.unit, kind="stable"), np.bincount(self.unit)
-        first = np.cumsum(counts) - counts
+        return order, counts, np.cumsum(counts) - counts
+
+    def _design(self, size: int, rng: np.random.Generator) -> NewTrial:
+        order, counts, first = self._by_unit
         chosen = _systematic(self.kinds[order[first]], size, rng)
         draw = np.repeat(np.arange(size), counts[chosen])
         place = np.arange(len(draw)) - np.searchsorted(draw, draw)
