@@ -12,6 +12,7 @@ import numpy as np
 from ..core.numerics.linalg import Array
 
 _DRAWS_AT_ONCE = 1_000_000  # units times assignments, which bounds the memory
+TIE = 1e-9  # values of z that differ by less are equal but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +115,4 @@ def extremity(z: Array, alternative: str) -> Array:
 
 def pvalue(observed: Array | float, every: Array) -> Array:
     """Return the share of the assignments that are as extreme, ties included."""
-    return (every >= observed - 1e-9).mean(axis=0)
+    return (every >= observed - TIE).mean(axis=0)

@@ -32,7 +32,7 @@ from ..core.parts.parameters import Parameters
 from ..inference.refitting import converged_fit, refit
 from ..inputs import specification
 from ..inputs.assembly.design import Design
-from .assignments import Assignments, extremity
+from .assignments import TIE, Assignments, extremity
 
 # The keywords of the model behind each family of the test.
 TEST_FAMILIES: dict[str, dict[str, str]] = {name: {"family": name} for name in FAMILIES}
@@ -143,9 +143,8 @@ class BlindedTrial:
                 raise _Failed
             z, every = assignments.z(trial.influence(layout, params)[:, None])
             ranked = np.sort(extremity(every[:, 0], alternative))[::-1]
-            allowed = int(
-                alpha * len(ranked) + 1e-9
-            )  # assignments that may be rejected
+            # So many of the assignments may be rejected.
+            allowed = int(alpha * len(ranked) + 1e-9)
             return float(z[0]), ranked[allowed]
 
         out = np.array([np.nan, -np.inf, np.inf])
@@ -184,7 +183,7 @@ def _first_rejection(
 
     def excess(distance: float) -> float:
         z, critical = test(centre + side * distance)
-        return -side * z - critical - 1e-9
+        return -side * z - critical - TIE
 
     inside = 0.0
     if excess(inside) > 0:  # which only an alpha of about 1/2 or more can cause

@@ -15,7 +15,7 @@ from ..core.parts.layout import Layout
 from ..inputs import options
 from ..plots import canvas
 from ..tables import ReportFrame, text
-from .assignments import Assignments, extremity, pvalue
+from .assignments import TIE, Assignments, extremity, pvalue
 from .influence import BlindedTrial
 
 _SIDES = {
@@ -200,11 +200,11 @@ class RandomizationTest:
         for panel, (arm, own) in zip(panels, self._tests.items(), strict=True):
             every = extremity(own.every, self._alternative).max(axis=1)
             observed = extremity(own.z, self._alternative).max()
-            beyond, p = every >= observed - 1e-9, own.combined(self._alternative)[1]
+            beyond, p = every >= observed - TIE, own.combined(self._alternative)[1]
             # One edge lies at the observed value, so that no bar has both colours.
             width = np.ptp(every) / min(40, len(every) // 4) or 1.0
             low, high = (np.array([every.min(), every.max()]) - observed) / width
-            edges = observed - 1e-9 + width * np.arange(np.floor(low), high + 1.5)
+            edges = observed - TIE + width * np.arange(np.floor(low), high + 1.5)
             heights = panel.hist(
                 [every[~beyond], every[beyond]],
                 edges,
